@@ -1,0 +1,199 @@
+/** The stable name of a kind of failure. Messages may change between releases; codes do not. */
+export type ErrorCode =
+  | "TRUNCATED"
+  | "LIMIT"
+  | "CORRUPT"
+  | "TIMEOUT"
+  | "REFUSED"
+  | "NETWORK"
+  | "LOCAL"
+  | "SKIPPED";
+
+/**
+ * The base of every failure that data, a peer or the system can cause. A mistake in the calling
+ * code is a `TypeError` or a `RangeError` instead.
+ *
+ * @example
+ * ```ts
+ * import { ByteReader, SluiceError } from "@sluice/sluice/streams";
+ * import assert from "node:assert/strict";
+ *
+ * const error = await new ByteReader(new Blob([]).stream()).readUint8().catch((error) => error);
+ * assert.ok(error instanceof SluiceError);
+ * assert.equal(error.code, "TRUNCATED");
+ * ```
+ */
+export class SluiceError extends Error {
+  /** What kind of failure this is. */
+  readonly code: ErrorCode;
+
+  /** Makes an error of the given kind. */
+  constructor(code: ErrorCode, message: string, options?: ErrorOptions) {
+    super(message, options);
+    this.name = new.target.name;
+    this.code = code;
+  }
+}
+
+/** How far a message got before its stream ended. */
+export interface Shortfall {
+  /** Bytes that were needed, where the format tells. */
+  expected?: number;
+  /** Bytes that arrived. */
+  received: number;
+}
+
+/**
+ * The stream ended too early.
+ *
+ * @example
+ * ```ts
+ * import { ByteReader } from "@sluice/sluice/streams";
+ * import assert from "node:assert/strict";
+ *
+ * const reader = new ByteReader(new Blob(["abc"]).stream());
+ * await assert.rejects(reader.readExactly(5), { name: "TruncatedError", expected: 5, received: 3 });
+ * ```
+ */
+export class TruncatedError extends SluiceError {
+  /** Bytes that were needed, or `undefined` where the format does not tell. */
+  readonly expected: number | undefined;
+  /** Bytes that arrived. */
+  readonly received: number;
+
+  /** `what` names the thing that is incomplete, such as "the frame at offset 12". */
+  constructor(what: string, { expected, received }: Shortfall, options?: ErrorOptions) {
+    const count = expected === undefined ? received : `${received} of ${expected}`;
+    super("TRUNCATED", `${what} was cut short after ${count} bytes`, options);
+    this.expected = expected;
+    this.received = received;
+  }
+}
+
+/** A truncation that is a connection's fault and not the data's, so that a retry may help. */
+export class CutError extends TruncatedError {
+  override name = "TruncatedError";
+}
+
+/**
+ * Something is larger than its limit allows.
+ *
+ * @example
+ * ```ts
+ * import { ByteReader } from "@sluice/sluice/streams";
+ * import assert from "node:assert/strict";
+ *
+ * const reader = new ByteReader(new Blob(["abc"]).stream());
+ * await assert.rejects(reader.readAll({ maxBytes: 2 }), { name: "LimitError", limit: 2 });
+ * ```
+ */
+export class LimitError extends SluiceError {
+  /** The limit that was passed. */
+  readonly limit: number;
+
+  /** `what` names the thing that is too large; `unit` is what the limit counts. */
+  constructor(what: string, limit: number, unit = "bytes") {
+    super("LIMIT", `${what} is over the limit of ${limit} ${unit}`);
+    this.limit = limit;
+  }
+}
+
+/**
+ * The bytes are wrong: a bad checksum, length or encoding, or a broken protocol.
+ *
+ * @example
+ * ```ts
+ * import { ByteReader, CorruptError } from "@sluice/sluice/streams";
+ * import assert from "node:assert/strict";
+ *
+ * const reader = new ByteReader(new Blob([Uint8Array.of(0xff, 0x0a)]).stream());
+ * await assert.rejects(reader.readLine(), CorruptError);
+ * ```
+ */
+export class CorruptError extends SluiceError {
+  /** Makes an error with the code `CORRUPT`. */
+  constructor(message: string, options?: ErrorOptions) {
+    super("CORRUPT", message, options);
+  }
+}
+
+/**
+ * The other end was silent for too long.
+ *
+ * @example
+ * ```ts
+ * import { IdleTimeoutStream, TimeoutError } from "@sluice/sluice/streams";
+ * import assert from "node:assert/strict";
+ *
+ * const silent = new ReadableStream().pipeThrough(new IdleTimeoutStream(10));
+ * await assert.rejects(silent.getReader().read(), TimeoutError);
+ * ```
+ */
+export class TimeoutError extends SluiceError {
+  /** Makes an error with the code `TIMEOUT`. */
+  constructor(message: string, options?: ErrorOptions) {
+    super("TIMEOUT", message, options);
+  }
+}
+
+/**
+ * The other end said no: a wrong code, a file in the way, a full disk, an HTTP error status.
+ *
+ * @example
+ * ```ts
+ * import { download, RefusedError } from "@sluice/sluice";
+ * import assert from "node:assert/strict";
+ *
+ * await using server = Deno.serve(
+ *   { hostname: "127.0.0.1", port: 0, onListen() {} },
+ *   () => new Response(null, { status: 404 }),
+ * );
+ * const url = `http://127.0.0.1:${server.addr.port}/`;
+ * await assert.rejects(download(url, new WritableStream()), RefusedError);
+ * ```
+ */
+export class RefusedError extends SluiceError {
+  /** Makes an error with the code `REFUSED`. */
+  constructor(message: string, options?: ErrorOptions) {
+    super("REFUSED", message, options);
+  }
+}
+
+/**
+ * A connection could not be made, or broke. `cause` holds the system's error.
+ *
+ * @example
+ * ```ts
+ * import { download, NetworkError } from "@sluice/sluice";
+ * import assert from "node:assert/strict";
+ *
+ * const gone = Deno.listen({ hostname: "127.0.0.1", port: 0 });
+ * gone.close();
+ * const url = `http://127.0.0.1:${gone.addr.port}/`;
+ * await assert.rejects(download(url, new WritableStream(), { retries: 0 }), NetworkError);
+ * ```
+ */
+export class NetworkError extends SluiceError {
+  /** Makes an error with the code `NETWORK`. */
+  constructor(message: string, options?: ErrorOptions) {
+    super("NETWORK", message, options);
+  }
+}
+
+/**
+ * This machine failed: no such file, a full disk, a port in use. `cause` holds the system's error.
+ *
+ * @example
+ * ```ts
+ * import { LocalError, send } from "@sluice/sluice";
+ * import assert from "node:assert/strict";
+ *
+ * await assert.rejects(send(new TransformStream(), ["no-such-file"]), LocalError);
+ * ```
+ */
+export class LocalError extends SluiceError {
+  /** Makes an error with the code `LOCAL`. */
+  constructor(message: string, options?: ErrorOptions) {
+    super("LOCAL", message, options);
+  }
+}

@@ -1,0 +1,156 @@
+import { checkBytes } from "./arguments.ts";
+import { getUint } from "./bytes.ts";
+
+/**
+ * The bytes that have arrived and are not yet consumed, as a decoder sees them. Ask {@link has}
+ * first, then parse without waiting; reading past {@link length} is a `RangeError`.
+ */
+export interface DecoderInput {
+  /** How many bytes are here. */
+  readonly length: number;
+  /** The position in the stream of the first of them. */
+  readonly offset: number;
+  /** Whether `count` bytes are here. If not, `count` is what a `TruncatedError` will expect. */
+  has(count: number): boolean;
+  /** The unsigned big-endian integer of `width` bytes at `index`, without consuming it. */
+  uint(index: number, width: number): number;
+  /** The index of the first whole `marker` at or after `from`, or -1. */
+  indexOf(marker: Uint8Array, from?: number): number;
+  /** The first `count` bytes, without consuming them. */
+  peek(count: number): Uint8Array;
+  /** Consumes and returns the first `count` bytes, without copying them. */
+  take(count: number): Uint8Array;
+  /** Consumes the first `count` bytes. */
+  skip(count: number): void;
+}
+
+/** Room starts small, as a stranger deserves, and doubles while a stream keeps filling it. */
+const FIRST_ROOM = 4 * 1024;
+const AMPLE_ROOM = 2 * 1024 * 1024;
+
+/**
+ * One contiguous run of unread bytes. It is fed either by {@link push}, and then never overwrites
+ * a byte that it has handed out, or by {@link room} and {@link filled}, which reuse its storage.
+ */
+export class ByteBuffer implements DecoderInput {
+  offset = 0;
+  /** The count that {@link has} last found wanting, or 0 if bytes were consumed since. */
+  wanted = 0;
+  #bytes: Uint8Array = new Uint8Array();
+  // Kept beside #bytes because reading them from a typed array costs as much as making a view.
+  #storage: ArrayBufferLike = this.#bytes.buffer;
+  #base = 0;
+  #start = 0;
+  #end = 0;
+
+  get length(): number {
+    return this.#end - this.#start;
+  }
+
+  has(count: number): boolean {
+    if (count <= this.#end - this.#start) return true;
+    this.wanted = count;
+    return false;
+  }
+
+  uint(index: number, width: number): number {
+    if (index < 0) this.#overrun(index);
+    if (index + width > this.length) this.#overrun(index + width);
+    return getUint(this.#bytes, this.#start + index, width);
+  }
+
+  indexOf(marker: Uint8Array, from = 0): number {
+    const bytes = this.#bytes;
+    const first = marker[0];
+    const last = this.#end - marker.length;
+    for (let at = this.#start + Math.max(from, 0); at <= last; at++) {
+      if (bytes[at] !== first) continue;
+      let matched = 1;
+      while (matched < marker.length && bytes[at + matched] === marker[matched]) matched++;
+      if (matched === marker.length) return at - this.#start;
+    }
+    return -1;
+  }
+
+  peek(count: number): Uint8Array {
+    if (!(count >= 0 && count <= this.length)) this.#overrun(count);
+    return new Uint8Array(this.#storage, this.#base + this.#start, count);
+  }
+
+  take(count: number): Uint8Array {
+    const bytes = this.peek(count);
+    this.skip(count);
+    return bytes;
+  }
+
+  skip(count: number): void {
+    if (!(count >= 0 && count <= this.length)) this.#overrun(count);
+    this.#start += count;
+    this.offset += count;
+    this.wanted = 0;
+  }
+
+  /** Appends `chunk`. It is copied only if earlier bytes are still waiting. */
+  push(chunk: Uint8Array): void {
+    checkBytes(chunk);
+    if (this.length === 0) {
+      this.#use(chunk);
+      this.#start = this.#end = 0;
+    } else {
+      if (this.#end + chunk.length > this.#bytes.length) this.#move(this.#capacityFor(chunk));
+      this.#bytes.set(chunk, this.#end);
+    }
+    this.#end += chunk.length;
+  }
+
+  /** Space for a BYOB read. Every view handed out before is void from here on. */
+  room(): Uint8Array<ArrayBuffer> {
+    const capacity = this.#bytes.length;
+    const needed = Math.max(this.wanted, this.length + 1);
+    if (needed > capacity || (this.#end === capacity && capacity < AMPLE_ROOM)) {
+      this.#move(Math.max(FIRST_ROOM, needed, 2 * capacity));
+    } else if (this.length === 0 || this.#start + needed > capacity) {
+      this.#bytes.copyWithin(0, this.#start, this.#end);
+      this.#end = this.length;
+      this.#start = 0;
+    }
+    return this.#bytes.subarray(this.#end) as Uint8Array<ArrayBuffer>;
+  }
+
+  /** Takes back what {@link room} lent, with the new bytes. A cancelled read gives nothing back. */
+  filled(view: Uint8Array | undefined): void {
+    this.#use(view ? new Uint8Array(view.buffer) : new Uint8Array());
+    if (view) this.#end += view.length;
+    else this.#start = this.#end = 0;
+  }
+
+  /**
+   * Growth is geometric, so time is linear. With a known goal the steps are quarters of it: a
+   * false claim reserves at most four times what has arrived, and a true one wastes a third.
+   */
+  #capacityFor(chunk: Uint8Array): number {
+    const size = this.length + chunk.length;
+    if (this.wanted <= size) return size + this.length;
+    let capacity = this.wanted + this.wanted / 16 + chunk.length;
+    while (capacity / 4 >= size) capacity /= 4;
+    return Math.ceil(capacity);
+  }
+
+  #move(capacity: number): void {
+    const bytes = new Uint8Array(capacity);
+    bytes.set(this.#bytes.subarray(this.#start, this.#end));
+    this.#end = this.length;
+    this.#start = 0;
+    this.#use(bytes);
+  }
+
+  #use(bytes: Uint8Array): void {
+    this.#bytes = bytes;
+    this.#storage = bytes.buffer;
+    this.#base = bytes.byteOffset;
+  }
+
+  #overrun(count: number): never {
+    throw new RangeError(`cannot reach byte ${count} of ${this.length}: ask has() first`);
+  }
+}

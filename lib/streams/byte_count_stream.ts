@@ -1,0 +1,34 @@
+import { checkBytes } from "./arguments.ts";
+
+/**
+ * Passes bytes through and counts them, exactly up to 2^53 - 1.
+ *
+ * @example
+ * ```ts
+ * import { ByteCountStream } from "@sluice/sluice/streams";
+ * import assert from "node:assert/strict";
+ *
+ * const counter = new ByteCountStream();
+ * await new Blob(["hello"]).stream().pipeThrough(counter).pipeTo(new WritableStream());
+ * assert.equal(counter.bytes, 5);
+ * ```
+ */
+export class ByteCountStream extends TransformStream<Uint8Array, Uint8Array> {
+  #bytes = 0;
+
+  /** `onCount` is called with the total after each chunk. */
+  constructor(onCount?: (bytes: number) => void) {
+    super({
+      transform: (chunk, controller) => {
+        this.#bytes += checkBytes(chunk).length;
+        controller.enqueue(chunk);
+        onCount?.(this.#bytes);
+      },
+    });
+  }
+
+  /** The bytes that have passed so far. */
+  get bytes(): number {
+    return this.#bytes;
+  }
+}

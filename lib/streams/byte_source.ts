@@ -1,0 +1,62 @@
+import { ByteBuffer } from "./byte_buffer.ts";
+import { isFiller } from "./lending.ts";
+import { within } from "./waiting.ts";
+
+export interface ByteSourceOptions {
+  /**
+   * Reads into the same storage again and again, where the stream is one of ours. Bytes taken from
+   * the buffer are then valid only until the next `fill`, and must never reach a user's code.
+   */
+  reuse?: boolean;
+}
+
+/** A stream with a buffer in front of it: the part that readers and decoders share. */
+export class ByteSource {
+  readonly buffer: ByteBuffer = new ByteBuffer();
+  /** Milliseconds that `fill` waits before it fails with a `TimeoutError`. */
+  idleTimeout: number | undefined;
+  readonly #reader: ReadableStreamDefaultReader<Uint8Array> | ReadableStreamBYOBReader;
+  readonly #reuse: boolean;
+  #ended = false;
+  #filling: Promise<boolean> | undefined;
+
+  constructor(stream: ReadableStream<Uint8Array>, { reuse = false }: ByteSourceOptions = {}) {
+    this.#reuse = reuse && isFiller(stream);
+    this.#reader = this.#reuse ? stream.getReader({ mode: "byob" }) : stream.getReader();
+  }
+
+  /** Adds at least one byte to the buffer, or returns false at the end of the stream. */
+  fill(): Promise<boolean> {
+    // A consumer that gave up may have left a read waiting. The next one waits on that same read.
+    this.#filling ??= this.#read().finally(() => this.#filling = undefined);
+    return within(this.#filling, this.idleTimeout, "no data arrived");
+  }
+
+  async #read(): Promise<boolean> {
+    while (!this.#ended) {
+      const { done, value } = this.#reuse
+        ? await (this.#reader as ReadableStreamBYOBReader).read(this.buffer.room())
+        : await (this.#reader as ReadableStreamDefaultReader<Uint8Array>).read();
+      this.#ended = done;
+      if (this.#reuse) this.buffer.filled(value);
+      else if (!done) this.buffer.push(value);
+      if (!done && value.length > 0) return true;
+    }
+    return false;
+  }
+
+  /** Fills until `count` bytes are buffered, or returns false if the stream ends first. */
+  async request(count: number): Promise<boolean> {
+    while (!this.buffer.has(count)) if (!await this.fill()) return false;
+    return true;
+  }
+
+  /** Discards everything up to the end of the stream. */
+  async drain(): Promise<void> {
+    do this.buffer.skip(this.buffer.length); while (await this.fill());
+  }
+
+  cancel(reason?: unknown): Promise<void> {
+    return this.#reader.cancel(reason);
+  }
+}

@@ -1,0 +1,182 @@
+import { LimitError } from "../errors.ts";
+import { checkBytes, checkCount } from "./arguments.ts";
+import type { ByteOrder } from "./byte_reader.ts";
+import { concat } from "./bytes.ts";
+import { encodeModifiedUtf8 } from "./modified_utf8.ts";
+import { encodeVarint } from "./varint.ts";
+import { ignore } from "./waiting.ts";
+
+/** Options for {@link ByteWriter}. */
+export interface ByteWriterOptions {
+  /** How many bytes are gathered before they are sent without a flush. Default: 64 KiB. */
+  bufferSize?: number;
+}
+
+/** Options for {@link ByteWriter.writeLine}. */
+export interface WriteLineOptions {
+  /** Default: LF. */
+  ending?: "\n" | "\r\n";
+}
+
+const utf8 = new TextEncoder();
+
+/**
+ * The mirror of `ByteReader`. Small writes are gathered, and sent as one chunk by {@link flush} or
+ * when the buffer is full. Writes keep the order of their calls; await them for backpressure. A
+ * value that does not fit its type throws at once and writes nothing: it never wraps around.
+ *
+ * @example
+ * ```ts
+ * import { ByteWriter } from "@sluice/sluice/streams";
+ * import assert from "node:assert/strict";
+ *
+ * const chunks: Uint8Array[] = [];
+ * const writer = new ByteWriter(new WritableStream({ write: (chunk) => void chunks.push(chunk) }));
+ * await writer.writeUint16(2);
+ * await writer.writeText("hi");
+ * await writer.close();
+ * assert.deepEqual(chunks, [Uint8Array.of(0, 2, 104, 105)]);
+ * ```
+ */
+export class ByteWriter implements AsyncDisposable {
+  readonly #writer: WritableStreamDefaultWriter<Uint8Array>;
+  readonly #buffer: Uint8Array;
+  #length = 0;
+  #sent: Promise<void> = Promise.resolve();
+  #ending: Promise<void> | undefined;
+
+  /** Locks `stream`. */
+  constructor(stream: WritableStream<Uint8Array>, { bufferSize = 65536 }: ByteWriterOptions = {}) {
+    this.#buffer = new Uint8Array(checkCount("bufferSize", bufferSize));
+    this.#writer = stream.getWriter();
+  }
+
+  /** Writes all of `bytes`. An array larger than the buffer is passed on without a copy. */
+  write(bytes: Uint8Array): Promise<void> {
+    if (this.#ending) throw new TypeError("the writer is closed");
+    if (checkBytes(bytes).length > this.#buffer.length - this.#length) this.flush();
+    if (bytes.length > this.#buffer.length) return this.#send(bytes);
+    this.#buffer.set(bytes, this.#length);
+    this.#length += bytes.length;
+    return this.#sent;
+  }
+
+  /** Writes `text` as UTF-8. */
+  writeText(text: string): Promise<void> {
+    return this.write(utf8.encode(text));
+  }
+
+  /** Writes `text` as UTF-8, and a line ending. Text that holds CR or LF is a `RangeError`. */
+  writeLine(text: string, { ending = "\n" }: WriteLineOptions = {}): Promise<void> {
+    if (/[\r\n]/.test(text)) throw new RangeError("a line must not contain CR or LF");
+    return this.writeText(text + ending);
+  }
+
+  /** Writes an unsigned byte. */
+  writeUint8(value: number): Promise<void> {
+    return this.write(integer(value, "u", 8));
+  }
+
+  /** Writes a signed byte. */
+  writeInt8(value: number): Promise<void> {
+    return this.write(integer(value, "i", 8));
+  }
+
+  /** Writes an unsigned 16-bit integer. */
+  writeUint16(value: number, order?: ByteOrder): Promise<void> {
+    return this.write(integer(value, "u", 16, order));
+  }
+
+  /** Writes a signed 16-bit integer. */
+  writeInt16(value: number, order?: ByteOrder): Promise<void> {
+    return this.write(integer(value, "i", 16, order));
+  }
+
+  /** Writes an unsigned 32-bit integer. */
+  writeUint32(value: number, order?: ByteOrder): Promise<void> {
+    return this.write(integer(value, "u", 32, order));
+  }
+
+  /** Writes a signed 32-bit integer. */
+  writeInt32(value: number, order?: ByteOrder): Promise<void> {
+    return this.write(integer(value, "i", 32, order));
+  }
+
+  /** Writes an unsigned 64-bit integer. */
+  writeBigUint64(value: bigint, order?: ByteOrder): Promise<void> {
+    return this.write(integer(value, "u", 64, order));
+  }
+
+  /** Writes a signed 64-bit integer. */
+  writeBigInt64(value: bigint, order?: ByteOrder): Promise<void> {
+    return this.write(integer(value, "i", 64, order));
+  }
+
+  /** Writes a 32-bit float. */
+  writeFloat32(value: number, order?: ByteOrder): Promise<void> {
+    const view = new DataView(new ArrayBuffer(4));
+    view.setFloat32(0, value, order?.littleEndian);
+    return this.write(new Uint8Array(view.buffer));
+  }
+
+  /** Writes a 64-bit float. */
+  writeFloat64(value: number, order?: ByteOrder): Promise<void> {
+    const view = new DataView(new ArrayBuffer(8));
+    view.setFloat64(0, value, order?.littleEndian);
+    return this.write(new Uint8Array(view.buffer));
+  }
+
+  /** Writes an unsigned LEB128 integer. */
+  writeVarint(value: number): Promise<void> {
+    return this.write(encodeVarint(checkCount("a varint", value)));
+  }
+
+  /** Writes a string as Java's `DataOutput.writeUTF` does. Over 65,535 bytes is a `LimitError`. */
+  writeUTF(text: string): Promise<void> {
+    const bytes = encodeModifiedUtf8(text);
+    if (bytes.length > 0xffff) throw new LimitError(`a string of ${bytes.length} bytes`, 0xffff);
+    return this.write(concat([integer(bytes.length, "u", 16), bytes]));
+  }
+
+  /** Sends what is gathered, and resolves when the stream has taken every write so far. */
+  flush(): Promise<void> {
+    const length = this.#length;
+    this.#length = 0;
+    return length === 0 ? this.#sent : this.#send(this.#buffer.slice(0, length));
+  }
+
+  /** Flushes, then closes the stream. */
+  close(): Promise<void> {
+    return this.#ending ??= this.flush().then(() => this.#writer.close());
+  }
+
+  /** Drops what is gathered and aborts the stream, so that its reader sees a failure. */
+  abort(reason?: unknown): Promise<void> {
+    this.#length = 0;
+    return this.#ending = this.#writer.abort(reason);
+  }
+
+  /** Flushes, then closes the stream, unless it was closed or aborted before. */
+  async [Symbol.asyncDispose](): Promise<void> {
+    if (!this.#ending) await this.close();
+  }
+
+  #send(chunk: Uint8Array): Promise<void> {
+    this.#sent = this.#writer.write(chunk);
+    // A failed stream fails every later write too, so the caller cannot miss this one.
+    this.#sent.catch(ignore);
+    return this.#sent;
+  }
+}
+
+function integer(value: number | bigint, sign: "u" | "i", bits: number, order?: ByteOrder) {
+  const wrap = sign === "u" ? BigInt.asUintN : BigInt.asIntN;
+  const whole = typeof value === "bigint" || Number.isInteger(value);
+  if (!whole || wrap(bits, BigInt(value)) !== BigInt(value)) {
+    throw new RangeError(`${value} does not fit in ${sign}${bits}`);
+  }
+  const view = new DataView(new ArrayBuffer(8));
+  view.setBigUint64(0, BigInt(value), true);
+  const bytes = new Uint8Array(view.buffer, 0, bits / 8);
+  return order?.littleEndian ? bytes : bytes.reverse();
+}

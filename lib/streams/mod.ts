@@ -1,0 +1,22 @@
+/**
+ * Counting, limits, timeouts and exact reads and writes for WHATWG byte streams. Uses web APIs
+ * alone, so it runs in Deno, Node and browsers.
+ *
+ * @module
+ */
+
+export {
+  CorruptError,
+  type ErrorCode,
+  LimitError,
+  type Shortfall,
+  SluiceError,
+  TimeoutError,
+  TruncatedError,
+} from "../errors.ts";
+export { ByteCountStream } from "./byte_count_stream.ts";
+export { type ByteOrder, ByteReader, type ReadLimit, type ReadLineOptions } from "./byte_reader.ts";
+export { ByteWriter, type ByteWriterOptions, type WriteLineOptions } from "./byte_writer.ts";
+export { IdleTimeoutStream } from "./idle_timeout_stream.ts";
+export { ByteLimitStream, ExactLengthStream, FirstBytesStream } from "./length_streams.ts";
+export { ThrottleStream } from "./throttle_stream.ts";

@@ -1,0 +1,68 @@
+import { TimeoutError } from "../errors.ts";
+
+/** `setTimeout` fires at once when given more than this. */
+const LONGEST_TIMER = 2 ** 31 - 1;
+
+/** Handles a rejection that is reported elsewhere, or that no longer matters. */
+export function ignore(): void {}
+
+/** Settles as `work` does, or rejects with the signal's reason without waiting for it. */
+export function abortable<T>(work: Promise<T>, signal: AbortSignal | undefined): Promise<T> {
+  if (!signal) return work;
+  return new Promise((resolve, reject) => {
+    const abort = () => reject(signal.reason);
+    if (signal.aborted) abort();
+    else signal.addEventListener("abort", abort, { once: true });
+    work.finally(() => signal.removeEventListener("abort", abort)).then(resolve, reject);
+  });
+}
+
+/** Calls `listener` when `signal` aborts, or at once if it has, until the result is disposed of. */
+export function onAbort(signal: AbortSignal | undefined, listener: () => void): Disposable {
+  if (signal?.aborted) listener();
+  else signal?.addEventListener("abort", listener, { once: true });
+  return { [Symbol.dispose]: () => signal?.removeEventListener("abort", listener) };
+}
+
+/** Aborts `controller` along with `signal`, until the result is disposed of. */
+export function follow(signal: AbortSignal | undefined, controller: AbortController): Disposable {
+  return onAbort(signal, () => controller.abort(signal!.reason));
+}
+
+/** Settles as `work` does, or rejects with the `TimeoutError` "`what` for N s". */
+export function within<T>(work: Promise<T>, ms: number | undefined, what: string): Promise<T> {
+  if (ms === undefined || ms > LONGEST_TIMER) return work;
+  return new Promise((resolve, reject) => {
+    const timer = setTimeout(() => reject(new TimeoutError(`${what} for ${ms / 1000} s`)), ms);
+    work.finally(() => clearTimeout(timer)).then(resolve, reject);
+  });
+}
+
+/** Waits until `work` settles, either way, but for `ms` at most. */
+export async function linger(work: Promise<unknown>, ms: number): Promise<void> {
+  let timer: ReturnType<typeof setTimeout> | undefined;
+  await Promise.race([work.catch(ignore), new Promise((end) => timer = setTimeout(end, ms))]);
+  clearTimeout(timer);
+}
+
+/** Waits `ms`, or rejects as soon as `signal` aborts. */
+export function sleep(ms: number, signal?: AbortSignal): Promise<void> {
+  let timer: ReturnType<typeof setTimeout> | undefined;
+  const elapsed = new Promise<void>((end) => timer = setTimeout(end, Math.min(ms, LONGEST_TIMER)));
+  return abortable(elapsed, signal).finally(() => clearTimeout(timer));
+}
+
+/** Lets one task sleep until another has changed something that it is waiting on. */
+export class Bell {
+  #wake: (() => void) | undefined;
+
+  /** Resolves at the next {@link ring}. Check the condition before and after. */
+  wait(): Promise<void> {
+    return new Promise((resolve) => this.#wake = resolve);
+  }
+
+  ring(): void {
+    this.#wake?.();
+    this.#wake = undefined;
+  }
+}
