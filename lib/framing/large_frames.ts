@@ -1,0 +1,165 @@
+import { checkCount } from "../streams/arguments.ts";
+import { ByteSource } from "../streams/byte_source.ts";
+import { ExactLengthStream } from "../streams/length_streams.ts";
+import { produce, PullTransform } from "../streams/pull_transform.ts";
+import { Bell, ignore } from "../streams/waiting.ts";
+import { Driver } from "./driver.ts";
+import { LengthLayout, type LengthPrefix } from "./length_layout.ts";
+import { lengthPrefixPieces, type Piece } from "./pieces.ts";
+
+/** A frame whose bytes are a stream. */
+export interface LargeFrame {
+  /** How many bytes `body` holds. */
+  length: number;
+  /** The bytes. */
+  body: ReadableStream<Uint8Array>;
+}
+
+/** Options for {@link LargeFrameDecoderStream} and {@link LargeFrameEncoderStream}. */
+export interface LargeFrameOptions {
+  /** Default: "u64". */
+  prefix?: LengthPrefix;
+  /** Least significant byte first. Default: false. */
+  littleEndian?: boolean;
+  /** A longer frame is a `LimitError`. Default: none, as no frame is held in memory. */
+  maxFrameBytes?: number;
+}
+
+function layoutOf({ prefix = "u64", littleEndian, maxFrameBytes }: LargeFrameOptions) {
+  return new LengthLayout({ prefix, littleEndian, maxFrameBytes }, Infinity);
+}
+
+/** Hands the pieces of successive frames to one body after another. */
+class Bodies {
+  readonly #driver: Driver<Piece>;
+  readonly #bodyEnded = new Bell();
+  #pieces: Piece[] = [];
+  #index = 0;
+  #loading: Promise<Piece[] | null> | undefined;
+  /** The body that has not had its last piece. */
+  #open: { body: ReadableStream<Uint8Array>; wanted: boolean } | undefined;
+
+  constructor(driver: Driver<Piece>) {
+    this.#driver = driver;
+  }
+
+  async next(): Promise<LargeFrame[] | null> {
+    while (this.#open?.wanted && this.#open.body.locked) await this.#bodyEnded.wait();
+    if (this.#open) {
+      this.#open.wanted = false;
+      while (await this.#load() && !this.#pieces[this.#index++].last);
+      this.#open = undefined;
+    }
+    if (!await this.#load()) return null;
+    const length = this.#pieces[this.#index].length!;
+    if (length > 0) return [{ length, body: this.#body() }];
+    this.#index++;
+    return [{ length, body: new ReadableStream({ start: (body) => body.close() }) }];
+  }
+
+  cancel(reason: unknown): Promise<void> {
+    return this.#driver.cancel(reason);
+  }
+
+  #body(): ReadableStream<Uint8Array> {
+    let whole = false;
+    const body = produce<Uint8Array>({
+      next: async () => {
+        while (!whole) {
+          if (open.wanted) await this.#load();
+          if (!open.wanted) throw new TypeError("this body was skipped: read it before the next");
+          const { bytes, last } = this.#pieces[this.#index++];
+          if (last) {
+            whole = true;
+            this.#open = undefined;
+            this.#bodyEnded.ring();
+          }
+          if (bytes.length > 0) return [bytes];
+        }
+        return null;
+      },
+      cancel: () => {
+        open.wanted = false;
+        this.#bodyEnded.ring();
+      },
+    });
+    const open = { body, wanted: true };
+    this.#open = open;
+    return body;
+  }
+
+  /** Makes a piece ready, or returns false at the end. A cancelled body may be waiting too. */
+  async #load(): Promise<boolean> {
+    if (this.#index < this.#pieces.length) return true;
+    this.#loading ??= this.#driver.next().then((pieces) => {
+      this.#pieces = pieces ?? [];
+      this.#index = 0;
+      this.#loading = undefined;
+      return pieces;
+    });
+    return await this.#loading !== null;
+  }
+}
+
+/**
+ * Splits bytes into length-prefixed frames of any size, each a stream of its own. Read a body
+ * before asking for the next frame: one that is not being read by then is skipped, and reading it
+ * later is a `TypeError`. A cut fails both the body and this stream with a `TruncatedError`.
+ *
+ * @example
+ * ```ts
+ * import { LargeFrameDecoderStream } from "@sluice/sluice/framing";
+ * import assert from "node:assert/strict";
+ *
+ * const wire = new Blob([Uint8Array.of(0, 0, 0, 0, 0, 0, 0, 2), "hi"]).stream();
+ * for await (const { length, body } of wire.pipeThrough(new LargeFrameDecoderStream())) {
+ *   assert.deepEqual([length, await new Response(body).text()], [2, "hi"]);
+ * }
+ * ```
+ */
+export class LargeFrameDecoderStream extends PullTransform<Uint8Array, LargeFrame> {
+  /** By default, a frame is a big-endian 64-bit length and that many bytes. */
+  constructor(options: LargeFrameOptions = {}) {
+    const decoder = lengthPrefixPieces(layoutOf(options));
+    super((input) => produce(new Bodies(new Driver(new ByteSource(input), decoder))));
+  }
+}
+
+/**
+ * Writes each frame's length, then streams its body. A body shorter than its `length` is a
+ * `TruncatedError`, and a longer one a `CorruptError`.
+ *
+ * @example
+ * ```ts
+ * import { LargeFrameEncoderStream } from "@sluice/sluice/framing";
+ * import assert from "node:assert/strict";
+ *
+ * const wire = ReadableStream.from([{ length: 2, body: new Blob(["hi"]).stream() }])
+ *   .pipeThrough(new LargeFrameEncoderStream());
+ * assert.equal((await new Response(wire).bytes()).length, 8 + 2);
+ * ```
+ */
+export class LargeFrameEncoderStream extends PullTransform<LargeFrame, Uint8Array> {
+  /** By default, a frame is a big-endian 64-bit length and that many bytes. */
+  constructor(options: LargeFrameOptions = {}) {
+    const layout = layoutOf(options);
+    super((input) => {
+      const frames = input.getReader();
+      let body: ReadableStreamDefaultReader<Uint8Array> | undefined;
+      return produce({
+        async next() {
+          const chunk = await body?.read();
+          if (chunk?.value) return [chunk.value];
+          const { done, value: frame } = await frames.read();
+          if (done) return null;
+          const exact = new ExactLengthStream(checkCount("length", frame.length));
+          body = frame.body.pipeThrough(exact).getReader();
+          return [layout.head(frame.length).bytes];
+        },
+        async cancel(reason) {
+          await Promise.all([body?.cancel(reason).catch(ignore), frames.cancel(reason)]);
+        },
+      });
+    });
+  }
+}

@@ -1,0 +1,64 @@
+/**
+ * Codecs that find messages in a byte stream, and the driver for writing your own. Uses web APIs
+ * alone, so it runs in Deno, Node and browsers.
+ *
+ * @module
+ */
+
+export {
+  CorruptError,
+  type ErrorCode,
+  LimitError,
+  type Shortfall,
+  SluiceError,
+  TruncatedError,
+} from "../errors.ts";
+export type { DecoderInput } from "../streams/byte_buffer.ts";
+export {
+  type ChunkedDecoderOptions,
+  ChunkedDecoderStream,
+  type ChunkedEncoderOptions,
+  ChunkedEncoderStream,
+  type ChunkExtension,
+  type Trailer,
+} from "./chunked.ts";
+export {
+  DelimiterDecoderStream,
+  DelimiterEncoderStream,
+  type DelimiterOptions,
+} from "./delimiter.ts";
+export { type Decoder, type DecoderOptions, DecoderStream } from "./driver.ts";
+export {
+  FixedSizeDecoderStream,
+  FixedSizeEncoderStream,
+  type FixedSizeOptions,
+} from "./fixed_size.ts";
+export {
+  type LargeFrame,
+  LargeFrameDecoderStream,
+  LargeFrameEncoderStream,
+  type LargeFrameOptions,
+} from "./large_frames.ts";
+export type { LengthPrefix, LengthPrefixOptions } from "./length_layout.ts";
+export {
+  LengthPrefixDecoderStream,
+  type LengthPrefixEncoderOptions,
+  LengthPrefixEncoderStream,
+} from "./length_prefix.ts";
+export {
+  type Line,
+  LineDecoderStream,
+  type LineEncoderOptions,
+  LineEncoderStream,
+  type LineEnding,
+  type LineOptions,
+} from "./lines.ts";
+export {
+  type Damage,
+  type Packet,
+  type PacketDecoderOptions,
+  PacketDecoderStream,
+  PacketEncoderStream,
+  type PacketOptions,
+} from "./packets.ts";
+export type { TailPolicy } from "./tail.ts";

@@ -1,0 +1,175 @@
+// The one suite that every codec must pass. To add a codec, add it to CODECS.
+
+import assert from "node:assert/strict";
+import fc from "npm:fast-check@^4.3.0";
+import * as framing from "../../lib/framing/mod.ts";
+import { drain, join, manual, readAll, streamOf } from "../support/bytes.js";
+
+const bytes = (constraints) => fc.uint8Array({ maxLength: 20, ...constraints });
+
+function lengthPrefix(options, frame = bytes()) {
+  return {
+    frame,
+    encoder: () => new framing.LengthPrefixEncoderStream(options),
+    decoder: () => new framing.LengthPrefixDecoderStream(options),
+  };
+}
+
+function packets(options) {
+  return {
+    frame: fc.record({ type: fc.nat(255), payload: bytes() }, { noNullPrototype: true }),
+    encoder: () => new framing.PacketEncoderStream(options),
+    decoder: () => new framing.PacketDecoderStream(options),
+  };
+}
+
+/** `input` and `output` convert between frames and what the streams take and give. */
+const CODECS = {
+  "u8 prefix": lengthPrefix({ prefix: "u8" }),
+  "u16 little-endian prefix": lengthPrefix({ prefix: "u16", littleEndian: true }),
+  "u24 prefix inside a header": lengthPrefix({
+    prefix: "u24",
+    lengthOffset: 2,
+    lengthAdjustment: -7,
+    stripBytes: 6,
+  }),
+  "u32 prefix": lengthPrefix({}),
+  "u64 prefix": lengthPrefix({ prefix: "u64" }),
+  "varint prefix": lengthPrefix(
+    { prefix: "varint" },
+    fc.oneof(bytes(), bytes({ minLength: 126, maxLength: 130 })),
+  ),
+  "large frames": {
+    frame: bytes(),
+    input: (frame) => ({ length: frame.length, body: streamOf([frame]) }),
+    output: ({ body }) => readAll(body),
+    encoder: () => new framing.LargeFrameEncoderStream(),
+    decoder: () => new framing.LargeFrameDecoderStream(),
+  },
+  delimiter: {
+    frame: bytes({ max: 2 }).filter((frame) => !frame.join().includes("1,1,2")),
+    encoder: () => new framing.DelimiterEncoderStream(Uint8Array.of(1, 1, 2)),
+    decoder: () => new framing.DelimiterDecoderStream(Uint8Array.of(1, 1, 2)),
+  },
+  "fixed size": {
+    frame: bytes({ minLength: 7, maxLength: 7 }),
+    encoder: () => new framing.FixedSizeEncoderStream(7),
+    decoder: () => new framing.FixedSizeDecoderStream(7),
+  },
+  lines: {
+    frame: fc.string({ unit: "grapheme", maxLength: 6 }),
+    output: ({ text }) => text,
+    encoder: () => new framing.LineEncoderStream(),
+    decoder: () => new framing.LineDecoderStream({ tail: "error" }),
+  },
+  packets: packets({}),
+  "packets that recover": packets({ magic: "\0", onDamage() {} }),
+  // It passes data on as it comes, so its frames are compared joined, and only its end mark is whole.
+  chunked: {
+    frame: bytes({ minLength: 1 }),
+    continuous: true,
+    encoder: () =>
+      new framing.ChunkedEncoderStream({
+        extensions: () => [["a", 'b"c']],
+        trailers: () => [["T", "v"]],
+      }),
+    decoder: () => new framing.ChunkedDecoderStream(),
+  },
+};
+
+/** Cuts `wire` at `sizes`, zero included, into views in the middle of larger buffers. */
+function split(wire, sizes) {
+  const chunks = [];
+  let at = 0;
+  for (const size of [...sizes, wire.length]) {
+    const part = wire.subarray(at, at += size);
+    chunks.push(join([Uint8Array.of(9, 9, 9), part, Uint8Array.of(9)]).subarray(3, -1));
+  }
+  return chunks;
+}
+
+const sizes = fc.array(fc.nat(6), { maxLength: 60, size: "max" });
+const check = (numRuns, ...property) =>
+  fc.assert(fc.asyncProperty(...property), { seed: 20, numRuns });
+
+for (const [name, codec] of Object.entries(CODECS)) {
+  const { input = (frame) => frame, output = (frame) => frame, continuous } = codec;
+  const frames = fc.array(codec.frame, { maxLength: 5 });
+  const comparable = (values) => continuous ? join(values) : values;
+  const encode = (values) =>
+    readAll(ReadableStream.from(values.map(input)).pipeThrough(codec.encoder()));
+  const decode = async (source, options) => {
+    const decoded = async function* () {
+      for await (const frame of source.pipeThrough(codec.decoder())) yield await output(frame);
+    };
+    const { values, error } = await drain(decoded(), options);
+    return { values: comparable(values), error };
+  };
+
+  Deno.test(`${name}: decoding any split of the encoding gives the frames back`, () =>
+    check(100, frames, sizes, async (values, sizes) => {
+      const result = await decode(streamOf(split(await encode(values), sizes)));
+      assert.deepEqual(result, { values: comparable(values), error: undefined });
+    }));
+
+  Deno.test(`${name}: a cut at any byte gives the earlier frames, then TruncatedError`, () =>
+    check(6, frames, sizes, async (values, sizes) => {
+      const wire = await encode(values);
+      const ends = await Promise.all(
+        values.map(async (_, index) => (await encode(values.slice(0, index + 1))).length),
+      );
+      for (let cut = 0; cut < wire.length; cut++) {
+        const chunks = split(wire.subarray(0, cut), cut % 2 ? sizes : []);
+        const result = await decode(streamOf(chunks), { slow: cut % 3 === 0 });
+        const whole = comparable(values.filter((_, index) => ends[index] <= cut));
+        if (continuous) {
+          assert.deepEqual(result.values, join(values).subarray(0, result.values.length));
+          assert.ok(result.values.length >= whole.length);
+        } else assert.deepEqual(result.values, whole);
+        const clean = !continuous && (cut === 0 || ends.includes(cut));
+        assert.equal(result.error?.name, clean ? undefined : "TruncatedError");
+      }
+    }));
+
+  Deno.test(`${name}: damaged or random bytes give frames or a SluiceError, whatever the split`, () =>
+    check(100, frames, fc.nat(), bytes(), sizes, async (values, position, junk, sizes) => {
+      const valid = await encode(values);
+      const at = position % (valid.length + 1);
+      const wire = join([valid.subarray(0, at), junk, valid.subarray(at + position % 3)]);
+      const whole = await decode(streamOf([wire]));
+      const parts = await decode(streamOf(split(wire, sizes)));
+      assert.ok(
+        whole.error === undefined || whole.error instanceof framing.SluiceError,
+        whole.error,
+      );
+      assert.deepEqual([parts.values, parts.error?.message], [whole.values, whole.error?.message]);
+    }));
+
+  Deno.test(`${name}: a slow reader gets every frame before the source's error`, () =>
+    check(10, frames, async (values) => {
+      const error = new Error("the source broke");
+      const result = await decode(streamOf([await encode(values)], error), { slow: true });
+      assert.deepEqual(result, { values: comparable(values), error });
+    }));
+
+  Deno.test(`${name}: a frame is delivered at once, and cancelling reaches the source`, () =>
+    check(5, codec.frame, async (value) => {
+      const source = manual();
+      const decoder = codec.decoder();
+      assert.ok(decoder instanceof TransformStream);
+      const reader = source.pipeThrough(decoder).getReader();
+      source.feed(await encode([value]));
+      assert.deepEqual(await output((await reader.read()).value), value);
+      await reader.cancel("enough");
+      assert.equal(await source.cancelled, "enough");
+    }));
+
+  if (!codec.decoder().batched) continue;
+  Deno.test(`${name}: batches hold the same frames`, () =>
+    check(30, frames, sizes, async (values, sizes) => {
+      const source = streamOf(split(await encode(values), sizes));
+      const batches = await Array.fromAsync(source.pipeThrough(codec.decoder().batched()));
+      assert.deepEqual(comparable(batches.flat().map(output)), comparable(values));
+      assert.ok(batches.every(({ length }) => length > 0));
+    }));
+}
