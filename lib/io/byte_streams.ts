@@ -1,0 +1,113 @@
+/**
+ * Streams over anything with `read` and `write`. Deno's own close a whole socket when one
+ * direction ends, and allocate a buffer for every read.
+ *
+ * @module
+ */
+
+import { checkBytes } from "../streams/arguments.ts";
+import { markBorrower, markFiller } from "../streams/lending.ts";
+import { Turns } from "./turns.ts";
+
+/** A pair of byte streams to and from one peer. */
+export interface Duplex {
+  /** What the peer sends. */
+  readonly readable: ReadableStream<Uint8Array>;
+  /** What the peer receives. Closing it leaves `readable` open. */
+  readonly writable: WritableStream<Uint8Array>;
+}
+
+type Eventually<T> = T | Promise<T>;
+
+export interface Source {
+  /** Fills some of `buffer` and returns the count, or returns `null` at the end. */
+  read(buffer: Uint8Array): Eventually<number | null>;
+  /** Called when the stream has ended, failed or been cancelled. */
+  finish?(reason?: unknown): void;
+}
+
+export interface Sink {
+  /** Takes some of `bytes` and returns the count. It keeps no reference to them. */
+  write(bytes: Uint8Array): Eventually<number>;
+  close?(): Eventually<void>;
+  /** Called at once, even during a write, when the stream is aborted. */
+  abort?(reason: unknown): void;
+  /** Called when a write or the close has failed. Default: `abort`. */
+  fail?(error: unknown): void;
+}
+
+const SCRATCH_BYTES = 64 * 1024;
+const controllers = new WeakMap<ReadableStream, ReadableByteStreamController>();
+
+export function readableFrom(source: Source): ReadableStream<Uint8Array> {
+  const turns = new Turns();
+  let scratch: Uint8Array<ArrayBuffer> | undefined;
+  let controller!: ReadableByteStreamController;
+  let cancelled = false;
+  const stream = new ReadableStream({
+    type: "bytes",
+    start: (given) => void (controller = given),
+    async pull() {
+      try {
+        await turns.share();
+        if (cancelled) return;
+        const request = controller.byobRequest;
+        const buffer = request?.view as Uint8Array ?? (scratch ??= new Uint8Array(SCRATCH_BYTES));
+        let count: number | null;
+        do count = await source.read(buffer); while (count === 0);
+        if (cancelled) return;
+        if (count === null) {
+          source.finish?.();
+          controller.close();
+          controller.byobRequest?.respond(0);
+        } else if (request) {
+          request.respond(count);
+        } else {
+          // A copy of the exact size, so that a small chunk does not keep a large buffer alive.
+          controller.enqueue(scratch!.slice(0, count));
+        }
+      } catch (error) {
+        if (!cancelled) source.finish?.(error);
+        throw error;
+      }
+    },
+    cancel(reason) {
+      cancelled = true;
+      source.finish?.(reason);
+    },
+  });
+  controllers.set(stream, controller);
+  return markFiller(stream);
+}
+
+/** Returns all that was read so far to the front of an open stream made by `readableFrom`. */
+export function putBack(stream: ReadableStream<Uint8Array>, bytes: Uint8Array<ArrayBuffer>): void {
+  controllers.get(stream)!.enqueue(bytes);
+}
+
+/** A stream that completes short writes. */
+export function writableTo(sink: Sink): WritableStream<Uint8Array> {
+  const turns = new Turns();
+  const guarded = async (work: () => Eventually<void>) => {
+    try {
+      await work();
+    } catch (error) {
+      (sink.fail ?? sink.abort)?.(error);
+      throw error;
+    }
+  };
+  return markBorrower(
+    new WritableStream<Uint8Array>({
+      // The `abort` method would wait for a write in progress, which may never end.
+      start: ({ signal }) => signal.addEventListener("abort", () => sink.abort?.(signal.reason)),
+      write: (chunk) =>
+        guarded(async () => {
+          for (let rest = checkBytes(chunk); rest.length > 0;) {
+            rest = rest.subarray(await sink.write(rest));
+          }
+          await turns.share();
+        }),
+      close: () => guarded(() => sink.close?.()),
+    }),
+  );
+}

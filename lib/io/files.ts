@@ -1,0 +1,75 @@
+import { readableFrom, type Sink, writableTo } from "./byte_streams.ts";
+import { release } from "./socket.ts";
+import { attempt, cannot } from "./system_errors.ts";
+
+/*
+ * Regular files are read and written synchronously: the page cache answers faster than a trip to
+ * the thread pool, and the socket's own buffers keep the network busy meanwhile. Anything else
+ * (a pipe, a terminal, a device) can block for ever, so it is asynchronous.
+ */
+
+function failure(action: string): (error: unknown) => never {
+  return (error) => {
+    throw cannot(action, error);
+  };
+}
+
+/** A stream of `file` from its current position, which closes the file when it ends. */
+export function fileReadable(file: Deno.FsFile, name = "the file"): ReadableStream<Uint8Array> {
+  const action = `read ${name}`;
+  return readableFrom({
+    read: attempt(action, () => file.statSync().isFile)
+      ? (buffer) => attempt(action, () => file.readSync(buffer))
+      : (buffer) => file.read(buffer).catch(failure(action)),
+    finish: () => release(file),
+  });
+}
+
+export function fileWrite(file: Deno.FsFile, name: string): Sink["write"] {
+  const action = `write ${name}`;
+  return attempt(action, () => file.statSync().isFile)
+    ? (bytes) => attempt(action, () => file.writeSync(bytes))
+    : (bytes) => file.write(bytes).catch(failure(action));
+}
+
+/** A stream into `file`, which closes the file when it ends. */
+export function fileWritable(file: Deno.FsFile, name = "the file"): WritableStream<Uint8Array> {
+  const close = () => release(file);
+  return writableTo({ write: fileWrite(file, name), close, abort: close });
+}
+
+export function stdinReadable(): ReadableStream<Uint8Array> {
+  return readableFrom({ read: (buffer) => Deno.stdin.read(buffer).catch(failure("read stdin")) });
+}
+
+export function stdoutWritable(): WritableStream<Uint8Array> {
+  return writableTo({ write: (bytes) => Deno.stdout.write(bytes).catch(failure("write stdout")) });
+}
+
+/** Fills `buffer` from a regular file, and returns the count: less only at the end of the file. */
+export function readFully(file: Deno.FsFile, buffer: Uint8Array): number {
+  let filled = 0;
+  while (filled < buffer.length) {
+    const count = file.readSync(filled === 0 ? buffer : buffer.subarray(filled));
+    if (count === null) break;
+    filled += count;
+  }
+  return filled;
+}
+
+/** Writes all of `bytes` to a regular file. */
+export function writeFully(file: Deno.FsFile, bytes: Uint8Array): void {
+  for (let at = 0; at < bytes.length;) at += file.writeSync(at === 0 ? bytes : bytes.subarray(at));
+}
+
+/** How `now` differs from an earlier stat of the same file, or `undefined` if it does not. */
+export function changeIn(before: Deno.FileInfo, now: Deno.FileInfo): string | undefined {
+  if (now.size !== before.size) return now.size < before.size ? "shrank" : "grew";
+  const same = now.mtime?.getTime() === before.mtime?.getTime() &&
+    now.ctime?.getTime() === before.ctime?.getTime() && isSameFile(now, before);
+  return same ? undefined : "changed";
+}
+
+export function isSameFile(a: Deno.FileInfo, b: Deno.FileInfo | undefined): boolean {
+  return a.dev === b?.dev && a.ino === b.ino;
+}

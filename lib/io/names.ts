@@ -1,0 +1,65 @@
+/**
+ * What a name from another machine may be, and how it is shown.
+ *
+ * @module
+ */
+
+/** The longest name that common file systems store, in UTF-8 bytes. */
+export const MAX_NAME_BYTES = 255;
+
+const utf8 = new TextEncoder();
+
+export function byteLength(text: string): number {
+  return utf8.encode(text).length;
+}
+
+/** Shortens `name` to `bytes` bytes at most, between characters. */
+export function shorten(name: string, bytes: number): string {
+  return name.slice(0, utf8.encodeInto(name, new Uint8Array(bytes)).read);
+}
+
+/** Whether `name` is one step of a path, on every system. */
+export function isPlainName(name: string): boolean {
+  return name !== "" && name !== "." && name !== ".." && !/[/\0]/.test(name);
+}
+
+const WINDOWS_DEVICE = /^(con|prn|aux|nul|conin\$|conout\$|(com|lpt)[0-9¹²³]) *(\.|$)/i;
+// deno-lint-ignore no-control-regex
+const WINDOWS_FORBIDDEN = /[\x00-\x1f<>:"\\|?*]|[. ]$/;
+
+/** Our own working files, of any version: `.NAME.sluice-KIND-vN.EXTENSION`. */
+const WORKING_FILE = /^\.[^]*\.sluice(-[a-z]+)?-v\d+\.[a-z]+$/iu;
+
+/** Why a plain name cannot be stored here, or `undefined` if it can. */
+export function objectionTo(name: string, os: string = Deno.build.os): string | undefined {
+  if (name.length * 3 > MAX_NAME_BYTES && byteLength(name) > MAX_NAME_BYTES) {
+    return `the name is over ${MAX_NAME_BYTES} bytes long`;
+  }
+  if (WORKING_FILE.test(name)) return "the name is reserved for partial files";
+  if (os === "windows" && (WINDOWS_FORBIDDEN.test(name) || WINDOWS_DEVICE.test(name))) {
+    return "Windows forbids the name";
+  }
+}
+
+/**
+ * The hidden name, beside `name`, of one of our working files. A long name is shortened, and a
+ * hash of the whole keeps it apart from others that start the same way. Later releases must find
+ * these files again, so the result for a given name and suffix may never change.
+ */
+export function workingName(name: string, suffix: string): string {
+  const room = MAX_NAME_BYTES - 2 - suffix.length;
+  if (name.length * 3 <= room || byteLength(name) <= room) return `.${name}.${suffix}`;
+  let hash = 0xcbf29ce484222325n; // FNV-1a
+  for (const byte of utf8.encode(name)) {
+    hash = BigInt.asUintN(64, (hash ^ BigInt(byte)) * 0x100000001b3n);
+  }
+  return `.${shorten(name, room - 17)}~${hash.toString(16).padStart(16, "0")}.${suffix}`;
+}
+
+/** Control characters, line separators and the marks that reorder text. */
+const UNPRINTABLE = /[\p{Cc}\p{Zl}\p{Zp}\p{Bidi_Control}]/gu;
+
+/** Escapes whatever could move the cursor or disguise the text. The result is also valid in JSON. */
+export function printable(text: string): string {
+  return text.replace(UNPRINTABLE, (c) => `\\u${c.charCodeAt(0).toString(16).padStart(4, "0")}`);
+}

@@ -1,0 +1,46 @@
+import { LocalError, SluiceError } from "../errors.ts";
+
+/** The system's words for a failure, without the call and paths that Deno adds to them. */
+export function causeOf(error: unknown): string {
+  if (error instanceof LocalError && error.cause) return causeOf(error.cause);
+  const message = error instanceof Error ? error.message : String(error);
+  const words = message.replace(/ \(os error \d+\)[^]*$/, "");
+  return /^[A-Z][a-z]/.test(words) ? words[0].toLowerCase() + words.slice(1) : words;
+}
+
+/** The error's `ENOSPC`-style name, where the system gave one. */
+export function errnoOf(error: unknown): string | undefined {
+  if (error instanceof SluiceError) return errnoOf(error.cause);
+  const code = (error as { code?: unknown } | undefined)?.code;
+  return typeof code === "string" ? code : undefined;
+}
+
+/** Error options that give {@link errnoOf} a name of our own, for which the command has advice. */
+export function tagged(code: string, message = code): ErrorOptions {
+  return { cause: Object.assign(new Error(message), { code }) };
+}
+
+/** Makes a `LocalError` that reads "cannot `action`: the cause". */
+export function cannot(action: string, error: unknown): SluiceError {
+  if (error instanceof SluiceError) return error;
+  return new LocalError(`cannot ${action}: ${causeOf(error)}`, { cause: error });
+}
+
+/** Runs a system call, and names `action` in its failure. */
+export function attempt<T>(action: string, call: () => T): T {
+  try {
+    return call();
+  } catch (error) {
+    throw cannot(action, error);
+  }
+}
+
+/** What a stat call finds at `path`, or `undefined` if nothing is there. */
+export function probe(path: string, stat = Deno.lstatSync): Deno.FileInfo | undefined {
+  try {
+    return stat(path);
+  } catch (error) {
+    if (error instanceof Deno.errors.NotFound) return undefined;
+    throw error;
+  }
+}

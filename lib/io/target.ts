@@ -1,0 +1,80 @@
+import { dirname, sep } from "node:path";
+import { LocalError } from "../errors.ts";
+import { publishNew, syncFolder } from "./publish.ts";
+import { attempt, cannot, probe, tagged } from "./system_errors.ts";
+
+/** What may be done to a file at the destination. */
+export interface WholeFileOptions {
+  /** Replaces an existing file, once the new one is whole. Default: false. */
+  force?: boolean;
+  /** Flushes the file and its name to the disk before reporting success. Default: false. */
+  fsync?: boolean;
+}
+
+/** A path that the user named as a destination. */
+export interface Target {
+  /** Where the file goes: like `cp`, we write to what an existing symlink points at. */
+  path: string;
+  /** Something other than a regular file is there, such as a FIFO or `/dev/null`. */
+  inPlace: boolean;
+  /** The permission bits of the file that will be replaced. */
+  mode?: number;
+}
+
+export function alreadyExists(path: string): LocalError {
+  return new LocalError(`${path} already exists`, tagged("EEXIST", "it already exists"));
+}
+
+/** Decides how `path` is to be written, or throws the reason why it may not be. */
+export function inspectTarget(path: string, { force }: WholeFileOptions): Target {
+  return attempt(`write ${path}`, () => {
+    if (!probe(path)) return { path, inPlace: false };
+    const info = probe(path, Deno.statSync);
+    if (info?.isDirectory) {
+      throw new LocalError(
+        `cannot write ${path}: it is a folder`,
+        tagged("EISDIR", "it is a folder"),
+      );
+    }
+    if (info && !info.isFile) return { path, inPlace: true };
+    if (!force) throw alreadyExists(path);
+    if (!info) return { path, inPlace: false };
+    return { path: Deno.realPathSync(path), inPlace: false, mode: (info.mode ?? 0o666) & 0o777 };
+  });
+}
+
+/** Closes a whole partial file and gives it the target's name. False if that name is now taken. */
+export async function complete(
+  file: Deno.FsFile,
+  partial: string,
+  { path, mode }: Target,
+  { force, fsync }: WholeFileOptions,
+): Promise<boolean> {
+  try {
+    if (mode !== undefined && Deno.build.os !== "windows") Deno.chmodSync(partial, mode);
+    if (fsync) await file.sync();
+    if (force) Deno.renameSync(partial, path);
+    else if (!publishNew(partial, path)) return false;
+    file.close();
+    if (fsync) await syncFolder(dirname(path));
+    return true;
+  } catch (error) {
+    throw cannot(`write ${path}`, error);
+  }
+}
+
+/** Proves that files can be made in `folder`, by making one. `name` is for the error. */
+export function checkWritable(folder: string, name: string = folder): void {
+  attempt(`write ${name}`, () => Deno.removeSync(Deno.makeTempFileSync({ dir: folder })));
+}
+
+/** Whether a destination means "into this folder", as it does for `cp`. */
+export function meansInto(path: string): boolean {
+  if (path.endsWith("/") || path.endsWith(sep)) return true;
+  return attempt(`write ${path}`, () => probe(path, Deno.statSync)?.isDirectory ?? false);
+}
+
+/** Makes the folder that a destination names, if it is not there yet. */
+export function makeFolder(path: string): void {
+  attempt(`make the folder ${path}`, () => Deno.mkdirSync(path, { recursive: true }));
+}

@@ -1,0 +1,21 @@
+const TURN_MS = 5;
+
+/**
+ * Keeps a busy loop from starving the rest of the program. Synchronous file calls, and socket
+ * calls that succeed at once, never return to the event loop: no timer, signal or other client
+ * would run until the copy was over.
+ */
+export class Turns {
+  #ends = performance.now() + TURN_MS;
+
+  /** Await this on every round. It costs nothing until the loop has had its turn. */
+  share(): Promise<void> | undefined {
+    if (performance.now() < this.#ends) return;
+    return new Promise((resolve) =>
+      setImmediate(() => {
+        this.#ends = performance.now() + TURN_MS;
+        resolve();
+      })
+    );
+  }
+}

@@ -1,0 +1,120 @@
+import { basename, dirname, extname, join } from "node:path";
+import { writableTo } from "./byte_streams.ts";
+import { fileWritable, fileWrite } from "./files.ts";
+import { MAX_NAME_BYTES, shorten } from "./names.ts";
+import { discard } from "./publish.ts";
+import { release } from "./socket.ts";
+import { attempt, cannot, probe } from "./system_errors.ts";
+import { alreadyExists, complete, inspectTarget, type WholeFileOptions } from "./target.ts";
+
+/** A file that has its final name only once it is whole. */
+export interface WholeFile extends Disposable {
+  /** Closing this names the file. Aborting it, or disposing of the file first, does not. */
+  readonly writable: WritableStream<Uint8Array>;
+  /** The final name. */
+  readonly path: string;
+  /** Where the bytes are until then, and stay after a failure. An empty partial file is removed. */
+  readonly partialPath: string | undefined;
+}
+
+/** Options for {@link createWholeFile}. */
+export interface CreateWholeFileOptions extends WholeFileOptions {
+  /** If the name is taken, uses the next free one: `a.bin`, `a-1.bin`, `a-2.bin`. Default: false. */
+  numbered?: boolean;
+  /** Permission bits, before the umask. A replaced file keeps its own. Default: 0o666. */
+  mode?: number;
+}
+
+/**
+ * Starts a file as `PATH.part`, and renames it when its stream is closed. An existing file is
+ * refused with a `LocalError`, or with `force` replaced at the very end. Something that is not a
+ * regular file, such as a FIFO or `/dev/null`, is written in place.
+ *
+ * @example
+ * ```ts
+ * import { copy, createWholeFile } from "@sluice/sluice";
+ * import assert from "node:assert/strict";
+ *
+ * const folder = await Deno.makeTempDir();
+ * const file = await createWholeFile(`${folder}/data`);
+ * await assert.rejects(copy(new Blob(["half"]).stream(), file.writable, { expectedBytes: 8 }));
+ * assert.deepEqual([...Deno.readDirSync(folder)].map(({ name }) => name), ["data.part"]);
+ * await Deno.remove(folder, { recursive: true });
+ * ```
+ */
+export async function createWholeFile(
+  path: string,
+  options: CreateWholeFileOptions = {},
+): Promise<WholeFile> {
+  const target = options.numbered ? { path, inPlace: false } : inspectTarget(path, options);
+  if (target.inPlace) return await openInPlace(path);
+
+  const finals = options.numbered ? freeNames(path) : undefined;
+  const { file, partial } = attempt(`write ${path}`, () => {
+    const mode = (target.mode ?? options.mode ?? 0o666) | 0o600;
+    for (let count = 0;; count++) {
+      if (finals) target.path = finals.next().value;
+      const partial = partialName(target.path, finals ? 0 : count);
+      try {
+        return { file: Deno.openSync(partial, { write: true, createNew: true, mode }), partial };
+      } catch (error) {
+        if (!(error instanceof Deno.errors.AlreadyExists)) throw error;
+      }
+    }
+  });
+
+  let partialPath: string | undefined = partial;
+  let open = true;
+  const abandon = () => {
+    if (!open) return;
+    open = false;
+    release(file);
+    if (probe(partial)?.size) return;
+    discard(partial);
+    partialPath = undefined;
+  };
+  const close = async () => {
+    if (!open) throw new TypeError("the file was abandoned");
+    while (
+      !await complete(file, partial, target, { ...options, force: !finals && options.force })
+    ) {
+      if (!finals) throw alreadyExists(path);
+      target.path = finals.next().value;
+    }
+    open = false;
+    partialPath = undefined;
+  };
+  return {
+    writable: writableTo({ write: fileWrite(file, target.path), close, abort: abandon }),
+    get path() {
+      return finals ? target.path : path;
+    },
+    get partialPath() {
+      return partialPath;
+    },
+    [Symbol.dispose]: abandon,
+  };
+}
+
+async function openInPlace(path: string): Promise<WholeFile> {
+  const file = await Deno.open(path, { write: true }).catch((error) => {
+    throw cannot(`write ${path}`, error);
+  });
+  const writable = fileWritable(file, path);
+  return { writable, path, partialPath: undefined, [Symbol.dispose]: () => release(file) };
+}
+
+/** An earlier attempt's partial file is never reused: it may be the only copy of those bytes. */
+function partialName(path: string, count: number): string {
+  const suffix = count === 0 ? ".part" : `.${count}.part`;
+  return join(dirname(path), shorten(basename(path), MAX_NAME_BYTES - suffix.length) + suffix);
+}
+
+function* freeNames(path: string): Generator<string, never> {
+  const extension = extname(path);
+  const stem = path.slice(0, path.length - extension.length);
+  for (let count = 0;; count++) {
+    const name = count === 0 ? path : `${stem}-${count}${extension}`;
+    if (!probe(name)) yield name;
+  }
+}
