@@ -1,0 +1,54 @@
+export interface Address {
+  host: string;
+  port: number;
+}
+
+export const DEFAULT_PORT = 8888;
+export const LOOPBACK = "127.0.0.1";
+
+export function parsePort(text: string): number {
+  if (/^\d{1,5}$/.test(text) && Number(text) <= 65535) return Number(text);
+  throw new RangeError(`"${text}" is not a port from 0 to 65535`);
+}
+
+/** Reads `host`, `host:port`, `:port`, `[::1]:9000` or `::1`. The port may be left to the caller. */
+export function parseAddress(text: string): { host: string; port?: number } {
+  const bareIpv6 = /^[\da-f.]*:[\da-f.]*:[\da-f.:]*(%[\w.-]+)?$/i.test(text);
+  if (bareIpv6) return { host: text };
+  const match = /^(?:\[([^\]\s]+)\]|([^:\s/[\]@]*))(?::([^:/]*))?$/.exec(text);
+  if (!match || text === "") {
+    throw new RangeError(`"${text}" is not an address such as host, host:9000 or [::1]:9000`);
+  }
+  // The resolver would take a bare number for an IPv4 address, which nobody means.
+  if (/^\d+$/.test(match[2] ?? "")) {
+    throw new RangeError(`"${text}" has no host: write localhost:${match[2]} for that port`);
+  }
+  const host = match[1] ?? (match[2] || LOOPBACK);
+  return match[3] === undefined ? { host } : { host, port: parsePort(match[3]) };
+}
+
+export function formatAddress({ host, port }: Address): string {
+  return `${host.includes(":") ? `[${host}]` : host}:${port}`;
+}
+
+/** A dual-stack socket reports an IPv4 peer in IPv6 form; this gives the form that people know. */
+export function addressOf(addr: Deno.Addr): Address {
+  const { hostname, port } = addr as Deno.NetAddr;
+  return { host: hostname.replace(/^::ffff:(?=\d+\.)/, ""), port };
+}
+
+export function isLoopback(host: string): boolean {
+  return /^(localhost|::1|(::ffff:)?127(\.\d+){3})$/i.test(host);
+}
+
+export function isWildcard(host: string): boolean {
+  return host === "::" || host === "0.0.0.0";
+}
+
+/** The addresses at which other machines may reach this one, IPv4 first. */
+export function outsideAddresses(): string[] {
+  return Deno.networkInterfaces()
+    .filter(({ address }) => !isLoopback(address) && !/^fe80:/i.test(address))
+    .sort((a, b) => a.family.localeCompare(b.family))
+    .map(({ address }) => address);
+}

@@ -1,0 +1,138 @@
+import { NetworkError } from "../errors.ts";
+import { cannot, causeOf } from "../io/system_errors.ts";
+import { checkBytes, checkCount } from "../streams/arguments.ts";
+import { produce } from "../streams/pull_transform.ts";
+import { Bell } from "../streams/waiting.ts";
+import { formatAddress, LOOPBACK } from "./address.ts";
+
+/** One UDP message, and who it is from or for. */
+export interface Datagram {
+  /** The bytes, which belong to this datagram alone. */
+  data: Uint8Array;
+  /** The other end's address. */
+  host: string;
+  /** The other end's port. */
+  port: number;
+}
+
+/** Options for {@link listenDatagrams}. */
+export interface DatagramOptions {
+  /** The address to bind. Default: "127.0.0.1". */
+  host?: string;
+  /** The port to bind. Default: 0, which picks a free one. */
+  port?: number;
+  /** The most datagrams that wait to be read. Default: 16,384. */
+  maxQueued?: number;
+  /** The most bytes that wait to be read. Default: 16 MiB. */
+  maxQueuedBytes?: number;
+}
+
+/** A UDP socket as streams. */
+export interface DatagramSocket extends Disposable {
+  /** The datagrams that arrive. Cancelling it closes the socket. */
+  readonly readable: ReadableStream<Datagram>;
+  /** Sends each datagram to its `host` and `port`. */
+  readonly writable: WritableStream<Datagram>;
+  /** The address that was bound. */
+  readonly host: string;
+  /** The port that was bound. */
+  readonly port: number;
+  /** How many datagrams found the queue full. Those that the system dropped are not known. */
+  readonly dropped: number;
+  /** Closes the socket. `readable` ends after the datagrams that are queued. */
+  close(): void;
+}
+
+/** Room in the system for a burst that comes while the program is busy. It may grant less. */
+const SYSTEM_BUFFER_BYTES = 4 * 1024 * 1024;
+
+/**
+ * Binds a UDP port. UDP has no backpressure, so datagrams that find the queue full are dropped,
+ * and counted.
+ *
+ * @example
+ * ```ts
+ * import { listenDatagrams } from "@sluice/sluice";
+ * import assert from "node:assert/strict";
+ *
+ * using server = await listenDatagrams();
+ * using client = await listenDatagrams();
+ * await client.writable.getWriter().write({ data: Uint8Array.of(7), host: server.host, port: server.port });
+ * const { value } = await server.readable.getReader().read();
+ * assert.deepEqual(value, { data: Uint8Array.of(7), host: client.host, port: client.port });
+ * ```
+ */
+export async function listenDatagrams(options: DatagramOptions = {}): Promise<DatagramSocket> {
+  const { host = LOOPBACK, port = 0, maxQueued = 16384, maxQueuedBytes = 16 * 1024 * 1024 } =
+    options;
+  checkCount("maxQueued", maxQueued, 1);
+  checkCount("maxQueuedBytes", maxQueuedBytes, 1);
+  const { createSocket } = await import("node:dgram");
+  const type = host.includes(":") ? "udp6" : "udp4";
+  const socket = createSocket({ type, recvBufferSize: SYSTEM_BUFFER_BYTES });
+  await new Promise<void>((bound, failed) => {
+    socket.once("error", failed).bind(port, host, bound);
+  }).catch((error) => {
+    socket.close();
+    if (error.code === "EADDRINUSE") error.message = "address already in use";
+    throw cannot(`listen on ${formatAddress({ host, port })}`, error);
+  });
+
+  const queue: Datagram[] = [];
+  const news = new Bell();
+  let queuedBytes = 0;
+  let dropped = 0;
+  let open = true;
+  let failure: NetworkError | undefined;
+  const close = () => {
+    if (open) socket.close();
+    open = false;
+    news.ring();
+  };
+  socket.on("message", (bytes, from) => {
+    if (queue.length === maxQueued || queuedBytes + bytes.length > maxQueuedBytes) {
+      dropped++;
+      return;
+    }
+    queue.push({ data: new Uint8Array(bytes), host: from.address, port: from.port });
+    queuedBytes += bytes.length;
+    news.ring();
+  });
+  socket.on("error", (cause) => {
+    failure = new NetworkError(`the UDP socket failed: ${causeOf(cause)}`, { cause });
+    close();
+  });
+
+  const readable = produce<Datagram>({
+    async next() {
+      while (open && queue.length === 0) await news.wait();
+      const datagram = queue.shift();
+      if (!datagram && failure) throw failure;
+      queuedBytes -= datagram?.data.length ?? 0;
+      return datagram ? [datagram] : null;
+    },
+    cancel: close,
+  });
+  const writable = new WritableStream<Datagram>({
+    write: (datagram) =>
+      new Promise((sent, failed) => {
+        socket.send(checkBytes(datagram.data), datagram.port, datagram.host, (cause) => {
+          if (!cause) return sent();
+          const message = `cannot send to ${formatAddress(datagram)}: ${causeOf(cause)}`;
+          failed(new NetworkError(message, { cause }));
+        });
+      }),
+  });
+  const bound = socket.address();
+  return {
+    readable,
+    writable,
+    host: bound.address,
+    port: bound.port,
+    get dropped() {
+      return dropped;
+    },
+    close,
+    [Symbol.dispose]: close,
+  };
+}

@@ -1,0 +1,86 @@
+import { NetworkError, SluiceError } from "../errors.ts";
+import { release } from "../io/socket.ts";
+import { causeOf, tagged } from "../io/system_errors.ts";
+import { abortable, ignore, sleep, within } from "../streams/waiting.ts";
+import { type Address, addressOf, formatAddress } from "./address.ts";
+
+export interface DialOptions {
+  signal?: AbortSignal;
+  /** Milliseconds to wait for an answer. Default: 10,000. */
+  timeout?: number;
+  /** Milliseconds to keep trying while nothing listens there. Default: 0. */
+  patience?: number;
+  /** Speaks TLS. `ca` is PEM text, trusted besides the usual roots. */
+  tls?: { ca?: string };
+}
+
+export async function dial(address: Address, options: DialOptions = {}): Promise<Deno.Conn> {
+  const { signal, timeout = 10_000, patience = 0, tls } = options;
+  const giveUp = performance.now() + patience;
+  for (let pause = 10;; pause = Math.min(2 * pause, 100)) {
+    try {
+      const conn = await connect(address, timeout, signal);
+      return tls ? await startTls(conn, address, timeout, options) : conn;
+    } catch (error) {
+      if (error instanceof SluiceError || signal?.aborted) throw error;
+      if (!(error instanceof Deno.errors.ConnectionRefused) || performance.now() >= giveUp) {
+        const message = `cannot connect to ${formatAddress(address)}: ${causeOf(error)}`;
+        throw new NetworkError(message, { cause: error });
+      }
+    }
+    await sleep(pause, signal);
+  }
+}
+
+async function connect(address: Address, timeout: number, signal?: AbortSignal) {
+  const stop = new AbortController();
+  const connecting = Deno.connect({
+    hostname: address.host,
+    port: address.port,
+    signal: stop.signal,
+  });
+  const what = `${formatAddress(address)} did not answer`;
+  const conn = await within(abortable(connecting, signal), timeout, what).catch((error) => {
+    stop.abort();
+    connecting.then(release, ignore);
+    throw error;
+  });
+  // Dialling a free port again and again can connect a socket to itself.
+  if (formatAddress(addressOf(conn.localAddr)) === formatAddress(addressOf(conn.remoteAddr))) {
+    conn.close();
+    throw new Deno.errors.ConnectionRefused("Connection refused");
+  }
+  conn.setKeepAlive(true);
+  conn.setNoDelay(true);
+  return conn;
+}
+
+async function startTls(
+  conn: Deno.TcpConn,
+  address: Address,
+  timeout: number,
+  { tls, signal }: DialOptions,
+): Promise<Deno.Conn> {
+  let secured: Deno.TlsConn | undefined;
+  try {
+    secured = await Deno.startTls(conn, {
+      hostname: address.host,
+      caCerts: tls?.ca ? [tls.ca] : [],
+    });
+    await within(abortable(secured.handshake(), signal), timeout, "TLS got no answer");
+    return secured;
+  } catch (error) {
+    release(secured ?? conn);
+    if (error instanceof SluiceError || signal?.aborted) throw error;
+    const cause = causeOf(error);
+    const kind = /CaUsedAsEndEntity/.test(cause)
+      ? "TLS_CA"
+      : /certificate/.test(cause)
+      ? "TLS_CERT"
+      : "TLS";
+    throw new NetworkError(
+      `TLS with ${formatAddress(address)} failed: ${cause}`,
+      tagged(kind, cause),
+    );
+  }
+}

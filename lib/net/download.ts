@@ -1,0 +1,324 @@
+import { join } from "node:path";
+import {
+  CorruptError,
+  CutError,
+  LimitError,
+  NetworkError,
+  SluiceError,
+  TimeoutError,
+  TruncatedError,
+} from "../errors.ts";
+import { writableTo } from "../io/byte_streams.ts";
+import { copy } from "../io/copy.ts";
+import { checkSha256 } from "../io/sha256.ts";
+import { errnoOf } from "../io/system_errors.ts";
+import { inspectTarget, makeFolder, meansInto, type WholeFileOptions } from "../io/target.ts";
+import { createWholeFile } from "../io/whole_file.ts";
+import { checkCount, checkLimit } from "../streams/arguments.ts";
+import { markBorrower, markFiller } from "../streams/lending.ts";
+import { FirstBytesStream } from "../streams/length_streams.ts";
+import { abortable, sleep } from "../streams/waiting.ts";
+import { downloadName } from "./download_name.ts";
+import {
+  type DownloadStore,
+  type Edition,
+  FileDownload,
+  StreamDownload,
+} from "./download_stores.ts";
+import {
+  headersOf,
+  httpUrl,
+  idleTimeoutOf,
+  type Reply,
+  request,
+  type RequestOptions,
+  StatusError,
+} from "./http.ts";
+
+/** Options for {@link download}. */
+export interface DownloadOptions extends RequestOptions, WholeFileOptions {
+  /** How many tries in a row may fail without gaining a byte, after the first. Default: 3. */
+  retries?: number;
+  /** Takes only this many bytes at most, then hangs up. */
+  first?: number;
+  /** A longer body is a `LimitError`. Default: no limit. */
+  maxBytes?: number;
+  /** A shorter body is a `TruncatedError`, and a longer one a `CorruptError`. */
+  expectedBytes?: number;
+  /** Limits the rate. Default: no limit. */
+  bytesPerSecond?: number;
+  /** Puts the SHA-256 in the result. Default: false. */
+  sha256?: boolean;
+  /** Any other SHA-256 than this, in hex, is a `CorruptError`. */
+  expectedSha256?: string;
+  /** Called after each write, with the bytes held so far, earlier runs included. */
+  onProgress?: (progress: { bytes: number; total?: number }) => void;
+  /** Called before each wait for a new try. */
+  onRetry?: (error: SluiceError, waitMs: number) => void;
+  /** Called after a failure with the partial file, if one is kept. */
+  onKept?: (partialPath: string) => void;
+}
+
+/** What {@link download} achieved. */
+export interface DownloadResult {
+  /** The URL after redirects. */
+  url: string;
+  /** The file, unless the output was a stream. */
+  path?: string;
+  /** The size of the result. */
+  bytes: number;
+  /** How many of those bytes this call fetched. The rest were kept from an earlier one. */
+  transferred: number;
+  /** False if the server gave no length and no end mark, so that a cut would look like the end. */
+  verified: boolean;
+  /** In hex, if asked for. */
+  sha256?: string;
+}
+
+const FIRST_WAIT_MS = 500;
+const LONGEST_WAIT_MS = 60_000;
+
+/**
+ * Saves the body of a URL exactly as it is sent, as `curl -L -o` does. `output` is a stream or a
+ * path, read as `cp` does; in a folder, the name comes from `Content-Disposition` or the URL. The
+ * file appears only when whole. A cut is retried from where it stopped, in this call or a later
+ * one, if the server can prove that the resource has not changed; otherwise it starts over.
+ *
+ * @example
+ * ```ts
+ * import { download } from "@sluice/sluice";
+ * import assert from "node:assert/strict";
+ *
+ * await using server = Deno.serve(
+ *   { hostname: "127.0.0.1", port: 0, onListen() {} },
+ *   () => new Response("hello"),
+ * );
+ * const folder = await Deno.makeTempDir();
+ * await download(`http://127.0.0.1:${server.addr.port}/greeting.txt`, folder);
+ * assert.equal(await Deno.readTextFile(`${folder}/greeting.txt`), "hello");
+ * await Deno.remove(folder, { recursive: true });
+ * ```
+ */
+export async function download(
+  url: string | URL,
+  output: string | WritableStream<Uint8Array>,
+  options: DownloadOptions = {},
+): Promise<DownloadResult> {
+  return await new Download(httpUrl(url), output, options).run();
+}
+
+class Download {
+  readonly #url: URL;
+  readonly #output: string | WritableStream<Uint8Array>;
+  readonly #options: DownloadOptions;
+  readonly #headers: Headers;
+  readonly #maxBytes: number;
+  readonly #hashed: boolean;
+  #store: DownloadStore | undefined;
+  #path: string | undefined;
+  /** Set when the server's answer to a range was of no use. */
+  #startOver = false;
+  #transferred = 0;
+  #verified = false;
+
+  constructor(url: URL, output: string | WritableStream<Uint8Array>, options: DownloadOptions) {
+    this.#url = url;
+    this.#output = output;
+    this.#options = options;
+    this.#headers = headersOf(options.headers);
+    this.#maxBytes = checkLimit("maxBytes", options.maxBytes ?? Infinity);
+    this.#hashed = options.sha256 === true || options.expectedSha256 !== undefined;
+    checkCount("retries", options.retries ?? 0);
+    checkCount("first", options.first ?? 0);
+  }
+
+  async run(): Promise<DownloadResult> {
+    const { signal, expectedSha256, onKept } = this.#options;
+    try {
+      const output = this.#output;
+      if (typeof output === "string" && meansInto(output)) makeFolder(output);
+      else await this.#open(output);
+      const url = await this.#fetchWithRetries();
+      const store = this.#store!;
+      this.#checkSize(store.size);
+      const sha256 = this.#hashed ? await store.sha256() : undefined;
+      if (sha256) checkSha256(sha256, expectedSha256);
+      await abortable(store.commit(), signal);
+      const path = this.#path;
+      const transferred = Math.min(this.#transferred, store.size);
+      return {
+        url,
+        bytes: store.size,
+        transferred,
+        verified: this.#verified,
+        ...path && { path },
+        ...sha256 && { sha256 },
+      };
+    } catch (error) {
+      // Bytes that failed a check would only fail it again.
+      const kept = this.#store?.abandon(error, { resumable: !(error instanceof CorruptError) });
+      if (kept) onKept?.(kept);
+      throw error;
+    }
+  }
+
+  async #open(output: string | WritableStream<Uint8Array>): Promise<void> {
+    if (typeof output === "string") {
+      this.#path = output;
+      const target = inspectTarget(output, this.#options);
+      if (!target.inPlace) {
+        this.#store = new FileDownload(target, await this.#key(), this.#options);
+        return;
+      }
+      output = (await abortable(createWholeFile(output), this.#options.signal)).writable;
+    }
+    this.#store = await StreamDownload.open(output, { hashed: this.#hashed });
+  }
+
+  /** A digest, as the URL may hold a secret that should not be left on the disk. */
+  async #key(): Promise<string> {
+    const bytes = new TextEncoder().encode(this.#url.href);
+    return new Uint8Array(await crypto.subtle.digest("SHA-256", bytes)).toHex();
+  }
+
+  async #fetchWithRetries(): Promise<string> {
+    const { retries = 3, onRetry, signal } = this.#options;
+    let best = this.#store?.size ?? 0;
+    for (let failures = 0;;) {
+      try {
+        const url = await this.#fetch();
+        if (url) return url;
+      } catch (error) {
+        // Only a try that can be built on counts as a gain, or the tries would never end.
+        if (this.#store?.edition && this.#store.size > best && retries > 0) failures = 0;
+        best = Math.max(best, this.#store?.size ?? 0);
+        const asked = error instanceof StatusError ? error.retryAfter : undefined;
+        const wait = asked ?? Math.min(FIRST_WAIT_MS * 2 ** failures, LONGEST_WAIT_MS);
+        if (!isPassing(error) || failures++ >= retries || wait > LONGEST_WAIT_MS) throw error;
+        onRetry?.(error as SluiceError, wait);
+        await sleep(wait, signal);
+      }
+    }
+  }
+
+  /** Returns the final URL when the body is whole, or `undefined` to ask again at once. */
+  async #fetch(): Promise<string | undefined> {
+    const resumed = this.#resumable();
+    const headers = new Headers(this.#headers);
+    if (resumed) {
+      headers.set("range", `bytes=${this.#store!.size}-`);
+      headers.set("if-range", resumed.validator);
+    }
+    using reply = await request(this.#url, headers, this.#options);
+    const { response } = reply;
+    if (resumed && (response.status === 206 || response.status === 416)) {
+      const range = continuation(response, resumed, this.#store!.size);
+      this.#startOver = !range;
+      if (!range) return;
+      await this.#take(reply, range.length, range.total);
+      return this.#store!.size === range.total ? reply.url.href : undefined;
+    }
+    if (!response.ok) throw new StatusError(reply);
+    if (response.status === 206 && !headers.has("range")) {
+      throw new CorruptError(`${reply.url.host} sent a part, though the whole was asked for`);
+    }
+    if (!this.#store) {
+      const name = downloadName(this.#url, response.headers.get("content-disposition"));
+      await this.#open(join(this.#output as string, name));
+      if (this.#resumable()) return;
+    }
+    const length = lengthOf(response);
+    const partOnly = headers.has("range") && !resumed || this.#options.first !== undefined;
+    this.#store!.restart(partOnly ? undefined : editionOf(response, length));
+    await this.#take(reply, length, length);
+    return reply.url.href;
+  }
+
+  #resumable(): Edition | undefined {
+    if (this.#startOver || this.#headers.has("range") || this.#options.first !== undefined) return;
+    return this.#store?.size ? this.#store.edition : undefined;
+  }
+
+  /** Copies a body of `length` bytes, which ends a resource of `total`. */
+  async #take({ response }: Reply, length?: number, total?: number): Promise<void> {
+    const { first, signal, bytesPerSecond, onProgress } = this.#options;
+    const store = this.#store!;
+    if (total !== undefined) {
+      total = Math.min(total, first ?? Infinity);
+      this.#checkSize(total);
+    }
+    this.#verified = length !== undefined || response.headers.has("transfer-encoding") ||
+      !response.body;
+    if (!response.body) return;
+    let storeFailed = false;
+    const sink = writableTo({
+      write: (bytes) => {
+        this.#checkSize(store.size + bytes.length, { whole: false });
+        this.#transferred += bytes.length;
+        return store.write(bytes);
+      },
+      fail: () => storeFailed = true,
+    });
+    try {
+      await copy(markFiller(response.body), sink, {
+        signal,
+        bytesPerSecond,
+        expectedBytes: length,
+        idleTimeout: idleTimeoutOf(this.#options),
+        transforms: first === undefined ? [] : [markBorrower(new FirstBytesStream(first))],
+        onProgress: () => onProgress?.({ bytes: store.size, total }),
+      });
+    } catch (cause) {
+      const cut = cause instanceof TruncatedError || !(cause instanceof SluiceError);
+      if (!cut || storeFailed || signal?.aborted) throw cause;
+      throw new CutError("the download", { expected: total, received: store.size }, { cause });
+    }
+  }
+
+  #checkSize(size: number, { whole = true } = {}): void {
+    const { expectedBytes: expected = size } = this.#options;
+    if (size > this.#maxBytes) throw new LimitError("the download", this.#maxBytes);
+    if (size > expected) {
+      throw new CorruptError(`the body is longer than the expected ${expected} bytes`);
+    }
+    if (size < expected && whole) {
+      throw new TruncatedError("the body", { expected, received: size });
+    }
+  }
+}
+
+function isPassing(error: unknown): boolean {
+  if (error instanceof StatusError) return error.passing;
+  if (error instanceof NetworkError) return errnoOf(error) !== "LASTING";
+  return error instanceof CutError || error instanceof TimeoutError;
+}
+
+function lengthOf({ headers }: Response): number | undefined {
+  const header = headers.has("transfer-encoding") ? "" : headers.get("content-length") ?? "";
+  return /^\d{1,15}$/.test(header) ? Number(header) : undefined;
+}
+
+/** RFC 9110 allows only a strong validator in `If-Range`; a date is one if it is a second old. */
+function editionOf({ headers }: Response, length: number | undefined): Edition | undefined {
+  const [tag, modified] = [headers.get("etag"), headers.get("last-modified")];
+  const aged = Date.parse(headers.get("date") ?? "") - Date.parse(modified ?? "") >= 1000;
+  const validator = tag ?? (aged ? modified : null);
+  if (!validator || validator.startsWith("W/")) return;
+  return { validator, encoding: headers.get("content-encoding") ?? "", length };
+}
+
+/** The extent of a response that continues `edition` at `offset`, or `undefined` if it does not. */
+function continuation({ status, headers }: Response, edition: Edition, offset: number) {
+  const match = /^bytes (\d{1,15})-(\d{1,15})\/(\d{1,15})$/.exec(
+    headers.get("content-range") ?? "",
+  );
+  if (status !== 206 || !match) return;
+  const [start, last, total] = match.slice(1).map(Number);
+  // Some servers honour the range and ignore the condition.
+  const validators = [headers.get("etag"), headers.get("last-modified")];
+  const same = (validators.includes(edition.validator) || validators.every((one) => !one)) &&
+    (headers.get("content-encoding") ?? "") === edition.encoding &&
+    total === (edition.length ?? total);
+  if (!same || start !== offset || last < start || last >= total) return;
+  return { length: last - start + 1, total };
+}

@@ -1,0 +1,110 @@
+/**
+ * The first ten bytes from either end of a sluice connection: magic, role, version.
+ *
+ * @module
+ */
+
+import { CorruptError, CutError, RefusedError } from "../errors.ts";
+import { putBack } from "../io/byte_streams.ts";
+import { tagged } from "../io/system_errors.ts";
+import type { ByteSource } from "../streams/byte_source.ts";
+import { concat } from "../streams/bytes.ts";
+
+/** `\x89SLUICE\x1a`: no text file starts like this. */
+const MAGIC = Uint8Array.of(0x89, 0x53, 0x4c, 0x55, 0x49, 0x43, 0x45, 0x1a);
+
+/** The newest version that we speak. Two ends use the older of theirs. */
+const VERSION = 1;
+
+export const GREETING_BYTES = MAGIC.length + 2;
+
+const ROLES = { sender: 0x53, receiver: 0x52, initiator: 0x41, responder: 0x42 } as const;
+
+export type Role = keyof typeof ROLES;
+
+const PARTNERS: Record<Role, Role> = {
+  sender: "receiver",
+  receiver: "sender",
+  initiator: "responder",
+  responder: "initiator",
+};
+
+export function greeting(role: Role): Uint8Array {
+  return Uint8Array.of(...MAGIC, ROLES[role], VERSION);
+}
+
+/** The role in a greeting, or `undefined` if `bytes` do not start with one. */
+export function roleIn(bytes: Uint8Array): Role | undefined {
+  if (bytes.length <= MAGIC.length || wrongBits(bytes) > 0) return;
+  return (Object.keys(ROLES) as Role[]).find((role) => ROLES[role] === bytes[MAGIC.length]);
+}
+
+export function codeNeeded(): RefusedError {
+  return new RefusedError("the other end asks for a pairing code", tagged("CODE_NEEDED"));
+}
+
+/** Consumes and returns the peer's greeting, or throws why the peer is no partner for `role`. */
+export async function readGreeting(source: ByteSource, role: Role): Promise<Uint8Array> {
+  const { buffer } = source;
+  const stranger = `the other end is not a sluice ${role === "sender" ? "receiver" : "peer"}`;
+  while (true) {
+    if (wrongBits(buffer.peek(buffer.length)) > 0) {
+      throw new CorruptError(`${stranger}: it said something else`, tagged("NOT_SLUICE"));
+    }
+    if (buffer.has(GREETING_BYTES)) break;
+    if (await source.fill()) continue;
+    const shortfall = { expected: GREETING_BYTES, received: buffer.length };
+    throw new CutError("the other end hung up: its greeting", shortfall, tagged("NOT_SLUICE"));
+  }
+  const bytes = buffer.take(GREETING_BYTES).slice();
+  const theirs = roleIn(bytes);
+  if (!theirs || bytes[MAGIC.length + 1] < 1) throw new CorruptError("the greeting is damaged");
+  if (theirs === PARTNERS[role]) return bytes;
+  if (theirs === role) throw new RefusedError(`the other end is also a sluice ${role}`);
+  if (role === "sender" || role === "receiver") throw codeNeeded();
+  throw new RefusedError("the other end has no pairing code", tagged("CODE_UNUSED"));
+}
+
+/** What the start of a stream shows, and the stream with that start still in it. */
+export interface Sniffed {
+  sluice: boolean;
+  readable: ReadableStream<Uint8Array>;
+}
+
+/**
+ * Tells a sluice peer from any other, waiting only while the bytes could still be the magic. One
+ * wrong bit counts as sluice, so that a damaged greeting fails instead of being saved as data.
+ * `stream` must be one of ours, and unread.
+ */
+export async function sniff(stream: ReadableStream<Uint8Array>): Promise<Sniffed> {
+  const reader = stream.getReader();
+  let start = new Uint8Array();
+  const ending = (end: (controller: ReadableStreamDefaultController) => void): Sniffed => {
+    const first = (controller: ReadableStreamDefaultController) => {
+      if (start.length > 0) controller.enqueue(start);
+    };
+    const readable = new ReadableStream({ start: first, pull: end }, { highWaterMark: 0 });
+    return { sluice: false, readable };
+  };
+  try {
+    while (start.length < MAGIC.length && wrongBits(start) <= 1) {
+      const { done, value } = await reader.read();
+      if (done) return ending((controller) => controller.close());
+      start = concat([start, value]);
+    }
+  } catch (error) {
+    return ending((controller) => controller.error(error));
+  }
+  reader.releaseLock();
+  const sluice = wrongBits(start) <= 1;
+  putBack(stream, start);
+  return { sluice, readable: stream };
+}
+
+function wrongBits(bytes: Uint8Array): number {
+  let count = 0;
+  for (let index = 0; index < Math.min(bytes.length, MAGIC.length); index++) {
+    for (let bits = bytes[index] ^ MAGIC[index]; bits > 0; bits >>= 1) count += bits & 1;
+  }
+  return count;
+}

@@ -1,0 +1,27 @@
+/** The fewest characters in a code, not counting what separates its words. */
+const MIN_CHARACTERS = 8;
+
+/**
+ * Makes a pairing code: three random words of the BIP-39 English list, which is 33 bits.
+ *
+ * @example
+ * ```ts
+ * import { generateCode } from "@sluice/sluice";
+ * import assert from "node:assert/strict";
+ *
+ * assert.match(await generateCode(), /^[a-z]+-[a-z]+-[a-z]+$/);
+ * ```
+ */
+export async function generateCode(): Promise<string> {
+  const { wordlist } = await import("npm:@scure/bip39@^2.0.1/wordlists/english.js");
+  // The list has 2,048 words, which divides 2^16, so every word is equally likely.
+  const numbers = crypto.getRandomValues(new Uint16Array(3));
+  return Array.from(numbers, (number) => wordlist[number % wordlist.length]).join("-");
+}
+
+/** The one form of all the ways to type a code. `\s` includes the byte order mark. */
+export function normalizeCode(code: string): string {
+  const words = code.normalize("NFKC").toLowerCase().split(/[\s\p{Pd}]+/u).filter(Boolean);
+  if ([...words.join("")].length >= MIN_CHARACTERS) return words.join("-");
+  throw new RangeError(`a code needs ${MIN_CHARACTERS} characters besides spaces and hyphens`);
+}

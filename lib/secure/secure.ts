@@ -1,0 +1,79 @@
+import type { Duplex } from "../io/byte_streams.ts";
+import { duplexOf, isConn } from "../io/socket.ts";
+import { checkChoice, checkPositive } from "../streams/arguments.ts";
+import { ByteSource } from "../streams/byte_source.ts";
+import { abortable, follow, ignore, within } from "../streams/waiting.ts";
+import { normalizeCode } from "./code.ts";
+
+/** Options for {@link secure}. */
+export interface SecureOptions {
+  /** The end that dialled initiates. A responder allows one wrong guess a second at its code. */
+  role: "initiator" | "responder";
+  /** Milliseconds that the pairing may take. Default: 10,000. */
+  timeout?: number;
+  /** Stops the pairing. It has no effect on the duplex that results. */
+  signal?: AbortSignal;
+  /** Who the initiator is, so that guessers wait behind others. Default: a socket's address. */
+  client?: string;
+}
+
+/** Loads the cryptography, which programs that never pair do not pay for. */
+export function loadPairing(): Promise<
+  [typeof import("./handshake.ts"), typeof import("./records.ts")]
+> {
+  return Promise.all([import("./handshake.ts"), import("./records.ts")]);
+}
+
+/**
+ * Turns a duplex and a shared code into a private duplex. It resolves once both ends have proved
+ * that they hold the code; a wrong one is a `RefusedError`, and closes the connection. After that,
+ * a changed byte is a `CorruptError` and a cut is a `TruncatedError`. Letter case in the code does
+ * not matter, spaces equal hyphens, and it needs 8 characters besides those.
+ *
+ * @example
+ * ```ts
+ * import { secure } from "@sluice/sluice";
+ * import assert from "node:assert/strict";
+ *
+ * using listener = Deno.listen({ hostname: "127.0.0.1", port: 0 });
+ * const [client, server] = await Promise.all([
+ *   secure(await Deno.connect({ port: listener.addr.port }), "Orbit Maple Tide", { role: "initiator" }),
+ *   secure(await listener.accept(), "orbit-maple-tide", { role: "responder" }),
+ * ]);
+ * await new Blob(["private"]).stream().pipeTo(client.writable);
+ * assert.equal(await new Response(server.readable).text(), "private");
+ * await server.writable.close();
+ * await client.readable.cancel();
+ * ```
+ */
+export async function secure(
+  peer: Duplex | Deno.Conn,
+  code: string,
+  options: SecureOptions,
+): Promise<Duplex> {
+  const role = checkChoice("role", options.role, ["initiator", "responder"]);
+  const timeout = checkPositive("timeout", options.timeout ?? 10_000);
+  const address = isConn(peer) && "hostname" in peer.remoteAddr ? peer.remoteAddr.hostname : "";
+  const { client = address } = options;
+  code = normalizeCode(code);
+
+  const { readable, writable } = duplexOf(peer);
+  const source = new ByteSource(readable, { reuse: true });
+  const writer = writable.getWriter();
+  const stop = new AbortController();
+  using _link = follow(options.signal, stop);
+  try {
+    const [{ handshake }, { opening, sealing }] = await loadPairing();
+    const pairing = handshake({ source, writer, code, role, client, signal: stop.signal });
+    const keys = await within(abortable(pairing, stop.signal), timeout, "pairing got no answer");
+    return {
+      readable: opening(source, keys.receiving),
+      writable: sealing(writable, writer, keys.sending),
+    };
+  } catch (error) {
+    stop.abort(error);
+    source.cancel(error).catch(ignore);
+    writer.abort(error).catch(ignore);
+    throw error;
+  }
+}

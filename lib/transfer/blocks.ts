@@ -1,0 +1,41 @@
+/**
+ * What is done to one block of a file: hashing and compression.
+ *
+ * @module
+ */
+
+import { createHash } from "node:crypto";
+import { constants, zstdCompressSync, zstdDecompressSync } from "node:zlib";
+import { BLOCK_BYTES, violation } from "./messages.ts";
+
+export function digestOf(block: Uint8Array): Uint8Array {
+  return createHash("sha256").update(block).digest();
+}
+
+/** The most blocks that are passed over after one that did not shrink. */
+const MAX_REST = 32;
+
+/** Compresses the blocks of one file, and tries less often while they do not shrink. */
+export class Compressor {
+  #rest = 0;
+  #nextRest = 0;
+
+  /** A smaller form of `block`, or `undefined` if it is to be sent as it is. */
+  shrink(block: Uint8Array): Uint8Array | undefined {
+    if (this.#rest-- > 0) return;
+    const packed = zstdCompressSync(block, { params: { [constants.ZSTD_c_compressionLevel]: 1 } });
+    const worthwhile = packed.length < block.length * 0.97;
+    this.#rest = worthwhile ? 0 : this.#nextRest;
+    this.#nextRest = worthwhile ? 0 : Math.min(2 * this.#nextRest + 1, MAX_REST);
+    return worthwhile ? packed : undefined;
+  }
+}
+
+export function expand(packed: Uint8Array): Uint8Array {
+  try {
+    const block = zstdDecompressSync(packed, { maxOutputLength: BLOCK_BYTES });
+    return new Uint8Array(block.buffer, block.byteOffset, block.length);
+  } catch {
+    throw violation("compressed data that is damaged or larger than a block");
+  }
+}

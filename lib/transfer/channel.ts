@@ -1,0 +1,215 @@
+import {
+  CorruptError,
+  CutError,
+  LocalError,
+  NetworkError,
+  RefusedError,
+  SluiceError,
+  TimeoutError,
+  TruncatedError,
+} from "../errors.ts";
+import { Driver } from "../framing/driver.ts";
+import { type Packet, PacketDecoder } from "../framing/packets.ts";
+import type { Duplex } from "../io/byte_streams.ts";
+import { printable } from "../io/names.ts";
+import { brokenConnection } from "../io/socket.ts";
+import { causeOf, errnoOf, tagged } from "../io/system_errors.ts";
+import { greeting, readGreeting } from "../net/greeting.ts";
+import { checkPositive } from "../streams/arguments.ts";
+import { ByteSource } from "../streams/byte_source.ts";
+import { produce } from "../streams/pull_transform.ts";
+import { abortable, follow, ignore, linger, within } from "../streams/waiting.ts";
+import { FEATURE_ZSTD, type Message, type MessageOf, readMessage, violation } from "./messages.ts";
+import { FORMAT, Outbox } from "./outbox.ts";
+
+export interface ChannelOptions {
+  signal?: AbortSignal;
+  idleTimeout?: number;
+  bytesPerSecond?: number;
+}
+
+/** Handles one message. The bytes in it are valid only until this returns, or resolves. */
+export type Handler = (message: Message) => void | Promise<void>;
+
+const DEFAULT_TIMEOUT_MS = 60_000;
+/** A receiver greets at once, so a silent peer is something else. */
+const GREETING_MS = 5000;
+/** How long the last words of either end are waited for. */
+const PARTING_MS = 1000;
+
+/**
+ * Messages to and from one peer: greeting, heartbeats, timeouts, and an ending in which each end
+ * learns why the other stopped. The first failure is final, and aborts {@link signal}.
+ */
+export class Channel {
+  readonly outbox: Outbox;
+  /** The peer's `hello`, which is always its first message. */
+  peer: MessageOf<"hello"> | undefined;
+  readonly #role: "sender" | "receiver";
+  readonly #source: ByteSource;
+  readonly #timeout: number;
+  readonly #failed = new AbortController();
+  readonly #closed = new AbortController();
+  readonly #link: Disposable;
+  #listening: Promise<void> = Promise.resolve();
+  #heartbeat: ReturnType<typeof setInterval> | undefined;
+  #greeted = false;
+  #finished = false;
+  #peerFailed = false;
+
+  constructor(duplex: Duplex, role: "sender" | "receiver", options: ChannelOptions) {
+    this.#role = role;
+    this.#timeout = checkPositive("idleTimeout", options.idleTimeout ?? DEFAULT_TIMEOUT_MS);
+    this.#source = new ByteSource(duplex.readable, { reuse: true });
+    this.outbox = new Outbox(duplex.writable, this.#closed.signal, options.bytesPerSecond);
+    this.#link = follow(options.signal, this.#failed);
+    // A write fails when the peer has left, and its reason may be waiting to be read.
+    this.outbox.closed.catch(async (error) => {
+      if (!this.signal.aborted) await linger(this.#listening, PARTING_MS);
+      this.#failed.abort(brokenConnection(error));
+    });
+  }
+
+  get signal(): AbortSignal {
+    return this.#failed.signal;
+  }
+
+  /**
+   * Greets, passes each message to `handler` until {@link finish} is called, and meanwhile runs
+   * `work`. When this settles, both streams have been released.
+   */
+  async run(roots: number, handler: Handler, work?: () => Promise<void>): Promise<void> {
+    try {
+      this.outbox.push(greeting(this.#role));
+      const timeout = Math.ceil(Math.min(this.#timeout, 0xffffffff));
+      this.outbox.interject({ type: "hello", features: FEATURE_ZSTD, timeout, roots });
+      this.#listening = this.#listen(handler);
+      await abortable(Promise.all([this.#listening, work?.()]), this.signal);
+    } catch (error) {
+      this.#failed.abort(error);
+      if (this.#finished) return;
+      if (!this.#peerFailed) this.outbox.interject(explain(error));
+      throw error;
+    } finally {
+      await this.#part();
+    }
+  }
+
+  /** Marks the exchange as a success. Whatever becomes of the connection no longer matters. */
+  finish(): void {
+    this.#finished = true;
+  }
+
+  /** Gathers a message. Await the result before the next. */
+  send(message: Message): Promise<void> | undefined {
+    this.signal.throwIfAborted();
+    this.outbox.add(message);
+    return this.outbox.full ? this.flush() : undefined;
+  }
+
+  flush(): Promise<void> | undefined {
+    if (this.outbox.empty) return;
+    const flushed = abortable(this.outbox.flush(), this.signal);
+    // A sender always reads. A receiver may be slow, and then its heartbeats speak for it.
+    if (this.#role === "sender") return flushed;
+    return within(flushed, this.#timeout, "the sender read nothing");
+  }
+
+  async #listen(handler: Handler): Promise<void> {
+    await this.#greet();
+    const driver = new Driver(this.#source, new PacketDecoder(FORMAT));
+    const next = async () => {
+      if (this.#finished) return null;
+      const packets = await driver.next().catch((error) => {
+        throw error instanceof TruncatedError ? this.#cut() : brokenConnection(error);
+      });
+      if (packets === null) throw this.#cut();
+      return [packets];
+    };
+    // The next batch is read only when this one is done with, so the source can reuse its buffer.
+    const write = async (packets: Packet[]) => {
+      for (const packet of packets) {
+        this.signal.throwIfAborted();
+        const message = this.#finished ? undefined : this.#screen(readMessage(packet));
+        const handled = message && handler(message);
+        if (handled) await handled;
+      }
+      if (this.#role === "receiver") await this.flush();
+    };
+    await produce({ next, cancel: ignore })
+      .pipeTo(new WritableStream({ write }), { signal: this.signal });
+  }
+
+  async #greet(): Promise<void> {
+    const patience = Math.min(this.#timeout, this.#role === "sender" ? GREETING_MS : Infinity);
+    this.#source.idleTimeout = patience;
+    await readGreeting(this.#source, this.#role).catch((error) => {
+      if (!(error instanceof TimeoutError) || this.#role !== "sender") throw error;
+      const message = `no sluice receiver answered in ${patience / 1000} s`;
+      throw new TimeoutError(message, tagged("NOT_SLUICE"));
+    });
+    this.#source.idleTimeout = this.#timeout;
+    this.#greeted = true;
+  }
+
+  /** Deals with the messages that both ends treat alike, and returns the others. */
+  #screen(message: Message | undefined): Message | undefined {
+    if (message?.type === "error") {
+      this.#peerFailed = true;
+      throw this.#peerError(message);
+    }
+    if ((message?.type === "hello") === (this.peer !== undefined)) {
+      throw violation(this.peer ? "a second hello" : "no hello");
+    }
+    if (message?.type === "hello") {
+      this.peer = message;
+      this.#beat(Math.min(Math.max(message.timeout / 4, 10), 5000));
+    }
+    return message?.type === "heartbeat" ? undefined : message;
+  }
+
+  #beat(interval: number): void {
+    let written = 0;
+    this.#heartbeat = setInterval(() => {
+      const quiet = !this.outbox.busy && this.outbox.written === written;
+      if (quiet) this.outbox.interject({ type: "heartbeat" });
+      written = this.outbox.written;
+    }, interval);
+  }
+
+  #peerError({ code, message }: MessageOf<"error">): SluiceError {
+    const who = this.#role === "sender" ? "receiver" : "sender";
+    const text = `the ${who} stopped: ${printable(message.slice(0, 1000))}`;
+    if (code === "CORRUPT") return new CorruptError(text);
+    if (code === "TIMEOUT") return new TimeoutError(text);
+    return code === "NETWORK" ? new NetworkError(text) : new RefusedError(text);
+  }
+
+  #cut(): CutError {
+    const { offset, length } = this.#source.buffer;
+    return new CutError("the connection", { received: offset + length });
+  }
+
+  /** Closing a socket with unread input resets it, which can destroy our last message. */
+  async #part(): Promise<void> {
+    clearInterval(this.#heartbeat);
+    this.#link[Symbol.dispose]();
+    this.outbox.close();
+    const drain = () => this.#listening.catch(ignore).then(() => this.#source.drain());
+    const waits = this.#peerFailed ? [] : [this.outbox.closed, this.#greeted && drain()];
+    await linger(Promise.allSettled(waits), this.#finished ? 5 * PARTING_MS : PARTING_MS);
+    this.#closed.abort();
+    this.#source.cancel().catch(ignore);
+  }
+}
+
+/** What the peer is told of a failure. Local paths stay here. */
+function explain(error: unknown): MessageOf<"error"> {
+  const say = (code: string, message: string) => ({ type: "error" as const, code, message });
+  if (error instanceof LocalError) return say("LOCAL", causeOf(error));
+  if (error instanceof CutError) return say("NETWORK", error.message);
+  if (error instanceof TruncatedError) return say("CORRUPT", error.message);
+  if (error instanceof SluiceError) return say(error.code, error.message);
+  if (error instanceof DOMException) return say("NETWORK", "it was interrupted");
+  return say("LOCAL", errnoOf(error) ? causeOf(error) : "it failed");
+}

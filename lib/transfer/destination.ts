@@ -1,0 +1,204 @@
+/**
+ * The one place where a name from the sender becomes a path on this disk.
+ *
+ * A name is accepted only as one plain step below a folder that this transfer has itself found, by
+ * `lstat`, to be a real folder. No receiver ever replaces a folder, and links are made last, so no
+ * path that comes from here passes through a symlink.
+ *
+ * @module
+ */
+
+import { basename, dirname, sep } from "node:path";
+import { LimitError, RefusedError } from "../errors.ts";
+import { byteLength, isPlainName, objectionTo, printable, workingName } from "../io/names.ts";
+import { discard, syncFolder } from "../io/publish.ts";
+import { attempt, cannot, probe } from "../io/system_errors.ts";
+import { inspectTarget, makeFolder, meansInto, type WholeFileOptions } from "../io/target.ts";
+import { Kind, MAX_DEPTH, MAX_PATH_BYTES, violation } from "./messages.ts";
+import { Unstorable } from "./unstorable.ts";
+
+/** The suffix of a partial file. Its content is the start of the file, and nothing else. */
+const PARTIAL_SUFFIX = "sluice-v1.part";
+/** Marks an output as a folder that is being received. It holds the sender's name for that folder. */
+const MARKER = ".output.sluice-folder-v1.part";
+/** Bounds the paths of folders and links, which are held until the end, in UTF-16 code units. */
+const MAX_HELD = 128 * 1024 * 1024;
+
+/** Where an entry goes. */
+export interface Place {
+  /** The sender's name for it. */
+  path: string;
+  disk: string;
+  /** Its folder was made by this transfer, so nothing of the user's is expected there. */
+  fresh: boolean;
+  /** The name to list as written, for an entry at the top. */
+  top?: string;
+}
+
+interface Folder {
+  path: string;
+  /** Absent if the folder was skipped, and with it all that it holds. */
+  disk?: string;
+  fresh: boolean;
+}
+
+export class Destination {
+  /** The folder that nothing may leave. */
+  home: string;
+  /** The names at the top that were written or written into. */
+  readonly names: Set<string> = new Set();
+  readonly options: WholeFileOptions;
+  readonly #output: string | undefined;
+  readonly #into: boolean;
+  readonly #roots: number;
+  /** The folders that lead to the last entry. */
+  readonly #trail: Folder[] = [];
+  readonly #ours = new Map<number, Set<number>>();
+  #marker: string | undefined;
+  #rootsSeen = 0;
+  #held = 0;
+
+  constructor(output: string | undefined, roots: number, options: WholeFileOptions) {
+    this.#output = output;
+    this.#roots = roots;
+    this.options = options;
+    this.home = output ?? ".";
+    this.#into = meansInto(this.home);
+    if (this.#into) makeFolder(this.home);
+    else if (roots > 1) {
+      throw new RefusedError(`${roots} things were sent, but the output is not a folder`);
+    }
+  }
+
+  /**
+   * Returns `undefined` for an entry inside a skipped folder. Throws `Unstorable` for a name that
+   * is legal but cannot be used here, and a `CorruptError` for one that no honest sender makes.
+   */
+  locate(path: string, kind: number): Place | undefined {
+    const slash = path.lastIndexOf("/");
+    const name = path.slice(slash + 1);
+    const parentPath = slash < 0 ? undefined : path.slice(0, slash);
+    const trail = this.#trail;
+    while (trail.length > 0 && trail[trail.length - 1].path !== parentPath) trail.pop();
+    const parent = trail.at(-1);
+    if (!isPlainName(name) || (parentPath !== undefined && !parent)) {
+      throw violation(`the unsafe name "${printable(path.slice(0, 200))}"`);
+    }
+    if (trail.length >= MAX_DEPTH) throw new LimitError("a path", MAX_DEPTH, "levels");
+    if (path.length * 3 > MAX_PATH_BYTES && byteLength(path) > MAX_PATH_BYTES) {
+      throw new LimitError("a path", MAX_PATH_BYTES);
+    }
+    if (kind === Kind.folder) trail.push({ path, fresh: false });
+    if (!parent) return this.#locateRoot(name, kind);
+    return parent.disk === undefined ? undefined : below(parent.disk, name, path, parent.fresh);
+  }
+
+  /** Lets entries into the folder that was located last, now known to be a real folder. */
+  enter({ path, disk }: Place, { fresh }: { fresh: boolean }): void {
+    if (this.#marker && disk === this.home && fresh) {
+      Deno.writeTextFileSync(this.#marker, path, { createNew: true });
+    }
+    Object.assign(this.#trail[this.#trail.length - 1], { disk, fresh });
+  }
+
+  /** Called when nothing more will be written in a folder. */
+  leave(disk: string): void {
+    if (this.#marker && disk === this.home) discard(this.#marker);
+  }
+
+  /** The name under which the entry is written until it is whole. */
+  partialOf({ disk }: Place): string {
+    return beside(disk, PARTIAL_SUFFIX);
+  }
+
+  /**
+   * Notes a file as this transfer's. Two names that differ in case, or in Unicode form, may be one
+   * name here, and only the inode shows it. A file with several names proves nothing.
+   */
+  own({ dev, ino, nlink, isDirectory }: Deno.FileInfo): void {
+    if (ino === null || (!isDirectory && nlink !== 1)) return;
+    if (!this.#ours.has(dev)) this.#ours.set(dev, new Set());
+    this.#ours.get(dev)!.add(ino);
+  }
+
+  /** What is already at `place`. Throws if it is another entry of this same transfer. */
+  occupant(place: Place): Deno.FileInfo | undefined {
+    const info = probe(place.disk);
+    if (info && this.#ours.get(info.dev)?.has(info.ino!)) {
+      throw new Unstorable("its name collides with that of another entry");
+    }
+    return info;
+  }
+
+  /** Throws unless `occupant` may be replaced. Only files and symlinks ever may. */
+  checkReplaceable(occupant: Deno.FileInfo): void {
+    if (this.options.force && (occupant.isFile || occupant.isSymlink)) return;
+    throw Unstorable.inTheWay(occupant);
+  }
+
+  /** Lists the entry's name at the top as written. */
+  wrote({ path, top }: Place): void {
+    this.names.add(top ?? (this.#marker ? basename(this.home) : path.slice(0, path.indexOf("/"))));
+  }
+
+  /** Accounts for text that is kept until the end. */
+  hold(text: string): void {
+    this.#held += text.length + 64;
+    if (this.#held > MAX_HELD) throw new LimitError("the list of folders and links", MAX_HELD);
+  }
+
+  /** The names from `home` down to the folder that holds `place`. */
+  stepsTo({ path }: Place): string[] {
+    return path.split("/").slice(this.#marker ? 1 : 0, -1);
+  }
+
+  /** Flushes the folder that holds the names at the top. */
+  async flush(): Promise<void> {
+    const folder = this.#marker ? dirname(this.home) : this.home;
+    await syncFolder(folder).catch((error) => Promise.reject(cannot(`flush ${folder}`, error)));
+  }
+
+  #locateRoot(name: string, kind: number): Place {
+    if (++this.#rootsSeen > this.#roots) throw violation("more than it announced");
+    this.hold(name);
+    const output = this.#output;
+    if (output !== undefined && this.#roots === 1) {
+      if (kind === Kind.folder && this.#namesFolder(output, name)) {
+        return { path: name, disk: output, fresh: false, top: basename(output) };
+      }
+      if (!this.#into) {
+        if (kind === Kind.link) throw new Unstorable("the output cannot be a symlink");
+        const disk = inspectTarget(output, { force: true }).path;
+        this.home = dirname(disk);
+        return { path: name, disk, fresh: false, top: basename(output) };
+      }
+    }
+    if (output === undefined && name.startsWith(".")) {
+      throw new Unstorable("a name that starts with a dot needs an explicit output folder");
+    }
+    return { ...below(this.home, name, name, false), top: name };
+  }
+
+  /**
+   * An output that does not exist names the folder that is sent. After a cut it does exist, and
+   * would mean "into", so a marker in it keeps its meaning until the transfer is finished.
+   */
+  #namesFolder(output: string, name: string): boolean {
+    const marker = output + sep + MARKER;
+    const marked = () => probe(marker)?.isFile && Deno.readTextFileSync(marker) === name;
+    if (this.#into && (/[\\/]$/.test(output) || !attempt(`read ${marker}`, marked))) return false;
+    this.#marker = marker;
+    return true;
+  }
+}
+
+function below(folder: string, name: string, path: string, fresh: boolean): Place {
+  const objection = objectionTo(name);
+  if (objection) throw new Unstorable(objection);
+  return { path, disk: folder.endsWith(sep) ? folder + name : folder + sep + name, fresh };
+}
+
+function beside(disk: string, suffix: string): string {
+  const name = basename(disk);
+  return disk.slice(0, -name.length) + workingName(name, suffix);
+}

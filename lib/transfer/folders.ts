@@ -1,0 +1,57 @@
+import { syncFolder } from "../io/publish.ts";
+import { attempt, cannot } from "../io/system_errors.ts";
+import { type Attributes, setMode, setTime } from "./attributes.ts";
+import type { Destination, Place } from "./destination.ts";
+import { Unstorable } from "./unstorable.ts";
+
+/** While a folder is being filled, its owner must be able to write in it. */
+const OWNER = 0o700;
+
+/** Makes folders at once, and gives them their modes and times when nothing more will be added. */
+export class Folders {
+  readonly #destination: Destination;
+  readonly #made: { disk: string; time: Date; mode?: number }[] = [];
+
+  constructor(destination: Destination) {
+    this.#destination = destination;
+  }
+
+  make(place: Place, { mode, time }: Attributes): void {
+    const { disk } = place;
+    const destination = this.#destination;
+    destination.hold(disk);
+    let fresh = true;
+    try {
+      Deno.mkdirSync(disk, { mode: mode | OWNER });
+    } catch (error) {
+      if (!(error instanceof Deno.errors.AlreadyExists)) throw error;
+      fresh = false;
+    }
+    const info = destination.occupant(place) ?? Deno.lstatSync(disk);
+    if (!info.isDirectory) throw Unstorable.inTheWay(info);
+    const found = (info.mode ?? 0) & 0o777;
+    if (fresh && found !== (mode | OWNER)) setMode(disk, mode | OWNER);
+    // A folder of the user's keeps its mode. One that an interrupted run made has exactly this one.
+    const ours = fresh || destination.options.force || found === (mode | OWNER);
+    const now = fresh ? mode | OWNER : found;
+    this.#made.push({ disk, time, mode: ours && now !== mode ? mode : undefined });
+    destination.own(info);
+    destination.enter(place, { fresh });
+    if (fresh) destination.wrote(place);
+  }
+
+  /** Inner folders come first, while the outer ones can still be entered. */
+  async finish(pause: () => Promise<void> | undefined): Promise<void> {
+    for (const { disk, time, mode } of this.#made.reverse()) {
+      this.#destination.leave(disk);
+      if (this.#destination.options.fsync) {
+        await syncFolder(disk).catch((error) => Promise.reject(cannot(`flush ${disk}`, error)));
+      }
+      attempt(`finish ${disk}`, () => {
+        setTime(disk, time);
+        if (mode !== undefined) setMode(disk, mode);
+      });
+      await pause();
+    }
+  }
+}

@@ -1,0 +1,210 @@
+import { isSameFile } from "../io/files.ts";
+import { discard } from "../io/publish.ts";
+import { sha256Of } from "../io/sha256.ts";
+import { probe } from "../io/system_errors.ts";
+import { type Attributes, setMode, setTime } from "./attributes.ts";
+import { Comparison } from "./comparison.ts";
+import type { Destination, Place } from "./destination.ts";
+import { BLOCK_BYTES, type Range, violation } from "./messages.ts";
+import { FileStore, type Store } from "./stores.ts";
+import { Unstorable } from "./unstorable.ts";
+
+/** What the receiver needs next for a file. */
+export type Need =
+  | { type: "want"; ranges: Range[] }
+  | { type: "check"; length: number }
+  | { type: "have" };
+
+/** A file on the disk that an offer is for. */
+export interface Site {
+  destination: Destination;
+  place: Place;
+  attributes?: Attributes;
+  /** Whether one more partial file may be held open for resuming. */
+  mayResume(): boolean;
+}
+
+/**
+ * One offered file, from the offer to its final name.
+ *
+ * ```text
+ * offer -> compare the file that is there -> compare the partial file -> blocks -> end
+ *          (if it has the same size)         (if it has a whole block)
+ * ```
+ */
+export class IncomingFile {
+  readonly path: string;
+  /** `undefined` for a stream. */
+  readonly size: number | undefined;
+  /** Bytes that the sender no longer has to send. */
+  settled = 0;
+  /** Set once the file has been given up. The rest of its blocks are then only counted. */
+  failed = false;
+  readonly #site: Site | undefined;
+  #store: Store | undefined;
+  #occupant: { info: Deno.FileInfo; file?: Deno.FsFile } | undefined;
+  #comparison: Comparison | undefined;
+  /** The bytes still to come, once they have been asked for. */
+  #wanted: Range[] | undefined;
+
+  constructor(path: string, size: number | undefined, where: Site | Store) {
+    this.path = path;
+    this.size = size;
+    if ("place" in where) this.#site = where;
+    else this.#store = where;
+  }
+
+  get disk(): string {
+    return this.#site?.place.disk ?? this.path;
+  }
+
+  get comparing(): boolean {
+    return this.#comparison !== undefined;
+  }
+
+  /** Whether a partial file is being held open. */
+  get holding(): boolean {
+    return this.#store !== undefined;
+  }
+
+  /** Answers the offer. */
+  begin(): Need {
+    const site = this.#site;
+    if (!site || site.place.fresh) return this.#wantAll();
+    const info = site.destination.occupant(site.place);
+    if (info?.isFile && info.size === this.size) {
+      this.#occupant = { info };
+      return info.size === 0 ? { type: "have" } : this.#check(info.size);
+    }
+    if (info) site.destination.checkReplaceable(info);
+    return this.#resume(site);
+  }
+
+  /** Takes the sender's digest of the next block, and returns how many bytes it covered. */
+  compare(digest: Uint8Array): number {
+    if (!this.#comparison || this.#comparison.done) {
+      throw violation("a digest that was not asked for");
+    }
+    const file = this.#occupant ? this.#openOccupant() : (this.#store as FileStore).lend();
+    return this.#comparison.step(file, digest);
+  }
+
+  /** The next need, once the last digest of a comparison has come. */
+  conclude(): Need | undefined {
+    const comparison = this.#comparison;
+    if (!comparison?.done) return;
+    this.#comparison = undefined;
+    if (!this.#occupant) {
+      if (comparison.length < this.size!) comparison.add([comparison.length, this.size!]);
+      (this.#store as FileStore).keepOnly(comparison.length);
+      return this.#want(comparison.differing);
+    }
+    const site = this.#site!;
+    const now = site.destination.occupant(site.place);
+    const { info } = this.#occupant;
+    if (comparison.differing.length === 0 && isSameFile(info, now)) return { type: "have" };
+    this.#closeOccupant();
+    if (now) site.destination.checkReplaceable(now);
+    return this.#resume(site);
+  }
+
+  /** Takes the next block, which must be exactly the next that was asked for. */
+  write(offset: number, bytes: Uint8Array): void | Promise<void> {
+    const range = this.#wanted?.[0];
+    const most = range ? Math.min(BLOCK_BYTES, range[1] - offset) : 0;
+    const fits = this.size === undefined ? bytes.length <= most : bytes.length === most;
+    if (!range || offset !== range[0] || !fits) throw violation("a block that was not asked for");
+    if ((range[0] += bytes.length) === range[1]) this.#wanted!.shift();
+    this.settled += bytes.length;
+    if (!this.failed) return this.#openStore().write(offset, bytes);
+  }
+
+  /** Checks the sender's `end` against what has come. */
+  checkEnd(size: number): void {
+    const complete = this.#wanted && (this.size === undefined || this.#wanted.length === 0);
+    if (!complete || size !== this.settled) throw violation("the end of a file before its bytes");
+  }
+
+  sha256(signal: AbortSignal): string | Promise<string> {
+    if (!this.#occupant) return this.#openStore().sha256(signal);
+    return sha256Of(this.#occupant.file ??= Deno.openSync(this.disk), signal);
+  }
+
+  /** Gives a whole file its name, or adopts the equal one that was there. */
+  commit(): void | Promise<void> {
+    if (!this.#occupant) return this.#openStore().commit();
+    const { destination, place, attributes } = this.#site!;
+    destination.own(this.#occupant.info);
+    this.#closeOccupant();
+    if (destination.options.force && attributes) {
+      setTime(place.disk, attributes.time);
+      setMode(place.disk, attributes.mode);
+    }
+    // A run that died while naming the file leaves a second name for it.
+    const partial = destination.partialOf(place);
+    if (isSameFile(Deno.lstatSync(place.disk), probe(partial))) discard(partial);
+  }
+
+  /** Releases everything. Returns where the bytes so far are kept, if they are. */
+  abandon(reason: unknown, options: { keep: boolean }): string | undefined {
+    this.failed = true;
+    this.#closeOccupant();
+    return this.#store?.abandon(reason, options);
+  }
+
+  #resume(site: Site): Need {
+    const { destination, place, attributes } = site;
+    const kept = probe(destination.partialOf(place));
+    if (!kept || this.size === undefined || !site.mayResume()) return this.#wantAll();
+    const store = this.#store = new FileStore(destination, place, attributes);
+    // Whole blocks only: a sender who could choose the length could guess the content byte by byte.
+    const length = Math.floor(Math.min(store.size, this.size) / BLOCK_BYTES) * BLOCK_BYTES;
+    if (length > 0) return this.#check(length);
+    store.keepOnly(0);
+    return this.#wantAll();
+  }
+
+  #check(length: number): Need {
+    this.#comparison = new Comparison(length);
+    return { type: "check", length };
+  }
+
+  #wantAll(): Need {
+    if (this.size !== undefined) return this.#want(this.size > 0 ? [[0, this.size]] : []);
+    this.#wanted = [[0, Infinity]];
+    return { type: "want", ranges: [] };
+  }
+
+  #want(ranges: Range[]): Need {
+    this.#wanted = ranges.map(([start, end]) => [start, end]);
+    this.settled = ranges.reduce((kept, [start, end]) => kept - (end - start), this.size!);
+    return { type: "want", ranges };
+  }
+
+  #openStore(): Store {
+    if (this.failed) throw new Unstorable("it was given up");
+    if (this.#store) return this.#store;
+    const { destination, place, attributes } = this.#site!;
+    const store = this.#store = new FileStore(destination, place, attributes);
+    store.keepOnly(0);
+    return store;
+  }
+
+  /** A file that cannot be read cannot be shown to be equal, so it counts as different. */
+  #openOccupant(): Deno.FsFile | undefined {
+    const occupant = this.#occupant!;
+    try {
+      if (!occupant.file && isSameFile(occupant.info, probe(this.disk))) {
+        occupant.file = Deno.openSync(this.disk);
+      }
+    } catch (error) {
+      if (!(error instanceof Deno.errors.PermissionDenied)) throw error;
+    }
+    return occupant.file;
+  }
+
+  #closeOccupant(): void {
+    this.#occupant?.file?.close();
+    this.#occupant = undefined;
+  }
+}

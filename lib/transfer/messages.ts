@@ -1,0 +1,178 @@
+/**
+ * The messages of the file protocol, and their bytes. No I/O. See docs/protocol.md.
+ *
+ * @module
+ */
+
+import { CorruptError } from "../errors.ts";
+import type { Packet } from "../framing/packets.ts";
+import { getUint, putUint } from "../streams/bytes.ts";
+
+/** Files are sent, and compared, in blocks of this size. */
+export const BLOCK_BYTES = 512 * 1024;
+export const MAX_PAYLOAD_BYTES = BLOCK_BYTES + 1024;
+export const PACKET_MAGIC = "SL";
+export const DIGEST_BYTES = 32;
+
+/** The most entries that may be offered and not yet finished. */
+export const WINDOW = 4096;
+export const MAX_ENTRIES = 10_000_000;
+export const MAX_DEPTH = 256;
+export const MAX_PATH_BYTES = 4096;
+/** The most ranges in one `want`. */
+export const MAX_RANGES = 1024;
+
+export const FEATURE_ZSTD = 1;
+
+export const Kind = { file: 0, folder: 1, link: 2, stream: 3 } as const;
+
+/** A `u64` stays below 2^53, and `i64` is two's complement. `text` is a `u16` length and UTF-8. */
+interface FieldTypes {
+  u8: number;
+  u16: number;
+  u32: number;
+  u64: number;
+  i64: number;
+  text: string;
+  ranges: Range[];
+  /** All that is left of the payload. */
+  rest: Uint8Array;
+}
+
+/** Bytes from `start` up to, but not including, `end`. */
+export type Range = [start: number, end: number];
+
+const MESSAGES = {
+  // From either end.
+  hello: [1, { features: "u32", timeout: "u32", roots: "u32" }],
+  heartbeat: [2, {}],
+  error: [3, { code: "text", message: "text" }],
+  // From the sender. Offers are numbered from 0, and `id` is that number.
+  offer: [16, {
+    kind: "u8",
+    mode: "u16",
+    seconds: "i64",
+    nanoseconds: "u32",
+    size: "u64",
+    path: "text",
+    target: "text",
+  }],
+  omit: [17, { path: "text", reason: "text" }],
+  total: [18, { bytes: "u64" }],
+  digests: [19, { id: "u32", digests: "rest" }],
+  data: [20, { id: "u32", offset: "u64", bytes: "rest" }],
+  zstd: [21, { id: "u32", offset: "u64", bytes: "rest" }],
+  end: [22, { id: "u32", size: "u64" }],
+  abandon: [23, { id: "u32", reason: "text" }],
+  finish: [24, { offers: "u32" }],
+  // From the receiver.
+  want: [32, { id: "u32", ranges: "ranges" }],
+  check: [33, { id: "u32", length: "u64" }],
+  have: [34, { id: "u32" }],
+  decline: [35, { id: "u32" }],
+  skipped: [36, { conflict: "u8", path: "text", reason: "text" }],
+  done: [37, { files: "u32", bytes: "u64", skipped: "u32" }],
+} as const satisfies Record<string, readonly [number, Record<string, keyof FieldTypes>]>;
+
+/** A message of this type or above may be ignored by an end that does not know it. */
+const FIRST_OPTIONAL_TYPE = 128;
+
+type Table = typeof MESSAGES;
+type Fields<Spec> = { -readonly [Name in keyof Spec]: FieldTypes[Spec[Name] & keyof FieldTypes] };
+
+export type Message = {
+  [Type in keyof Table]: { type: Type } & Fields<Table[Type][1]>;
+}[keyof Table];
+export type MessageOf<Type extends Message["type"]> = Extract<Message, { type: Type }>;
+
+/** Where the bytes of a `data` message start in its payload. */
+export const DATA_OFFSET = 4 + 8;
+
+const LAYOUTS = Object.entries(MESSAGES).map(([type, [number, fields]]) => {
+  return { type, number: number as number, fields: Object.entries<keyof FieldTypes>(fields) };
+});
+const BY_TYPE = new Map(LAYOUTS.map((layout) => [layout.type, layout]));
+const BY_NUMBER = new Map(LAYOUTS.map((layout) => [layout.number, layout]));
+const WIDTHS = { u8: 1, u16: 2, u32: 4, u64: 8 };
+
+const encoder = new TextEncoder();
+const decoder = new TextDecoder("utf-8", { fatal: true, ignoreBOM: true });
+
+/** Writes the payload of `message` at `start`, and returns its packet type and length. */
+export function writeMessage(message: Message, target: Uint8Array, start: number) {
+  const { number, fields } = BY_TYPE.get(message.type)!;
+  let at = start;
+  const uint = (width: number, value: number) => {
+    putUint(target, at, width, value);
+    at += width;
+  };
+  for (const [name, field] of fields) {
+    const value: unknown = message[name as keyof Message];
+    if (field === "text") {
+      const { written } = encoder.encodeInto(
+        value as string,
+        target.subarray(at + 2, at + 0x10001),
+      );
+      uint(2, written);
+      at += written;
+    } else if (field === "ranges") {
+      uint(2, (value as Range[]).length);
+      for (const range of value as Range[]) for (const edge of range) uint(8, edge);
+    } else if (field === "rest") {
+      const bytes = value as Uint8Array;
+      const inPlace = bytes.buffer === target.buffer && bytes.byteOffset === target.byteOffset + at;
+      if (!inPlace) target.set(bytes, at);
+      at += bytes.length;
+    } else if (field === "i64") {
+      uint(4, Math.floor(value as number / 2 ** 32) >>> 0);
+      uint(4, value as number >>> 0);
+    } else {
+      uint(WIDTHS[field], value as number);
+    }
+  }
+  return { type: number, length: at - start };
+}
+
+/**
+ * Returns `undefined` for an optional message that this version does not know. Bytes after the
+ * last known field belong to later versions, and are ignored.
+ */
+export function readMessage({ type: number, payload }: Packet): Message | undefined {
+  const layout = BY_NUMBER.get(number);
+  if (!layout) {
+    if (number >= FIRST_OPTIONAL_TYPE) return;
+    throw violation(`a message of unknown type ${number}`);
+  }
+  let at = 0;
+  const advance = (count: number) => {
+    if ((at += count) > payload.length) throw violation(`a short "${layout.type}" message`);
+    return at - count;
+  };
+  const uint = (width: number) => {
+    const value = getUint(payload, advance(width), width);
+    if (value > Number.MAX_SAFE_INTEGER) throw violation("a number above 2^53 - 1");
+    return value;
+  };
+  const text = () => {
+    const start = advance(uint(2));
+    try {
+      return start === at ? "" : decoder.decode(payload.subarray(start, at));
+    } catch {
+      throw violation("text that is not UTF-8");
+    }
+  };
+  const message: Record<string, unknown> = { type: layout.type };
+  for (const [name, field] of layout.fields) {
+    if (field === "text") message[name] = text();
+    else if (field === "rest") message[name] = payload.subarray(at);
+    else if (field === "i64") message[name] = (uint(4) | 0) * 2 ** 32 + uint(4);
+    else if (field !== "ranges") message[name] = uint(WIDTHS[field]);
+    else message[name] = Array.from({ length: uint(2) }, () => [uint(8), uint(8)]);
+  }
+  return message as Message;
+}
+
+/** The peer's fault, as opposed to ours or the network's. */
+export function violation(what: string): CorruptError {
+  return new CorruptError(`the other end broke the protocol: it sent ${what}`);
+}

@@ -1,0 +1,359 @@
+import { CorruptError, LimitError, RefusedError, TruncatedError } from "../errors.ts";
+import type { Duplex } from "../io/byte_streams.ts";
+import { printable } from "../io/names.ts";
+import { checkSha256 } from "../io/sha256.ts";
+import { duplexOf } from "../io/socket.ts";
+import { cannot } from "../io/system_errors.ts";
+import { inspectTarget, meansInto, type WholeFileOptions } from "../io/target.ts";
+import { Turns } from "../io/turns.ts";
+import { createWholeFile } from "../io/whole_file.ts";
+import { checkLimit } from "../streams/arguments.ts";
+import { Pacer } from "../streams/throttle_stream.ts";
+import { attributesOf } from "./attributes.ts";
+import { expand } from "./blocks.ts";
+import { Channel } from "./channel.ts";
+import { Destination } from "./destination.ts";
+import { Folders } from "./folders.ts";
+import { IncomingFile, type Need } from "./incoming_file.ts";
+import { Ledger, type TransferOptions, type TransferResult } from "./ledger.ts";
+import { Links } from "./links.ts";
+import {
+  BLOCK_BYTES,
+  DIGEST_BYTES,
+  Kind,
+  MAX_ENTRIES,
+  type Message,
+  type MessageOf,
+  violation,
+  WINDOW,
+} from "./messages.ts";
+import { StreamStore } from "./stores.ts";
+import { Unstorable } from "./unstorable.ts";
+
+/** Options for {@link receive}. */
+export interface ReceiveOptions extends TransferOptions, WholeFileOptions {
+  /**
+   * A path, read as `cp` does: an existing folder or a trailing slash means "into", and anything
+   * else names the one thing that is sent. Or a stream, for a single file. Default: the current
+   * folder, where names that start with a dot are then skipped.
+   */
+  output?: string | WritableStream<Uint8Array>;
+  /** A larger total of file sizes, after decompression, is a `LimitError`. Default: no limit. */
+  maxBytes?: number;
+  /** Admits only a single file, of exactly this size. */
+  expectedBytes?: number;
+  /** Admits only a single file, with this SHA-256 in hex. */
+  expectedSha256?: string;
+  /** Called at the end, after a failure too, with each name at the top that was written. */
+  onName?: (name: string) => void;
+  /** Called after a failure with each partial file that is kept for resuming. */
+  onKept?: (partialPath: string) => void;
+}
+
+/** The most partial files that are held open, from their offer on. Any others start over. */
+const MAX_RESUMED = 64;
+
+/**
+ * Receives what {@link send} sends, and resolves only when all of it is in place. A file has its
+ * final name only when whole, nothing is written outside the output, and calling it again after a
+ * failure resumes. Something different in the way is kept, and is a `RefusedError` once the rest
+ * has arrived. The connection is closed in the end, either way.
+ *
+ * @example
+ * ```ts
+ * import { receive, send } from "@sluice/sluice";
+ * import assert from "node:assert/strict";
+ *
+ * const output = await Deno.makeTempDir();
+ * using listener = Deno.listen({ hostname: "127.0.0.1", port: 0 });
+ * const report = { name: "report.txt", stream: new Blob(["all well"]).stream() };
+ * const sending = send(await Deno.connect({ port: listener.addr.port }), [report]);
+ *
+ * await receive(await listener.accept(), { output, maxBytes: 1_000_000 });
+ * assert.equal(await Deno.readTextFile(`${output}/report.txt`), "all well");
+ * await sending;
+ * await Deno.remove(output, { recursive: true });
+ * ```
+ */
+export async function receive(
+  peer: Duplex | Deno.Conn,
+  options: ReceiveOptions = {},
+): Promise<TransferResult> {
+  return await new Receiver(peer, options).run();
+}
+
+/** Handles the sender's messages one after another. */
+class Receiver {
+  readonly #options: ReceiveOptions;
+  readonly #channel: Channel;
+  readonly #ledger: Ledger;
+  readonly #maxBytes: number;
+  readonly #pacer: Pacer | undefined;
+  readonly #hashed: boolean;
+  readonly #turns = new Turns();
+  readonly #files = new Map<number, IncomingFile>();
+  /** Files that were holding a partial file when they were last answered. */
+  readonly #resumed = new Set<IncomingFile>();
+  readonly #stored = { files: 0, bytes: 0 };
+  /** Either the output is a stream, or it is on the disk. */
+  #stream: StreamStore | undefined;
+  #disk: { destination: Destination; folders: Folders; links: Links } | undefined;
+  /** The file whose digests or blocks have begun. No other's may come until they end. */
+  #active: IncomingFile | undefined;
+  #offers = 0;
+  #admittedBytes = 0;
+
+  constructor(peer: Duplex | Deno.Conn, options: ReceiveOptions) {
+    const { output, bytesPerSecond, signal, idleTimeout } = options;
+    this.#options = options;
+    this.#ledger = new Ledger(options);
+    this.#maxBytes = checkLimit("maxBytes", options.maxBytes ?? Infinity);
+    this.#pacer = bytesPerSecond === undefined ? undefined : new Pacer(bytesPerSecond);
+    this.#hashed = options.sha256 === true || options.expectedSha256 !== undefined;
+    if (typeof output === "object") {
+      this.#stream = new StreamStore(output, { hashed: this.#hashed });
+    }
+    this.#channel = new Channel(duplexOf(peer), "receiver", { signal, idleTimeout });
+  }
+
+  async run(): Promise<TransferResult> {
+    try {
+      await this.#channel.run(0, (message) => this.#hear(message));
+      return this.#ledger.close(this.#stored);
+    } catch (error) {
+      this.#stream?.abandon(error);
+      for (const file of this.#files.values()) {
+        const kept = file.abandon(error, { keep: true });
+        if (kept) this.#options.onKept?.(kept);
+      }
+      throw error;
+    } finally {
+      for (const name of this.#disk?.destination.names ?? []) this.#options.onName?.(name);
+    }
+  }
+
+  async #hear(message: Message): Promise<void> {
+    switch (message.type) {
+      case "hello":
+        return await this.#prepare(message.roots);
+      case "total":
+        this.#ledger.progress.total = message.bytes;
+        return;
+      case "offer":
+        await this.#offer(message);
+        break;
+      case "omit":
+        this.#senderSkipped(message.path, message.reason);
+        break;
+      case "digests":
+      case "data":
+      case "zstd":
+      case "end":
+      case "abandon":
+        await this.#aboutFile(message);
+        break;
+      case "finish":
+        return await this.#finish(message.offers);
+      default:
+        throw violation(`a "${message.type}" message`);
+    }
+    await this.#pause();
+  }
+
+  /** Whether the options make sense for one file only. */
+  get #single(): boolean {
+    const { expectedBytes, expectedSha256 } = this.#options;
+    return this.#stream !== undefined || (expectedBytes ?? expectedSha256) !== undefined;
+  }
+
+  async #prepare(roots: number): Promise<void> {
+    const { output } = this.#options;
+    if (typeof output === "string" && !meansInto(output)) {
+      if (inspectTarget(output, { force: true }).inPlace) {
+        const { writable } = await createWholeFile(output);
+        this.#stream = new StreamStore(writable, { hashed: this.#hashed });
+        if (this.#channel.signal.aborted) this.#stream.abandon(this.#channel.signal.reason);
+      }
+    }
+    if (this.#single && roots !== 1) throw notOneFile();
+    if (this.#stream) return;
+    const destination = new Destination(output as string | undefined, roots, this.#options);
+    this.#disk = { destination, folders: new Folders(destination), links: new Links(destination) };
+  }
+
+  async #offer(offer: MessageOf<"offer">): Promise<void> {
+    const id = this.#offers++;
+    if (id === MAX_ENTRIES) throw new LimitError("the transfer", MAX_ENTRIES, "entries");
+    if (this.#files.size === WINDOW) throw violation("too many offers at once");
+    const { kind, path } = offer;
+    const isFile = kind === Kind.file || kind === Kind.stream;
+    const size = kind === Kind.file ? offer.size : undefined;
+    if (this.#single && (id > 0 || !isFile)) throw notOneFile();
+    if (size !== undefined) this.#checkSize(size);
+
+    let file: IncomingFile | undefined;
+    try {
+      if (this.#stream) file = new IncomingFile(path, size, this.#stream);
+      else {
+        const { destination, folders, links } = this.#disk!;
+        const place = destination.locate(path, kind);
+        if (!place) return await this.#decline(id, size);
+        const attributes = kind === Kind.stream ? undefined : attributesOf(offer);
+        const mayResume = () => this.#resumed.size < MAX_RESUMED;
+        if (isFile) {
+          file = new IncomingFile(path, size, { destination, place, attributes, mayResume });
+        } else if (kind === Kind.folder) folders.make(place, attributes!);
+        else if (kind === Kind.link) links.add({ place, target: offer.target, ...attributes! });
+        else throw new Unstorable("this version does not know its kind");
+      }
+      if (!file) return await this.#channel.send({ type: "have", id });
+      this.#files.set(id, file);
+      const need = file.begin();
+      this.#admit(size ?? 0);
+      await this.#answer(id, file, need);
+    } catch (error) {
+      await this.#skip(path, Unstorable.from(error, file?.disk ?? printable(path)), file);
+      await this.#decline(id, size);
+    }
+  }
+
+  async #aboutFile(message: MessageOf<"digests" | "data" | "zstd" | "end" | "abandon">) {
+    const { id } = message;
+    const file = this.#files.get(id);
+    if (!file || (this.#active ??= file) !== file) throw violation("bytes of the wrong file");
+    if (message.type === "abandon") {
+      // A long partial file is worth keeping: whatever has changed will be found by comparing.
+      const keep = file.comparing || file.settled >= BLOCK_BYTES;
+      this.#senderSkipped(file.path, message.reason);
+      file.abandon(undefined, { keep });
+      return this.#forget(id, file);
+    }
+    try {
+      if (message.type === "digests") await this.#digests(id, file, message.digests);
+      else if (message.type === "end") await this.#end(file, message.size);
+      else await this.#block(file, message);
+    } catch (error) {
+      if (this.#stream) throw error;
+      await this.#skip(file.path, Unstorable.from(error, file.disk), file);
+      if (message.type === "digests") {
+        if (file.comparing) throw cannot(`read ${file.disk}`, error);
+        await this.#decline(id, file.size);
+      }
+    }
+    if (message.type === "end") this.#forget(id, file);
+  }
+
+  async #digests(id: number, file: IncomingFile, digests: Uint8Array): Promise<void> {
+    if (digests.length % DIGEST_BYTES !== 0) throw violation("part of a digest");
+    for (let at = 0; at < digests.length; at += DIGEST_BYTES) {
+      this.#ledger.checked(file.compare(digests.subarray(at, at + DIGEST_BYTES)));
+      await this.#pause();
+    }
+    const need = file.conclude();
+    if (!need) return;
+    this.#active = undefined;
+    await this.#answer(id, file, need);
+  }
+
+  async #block(file: IncomingFile, message: MessageOf<"data" | "zstd">): Promise<void> {
+    const bytes = message.type === "zstd" ? expand(message.bytes) : message.bytes;
+    const { length } = bytes;
+    if (file.size === undefined) {
+      this.#admit(length);
+      if (file.settled + length > (this.#options.expectedBytes ?? Infinity)) {
+        this.#checkSize(file.settled + length);
+      }
+    }
+    this.#ledger.moved(length);
+    await file.write(message.offset, bytes);
+    await this.#pacer?.spend(message.bytes.length, this.#channel.signal);
+  }
+
+  async #end(file: IncomingFile, size: number): Promise<void> {
+    file.checkEnd(size);
+    this.#checkSize(size);
+    if (!file.failed) await this.#commit(file, "transferred", size);
+  }
+
+  async #answer(id: number, file: IncomingFile, need: Need): Promise<void> {
+    if (file.holding) this.#resumed.add(file);
+    if (need.type === "want") this.#ledger.passed(file.settled);
+    if (need.type === "have") {
+      await this.#commit(file, "present", file.size!);
+      this.#forget(id, file);
+    }
+    await this.#channel.send({ ...need, id });
+  }
+
+  async #commit(file: IncomingFile, status: "transferred" | "present", bytes: number) {
+    const sha256 = this.#hashed ? await file.sha256(this.#channel.signal) : undefined;
+    if (sha256) checkSha256(sha256, this.#options.expectedSha256);
+    this.#channel.signal.throwIfAborted();
+    await file.commit();
+    this.#stored.files++;
+    this.#stored.bytes += bytes;
+    this.#ledger.record({ path: file.path, status, bytes, ...sha256 && { sha256 } });
+  }
+
+  async #finish(offers: number): Promise<void> {
+    if (offers !== this.#offers || this.#files.size > 0) throw violation("its end too early");
+    if (this.#single && offers === 0) throw notOneFile();
+    this.#ledger.enter("finishing");
+    const pause = () => this.#pause();
+    await this.#disk?.links.finish((path, why) => this.#skip(path, why), pause);
+    await this.#disk?.folders.finish(pause);
+    if (this.#options.fsync) await this.#disk?.destination.flush();
+    this.#channel.finish();
+    await this.#channel.send({ type: "done", ...this.#stored, skipped: this.#ledger.skipped });
+  }
+
+  #senderSkipped(path: string, reason: string): void {
+    // A stream has been given bytes that cannot be taken back, or will never get any.
+    if (this.#stream) throw new CorruptError(printable(`${path} did not arrive: ${reason}`));
+    this.#ledger.record({ path, status: "skipped", reason });
+  }
+
+  #skip(path: string, why: Unstorable, file?: IncomingFile): Promise<void> | undefined {
+    // The bytes of a stream exist nowhere else.
+    const kept = file?.abandon(why, { keep: file.size === undefined });
+    if (kept) this.#options.onKept?.(kept);
+    const { conflict, message: reason } = why;
+    this.#ledger.record({ path, status: conflict ? "conflict" : "skipped", reason });
+    return this.#channel.send({ type: "skipped", conflict: Number(conflict), path, reason });
+  }
+
+  #decline(id: number, size = 0): Promise<void> | undefined {
+    const file = this.#files.get(id);
+    if (file) this.#forget(id, file);
+    else this.#ledger.passed(size);
+    return this.#channel.send({ type: "decline", id });
+  }
+
+  #forget(id: number, file: IncomingFile): void {
+    this.#ledger.passed(Math.max(0, (file.size ?? 0) - file.settled));
+    this.#files.delete(id);
+    this.#resumed.delete(file);
+    if (this.#active === file) this.#active = undefined;
+  }
+
+  #admit(bytes: number): void {
+    this.#admittedBytes += bytes;
+    if (this.#admittedBytes > this.#maxBytes) throw new LimitError("the transfer", this.#maxBytes);
+  }
+
+  #checkSize(received: number): void {
+    const expected = this.#options.expectedBytes ?? received;
+    if (received < expected) throw new TruncatedError("the file", { expected, received });
+    if (received === expected) return;
+    throw new CorruptError(`the file is longer than the expected ${expected} bytes`);
+  }
+
+  /** At the end of each turn, the answers so far leave and the rest of the program runs. */
+  #pause(): Promise<void> | undefined {
+    return this.#turns.share()?.then(() => this.#channel.flush());
+  }
+}
+
+function notOneFile(): RefusedError {
+  return new RefusedError("the receiver takes exactly one file, and something else was sent");
+}

@@ -1,0 +1,147 @@
+/**
+ * Where the bytes of one incoming file go: a partial file, or a stream of the user's.
+ *
+ * @module
+ */
+
+import { createHash, type Hash } from "node:crypto";
+import { writeFully } from "../io/files.ts";
+import { discard, publishNew } from "../io/publish.ts";
+import { type Claim, claim } from "../io/resumable_file.ts";
+import { sha256Of } from "../io/sha256.ts";
+import { release } from "../io/socket.ts";
+import { isBorrower } from "../streams/lending.ts";
+import { ignore } from "../streams/waiting.ts";
+import { type Attributes, setMode, whereAllowed } from "./attributes.ts";
+import type { Destination, Place } from "./destination.ts";
+import { Unstorable } from "./unstorable.ts";
+
+export interface Store {
+  /** `bytes` are valid only until this returns, or resolves. */
+  write(offset: number, bytes: Uint8Array): void | Promise<void>;
+  sha256(signal: AbortSignal): string | Promise<string>;
+  /** Makes the file final. */
+  commit(): void | Promise<void>;
+  /** Ends without making it final. Returns where its bytes are kept, if `keep` and it has any. */
+  abandon(reason: unknown, options: { keep: boolean }): string | undefined;
+}
+
+/** A locked partial file beside its final name. */
+export class FileStore implements Store {
+  readonly #destination: Destination;
+  readonly #place: Place;
+  readonly #attributes: Attributes | undefined;
+  readonly #partial: string;
+  readonly #claim: Claim;
+  #position: number | undefined = 0;
+  #size: number;
+  #closed = false;
+
+  /** Without `attributes`, the file gets the mode and time of any new file. */
+  constructor(destination: Destination, place: Place, attributes: Attributes | undefined) {
+    this.#destination = destination;
+    this.#place = place;
+    this.#attributes = attributes;
+    this.#partial = destination.partialOf(place);
+    const claimed = claim(this.#partial, attributes?.mode ?? 0o666);
+    if (!claimed) throw Unstorable.conflict("another transfer is writing it");
+    this.#claim = claimed;
+    this.#size = claimed.info.size;
+  }
+
+  /** How many bytes the partial file holds. */
+  get size(): number {
+    return this.#size;
+  }
+
+  /** The file, for reading what an earlier run left. */
+  lend(): Deno.FsFile {
+    this.#position = undefined;
+    return this.#claim.file;
+  }
+
+  /** Drops whatever an earlier run left beyond `length`. */
+  keepOnly(length: number): void {
+    if (this.#size > length) this.#claim.file.truncateSync(this.#size = length);
+  }
+
+  write(offset: number, bytes: Uint8Array): void {
+    const { file } = this.#claim;
+    if (offset !== this.#position) file.seekSync(offset, Deno.SeekMode.Start);
+    this.#position = offset + bytes.length;
+    this.#size = Math.max(this.#size, this.#position);
+    writeFully(file, bytes);
+  }
+
+  sha256(signal: AbortSignal): Promise<string> {
+    return sha256Of(this.lend(), signal);
+  }
+
+  commit(): void | Promise<void> {
+    const { file, info } = this.#claim;
+    if (this.#attributes) {
+      const { mode, time } = this.#attributes;
+      if (((info.mode ?? 0) & 0o7777) !== mode) setMode(this.#partial, mode);
+      whereAllowed(() => file.utimeSync(time, time));
+    }
+    return this.#destination.options.fsync ? file.sync().then(() => this.#name()) : this.#name();
+  }
+
+  abandon(_reason: unknown, { keep }: { keep: boolean }): string | undefined {
+    if (this.#closed) return;
+    const kept = keep && this.#size > 0;
+    if (!kept) discard(this.#partial);
+    this.#close();
+    return kept ? this.#partial : undefined;
+  }
+
+  /** The lock is held until the file has its name. */
+  #name(): void {
+    if (this.#closed) throw new TypeError("the file was abandoned");
+    const destination = this.#destination;
+    const { disk } = this.#place;
+    if (!publishNew(this.#partial, disk)) {
+      const occupant = destination.occupant(this.#place);
+      if (occupant) destination.checkReplaceable(occupant);
+      Deno.renameSync(this.#partial, disk);
+    }
+    destination.own(this.#claim.info);
+    destination.wrote(this.#place);
+    this.#close();
+  }
+
+  #close(): void {
+    this.#closed = true;
+    release(this.#claim.file);
+  }
+}
+
+/** A stream that takes one file, in order. It is closed only if the file is whole. */
+export class StreamStore implements Store {
+  readonly #writer: WritableStreamDefaultWriter<Uint8Array>;
+  readonly #lend: boolean;
+  readonly #hash: Hash | undefined;
+
+  constructor(stream: WritableStream<Uint8Array>, { hashed }: { hashed: boolean }) {
+    this.#lend = isBorrower(stream);
+    this.#writer = stream.getWriter();
+    this.#hash = hashed ? createHash("sha256") : undefined;
+  }
+
+  write(_offset: number, bytes: Uint8Array): Promise<void> {
+    this.#hash?.update(bytes);
+    return this.#writer.write(this.#lend ? bytes : bytes.slice());
+  }
+
+  sha256(): string {
+    return this.#hash!.digest("hex");
+  }
+
+  commit(): Promise<void> {
+    return this.#writer.close();
+  }
+
+  abandon(reason: unknown): undefined {
+    this.#writer.abort(reason).catch(ignore);
+  }
+}

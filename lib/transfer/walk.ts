@@ -1,0 +1,126 @@
+import { basename, resolve, sep } from "node:path";
+import { LocalError } from "../errors.ts";
+import { byteLength, isPlainName } from "../io/names.ts";
+import { attempt, causeOf } from "../io/system_errors.ts";
+import { MAX_DEPTH, MAX_PATH_BYTES } from "./messages.ts";
+
+/** Bytes to be sent as a file, of a length that need not be known. */
+export interface NamedStream {
+  /** The file's name at the receiver. */
+  name: string;
+  /** The content. It is left untouched if the receiver does not ask for it. */
+  stream: ReadableStream<Uint8Array>;
+}
+
+/** Something on the disk. `path` is its name on the wire, and `disk` its name here. */
+export interface DiskEntry {
+  kind: "file" | "folder" | "link";
+  path: string;
+  disk: string;
+  info: Deno.FileInfo;
+  target?: string;
+}
+
+export type Entry =
+  | DiskEntry
+  | { kind: "stream"; path: string; stream: ReadableStream<Uint8Array> }
+  | { kind: "omitted"; path: string; reason: string };
+
+/** What is to be sent: a list of roots, walked afresh each time it is iterated. */
+export class Tree {
+  readonly roots: Entry[];
+  readonly #excludes: (path: string) => boolean;
+
+  private constructor(roots: Entry[], excludes: (path: string) => boolean) {
+    this.#excludes = excludes;
+    // `send * --exclude x` means to leave x out; `send x --exclude x` means an x inside it.
+    this.roots = roots.filter(({ kind, path }) =>
+      roots.length === 1 || !excludes(kind === "folder" ? `${path}/` : path)
+    );
+  }
+
+  /** Fails with a `LocalError` if a source is missing. A source that is a symlink is followed. */
+  static async of(sources: readonly (string | NamedStream)[], exclude: readonly string[] = []) {
+    const roots = sources.map(rootOf);
+    if (exclude.length === 0) return new Tree(roots, () => false);
+    const { default: ignore } = await import("npm:ignore@^7.0.5");
+    const rules = ignore({ ignorecase: false, allowRelativePaths: true }).add(exclude);
+    return new Tree(roots, (path) => rules.ignores(path));
+  }
+
+  /** Depth first, each folder before its content, in the order of names. */
+  *[Symbol.iterator](): Generator<Entry, void> {
+    const stack: Iterator<Entry>[] = [this.roots.values()];
+    while (stack.length > 0) {
+      const { done, value: entry } = stack[stack.length - 1].next();
+      if (done) stack.pop();
+      else if (entry.kind !== "folder") yield entry;
+      else {
+        const names = list(entry, stack.length);
+        yield Array.isArray(names) ? entry : names;
+        if (Array.isArray(names)) stack.push(this.#children(entry, names));
+      }
+    }
+  }
+
+  *#children(folder: DiskEntry, names: string[]): Generator<Entry> {
+    const rootLength = `${folder.path}/`.indexOf("/") + 1;
+    for (const [index, name] of names.entries()) {
+      const path = `${folder.path}/${name}`;
+      // Names that are not UTF-8 all read as U+FFFD, and so can look like a neighbour.
+      const entry = name === names[index - 1]
+        ? omitted(path, NOT_UTF8)
+        : inspect(path, folder.disk + sep + name);
+      const relative = path.slice(rootLength);
+      if (!this.#excludes(entry.kind === "folder" ? `${relative}/` : relative)) yield entry;
+    }
+  }
+}
+
+const NOT_UTF8 = "the name is not UTF-8, so Deno cannot open it";
+
+function omitted(path: string, reason: string): Entry {
+  return { kind: "omitted", path, reason };
+}
+
+export function rootOf(source: string | NamedStream): Entry {
+  if (typeof source !== "string") {
+    if (isPlainName(source.name)) {
+      return { kind: "stream", path: source.name, stream: source.stream };
+    }
+    throw new RangeError(`${JSON.stringify(source.name)} is not a file name`);
+  }
+  const info = attempt(`read ${source}`, () => Deno.statSync(source));
+  const name = basename(resolve(source));
+  if (name === "") throw new LocalError(`cannot send ${source}: name the folders in it instead`);
+  return classify(name, source, info);
+}
+
+function list({ path, disk }: DiskEntry, depth: number): string[] | Entry {
+  try {
+    const names = Array.from(Deno.readDirSync(disk), ({ name }) => name).sort();
+    const tooDeep = depth >= MAX_DEPTH && names.length > 0;
+    return tooDeep ? omitted(path, `its content is over ${MAX_DEPTH} levels deep`) : names;
+  } catch (error) {
+    return omitted(path, `cannot read it: ${causeOf(error)}`);
+  }
+}
+
+function inspect(path: string, disk: string): Entry {
+  if (path.length * 3 > MAX_PATH_BYTES && byteLength(path) > MAX_PATH_BYTES) {
+    return omitted(path, `the path is over ${MAX_PATH_BYTES} bytes long`);
+  }
+  try {
+    return classify(path, disk, Deno.lstatSync(disk));
+  } catch (error) {
+    const mangled = error instanceof Deno.errors.NotFound && path.includes("\ufffd");
+    return omitted(path, mangled ? NOT_UTF8 : `cannot read it: ${causeOf(error)}`);
+  }
+}
+
+function classify(path: string, disk: string, info: Deno.FileInfo): Entry {
+  if (info.isFile) return { kind: "file", path, disk, info };
+  if (info.isDirectory) return { kind: "folder", path, disk, info };
+  if (info.isSymlink) return { kind: "link", path, disk, info, target: Deno.readLinkSync(disk) };
+  return omitted(path, `it is a ${info.isFifo ? "FIFO" : info.isSocket ? "socket" : "device"}`);
+}

@@ -1,0 +1,50 @@
+/**
+ * Moves bytes between sockets, files and pipes, and says truthfully whether they all arrived.
+ * Everything in `./streams` and `./framing` is exported here too.
+ *
+ * @module
+ */
+
+export * from "./lib/streams/mod.ts";
+export * from "./lib/framing/mod.ts";
+export { LocalError, NetworkError, RefusedError } from "./lib/errors.ts";
+
+export type { Duplex } from "./lib/io/byte_streams.ts";
+export {
+  copy,
+  type CopyDestination,
+  type CopyOptions,
+  type CopyResult,
+  type CopySource,
+} from "./lib/io/copy.ts";
+export { toDuplex, type ToDuplexOptions } from "./lib/io/socket.ts";
+export type { WholeFileOptions } from "./lib/io/target.ts";
+export {
+  createWholeFile,
+  type CreateWholeFileOptions,
+  type WholeFile,
+} from "./lib/io/whole_file.ts";
+
+export {
+  type Datagram,
+  type DatagramOptions,
+  type DatagramSocket,
+  listenDatagrams,
+} from "./lib/net/datagrams.ts";
+export { download, type DownloadOptions, type DownloadResult } from "./lib/net/download.ts";
+export { type RequestOptions, resolveUrl } from "./lib/net/http.ts";
+export { relay, type RelayOptions, type RelayResult } from "./lib/net/relay.ts";
+
+export { generateCode } from "./lib/secure/code.ts";
+export { secure, type SecureOptions } from "./lib/secure/secure.ts";
+
+export {
+  SkippedError,
+  type TransferEntry,
+  type TransferOptions,
+  type TransferProgress,
+  type TransferResult,
+} from "./lib/transfer/ledger.ts";
+export { receive, type ReceiveOptions } from "./lib/transfer/receiver.ts";
+export { send, type SendOptions } from "./lib/transfer/sender.ts";
+export type { NamedStream } from "./lib/transfer/walk.ts";

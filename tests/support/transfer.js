@@ -1,0 +1,92 @@
+import { PacketDecoderStream } from "../../lib/framing/mod.ts";
+import { greeting, GREETING_BYTES } from "../../lib/net/greeting.ts";
+import { Kind, readMessage, writeMessage } from "../../lib/transfer/messages.ts";
+import { FORMAT } from "../../lib/transfer/outbox.ts";
+import { receive, send } from "../../mod.ts";
+import { collector, drain, join, streamOf, utf8 } from "./bytes.js";
+import { memoryPair } from "./system.js";
+
+/** Runs one end, and returns `{ result }` or `{ error }` with the entries that it reported. */
+async function outcome(start, options) {
+  const entries = [];
+  const onEntry = (entry) => (entries.push(entry), options?.onEntry?.(entry));
+  return await start({ ...options, onEntry }).then(
+    (result) => ({ result, entries }),
+    (error) => ({ error, entries }),
+  );
+}
+
+/** Runs both ends of a transfer. */
+export async function transfer(sources, output, { sending, receiving, ends = memoryPair() } = {}) {
+  const [sender, receiver] = await Promise.all([
+    outcome((options) => send(ends[0], sources, options), sending),
+    outcome((options) => receive(ends[1], options), { output, ...receiving }),
+  ]);
+  return {
+    sender,
+    receiver,
+    codes: [sender, receiver].map((end) => end.result ? undefined : end.error.code ?? "OTHER"),
+  };
+}
+
+export const OK = [undefined, undefined];
+
+export function packetOf(message) {
+  if (message instanceof Uint8Array) return message;
+  const payload = new Uint8Array(70_000 + (message.bytes?.length ?? 0));
+  const { type, length } = writeMessage(message, payload, 0);
+  return FORMAT.encode({ type, payload: payload.subarray(0, length) });
+}
+
+export async function messagesIn(bytes) {
+  const packets = streamOf([bytes.subarray(GREETING_BYTES)]).pipeThrough(
+    new PacketDecoderStream({ magic: "SL" }),
+  );
+  return (await drain(packets)).values.map(readMessage).filter(({ type }) => type !== "heartbeat");
+}
+
+export const hello = (roots = 1) => ({ type: "hello", features: 1, timeout: 60_000, roots });
+
+export function offer(kind, path, fields) {
+  return {
+    type: "offer",
+    kind: Kind[kind],
+    mode: 0o755,
+    seconds: 1e9,
+    nanoseconds: 0,
+    size: 0,
+    path,
+    target: "",
+    ...fields,
+  };
+}
+
+/** The messages for `[path, content]` entries, from a sender that checks nothing and never listens. */
+export function script(entries) {
+  const messages = entries.flatMap(([path, content], id) => {
+    if (content === null) return [offer("folder", path)];
+    if (typeof content === "object") {
+      return [
+        offer(content.link === undefined ? "file" : "link", path, {
+          target: content.link ?? "",
+          size: content.size ?? 0,
+        }),
+      ];
+    }
+    const bytes = utf8(content);
+    return [offer("file", path, { size: bytes.length }), { type: "data", id, offset: 0, bytes }, {
+      type: "end",
+      id,
+      size: bytes.length,
+    }];
+  });
+  return [hello(entries.length), ...messages, { type: "finish", offers: entries.length }];
+}
+
+/** Plays messages to a receiver, and returns its outcome with its `replies`. */
+export async function play(messages, options) {
+  const writable = collector();
+  const readable = streamOf([join([greeting("sender"), ...messages.map(packetOf)])]);
+  const result = await outcome((options) => receive({ readable, writable }, options), options);
+  return { ...result, replies: await messagesIn(writable.bytes()), bytes: writable.bytes() };
+}

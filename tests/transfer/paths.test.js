@@ -1,0 +1,229 @@
+// A sender that breaks the rules, against a receiver whose surroundings must not change.
+
+import assert from "node:assert/strict";
+import { zstdCompressSync } from "node:zlib";
+import { BLOCK_BYTES, MAX_DEPTH, WINDOW } from "../../lib/transfer/messages.ts";
+import { noise, utf8 } from "../support/bytes.js";
+import { namesIn, plant, survey, tempFolder } from "../support/system.js";
+import { hello, offer, play, script } from "../support/transfer.js";
+
+/** Plays `entries` into `dest`, with and without force, and checks that nothing else changed. */
+async function contained(entries, { existing = {}, prepare } = {}) {
+  const outcomes = [];
+  for (const force of [false, true]) {
+    using temp = tempFolder();
+    plant(temp.path, { "outside/secret": "secret", "dest": null });
+    plant(temp.at("dest"), existing);
+    prepare?.(temp);
+    const outside = () => [
+      namesIn(temp.path),
+      survey(temp.at("outside"), { full: true }),
+      Deno.statSync(temp.at("outside")).mode,
+    ];
+    const before = outside();
+    const { error } = await play(script(typeof entries === "function" ? entries(temp) : entries), {
+      output: temp.at("dest"),
+      force,
+    });
+    assert.deepEqual(outside(), before);
+    outcomes.push({ code: error?.code, tree: survey(temp.at("dest")) });
+  }
+  return outcomes;
+}
+
+const BAD_NAMES = [
+  "",
+  ".",
+  "..",
+  "../outside/new",
+  "d/..",
+  "d/../../outside/new",
+  "d/",
+  "d//x",
+  "./x",
+  "/",
+  "a\0b",
+  "d/\0",
+  "unoffered/x",
+];
+
+for (const name of BAD_NAMES) {
+  Deno.test(`the name ${JSON.stringify(name)} ends the transfer`, async () => {
+    for (const content of ["evil", null, { link: "d" }]) {
+      for (const outcome of await contained([["d", null], [name, content]])) {
+        assert.deepEqual(outcome, { code: "CORRUPT", tree: { d: null } });
+      }
+    }
+  });
+}
+
+Deno.test("an absolute name ends the transfer", async () => {
+  for (const { code } of await contained((temp) => [[temp.at("outside/new"), "evil"]])) {
+    assert.equal(code, "CORRUPT");
+  }
+});
+
+Deno.test("Windows tricks are ordinary names here", async () => {
+  const names = ["..\\outside\\new", "C:\\new", "NUL"];
+  const [{ code, tree }] = await contained(names.map((name) => [name, "x"]));
+  assert.deepEqual([code, Object.keys(tree).sort()], [undefined, names]);
+});
+
+Deno.test("nothing is written through a link that was sent earlier", async () => {
+  for (const link of ["../outside", "d"]) {
+    for (const { code } of await contained([["d", null], ["l", { link }], ["l/new", "evil"]])) {
+      assert.equal(code, "CORRUPT");
+    }
+    for (const { tree } of await contained([["l", { link }], ["l", null], ["l/new", "x"]])) {
+      assert.deepEqual(tree, { l: null, "l/new": "x" });
+    }
+  }
+});
+
+Deno.test("nothing is written through a link that was already there", async () => {
+  const existing = {
+    l: { link: "../outside" },
+    f: { link: "../outside/secret" },
+    g: { link: "../outside/new" },
+  };
+  for (const outcome of await contained([["l", null], ["l/new", { size: 4 }]], { existing })) {
+    assert.deepEqual(outcome, { code: "REFUSED", tree: existing });
+  }
+  const [kept, forced] = await contained([["f", "evil!!"], ["g", "evil"]], { existing });
+  assert.deepEqual([kept.tree, forced.tree], [existing, { ...existing, f: "evil!!", g: "evil" }]);
+});
+
+Deno.test("a partial file is never a way out", async () => {
+  for (const link of ["../outside/secret", "../outside/new"]) {
+    for (
+      const { tree } of await contained([["f", "evil"]], {
+        existing: { ".f.sluice-v1.part": { link } },
+      })
+    ) assert.equal(tree.f, undefined);
+  }
+  const prepare = (temp) =>
+    Deno.linkSync(temp.at("outside/secret"), temp.at("dest/.f.sluice-v1.part"));
+  for (const { tree } of await contained([["f", "new"]], { prepare })) {
+    assert.deepEqual(tree, { f: "new" });
+  }
+  for (const outcome of await contained([[".f.SLUICE-v1.part", { link: "g" }]])) {
+    assert.deepEqual(outcome, { code: "SKIPPED", tree: {} });
+  }
+});
+
+Deno.test("links that lead outside are skipped, however they get there", async () => {
+  const existing = { way: { link: "../outside" } };
+  const helpers = [["d", null], ["d/up", { link: ".." }], ["here", { link: "." }]];
+  for (
+    const link of [
+      "/etc/passwd",
+      "..",
+      "d/../..",
+      "d/up/..",
+      "here/..",
+      "missing/../..",
+      "way/secret",
+      "here/way",
+      "d/up/way/secret",
+      "",
+      "a\0",
+    ]
+  ) {
+    for (const entries of [[...helpers, ["bad", { link }]], [["bad", { link }], ...helpers]]) {
+      for (const { code, tree } of await contained(entries, { existing })) {
+        assert.deepEqual([code, Object.keys(tree).sort()], ["SKIPPED", [
+          "d",
+          "d/up",
+          "here",
+          "way",
+        ]], link);
+      }
+    }
+  }
+});
+
+Deno.test("a named output is its own boundary", async () => {
+  using temp = tempFolder();
+  plant(temp.path, { secret: "secret" });
+  const folder = script([["d", null], ["d/l", { link: "../secret" }]]).with(0, hello(1));
+  assert.equal((await play(folder, { output: temp.at("out") })).error.code, "SKIPPED");
+  assert.equal(
+    (await play(script([["l", { link: "secret" }]]), { output: temp.at("link") })).error.code,
+    "SKIPPED",
+  );
+  assert.equal(
+    (await play(script([["a", "1"], ["b", "2"]]).with(0, hello(1)), { output: temp.at("one") }))
+      .error.code,
+    "CORRUPT",
+  );
+  assert.deepEqual(survey(temp.path), { secret: "secret", out: null, one: "1" });
+});
+
+Deno.test("setuid from the sender is dropped", async () => {
+  using temp = tempFolder();
+  await play(script([["f", "x"]]).with(1, offer("file", "f", { size: 1, mode: 0o7777 })), {
+    output: temp.path,
+  });
+  assert.equal(Deno.statSync(temp.at("f")).mode & 0o7777, 0o777);
+});
+
+Deno.test("names and depth have limits", async () => {
+  for (const { code } of await contained([["x".repeat(256), null]])) assert.equal(code, "SKIPPED");
+  const nested = (name, depth) =>
+    Array.from({ length: depth }, (_, level) => [Array(level + 1).fill(name).join("/"), null]);
+  for (const entries of [nested("d", MAX_DEPTH + 1), nested("d".repeat(300), 14)]) {
+    for (const { code } of await contained(entries)) assert.equal(code, "LIMIT");
+  }
+});
+
+Deno.test("messages out of turn never make a file", async () => {
+  const file = offer("file", "f", { size: 3 });
+  const data = (offset, content, id = 0) => ({ type: "data", id, offset, bytes: utf8(content) });
+  const end = (size) => ({ type: "end", id: 0, size });
+  const bomb = {
+    type: "zstd",
+    id: 0,
+    offset: 0,
+    bytes: zstdCompressSync(new Uint8Array(BLOCK_BYTES + 1)),
+  };
+  const cases = [
+    [file, end(3)],
+    [file, end(0)],
+    [file, data(0, "ab"), end(2)],
+    [file, data(0, "abcd"), end(4)],
+    [file, data(1, "abc"), end(3)],
+    [file, data(0, "abc", 1)],
+    [file, data(0, "abc"), data(0, "abc")],
+    [file, offer("file", "g", { size: 3 }), data(0, "abc"), data(0, "abc", 1)],
+    [file, { type: "digests", id: 0, digests: noise(32) }],
+    [file, { type: "finish", offers: 1 }],
+    [{ type: "finish", offers: 1 }],
+    [offer("stream", "f"), bomb],
+    [offer("stream", "f"), data(0, "abc"), end(4)],
+    [hello()],
+    [{ type: "have", id: 0 }],
+    Array(WINDOW + 1).fill(file),
+  ];
+  for (const messages of cases) {
+    using temp = tempFolder();
+    const { error, replies } = await play([hello(1e6), ...messages], { output: temp.path });
+    assert.match(error.message, /broke the protocol/);
+    assert.equal(replies.at(-1).type, "error");
+    assert.deepEqual(namesIn(temp.path).filter((name) => !name.endsWith(".part")), []);
+  }
+});
+
+Deno.test("control characters from the sender are escaped in errors", async () => {
+  using temp = tempFolder();
+  const evil = "\x1b]0;x\x07\n";
+  const endings = [[{ type: "error", code: evil, message: evil }], [offer("file", `/${evil}`)], [{
+    type: "omit",
+    path: evil,
+    reason: evil,
+  }, { type: "finish", offers: 0 }]];
+  for (const messages of endings) {
+    const { error } = await play([hello(), ...messages], { output: temp.path });
+    assert.match(error.message, /\\u001b/);
+    assert.doesNotMatch(error.message, /\p{Cc}/u);
+  }
+});
