@@ -1,0 +1,106 @@
+import { parseArgs } from "node:util";
+import { COMMANDS } from "./commands.ts";
+import { type Flag, type FlagName, FLAGS, type Flags } from "./flags.ts";
+import { UsageError } from "./failure.ts";
+
+/** Reads the arguments of one command. This is the only call of an argument parser. */
+export function parseArguments(name: string, args: string[]): { flags: Flags; operands: string[] } {
+  const command = COMMANDS[name];
+  const options = Object.fromEntries(command.flags.map((flagName) => {
+    const { value, short }: Flag = FLAGS[flagName];
+    return [flagName, {
+      type: value ? "string" as const : "boolean" as const,
+      ...short && { short },
+    }];
+  }));
+  // Not strict, so that the messages below can be better than its own.
+  const { tokens, positionals: operands } = parseArgs({
+    args,
+    options,
+    strict: false,
+    tokens: true,
+  });
+  const flags: Record<string, unknown> = {};
+  if (tokens.some((token) => token.kind === "option" && token.name === "help")) {
+    return { flags: { help: true }, operands };
+  }
+  for (const token of tokens) {
+    if (token.kind !== "option") continue;
+    if (!Object.hasOwn(options, token.name)) throw unknownFlag(token.rawName, command.flags);
+    const flag: Flag = FLAGS[token.name as FlagName];
+    const value = valueOf(flag, token);
+    if (flag.repeats) ((flags[token.name] ??= []) as unknown[]).push(value);
+    else if (flag.value && token.name in flags) {
+      throw new UsageError(`--${token.name} is given twice`);
+    } else flags[token.name] = value;
+  }
+  const [fewest, most] = command.operands;
+  if (operands.length < fewest) {
+    throw new UsageError(`${name} needs ${command.usage.split(" [")[0]}`);
+  }
+  if (operands.length > most) {
+    const digest = flags.sha256 && /^[\da-f]{64}$/i.test(operands.at(-1)!);
+    const hint = digest ? "; to require a digest, use --expect-sha256" : "";
+    throw new UsageError(`unexpected argument "${operands[most]}"${hint}`);
+  }
+  return { flags, operands };
+}
+
+function valueOf(flag: Flag, token: { rawName: string; value?: string; inlineValue?: boolean }) {
+  const { rawName, value, inlineValue } = token;
+  if (!flag.parse) {
+    if (value === undefined) return true;
+    const hint = rawName === "--sha256" ? "; to require a digest, use --expect-sha256" : "";
+    throw new UsageError(`${rawName} takes no value${hint}`);
+  }
+  if (value === undefined || (!inlineValue && /^--?[a-z]/i.test(value))) {
+    throw new UsageError(`${rawName} needs a value: ${flag.value}`);
+  }
+  return asUsage(rawName, () => flag.parse!(value));
+}
+
+/** Runs a check of what the user typed, and makes its `RangeError` a usage error about `what`. */
+export function asUsage<T>(what: string, check: () => T): T {
+  try {
+    return check();
+  } catch (error) {
+    throw error instanceof RangeError ? new UsageError(`${what}: ${error.message}`) : error;
+  }
+}
+
+/** Rejects any of `names` that was given: a flag is never silently ignored. */
+export function forbid(flags: Flags, names: FlagName[], why: string): void {
+  const given = names.find((name) => flags[name] !== undefined);
+  if (given) throw new UsageError(`--${given} ${why}`);
+}
+
+function unknownFlag(typed: string, known: string[]): UsageError {
+  if (typed === "--code") {
+    return new UsageError(
+      "other users can read arguments, so give the code in SLUICE_CODE or --code-file",
+    );
+  }
+  return new UsageError(
+    `unknown flag ${typed}${suggestion(typed.replace(/^-+/, ""), known, "--")}`,
+  );
+}
+
+/** "; did you mean X?" for the closest of `known`, if one is close. */
+export function suggestion(typed: string, known: string[], prefix = ""): string {
+  const cost = (name: string) => name.startsWith(typed) ? 1 : distance(typed, name);
+  const best = known.reduce((a, b) => cost(b) < cost(a) ? b : a);
+  return typed.length > 1 && cost(best) <= 2 ? `; did you mean ${prefix}${best}?` : "";
+}
+
+/** Levenshtein's. */
+function distance(a: string, b: string): number {
+  let row = Array.from({ length: b.length + 1 }, (_, index) => index);
+  for (let i = 0; i < a.length; i++) {
+    const next = [i + 1];
+    for (let j = 0; j < b.length; j++) {
+      next.push(Math.min(next[j] + 1, row[j + 1] + 1, row[j] + Number(a[i] !== b[j])));
+    }
+    row = next;
+  }
+  return row[b.length];
+}

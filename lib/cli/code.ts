@@ -1,0 +1,78 @@
+/**
+ * Where the pairing code comes from. Never from an argument, which other users can read.
+ *
+ * @module
+ */
+
+import { SluiceError } from "../errors.ts";
+import { stdinReadable } from "../io/files.ts";
+import { normalizeCode } from "../secure/code.ts";
+import { ByteLimitStream } from "../streams/length_streams.ts";
+import { abortable } from "../streams/waiting.ts";
+import { asUsage } from "./arguments.ts";
+import type { Context } from "./commands.ts";
+import { UsageError } from "./failure.ts";
+import { writeText } from "./report.ts";
+import { openInput } from "./streams.ts";
+
+const MAX_CODE_BYTES = 1024;
+
+/** The code from `--code-file` or `SLUICE_CODE`, if there is one. */
+export async function givenCode({ flags, signal }: Context): Promise<string | undefined> {
+  const path = flags["code-file"];
+  const text = path === undefined ? Deno.env.get("SLUICE_CODE") : await readCode(path, signal);
+  if (text === undefined) return;
+  const source = path === undefined ? "SLUICE_CODE" : `--code-file ${path}`;
+  if (flags["no-code"]) throw new UsageError(`--no-code contradicts ${source}`);
+  // An empty value is an error too: it is how a script that lost its code would go unencrypted.
+  return asUsage(source, () => normalizeCode(text));
+}
+
+async function readCode(path: string, signal: AbortSignal): Promise<string> {
+  if (path === "-") throw new UsageError("--code-file needs a file; stdin is for data");
+  const { readable } = await openInput(path, signal);
+  try {
+    const lines = await linesOf(readable.pipeThrough(new ByteLimitStream(MAX_CODE_BYTES)));
+    return (await abortable(Array.fromAsync(lines, ({ text }) => text), signal)).join(" ");
+  } catch (error) {
+    if (!(error instanceof SluiceError) || error.code === "LOCAL") throw error;
+    throw new UsageError(
+      `--code-file ${path} must hold just the code, as UTF-8 or as UTF-16 with a BOM`,
+    );
+  }
+}
+
+async function linesOf(readable: ReadableStream<Uint8Array>) {
+  const { LineDecoderStream } = await import("../framing/lines.ts");
+  return readable.pipeThrough(new LineDecoderStream({ maxLineBytes: MAX_CODE_BYTES }));
+}
+
+/** Whether there is a person to ask. */
+export function canAsk({ report }: Context): boolean {
+  return Deno.stderr.isTerminal() && !report.json;
+}
+
+/** Asks on the terminal, even if stdin carries data. `undefined` if the answer is empty. */
+export async function askCode(question: string, context: Context): Promise<string | undefined> {
+  const { signal, report } = context;
+  report.endProgress();
+  const terminal = Deno.stdin.isTerminal()
+    ? stdinReadable()
+    : (await openInput(Deno.build.os === "windows" ? "CONIN$" : "/dev/tty", signal)).readable;
+  const lines = (await linesOf(terminal)).getReader();
+  try {
+    while (true) {
+      writeText(Deno.stderr, `${question}: `);
+      const { value } = await abortable(lines.read(), signal);
+      if (!value) throw new UsageError("no code was typed");
+      if (value.text.trim() === "") return;
+      try {
+        return normalizeCode(value.text);
+      } catch (error) {
+        report.warn(`${(error as Error).message}.`);
+      }
+    }
+  } finally {
+    await lines.cancel();
+  }
+}

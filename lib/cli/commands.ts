@@ -1,0 +1,141 @@
+import { type Flag, type FlagName, FLAGS, type Flags } from "./flags.ts";
+import type { Report } from "./report.ts";
+
+/** All that a command gets. */
+export interface Context {
+  flags: Flags;
+  operands: string[];
+  report: Report;
+  /** Aborts on Ctrl-C. */
+  signal: AbortSignal;
+}
+
+export interface Command {
+  usage: string;
+  summary: string;
+  /** The fewest and most operands. */
+  operands: [number, number];
+  flags: FlagName[];
+  /** Help that differs, for this command, from the flag's own. */
+  help?: Partial<Record<FlagName, string>>;
+  /** Loaded on demand, so that no command pays for another's start-up. */
+  load(): Promise<{ run(context: Context): Promise<void> }>;
+}
+
+const WRITING: FlagName[] = ["force", "fsync"];
+const LISTENING: FlagName[] = ["port", "host", "lan"];
+const SECURITY: FlagName[] = ["no-code", "code-file", "tls", "tls-ca", "tls-cert", "tls-key"];
+const LIMITS: FlagName[] = ["timeout", "limit-rate"];
+const CHECKS: FlagName[] = [...LIMITS, "max-size", "expect-size", "sha256", "expect-sha256"];
+const ALWAYS: FlagName[] = ["json", "quiet", "help"];
+
+export const COMMANDS: Record<string, Command> = {
+  receive: {
+    usage: "[-o PATH|-] [--port N] [--host ADDR | --lan] [--from HOST[:PORT]] [--keep] [--raw]",
+    summary: "Receive files from `sluice send`, or a stream from any TCP client",
+    operands: [0, 0],
+    flags: [
+      "output",
+      ...WRITING,
+      ...LISTENING,
+      "from",
+      "keep",
+      "raw",
+      "udp",
+      ...SECURITY,
+      ...CHECKS,
+      ...ALWAYS,
+    ],
+    load: () => import("./receive.ts"),
+  },
+  send: {
+    usage: "PATH...|- [--to HOST[:PORT]] [--listen] [--raw]",
+    summary: "Send files, folders or stdin, with proof of arrival; run it again to resume",
+    operands: [1, Infinity],
+    flags: [
+      "to",
+      "listen",
+      ...LISTENING,
+      "raw",
+      "name",
+      "exclude",
+      "compress",
+      ...SECURITY,
+      ...CHECKS,
+      ...ALWAYS,
+    ],
+    load: () => import("./send.ts"),
+  },
+  copy: {
+    usage: "SOURCE|- DEST|-",
+    summary: "Copy one file or pipe; the copy has its name only when whole",
+    operands: [2, 2],
+    flags: [...WRITING, ...CHECKS, ...ALWAYS],
+    load: () => import("./copy.ts"),
+  },
+  get: {
+    usage: "URL [-o PATH|-]",
+    summary: "Download a URL; run it again to resume",
+    operands: [1, 1],
+    flags: ["output", ...WRITING, "header", "first", "resolve", "retries", ...CHECKS, ...ALWAYS],
+    load: () => import("./get.ts"),
+  },
+  relay: {
+    usage: "--port N --to HOST:PORT",
+    summary: "Pass each client's connection on to another address, in both directions",
+    operands: [0, 0],
+    flags: [...LISTENING, "to", "no-code", ...LIMITS, ...ALWAYS],
+    help: {
+      port: "the port to listen on; 0 picks a free one",
+      to: "where to connect for each client",
+      lan: "listen on every address; needs --no-code",
+      "no-code": "agree to admit anyone beyond loopback",
+    },
+    load: () => import("./relay.ts"),
+  },
+  frames: {
+    usage: "[FILE] --length TYPE | --delimiter TEXT | --size SIZE [-o DIR]",
+    summary: "List the frames in a file or stdin, or save each as a file",
+    operands: [0, 1],
+    flags: [
+      "length",
+      "little-endian",
+      "delimiter",
+      "size",
+      "allow-tail",
+      "output",
+      "force",
+      ...ALWAYS,
+    ],
+    help: { output: "save each frame in this folder" },
+    load: () => import("./frames.ts"),
+  },
+};
+
+function table(rows: [string, string][]): string {
+  const width = Math.max(...rows.map(([left]) => left.length));
+  return rows.map(([left, right]) => `  ${left.padEnd(width)}  ${right}`).join("\n");
+}
+
+export function overview(): string {
+  return `Sluice moves bytes between sockets, files and pipes, and says whether they all arrived.
+
+Usage: sluice COMMAND [options]
+
+${table(Object.entries(COMMANDS).map(([name, { summary }]) => [name, summary]))}
+
+On one machine:   sluice receive        then  sluice send FILE
+Between two:      sluice receive --lan  then run the line that it prints
+
+See also: sluice COMMAND --help, sluice --version`;
+}
+
+export function helpOf(name: string): string {
+  const { usage, summary, flags, help } = COMMANDS[name];
+  const rows = flags.map((flagName): [string, string] => {
+    const flag: Flag = FLAGS[flagName];
+    const left = `${flag.short ? `-${flag.short},` : "   "} --${flagName} ${flag.value ?? ""}`;
+    return [left.trimEnd(), help?.[flagName] ?? flag.help];
+  });
+  return `Usage: sluice ${name} ${usage}\n\n${summary}.\n\n${table(rows)}`;
+}

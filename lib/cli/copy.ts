@@ -1,0 +1,36 @@
+import { basename, join } from "node:path";
+import { LocalError } from "../errors.ts";
+import { isSameFile } from "../io/files.ts";
+import { attempt, probe } from "../io/system_errors.ts";
+import { makeFolder, meansInto } from "../io/target.ts";
+import type { Context } from "./commands.ts";
+import { UsageError } from "./failure.ts";
+import { Job } from "./job.ts";
+import { copyChecked, openInput, openOutput, proofOf, shownOutput } from "./streams.ts";
+
+export async function run(context: Context): Promise<void> {
+  const { operands: [source, given], report, signal } = context;
+  report.stdoutTaken = given === "-";
+  const into = given !== "-" && meansInto(given);
+  if (into && source === "-") throw new UsageError(`stdin has no name: give one in ${given}`);
+  const input = await openInput(source, signal);
+  if (into) makeFolder(given);
+  const destination = into ? join(given, basename(source)) : given;
+  if (input.info && destination !== "-") {
+    const there = attempt(`write ${destination}`, () => probe(destination, Deno.statSync));
+    if (isSameFile(input.info, there)) {
+      throw new LocalError(`${source} and ${destination} are the same file`);
+    }
+  }
+
+  const mode = input.info?.mode ? input.info.mode & 0o777 : undefined;
+  const output = await openOutput(destination, context, mode);
+  const job = new Job(report);
+  const result = await copyChecked(input, output, job, context);
+  const proof = proofOf(context);
+  job.done({ ...result, verified: proof !== undefined }, {
+    verb: "Copied",
+    where: `to ${shownOutput(destination)}`,
+    proof,
+  });
+}

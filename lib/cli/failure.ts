@@ -1,0 +1,88 @@
+/**
+ * Turns any failure into an exit code and one line with the cause and the next step.
+ *
+ * @module
+ */
+
+import { CutError, type ErrorCode, SluiceError } from "../errors.ts";
+import { printable } from "../io/names.ts";
+import { causeOf, errnoOf } from "../io/system_errors.ts";
+
+export class UsageError extends Error {}
+
+export class InterruptedError extends Error {
+  override message = "interrupted";
+}
+
+export interface Failure {
+  exit: number;
+  code: ErrorCode | "USAGE" | "INTERRUPTED";
+  message: string;
+  /** Partial files that hold the bytes so far. */
+  kept: string[];
+}
+
+const EXITS: Record<Failure["code"], number> = {
+  LOCAL: 1,
+  USAGE: 2,
+  NETWORK: 3,
+  TIMEOUT: 3,
+  TRUNCATED: 4,
+  CORRUPT: 4,
+  LIMIT: 4,
+  REFUSED: 5,
+  SKIPPED: 6,
+  INTERRUPTED: 130,
+};
+
+/** By the name of the cause, or failing that by the error's code. */
+const ADVICE: Record<string, string> = {
+  EEXIST: "Use --force to replace it, or choose another name.",
+  ENOENT: "Check the path.",
+  EACCES: "Check the permissions.",
+  ENOSPC: "Free some space and run it again.",
+  EDQUOT: "Free some space and run it again.",
+  EADDRINUSE: "Choose another with --port.",
+  EADDRNOTAVAIL: "Give an address of this machine, or use --lan.",
+  ECONNREFUSED: "Start the other end first, and check the address and port.",
+  CONFLICT: "Move it away, or give the receiver --force to replace files.",
+  NOT_SLUICE: "If it is not sluice, use --raw; if it uses TLS, add --tls.",
+  CODE_NEEDED: "Give the same code to both ends, in SLUICE_CODE or with --code-file.",
+  CODE_UNUSED: "An end with a code never falls back to plain: give it to both ends, or to neither.",
+  WRONG_CODE: "Check the code that the listening end shows.",
+  TLS: "Check that the other end listens with TLS.",
+  TLS_CERT: "Check the host name, or name the issuer's certificate with --tls-ca.",
+  TLS_CA: "Make the server's certificate with basicConstraints=CA:FALSE.",
+  TIMEOUT: "Check the other end, or allow longer with --timeout.",
+};
+
+const aftermath = new WeakMap<object, { kept: string[]; resumable: boolean }>();
+
+/** Notes, for the error's message, where the bytes so far are. */
+export function withKept(error: unknown, kept: string[], { resumable = false } = {}): unknown {
+  if (error instanceof Object) aftermath.set(error, { kept, resumable });
+  return error;
+}
+
+export function failureOf(error: unknown, command?: string): Failure {
+  const code = codeOf(error);
+  const { kept = [], resumable = false } = aftermath.get(error as object) ?? {};
+  const passing = ["NETWORK", "TIMEOUT", "INTERRUPTED"].includes(code) || error instanceof CutError;
+  const more = kept.length > 1 ? ` and ${kept.length - 1} more` : "";
+  const sentences = [
+    error instanceof SluiceError || error instanceof UsageError ? error.message : causeOf(error),
+    kept.length > 0 && `The bytes so far are in ${kept[0]}${more}.`,
+    code === "USAGE" && `See: sluice ${command ? `${command} ` : ""}--help`,
+    ADVICE[errnoOf(error) ?? ""] ??
+      (resumable && passing ? "Run it again to resume." : ADVICE[code]),
+  ].filter((sentence) => typeof sentence === "string");
+  if (sentences.length > 1 && !/[.?]$/.test(sentences[0])) sentences[0] += ".";
+  const exit = error instanceof CutError ? EXITS.NETWORK : EXITS[code];
+  return { exit, code, message: printable(sentences.join(" ")), kept };
+}
+
+function codeOf(error: unknown): Failure["code"] {
+  if (error instanceof SluiceError) return error.code;
+  if (error instanceof UsageError) return "USAGE";
+  return error instanceof InterruptedError ? "INTERRUPTED" : "LOCAL";
+}

@@ -1,0 +1,130 @@
+/**
+ * Every flag: how it is read, and how the help describes it.
+ *
+ * @module
+ */
+
+import { LENGTH_PREFIXES, type LengthPrefix } from "../framing/length_layout.ts";
+import { parseAddress, parsePort } from "../net/address.ts";
+import { checkChoice } from "../streams/arguments.ts";
+import { concat } from "../streams/bytes.ts";
+import { parseRate, parseSize, parseTimeout } from "./units.ts";
+
+export interface Flag {
+  help: string;
+  short?: string;
+  /** What the help calls the value. A flag without one is a switch. */
+  value?: string;
+  /** Throws a `RangeError` that says what is wrong. */
+  parse?: (text: string) => unknown;
+  repeats?: true;
+}
+
+function text(value: string): string {
+  if (value === "") throw new RangeError("the value is empty");
+  return value;
+}
+
+function count(value: string): number {
+  if (/^\d{1,9}$/.test(value)) return Number(value);
+  throw new RangeError(`"${value}" is not a whole number`);
+}
+
+function digest(value: string): string {
+  if (/^[\da-f]{64}$/i.test(value.trim())) return value.trim().toLowerCase();
+  throw new RangeError(`"${value}" is not a SHA-256 of 64 hex digits`);
+}
+
+function header(value: string): [string, string] {
+  const [, name, content] = /^([\w!#$%&'*+.^`|~-]+):[ \t]*([\t -~\x80-\xff]*)$/.exec(value) ?? [];
+  if (name === undefined) throw new RangeError('a header is written as "Name: value"');
+  return [name, content];
+}
+
+const ESCAPES: Record<string, number> = { n: 10, r: 13, t: 9, 0: 0, "\\": 92 };
+
+function escaped(value: string): Uint8Array {
+  const parts = text(value).split(/(\\x[\da-fA-F]{2}|\\[^]?)/).map((part, index) => {
+    if (index % 2 === 0) return new TextEncoder().encode(part);
+    const byte = part.length === 4 ? parseInt(part.slice(2), 16) : ESCAPES[part.slice(1)];
+    if (byte === undefined) {
+      throw new RangeError(`${part} is not \\n, \\r, \\t, \\0, \\\\ or \\xHH`);
+    }
+    return Uint8Array.of(byte);
+  });
+  return concat(parts);
+}
+
+function prefix(value: string): LengthPrefix {
+  return checkChoice("the prefix", value as LengthPrefix, LENGTH_PREFIXES);
+}
+
+export const FLAGS = {
+  output: { short: "o", value: "PATH", parse: text, help: "a folder, a new name, or - for stdout" },
+  force: { help: "replace existing files, once the new ones are whole" },
+  fsync: { help: "flush to the disk before reporting success" },
+
+  port: { value: "N", parse: parsePort, help: "the port to listen on (8888); 0 picks a free one" },
+  host: { value: "ADDR", parse: parseAddress, help: "the address to listen on (127.0.0.1)" },
+  lan: { help: "listen on every address, and print a pairing code" },
+  from: { value: "HOST[:PORT]", parse: parseAddress, help: "dial a sender that listens" },
+  to: { value: "HOST[:PORT]", parse: parseAddress, help: "where to connect (127.0.0.1:8888)" },
+  listen: { help: "wait for the receiver to dial" },
+  keep: { help: "go on listening, and serve up to 256 clients at once" },
+  raw: { help: "plain bytes, as netcat does: no names, proof or resume" },
+  udp: { help: "save datagrams, each behind a u32 length, until Ctrl-C or --timeout" },
+
+  "no-code": { help: "do without a code: open to anyone, and unencrypted without TLS" },
+  "code-file": { value: "FILE", parse: text, help: "read the code here, not from SLUICE_CODE" },
+  tls: { help: "dial with TLS" },
+  "tls-ca": {
+    value: "FILE",
+    parse: text,
+    help: "dial with TLS, and trust this PEM certificate too",
+  },
+  "tls-cert": { value: "FILE", parse: text, help: "listen with TLS, using this PEM certificate" },
+  "tls-key": { value: "FILE", parse: text, help: "the PEM key for --tls-cert" },
+
+  name: { value: "NAME", parse: text, help: "the file name for stdin (stdin)" },
+  exclude: { value: "PATTERN", parse: text, repeats: true, help: "leave out, as .gitignore does" },
+  compress: { help: "compress with zstd where that helps" },
+
+  header: { short: "H", value: "LINE", parse: header, repeats: true, help: 'send "Name: value"' },
+  first: { value: "SIZE", parse: parseSize, help: "take only this much, then hang up" },
+  resolve: { help: "print the final URL after redirects, and read no body" },
+  retries: { value: "N", parse: count, help: "tries in a row that may fail, after the first (3)" },
+
+  length: { value: "TYPE", parse: prefix, help: `a length prefix: ${LENGTH_PREFIXES.join(", ")}` },
+  "little-endian": { help: "the length has its least significant byte first" },
+  delimiter: { value: "TEXT", parse: escaped, help: "ends each frame; \\n \\r \\t \\0 \\xHH work" },
+  size: { value: "SIZE", parse: parseSize, help: "frames of one size" },
+  "allow-tail": { help: "take an unfinished last frame as it is" },
+
+  timeout: {
+    value: "TIME",
+    parse: parseTimeout,
+    help: "give up after this much silence; 0 is never",
+  },
+  "max-size": { value: "SIZE", parse: parseSize, help: "fail if there is more than this" },
+  "limit-rate": { value: "SIZE", parse: parseRate, help: "at most this much a second" },
+  "expect-size": {
+    value: "SIZE",
+    parse: parseSize,
+    help: "fail unless there is exactly this much",
+  },
+  sha256: { help: "print the SHA-256" },
+  "expect-sha256": { value: "HEX", parse: digest, help: "fail unless this is the SHA-256" },
+
+  json: { help: "print one JSON event a line instead of words" },
+  quiet: { short: "q", help: "print only problems, and what was asked for" },
+  help: { short: "h", help: "show this help" },
+} as const satisfies Record<string, Flag>;
+
+export type FlagName = keyof typeof FLAGS;
+
+type ValueOf<F> = F extends { parse(text: string): infer T }
+  ? (F extends { repeats: true } ? T[] : T)
+  : true;
+
+/** The flags that were given. */
+export type Flags = { readonly [Name in FlagName]?: ValueOf<typeof FLAGS[Name]> };

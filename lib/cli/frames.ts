@@ -1,0 +1,124 @@
+import { join } from "node:path";
+import { type Decoder, DecoderStream, SELF_LIMITED } from "../framing/driver.ts";
+import { LengthLayout } from "../framing/length_layout.ts";
+import {
+  delimitedPieces,
+  fixedSizePieces,
+  lengthPrefixPieces,
+  type Piece,
+} from "../framing/pieces.ts";
+import { makeFolder } from "../io/target.ts";
+import { concat } from "../streams/bytes.ts";
+import { forbid } from "./arguments.ts";
+import type { Context } from "./commands.ts";
+import { UsageError, withKept } from "./failure.ts";
+import type { Flags } from "./flags.ts";
+import { formatEvent, writeText } from "./report.ts";
+import { openInput, openOutput, type Output } from "./streams.ts";
+import { formatSize, plural } from "./units.ts";
+
+const PREVIEW_BYTES = 16;
+
+interface Frame {
+  index: number;
+  offset: number;
+  length: number;
+  preview: Uint8Array;
+  output?: Output;
+  writer?: WritableStreamDefaultWriter<Uint8Array>;
+}
+
+/** Frames pass in pieces, so that one of any size needs no memory. */
+export async function run(context: Context): Promise<void> {
+  const { flags, operands: [path = "-"], report, signal } = context;
+  const decoder = new DecoderStream(decoderOf(flags), SELF_LIMITED);
+  const folder = flags.output;
+  if (folder === "-") throw new UsageError("the output must be a folder");
+  if (folder === undefined) forbid(flags, ["force"], "needs -o");
+  const { readable } = await openInput(path, signal);
+  if (folder !== undefined) makeFolder(folder);
+
+  let [frames, bytes] = [0, 0];
+  let frame: Frame | undefined;
+  const write = async (pieces: Piece[]) => {
+    let listing = "";
+    try {
+      for (const piece of pieces) {
+        signal.throwIfAborted();
+        frame ??= { index: frames, offset: piece.offset, length: 0, preview: new Uint8Array() };
+        if (frame.length < PREVIEW_BYTES) {
+          frame.preview = concat([
+            frame.preview,
+            piece.bytes.subarray(0, PREVIEW_BYTES - frame.length),
+          ]);
+        }
+        frame.length += piece.bytes.length;
+        if (folder !== undefined) await save(frame, piece, folder, context);
+        if (!piece.last) continue;
+        if (report.json) listing += formatEvent("frame", fieldsOf(frame));
+        else if (folder === undefined) listing += (frames === 0 ? HEADING : "") + rowOf(frame);
+        frames++;
+        bytes += frame.length;
+        frame = undefined;
+      }
+    } finally {
+      writeText(Deno.stdout, listing);
+    }
+  };
+  try {
+    await readable.pipeThrough(decoder.batched()).pipeTo(new WritableStream({ write }), { signal });
+  } catch (error) {
+    await frame?.writer?.abort(error);
+    throw withKept(error, frame?.output?.partialPath ? [frame.output.partialPath] : []);
+  }
+  report.event("done", { bytes, files: folder === undefined ? 0 : frames, frames });
+  report.say(
+    `${plural(frames, "frame")}, ${formatSize(bytes)}${folder ? `, saved in ${folder}` : ""}.`,
+  );
+}
+
+function decoderOf(flags: Flags): Decoder<Piece> {
+  const { length, delimiter, size } = flags;
+  if ([length, delimiter, size].filter((choice) => choice !== undefined).length !== 1) {
+    throw new UsageError("frames needs exactly one of --length, --delimiter and --size");
+  }
+  if (length) {
+    forbid(flags, ["allow-tail"], "needs --delimiter or --size");
+    const layout = new LengthLayout(
+      { prefix: length, littleEndian: flags["little-endian"] },
+      Infinity,
+    );
+    return lengthPrefixPieces(layout);
+  }
+  forbid(flags, ["little-endian"], "needs --length");
+  if (size === 0) throw new UsageError("--size must be above zero");
+  const tail = flags["allow-tail"] ? "emit" : "error";
+  return delimiter ? delimitedPieces(delimiter, tail) : fixedSizePieces(size!, tail);
+}
+
+async function save(frame: Frame, piece: Piece, folder: string, context: Context): Promise<void> {
+  frame.output ??= await openOutput(
+    join(folder, `${String(frame.index).padStart(6, "0")}.bin`),
+    context,
+  );
+  frame.writer ??= frame.output.writable.getWriter();
+  await frame.writer.write(piece.bytes);
+  if (piece.last) await frame.writer.close();
+}
+
+function fieldsOf({ index, offset, length, preview, output }: Frame) {
+  const text = String.fromCharCode(...preview).replace(/[^ -~]/g, ".");
+  return { index, offset, length, hex: preview.toHex(), text, path: output?.path };
+}
+
+function row(index: unknown, offset: unknown, length: unknown, hex: string, text: string): string {
+  const numbers = `${index}`.padStart(7) + ` ${offset}`.padStart(11) + ` ${length}`.padStart(10);
+  return `${numbers}  ${hex.padEnd(2 * PREVIEW_BYTES)}  ${text}\n`;
+}
+
+const HEADING = row("index", "offset", "length", "hex", "text");
+
+function rowOf(frame: Frame): string {
+  const { index, offset, length, hex, text } = fieldsOf(frame);
+  return row(index, offset, length, hex, text);
+}

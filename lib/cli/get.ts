@@ -1,0 +1,63 @@
+import { stdoutWritable } from "../io/files.ts";
+import { download } from "../net/download.ts";
+import { headersOf, httpUrl, resolveUrl } from "../net/http.ts";
+import { asUsage, forbid } from "./arguments.ts";
+import { COMMANDS, type Context } from "./commands.ts";
+import { withKept } from "./failure.ts";
+import type { FlagName } from "./flags.ts";
+import { Job } from "./job.ts";
+import { writeText } from "./report.ts";
+import { proofOf, shownOutput } from "./streams.ts";
+import { formatDuration } from "./units.ts";
+
+const FOR_RESOLVING: FlagName[] = ["resolve", "header", "timeout", "json", "quiet"];
+
+export async function run(context: Context): Promise<void> {
+  const { flags, operands, report, signal } = context;
+  const url = asUsage("URL", () => httpUrl(operands[0]));
+  const headers = asUsage("--header", () => headersOf(flags.header));
+  const request = { headers, signal, idleTimeout: flags.timeout };
+  if (flags.resolve) {
+    const others = COMMANDS.get.flags.filter((name) => !FOR_RESOLVING.includes(name));
+    forbid(flags, others, "does not work with --resolve");
+    const final = await resolveUrl(url, request);
+    if (!report.json) writeText(Deno.stdout, `${final}\n`);
+    return report.event("done", { bytes: 0, files: 0, url: final });
+  }
+
+  const { output = "." } = flags;
+  report.stdoutTaken = output === "-";
+  const job = new Job(report);
+  const kept: string[] = [];
+  const { path = "-", ...result } = await download(
+    url,
+    output === "-" ? stdoutWritable() : output,
+    {
+      ...request,
+      force: flags.force,
+      fsync: flags.fsync,
+      first: flags.first,
+      retries: flags.retries,
+      maxBytes: flags["max-size"],
+      expectedBytes: flags["expect-size"],
+      bytesPerSecond: flags["limit-rate"],
+      sha256: flags.sha256,
+      expectedSha256: flags["expect-sha256"],
+      onProgress: job.onProgress,
+      onKept: (path) => kept.push(path),
+      onRetry({ code, message }, wait) {
+        report.event("retry", { code, message, seconds: wait / 1000 });
+        report.say(`Trying again in ${formatDuration(wait / 1000)}: ${message}.`);
+      },
+    },
+  ).catch((error) => Promise.reject(withKept(error, kept, { resumable: kept.length > 0 })));
+
+  const { bytes, sha256 } = result;
+  job.onEntry({ path, status: "transferred", bytes, sha256: flags.sha256 && sha256 });
+  const proof = proofOf(context);
+  job.done({ ...result, files: 1, verified: result.verified || proof !== undefined }, {
+    verb: "Saved",
+    where: `to ${shownOutput(path)}`,
+    proof: proof ?? (result.verified ? undefined : "not verified (the server gave no length)"),
+  });
+}

@@ -1,0 +1,55 @@
+/**
+ * The listening flags, and the announcement that follows from them.
+ *
+ * @module
+ */
+
+import {
+  type Address,
+  DEFAULT_PORT,
+  formatAddress,
+  isWildcard,
+  LOOPBACK,
+  outsideAddresses,
+} from "../net/address.ts";
+import { forbid } from "./arguments.ts";
+import type { Context } from "./commands.ts";
+import { UsageError } from "./failure.ts";
+import type { Flags } from "./flags.ts";
+
+export function listeningAddress(flags: Flags): Address {
+  if (flags.lan) forbid(flags, ["host"], "contradicts --lan");
+  if (flags.host?.port !== undefined) forbid(flags, ["port"], "contradicts the port in --host");
+  const host = flags.lan ? "::" : flags.host?.host ?? LOOPBACK;
+  return { host, port: flags.port ?? flags.host?.port ?? DEFAULT_PORT };
+}
+
+/** For what has no way to check a code. */
+export function requireNoCode(what: string, { flags }: Context): void {
+  if (flags["no-code"]) return;
+  throw new UsageError(
+    `${what} beyond loopback admits anyone: add --no-code if that is what you want`,
+  );
+}
+
+/** The addresses to give to a client, the most likely first. */
+export function reachableAt({ host, port }: Address): Address[] {
+  if (!isWildcard(host)) return [{ host, port }];
+  const allowed = Deno.permissions.querySync({ name: "sys", kind: "networkInterfaces" });
+  const hosts = (allowed.state === "granted" ? outsideAddresses() : [])
+    .filter((outside) => host === "::" || !outside.includes(":"));
+  return (hosts.length > 0 ? hosts : [LOOPBACK]).map((host) => ({ host, port }));
+}
+
+export function describe(address: Address): string {
+  if (!isWildcard(address.host)) return formatAddress(address);
+  return `every address (${reachableAt(address).map(formatAddress).join(", ")})`;
+}
+
+/** How to run this command: from a checkout, there may be no `sluice` to type. */
+export function ownName(): string {
+  const readable = Deno.permissions.querySync({ name: "read", path: "." }).state === "granted";
+  const here = readable && Deno.mainModule.startsWith("file:") &&
+    decodeURIComponent(new URL(Deno.mainModule).pathname) === `${Deno.cwd()}/cli.ts`;
+  return here ? "deno run -A cli.ts" : "sluice";
+}

@@ -1,0 +1,52 @@
+import manifest from "../../deno.json" with { type: "json" };
+import { abortable, ignore, onAbort, sleep } from "../streams/waiting.ts";
+import { parseArguments, suggestion } from "./arguments.ts";
+import { COMMANDS, helpOf, overview } from "./commands.ts";
+import { InterruptedError, UsageError } from "./failure.ts";
+import { Report, writeText } from "./report.ts";
+
+/** How long a command has to tidy up after Ctrl-C. */
+const TIDY_MS = 3000;
+
+/** Runs the command line, and returns its exit code. */
+export async function main(args: string[]): Promise<number> {
+  const report = new Report();
+  // Known before the arguments are read, so that a usage error can be an event too.
+  report.json = args.includes("--json");
+  try {
+    await dispatch(args, report);
+    return 0;
+  } catch (error) {
+    report.endProgress();
+    return report.fail(error).exit;
+  }
+}
+
+async function dispatch([name, ...args]: string[], report: Report): Promise<void> {
+  const print = (text: string) => writeText(Deno.stdout, `${text}\n`);
+  if (name === "--version" || name === "-V") return print(`sluice ${manifest.version}`);
+  if (name === "help" || name === "--help" || name === "-h") {
+    return print(Object.hasOwn(COMMANDS, args[0]) ? helpOf(args[0]) : overview());
+  }
+  const names = Object.keys(COMMANDS);
+  if (name === undefined || name.startsWith("-")) {
+    throw new UsageError(`start with a command: ${names.join(", ")}`);
+  }
+  if (!names.includes(name)) {
+    throw new UsageError(`unknown command "${name}"${suggestion(name, names)}`);
+  }
+  report.command = name;
+  const { flags, operands } = parseArguments(name, args);
+  if (flags.help) return print(helpOf(name));
+  report.json = flags.json ?? false;
+  report.quiet = flags.quiet ?? false;
+
+  const [interrupt, giveUp] = [new AbortController(), new AbortController()];
+  const onSignal = () =>
+    (interrupt.signal.aborted ? giveUp : interrupt).abort(new InterruptedError());
+  Deno.addSignalListener("SIGINT", onSignal);
+  if (Deno.build.os !== "windows") Deno.addSignalListener("SIGTERM", onSignal);
+  using _deadline = onAbort(interrupt.signal, () => sleep(TIDY_MS).then(onSignal, ignore));
+  const { run } = await COMMANDS[name].load();
+  await abortable(run({ flags, operands, report, signal: interrupt.signal }), giveUp.signal);
+}

@@ -1,0 +1,93 @@
+import type { Duplex } from "../io/byte_streams.ts";
+import { stdoutWritable } from "../io/files.ts";
+import { probe } from "../io/system_errors.ts";
+import { makeFolder } from "../io/target.ts";
+import { sniff } from "../net/greeting.ts";
+import { abortable, ignore, within } from "../streams/waiting.ts";
+import type { Context } from "./commands.ts";
+import { dialPeer, type Handler, listenForPeers } from "./connection.ts";
+import { UsageError, withKept } from "./failure.ts";
+import { Job } from "./job.ts";
+import { checkOutput, copyChecked, openNameless, proofOf, shownOutput } from "./streams.ts";
+
+const loadReceiver = () => import("../transfer/receiver.ts");
+/** A listener that is left waiting this long uses the time to load the file protocol. */
+const PRELOAD_MS = 50;
+const MAX_NAMES_SHOWN = 20;
+
+export async function run(context: Context): Promise<void> {
+  const { flags, signal } = context;
+  if (flags.udp) return await (await import("./receive_udp.ts")).run(context);
+  const { output = "." } = flags;
+  if (flags.keep && !flags.from) {
+    if (output === "-" || probe(output, Deno.statSync)?.isDirectory === false) {
+      throw new UsageError("with --keep, the output must be a folder");
+    }
+    makeFolder(output);
+  }
+  checkOutput(output, context);
+
+  const preload = setTimeout(() => flags.raw || loadReceiver().catch(ignore), PRELOAD_MS);
+  const handle: Handler = async (duplex, peer) => {
+    clearTimeout(preload);
+    const { sluice, readable } = flags.raw
+      ? { sluice: false, readable: duplex.readable }
+      : await within(abortable(sniff(duplex.readable), signal), flags.timeout, "no data arrived");
+    const job = new Job(context.report, flags.keep && peer);
+    if (sluice) await receiveFiles({ readable, writable: duplex.writable }, peer, job, context);
+    else await receiveRaw(readable, peer, job, context);
+  };
+  if (flags.from) await dialPeer(flags.from, context, handle);
+  else await listenForPeers("send FILE --to", context, handle);
+}
+
+async function receiveRaw(readable: Duplex["readable"], peer: string, job: Job, context: Context) {
+  const output = await openNameless(context);
+  const result = await copyChecked({ readable }, output, job, context);
+  const proof = proofOf(context);
+  job.done({ ...result, verified: proof !== undefined }, {
+    verb: "Received",
+    where: `from ${peer} into ${shownOutput(output.path)}`,
+    proof: proof ?? "not verified (raw stream)",
+  });
+}
+
+async function receiveFiles(duplex: Duplex, peer: string, job: Job, context: Context) {
+  const { flags, signal } = context;
+  const { receive } = await loadReceiver();
+  const names: string[] = [];
+  const kept: string[] = [];
+  const receiving = receive(duplex, {
+    signal,
+    output: flags.output === "-" ? stdoutWritable() : flags.output,
+    force: flags.force,
+    fsync: flags.fsync,
+    idleTimeout: flags.timeout,
+    bytesPerSecond: flags["limit-rate"],
+    maxBytes: flags["max-size"],
+    expectedBytes: flags["expect-size"],
+    sha256: flags.sha256,
+    expectedSha256: flags["expect-sha256"],
+    onEntry: job.onEntry,
+    onProgress: job.onProgress,
+    onName: (name) => names.push(name),
+    onKept: (path) => kept.push(path),
+  });
+  const listNames = () => {
+    if (names.length === 0) return;
+    // Without -o the user has chosen no place for them, so every name is shown.
+    const shown = flags.output === undefined ? names : names.slice(0, MAX_NAMES_SHOWN);
+    const more = names.length > shown.length ? ` and ${names.length - shown.length} more` : "";
+    return shown.join(", ") + more;
+  };
+  const words = () => {
+    const into = flags.output === "-" ? "stdout" : listNames();
+    return { verb: "Received", where: `from ${peer}${into ? ` into ${into}` : ""}` };
+  };
+  await job.transfer(receiving, words, { names }).catch((error) => {
+    if (names.length > 0 && error?.code !== "SKIPPED") {
+      context.report.say(`Wrote into ${listNames()}.`);
+    }
+    throw withKept(error, kept, { resumable: flags.output !== "-" });
+  });
+}

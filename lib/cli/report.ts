@@ -1,0 +1,109 @@
+import { printable } from "../io/names.ts";
+import { attempt } from "../io/system_errors.ts";
+import { type Failure, failureOf } from "./failure.ts";
+import { type Progress, ProgressLine } from "./progress.ts";
+
+type Output = typeof Deno.stdout | typeof Deno.stderr;
+
+const TICK_MS = 200;
+const CLEAR_LINE = "\r\x1b[K";
+const [BOLD, RED, YELLOW] = [1, 31, 33];
+
+/** Writes to stdout or stderr at once, so that lines keep their order and survive an exit. */
+export function writeText(output: Output, text: string): void {
+  const bytes = new TextEncoder().encode(text);
+  attempt(`write ${output === Deno.stdout ? "stdout" : "stderr"}`, () => {
+    for (let at = 0; at < bytes.length;) at += output.writeSync(bytes.subarray(at));
+  });
+}
+
+export function formatEvent(event: string, fields: object): string {
+  return `${printable(JSON.stringify({ event, ...fields }))}\n`;
+}
+
+/** Everything that the command tells: words for a person, or events for a program. All is escaped. */
+export class Report {
+  json = false;
+  quiet = false;
+  /** Set when stdout carries data, so that events must not go there. */
+  stdoutTaken = false;
+  command: string | undefined;
+  readonly #terminal = Deno.stderr.isTerminal();
+  #line = new ProgressLine();
+  #progress: Progress | undefined;
+  #timer: ReturnType<typeof setInterval> | undefined;
+  #drawn = false;
+
+  /** News that `--quiet` leaves out. */
+  say(text: string): void {
+    if (!this.quiet) this.#words(text);
+  }
+
+  /** What the user asked for or cannot do without. */
+  tell(text: string): void {
+    this.#words(text, BOLD);
+  }
+
+  warn(text: string): void {
+    this.#words(text, YELLOW);
+  }
+
+  event(event: string, fields: object): void {
+    if (this.json) {
+      writeText(this.stdoutTaken ? Deno.stderr : Deno.stdout, formatEvent(event, fields));
+    }
+  }
+
+  /** Cheap enough to call for every chunk: a timer shows the latest. */
+  readonly progress = (progress: Progress): void => {
+    this.#progress = progress;
+    if (this.#timer !== undefined || this.quiet) return;
+    if (this.json || this.#terminal) this.#timer = setInterval(() => this.#tick(), TICK_MS);
+  };
+
+  endProgress(): void {
+    clearInterval(this.#timer);
+    this.#timer = this.#progress = undefined;
+    this.#line = new ProgressLine();
+    if (this.#drawn) this.#toStderr("");
+  }
+
+  /** Reports an error. `client` is given when only that client's work has failed. */
+  fail(error: unknown, client?: string): Failure {
+    const failure = failureOf(error, this.command);
+    const { code, message, kept } = failure;
+    try {
+      this.event("error", { code, message, ...kept.length > 0 && { kept }, client });
+    } catch {
+      this.json = false; // The events cannot be written, so words are all that is left.
+    }
+    this.#words(`sluice: ${client ? `${client}: ` : ""}${message}`, RED);
+    return failure;
+  }
+
+  #tick(): void {
+    const progress = this.#progress!;
+    try {
+      if (this.json) return this.event("progress", progress);
+      this.#toStderr(this.#line.draw(progress, Deno.consoleSize().columns || 80));
+      this.#drawn = true;
+    } catch {
+      this.endProgress(); // Losing the display is no reason to lose the transfer.
+    }
+  }
+
+  #words(text: string, style?: number): void {
+    if (this.json) return;
+    const styled = style !== undefined && this.#terminal && !Deno.noColor;
+    this.#toStderr(styled ? `\x1b[${style}m${printable(text)}\x1b[0m\n` : `${printable(text)}\n`);
+  }
+
+  #toStderr(text: string): void {
+    try {
+      writeText(Deno.stderr, this.#drawn ? CLEAR_LINE + text : text);
+    } catch {
+      // There is nowhere left to say so. The exit code still tells.
+    }
+    this.#drawn = false;
+  }
+}

@@ -1,0 +1,118 @@
+import { NetworkError } from "../errors.ts";
+import type { Duplex } from "../io/byte_streams.ts";
+import { stdinReadable } from "../io/files.ts";
+import { isPlainName } from "../io/names.ts";
+import { Sha256Stream } from "../io/sha256.ts";
+import { codeNeeded, GREETING_BYTES, roleIn } from "../net/greeting.ts";
+import { ByteSource } from "../streams/byte_source.ts";
+import { ByteLimitStream, ExactLengthStream } from "../streams/length_streams.ts";
+import { abortable, follow, ignore, linger } from "../streams/waiting.ts";
+import { forbid } from "./arguments.ts";
+import type { Context } from "./commands.ts";
+import { dialPeer, type Handler, listenForPeers } from "./connection.ts";
+import { UsageError, withKept } from "./failure.ts";
+import { Job } from "./job.ts";
+import { copyChecked, openInput } from "./streams.ts";
+
+/** How long a raw sender waits for the receiver to hang up, which is when a reset would show. */
+const HANG_UP_MS = 5000;
+
+export async function run(context: Context): Promise<void> {
+  const { flags } = context;
+  if (flags.listen) forbid(flags, ["to"], "contradicts --listen");
+  else forbid(flags, ["port", "host", "lan"], "needs --listen; to dial, use --to HOST:PORT");
+  const handle = flags.raw ? await rawSender(context) : await fileSender(context);
+  if (flags.listen) await listenForPeers("receive --from", context, handle);
+  else await dialPeer(flags.to, context, handle);
+}
+
+async function fileSender(context: Context): Promise<Handler> {
+  const { flags, operands, signal } = context;
+  const { name = "stdin" } = flags;
+  const piped = operands.filter((path) => path === "-").length;
+  if (piped > 1) throw new UsageError("stdin can be sent only once");
+  if (piped === 0) forbid(flags, ["name"], "names stdin, so it needs -");
+  if (piped < operands.length) {
+    forbid(
+      flags,
+      ["max-size", "expect-size", "expect-sha256"],
+      "works here for - or --raw; for files, give it to the receiver",
+    );
+  }
+  if (!isPlainName(name)) throw new UsageError(`--name: "${name}" is not a file name`);
+  const [{ send }, { rootOf }] = await Promise.all([
+    import("../transfer/sender.ts"),
+    import("../transfer/walk.ts"),
+  ]);
+  const sources = operands.map((path) =>
+    path === "-" ? { name, stream: checkedStdin(context) } : path
+  );
+  // A missing source is refused before any connection is made.
+  for (const source of sources) if (typeof source === "string") rootOf(source);
+
+  return async (duplex, peer) => {
+    const job = new Job(context.report);
+    const sending = send(duplex, sources, {
+      signal,
+      exclude: flags.exclude,
+      compress: flags.compress,
+      idleTimeout: flags.timeout,
+      bytesPerSecond: flags["limit-rate"],
+      sha256: flags.sha256,
+      onEntry: job.onEntry,
+      onProgress: job.onProgress,
+    });
+    await job.transfer(sending, () => ({ verb: "Sent", where: `to ${peer}` }))
+      .catch((error) => Promise.reject(withKept(error, [], { resumable: piped === 0 })));
+  };
+}
+
+function checkedStdin({ flags }: Context): ReadableStream<Uint8Array> {
+  const { "max-size": most, "expect-size": size, "expect-sha256": digest } = flags;
+  let stream = stdinReadable();
+  if (most !== undefined) stream = stream.pipeThrough(new ByteLimitStream(most));
+  if (size !== undefined) stream = stream.pipeThrough(new ExactLengthStream(size));
+  return digest === undefined ? stream : stream.pipeThrough(new Sha256Stream(digest));
+}
+
+async function rawSender(context: Context): Promise<Handler> {
+  const { flags, operands: [path, ...others] } = context;
+  forbid(flags, ["name", "exclude", "compress"], "does not work with --raw");
+  if (others.length > 0) {
+    throw new UsageError("--raw sends one file, as it has no way to separate more");
+  }
+  const input = await openInput(path, context.signal);
+
+  return async ({ readable, writable }, peer) => {
+    const job = new Job(context.report);
+    const stop = new AbortController();
+    using _link = follow(context.signal, stop);
+    const heard = discardReplies(readable);
+    heard.catch((error) => stop.abort(error));
+    const output = { writable, path, partialPath: undefined };
+    const result = await copyChecked(input, output, job, { ...context, signal: stop.signal })
+      .catch(async (error) => {
+        // The reason for a failed write may be waiting to be read.
+        if (error instanceof NetworkError) await linger(heard, 100);
+        throw stop.signal.reason ?? error;
+      });
+    await abortable(
+      linger(heard.catch(ignore), Math.min(HANG_UP_MS, flags.timeout ?? Infinity)),
+      stop.signal,
+    );
+    job.done({ ...result, verified: false }, {
+      verb: "Sent",
+      where: `to ${peer}`,
+      proof: "not confirmed (raw stream)",
+    });
+  };
+}
+
+/** Reads until the receiver hangs up. Unread replies would make our own close a reset. */
+async function discardReplies(readable: Duplex["readable"]): Promise<void> {
+  const source = new ByteSource(readable, { reuse: true });
+  const { buffer } = source;
+  const greeted = await source.request(GREETING_BYTES);
+  if (greeted && roleIn(buffer.peek(GREETING_BYTES)) === "responder") throw codeNeeded();
+  await source.drain();
+}

@@ -1,0 +1,116 @@
+/**
+ * The two ends of a plain copy as the command line names them, and the copy between them.
+ *
+ * @module
+ */
+
+import { dirname, join } from "node:path";
+import { CorruptError, LocalError } from "../errors.ts";
+import { readableFrom } from "../io/byte_streams.ts";
+import { copy } from "../io/copy.ts";
+import { changeIn, fileReadable, stdinReadable, stdoutWritable } from "../io/files.ts";
+import { Sha256Stream } from "../io/sha256.ts";
+import { release } from "../io/socket.ts";
+import { attempt, cannot } from "../io/system_errors.ts";
+import { checkWritable, inspectTarget, makeFolder, meansInto } from "../io/target.ts";
+import { createWholeFile, type WholeFile } from "../io/whole_file.ts";
+import { abortable } from "../streams/waiting.ts";
+import type { Context } from "./commands.ts";
+import { withKept } from "./failure.ts";
+import type { Job } from "./job.ts";
+
+export interface Input {
+  readable: ReadableStream<Uint8Array>;
+  /** For a regular file. */
+  info?: Deno.FileInfo;
+}
+
+export type Output = Omit<WholeFile, typeof Symbol.dispose>;
+
+/** Opens a file, or stdin for `-`. A regular file that changes while it is read is an error. */
+export async function openInput(path: string, signal: AbortSignal): Promise<Input> {
+  if (path === "-") return { readable: stdinReadable() };
+  const action = `read ${path}`;
+  const opening = Deno.open(path).catch((error) => Promise.reject(cannot(action, error)));
+  const file = await abortable(opening, signal);
+  const info = file.statSync();
+  if (info.isDirectory) throw new LocalError(`cannot read ${path}: it is a folder`);
+  if (!info.isFile) return { readable: fileReadable(file, path) };
+  let position = 0;
+  const read = (buffer: Uint8Array) => {
+    const count = file.readSync(buffer);
+    position += count ?? 0;
+    const change = (count === null || position > info.size) && changeIn(info, file.statSync());
+    if (change) throw new CorruptError(`${path} ${change} while it was being read`);
+    return count;
+  };
+  const finish = () => release(file);
+  return {
+    readable: readableFrom({ read: (buffer) => attempt(action, () => read(buffer)), finish }),
+    info,
+  };
+}
+
+/** Refuses now, before any connection, an output that could only fail later. */
+export function checkOutput(path: string, { flags, report }: Context): void {
+  if (path === "-") return void (report.stdoutTaken = true);
+  if (meansInto(path)) {
+    makeFolder(path);
+    return checkWritable(path);
+  }
+  const target = inspectTarget(path, flags);
+  if (!target.inPlace) checkWritable(dirname(target.path), path);
+}
+
+/** Opens a file, or stdout for `-`. */
+export function openOutput(path: string, context: Context, mode?: number): Promise<Output> {
+  if (path === "-") {
+    return Promise.resolve({ writable: stdoutWritable(), path, partialPath: undefined });
+  }
+  const { flags: { force, fsync }, signal } = context;
+  return abortable(createWholeFile(path, { force, fsync, mode }), signal);
+}
+
+/** Opens the output for a stream with no name. In a folder it is `received.bin`, or the next free. */
+export function openNameless(context: Context): Promise<Output> {
+  const { output = ".", fsync } = context.flags;
+  if (output === "-" || !meansInto(output)) return openOutput(output, context);
+  return createWholeFile(join(output, "received.bin"), { numbered: true, fsync });
+}
+
+export function shownOutput(path: string): string {
+  return path === "-" ? "stdout" : path;
+}
+
+/** What the flags have proved about a plain stream, in words, or `undefined` if nothing. */
+export function proofOf({ flags }: Context): string | undefined {
+  if (flags["expect-sha256"] !== undefined) return "SHA-256 verified";
+  return flags["expect-size"] === undefined ? undefined : "size verified";
+}
+
+/** Copies with every limit and check that the flags ask for, and reports the file. */
+export async function copyChecked(input: Input, output: Output, job: Job, context: Context) {
+  const { flags, signal } = context;
+  const hash = flags.sha256 || flags["expect-sha256"]
+    ? new Sha256Stream(flags["expect-sha256"])
+    : undefined;
+  const total = flags["expect-size"] ?? input.info?.size;
+  const { onProgress } = job;
+  onProgress?.({ bytes: 0, total });
+  const { bytes } = await copy(input.readable, output.writable, {
+    signal,
+    transforms: hash ? [hash] : [],
+    idleTimeout: flags.timeout,
+    maxBytes: flags["max-size"],
+    expectedBytes: flags["expect-size"],
+    bytesPerSecond: flags["limit-rate"],
+    // Hundreds of clients share the memory that a single one has to itself.
+    bufferSize: flags.keep ? 128 * 1024 : undefined,
+    onProgress: onProgress && (({ written }) => onProgress({ bytes: written, total })),
+  }).catch((error) => {
+    throw withKept(error, output.partialPath ? [output.partialPath] : []);
+  });
+  const sha256 = hash?.digest;
+  job.onEntry({ path: output.path, status: "transferred", bytes, sha256: flags.sha256 && sha256 });
+  return { bytes, files: 1, sha256 };
+}
