@@ -1,0 +1,1 @@
+// An empty program, to measure start-up against.

@@ -1,0 +1,40 @@
+import assert from "node:assert/strict";
+import { dirname, join } from "node:path";
+import * as sluice from "../mod.ts";
+import { ROOT } from "./support/cli.js";
+import { survey } from "./support/system.js";
+
+const LAYERS = ["errors.ts", "streams", "framing", "io", "net", "secure", "transfer", "cli"];
+const SOURCES = Object.entries(survey(`${ROOT}/lib`)).filter(([, source]) => source !== null);
+const layerOf = (path) => LAYERS.indexOf(path.split("/")[0]);
+const codeOf = (source) => source.replace(/\/\*[^]*?\*\//g, "");
+
+Deno.test("imports go one way, and the portable layers use web APIs alone", () => {
+  for (const [path, source] of SOURCES) {
+    const portable = layerOf(path) <= LAYERS.indexOf("framing");
+    for (const [, specifier] of codeOf(source).matchAll(/(?:from |import\()"([^"]+)"/g)) {
+      const allowed = specifier.startsWith(".")
+        ? layerOf(join(dirname(path), specifier)) <= layerOf(path)
+        : !portable && /^(node|npm):/.test(specifier);
+      assert.ok(allowed, `${path} imports ${specifier}`);
+    }
+    if (portable) assert.doesNotMatch(codeOf(source), /\bDeno\./, path);
+  }
+});
+
+Deno.test("the library never prints, exits or reads the environment", () => {
+  for (const [path, source] of SOURCES.filter(([path]) => !path.startsWith("cli/"))) {
+    assert.doesNotMatch(codeOf(source), /console\.|Deno\.(exit|env|stderr)/, path);
+  }
+});
+
+Deno.test("every export has an example, and a place in the manual", () => {
+  const all = SOURCES.map(([, source]) => source).join("\n");
+  const manual = Deno.readTextFileSync(`${ROOT}/docs/library.md`);
+  for (const name of Object.keys(sluice)) {
+    const declared = all.search(new RegExp(`^export (async )?(class|function) ${name}\\b`, "m"));
+    const comment = all.slice(all.lastIndexOf("\n/**", declared), declared);
+    assert.match(comment, /@example/, name);
+    assert.match(manual, new RegExp(`\\b${name}\\b`));
+  }
+});

@@ -1,0 +1,174 @@
+// Runs each block of docs/recipes.md as it is written there.
+
+import assert from "node:assert/strict";
+import * as sluice from "../mod.ts";
+import {
+  drain,
+  forever,
+  hex,
+  join,
+  noise,
+  readAll,
+  settle,
+  streamOf,
+  text,
+  utf8,
+} from "./support/bytes.js";
+import { head, httpServer, tcpServer } from "./support/http.js";
+import { freePort, namesIn, socketPair, tempFolder } from "./support/system.js";
+
+const DATA = noise(100_000);
+const SIZE = hex("00000000000186a0");
+const encoded = (values, encoder) => readAll(ReadableStream.from(values).pipeThrough(encoder));
+
+/**
+ * A check gets `run`, which runs the block and returns what it passed to `use`; `peer`, the other
+ * end of its `conn`; `hearing`, which runs it while the peer sends; and its `path`.
+ */
+const CHECKS = {
+  async "Save a socket until it ends"({ hearing, path }) {
+    assert.deepEqual([await hearing(DATA), Deno.readFileSync(path)], [[DATA.length], DATA]);
+  },
+  async "Read an unknown number of bytes"({ hearing }) {
+    assert.deepEqual(await hearing(DATA), [DATA]);
+  },
+  async "Read exactly N bytes"({ hearing }) {
+    assert.deepEqual(await hearing(DATA.subarray(0, 1500)), [DATA.subarray(0, 1000)]);
+  },
+  async "Fixed 128-byte records"({ hearing }) {
+    assert.deepEqual(await hearing(DATA.subarray(0, 256)), [
+      DATA.subarray(0, 128),
+      DATA.subarray(128, 256),
+    ]);
+  },
+  async "Know that the whole file came"({ hearing, folder }) {
+    await assert.rejects(hearing(SIZE, DATA.subarray(1)), { expected: 100_000, received: 99_999 });
+    assert.deepEqual(namesIn(folder), ["file.part"]);
+  },
+  async "Several files on one connection"({ hearing, path }) {
+    await hearing(SIZE, DATA, hex("0000000000000001 61"));
+    assert.deepEqual([0, 1].map((index) => Deno.readFileSync(`${path}.${index}`)), [
+      DATA,
+      utf8("a"),
+    ]);
+  },
+  async "A header line followed by binary"({ hearing }) {
+    assert.deepEqual(await hearing("DATA 100000\r\n", DATA), [DATA]);
+  },
+  async "Talk to Java's DataOutputStream"({ hearing, peer }) {
+    await hearing(hex("0002 c080 fffffffe"));
+    assert.deepEqual(
+      await readAll(peer.readable),
+      join([hex("0009"), utf8("hello, "), hex("c080 fffffffffffffffe")]),
+    );
+  },
+  async "Write a large message whole"({ run, peer }) {
+    assert.equal((await Promise.all([run(), readAll(peer.readable)]))[1].length, 10_000_000);
+  },
+  async "Over 4 GB, encrypted"({ run, peer, path }) {
+    const bytes = 2 ** 32 + 1;
+    Deno.writeFileSync(path, DATA);
+    Deno.truncateSync(path, bytes);
+    const receiving = sluice.secure(peer, "orbit-maple-tide", { role: "responder" })
+      .then((duplex) => sluice.receive(duplex, { output: "/dev/null" }));
+    const [[sent], received] = await Promise.all([run(), receiving]);
+    assert.deepEqual([sent.bytes, received.transferred], [bytes, bytes]);
+  },
+  async "One 20 MB frame, and 400,000 tiny ones"({ hearing }) {
+    const lengths = await hearing(
+      hex("01312d00"),
+      new Uint8Array(20e6),
+      hex("0000000161".repeat(400_000)),
+    );
+    assert.deepEqual(lengths, [20e6, ...Array(400_000).fill(1)]);
+  },
+  async "Packets with magic and checksum"({ hearing }) {
+    const packet = { type: 3, payload: DATA };
+    const [damage, found] = await hearing(
+      "noise",
+      await encoded([packet], new sluice.PacketEncoderStream({ magic: "PK" })),
+    );
+    assert.deepEqual([damage.length, found], [5, packet]);
+  },
+  async "Forward A to B without delay"({ run, peer }) {
+    await using echo = tcpServer(({ readable, writable }) => sluice.copy(readable, writable));
+    const [used, echoed] = await Promise.all([
+      run({ port: echo.port }),
+      readAll(peer.readable),
+      sluice.copy(streamOf([DATA]), peer.writable),
+    ]);
+    assert.deepEqual([used, echoed], [[{ forward: 100_000, backward: 100_000 }], DATA]);
+  },
+  async "The first 2,000 bytes of a URL"({ run, path }) {
+    await using server = httpServer(() => [head("200 OK"), ...forever(DATA).take(10_000)]);
+    await run({ url: server.url() });
+    assert.deepEqual(Deno.readFileSync(path), DATA.subarray(0, 2000));
+  },
+  async "Progress by line"({ run, path }) {
+    Deno.writeTextFileSync(path, "\ufeffé\r\nend");
+    assert.deepEqual(await run(), ["70% é", "100% end"]);
+  },
+  async "A huge file to hex in constant memory"({ run, path }) {
+    Deno.writeFileSync(path, DATA);
+    await run();
+    assert.equal(Deno.readTextFileSync(`${path}.hex`), DATA.toHex());
+  },
+  async "Queue datagrams"({ run }) {
+    const port = freePort();
+    using client = await sluice.listenDatagrams();
+    const writer = client.writable.getWriter();
+    let queue;
+    const running = run({ port }).then(([used]) => queue = used);
+    // The first few are lost until the recipe has bound its port.
+    for (let count = 0; !queue && count < 10_000; count++) {
+      await writer.write({ data: utf8(`${count}`), host: "127.0.0.1", port }).then(settle);
+    }
+    const numbers = (await running).map((data) => Number(text(data)));
+    assert.deepEqual(numbers, [0, 1, 2].map((step) => numbers[0] + step));
+  },
+  async "Time out a silent peer"({ run, peer }) {
+    await assert.rejects(run(), sluice.TimeoutError);
+    assert.deepEqual(await drain(peer.readable), { values: [] });
+  },
+  async "Which buffer size to use"({ hearing, path }) {
+    await hearing(DATA);
+    assert.deepEqual(Deno.readFileSync(path), DATA);
+  },
+  async "What becomes of sendfile and transferFrom"({ run, peer, path }) {
+    Deno.writeFileSync(path, DATA);
+    assert.deepEqual(await Promise.all([run(), readAll(peer.readable)]), [[{
+      bytes: 100_000,
+      written: 100_000,
+    }], DATA]);
+  },
+};
+
+const page = Deno.readTextFileSync(`${import.meta.dirname}/../docs/recipes.md`);
+const recipes = page.split(/^## /m).slice(1).map((section) =>
+  /^(.*)[^]*?```js\n([^]*?)```/.exec(section).slice(1)
+);
+
+Deno.test("every recipe has a check", () => {
+  assert.deepEqual(recipes.map(([title]) => title), Object.keys(CHECKS));
+});
+
+for (const [title, code] of recipes) {
+  Deno.test(`recipe: ${title}`, async () => {
+    using temp = tempFolder();
+    const ends = await socketPair();
+    using conn = ends[0];
+    using other = ends[1];
+    const [path, peer] = [temp.at("file"), sluice.toDuplex(other)];
+    const run = async (more) => {
+      const used = [];
+      const scope = { ...sluice, conn, path, use: (value) => void used.push(value), ...more };
+      await new (async function () {}).constructor(...Object.keys(scope), code)(
+        ...Object.values(scope),
+      );
+      return used;
+    };
+    const hearing = async (...parts) =>
+      (await Promise.all([run(), sluice.copy(streamOf(parts), peer.writable)]))[0];
+    await CHECKS[title]({ run, hearing, peer, path, folder: temp.path });
+  });
+}
