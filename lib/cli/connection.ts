@@ -67,7 +67,7 @@ export async function dialPeer(
     code = await askCode("Code (Enter for none, unencrypted)", context);
   }
   if (!code && exposed && !flags["no-code"] && !flags.raw) {
-    report.warn("No code was given, so this connection is not encrypted.");
+    report.caution("No code was given, so this connection is not encrypted.");
   }
 
   const connect = async () => {
@@ -170,7 +170,7 @@ function announce({ partner, address, made, coded, tls }: Announcement, context:
     );
   }
   if (open) {
-    report.warn(`No code: anyone who can reach this port gets in${tls ? "" : ", unencrypted"}.`);
+    report.caution(`No code: anyone who can reach this port gets in${tls ? "" : ", unencrypted"}.`);
   }
 }
 

@@ -1,7 +1,7 @@
 import type { Duplex } from "../io/byte_streams.ts";
 import { stdoutWritable } from "../io/files.ts";
 import { probe } from "../io/system_errors.ts";
-import { makeFolder } from "../io/target.ts";
+import { makeFolder, meansInto } from "../io/target.ts";
 import { sniff } from "../net/greeting.ts";
 import { abortable, ignore, within } from "../streams/waiting.ts";
 import type { Context } from "./commands.ts";
@@ -88,6 +88,8 @@ async function receiveFiles(duplex: Duplex, peer: string, job: Job, context: Con
     if (names.length > 0 && error?.code !== "SKIPPED") {
       context.report.say(`Wrote into ${listNames()}.`);
     }
-    throw withKept(error, kept, { resumable: flags.output !== "-" });
+    // An output that is already a whole file would be refused the next time.
+    const named = flags.output !== undefined && names.length > 0 && !meansInto(flags.output);
+    throw withKept(error, kept, { resumable: flags.output !== "-" && !named });
   });
 }

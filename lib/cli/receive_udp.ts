@@ -29,7 +29,7 @@ export async function run(context: Context): Promise<void> {
   const output = await openNameless(context);
   report.event("listening", address);
   report.say(`Listening for UDP on ${describe(address)}. Ctrl-C finishes the file.`);
-  if (exposed) report.warn("No code: anyone who can reach this port gets in, unencrypted.");
+  if (exposed) report.caution("No code: anyone who can reach this port gets in, unencrypted.");
 
   using _end = onAbort(signal, socket.close);
   let datagrams = 0;

@@ -22,7 +22,7 @@ export async function run(context: Context): Promise<void> {
 
   report.event("listening", address);
   report.say(`Listening on ${describe(address)}, and relaying to ${formatAddress(target)}.`);
-  if (exposed) report.warn("No code: anyone who can reach this port reaches the target.");
+  if (exposed) report.caution("No code: anyone who can reach this port reaches the target.");
   await serve<Deno.Conn>(listener, {
     signal,
     admit: (conn) => conn,

@@ -48,6 +48,12 @@ export class Report {
     this.#words(text, YELLOW);
   }
 
+  /** A warning that has no event of its own, and that a program must not miss either. */
+  caution(message: string): void {
+    this.event("warning", { message });
+    this.warn(message);
+  }
+
   event(event: string, fields: object): void {
     if (this.json) {
       writeText(this.stdoutTaken ? Deno.stderr : Deno.stdout, formatEvent(event, fields));

@@ -73,7 +73,8 @@ export interface Sniffed {
 
 /**
  * Tells a sluice peer from any other, waiting only while the bytes could still be the magic. One
- * wrong bit counts as sluice, so that a damaged greeting fails instead of being saved as data.
+ * wrong bit counts as sluice, as does an end after half of it, so that a damaged greeting fails
+ * instead of being saved as data.
  * `stream` must be one of ours, and unread.
  */
 export async function sniff(stream: ReadableStream<Uint8Array>): Promise<Sniffed> {
@@ -84,7 +85,7 @@ export async function sniff(stream: ReadableStream<Uint8Array>): Promise<Sniffed
       if (start.length > 0) controller.enqueue(start);
     };
     const readable = new ReadableStream({ start: first, pull: end }, { highWaterMark: 0 });
-    return { sluice: false, readable };
+    return { sluice: start.length >= MAGIC.length / 2, readable };
   };
   try {
     while (start.length < MAGIC.length && wrongBits(start) <= 1) {

@@ -50,7 +50,7 @@ export class Channel {
   readonly #timeout: number;
   readonly #failed = new AbortController();
   readonly #closed = new AbortController();
-  readonly #link: Disposable;
+  readonly #userSignal: AbortSignal | undefined;
   #listening: Promise<void> = Promise.resolve();
   #heartbeat: ReturnType<typeof setInterval> | undefined;
   #greeted = false;
@@ -62,7 +62,7 @@ export class Channel {
     this.#timeout = checkPositive("idleTimeout", options.idleTimeout ?? DEFAULT_TIMEOUT_MS);
     this.#source = new ByteSource(duplex.readable, { reuse: true });
     this.outbox = new Outbox(duplex.writable, this.#closed.signal, options.bytesPerSecond);
-    this.#link = follow(options.signal, this.#failed);
+    this.#userSignal = options.signal;
     // A write fails when the peer has left, and its reason may be waiting to be read.
     this.outbox.closed.catch(async (error) => {
       if (!this.signal.aborted) await linger(this.#listening, PARTING_MS);
@@ -79,6 +79,7 @@ export class Channel {
    * `work`. When this settles, both streams have been released.
    */
   async run(roots: number, handler: Handler, work?: () => Promise<void>): Promise<void> {
+    using _link = follow(this.#userSignal, this.#failed);
     try {
       this.outbox.push(greeting(this.#role));
       const timeout = Math.ceil(Math.min(this.#timeout, 0xffffffff));
@@ -88,7 +89,7 @@ export class Channel {
     } catch (error) {
       this.#failed.abort(error);
       if (this.#finished) return;
-      if (!this.#peerFailed) this.outbox.interject(explain(error));
+      if (!this.#peerFailed) this.outbox.interject(explain(error, this.#userSignal));
       throw error;
     } finally {
       await this.#part();
@@ -193,7 +194,6 @@ export class Channel {
   /** Closing a socket with unread input resets it, which can destroy our last message. */
   async #part(): Promise<void> {
     clearInterval(this.#heartbeat);
-    this.#link[Symbol.dispose]();
     this.outbox.close();
     const drain = () => this.#listening.catch(ignore).then(() => this.#source.drain());
     const waits = this.#peerFailed ? [] : [this.outbox.closed, this.#greeted && drain()];
@@ -204,12 +204,12 @@ export class Channel {
 }
 
 /** What the peer is told of a failure. Local paths stay here. */
-function explain(error: unknown): MessageOf<"error"> {
+function explain(error: unknown, signal?: AbortSignal): MessageOf<"error"> {
   const say = (code: string, message: string) => ({ type: "error" as const, code, message });
+  if (signal?.aborted) return say("NETWORK", "it was interrupted");
   if (error instanceof LocalError) return say("LOCAL", causeOf(error));
   if (error instanceof CutError) return say("NETWORK", error.message);
   if (error instanceof TruncatedError) return say("CORRUPT", error.message);
   if (error instanceof SluiceError) return say(error.code, error.message);
-  if (error instanceof DOMException) return say("NETWORK", "it was interrupted");
   return say("LOCAL", errnoOf(error) ? causeOf(error) : "it failed");
 }

@@ -17,8 +17,8 @@ import { inspectTarget, makeFolder, meansInto, type WholeFileOptions } from "../
 import { Kind, MAX_DEPTH, MAX_PATH_BYTES, violation } from "./messages.ts";
 import { Unstorable } from "./unstorable.ts";
 
-/** The suffix of a partial file. Its content is the start of the file, and nothing else. */
-const PARTIAL_SUFFIX = "sluice-v1.part";
+/** A partial file holds blocks of the file at their offsets, and nothing else. */
+const PARTIAL_SUFFIXES = { file: "sluice-v1.part", link: "sluice-link-v1.part" };
 /** Marks an output as a folder that is being received. It holds the sender's name for that folder. */
 const MARKER = ".output.sluice-folder-v1.part";
 /** Bounds the paths of folders and links, which are held until the end, in UTF-16 code units. */
@@ -55,6 +55,7 @@ export class Destination {
   readonly #trail: Folder[] = [];
   readonly #ours = new Map<number, Set<number>>();
   #marker: string | undefined;
+  readonly #rootNames = new Set<string>();
   #rootsSeen = 0;
   #held = 0;
 
@@ -101,14 +102,15 @@ export class Destination {
     Object.assign(this.#trail[this.#trail.length - 1], { disk, fresh });
   }
 
-  /** Called when nothing more will be written in a folder. */
-  leave(disk: string): void {
+  /** Called when a folder has all that was offered for it, so that no rerun is to come. */
+  completed(disk: string): void {
     if (this.#marker && disk === this.home) discard(this.#marker);
   }
 
   /** The name under which the entry is written until it is whole. */
-  partialOf({ disk }: Place): string {
-    return beside(disk, PARTIAL_SUFFIX);
+  partialOf({ disk }: Place, kind: keyof typeof PARTIAL_SUFFIXES = "file"): string {
+    const name = basename(disk);
+    return disk.slice(0, -name.length) + workingName(name, PARTIAL_SUFFIXES[kind]);
   }
 
   /**
@@ -125,7 +127,7 @@ export class Destination {
   occupant(place: Place): Deno.FileInfo | undefined {
     const info = probe(place.disk);
     if (info && this.#ours.get(info.dev)?.has(info.ino!)) {
-      throw new Unstorable("its name collides with that of another entry");
+      throw Unstorable.collision();
     }
     return info;
   }
@@ -147,9 +149,9 @@ export class Destination {
     if (this.#held > MAX_HELD) throw new LimitError("the list of folders and links", MAX_HELD);
   }
 
-  /** The names from `home` down to the folder that holds `place`. */
+  /** The names from `home` down to `place`. */
   stepsTo({ path }: Place): string[] {
-    return path.split("/").slice(this.#marker ? 1 : 0, -1);
+    return path.split("/").slice(this.#marker ? 1 : 0);
   }
 
   /** Flushes the folder that holds the names at the top. */
@@ -160,6 +162,8 @@ export class Destination {
 
   #locateRoot(name: string, kind: number): Place {
     if (++this.#rootsSeen > this.#roots) throw violation("more than it announced");
+    if (this.#rootNames.has(name)) throw Unstorable.collision();
+    this.#rootNames.add(name);
     this.hold(name);
     const output = this.#output;
     if (output !== undefined && this.#roots === 1) {
@@ -196,9 +200,4 @@ function below(folder: string, name: string, path: string, fresh: boolean): Plac
   const objection = objectionTo(name);
   if (objection) throw new Unstorable(objection);
   return { path, disk: folder.endsWith(sep) ? folder + name : folder + sep + name, fresh };
-}
-
-function beside(disk: string, suffix: string): string {
-  const name = basename(disk);
-  return disk.slice(0, -name.length) + workingName(name, suffix);
 }

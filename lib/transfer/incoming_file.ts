@@ -1,4 +1,4 @@
-import { isSameFile } from "../io/files.ts";
+import { changeIn, isSameFile } from "../io/files.ts";
 import { discard } from "../io/publish.ts";
 import { sha256Of } from "../io/sha256.ts";
 import { probe } from "../io/system_errors.ts";
@@ -20,8 +20,8 @@ export interface Site {
   destination: Destination;
   place: Place;
   attributes?: Attributes;
-  /** Whether one more partial file may be held open for resuming. */
-  mayResume(): boolean;
+  /** Whether one more partial file may be held open from its offer on. */
+  mayHold(): boolean;
 }
 
 /**
@@ -102,7 +102,7 @@ export class IncomingFile {
     const site = this.#site!;
     const now = site.destination.occupant(site.place);
     const { info } = this.#occupant;
-    if (comparison.differing.length === 0 && isSameFile(info, now)) return { type: "have" };
+    if (comparison.differing.length === 0 && now && !changeIn(info, now)) return { type: "have" };
     this.#closeOccupant();
     if (now) site.destination.checkReplaceable(now);
     return this.#resume(site);
@@ -134,15 +134,17 @@ export class IncomingFile {
   commit(): void | Promise<void> {
     if (!this.#occupant) return this.#openStore().commit();
     const { destination, place, attributes } = this.#site!;
-    destination.own(this.#occupant.info);
+    const { info } = this.#occupant;
+    destination.own(info);
     this.#closeOccupant();
-    if (destination.options.force && attributes) {
+    // A file with another name shares its mode and time with that, which may be anywhere.
+    if (destination.options.force && attributes && info.nlink === 1) {
       setTime(place.disk, attributes.time);
       setMode(place.disk, attributes.mode);
     }
     // A run that died while naming the file leaves a second name for it.
     const partial = destination.partialOf(place);
-    if (isSameFile(Deno.lstatSync(place.disk), probe(partial))) discard(partial);
+    if (isSameFile(info, probe(partial))) discard(partial);
   }
 
   /** Releases everything. Returns where the bytes so far are kept, if they are. */
@@ -155,7 +157,7 @@ export class IncomingFile {
   #resume(site: Site): Need {
     const { destination, place, attributes } = site;
     const kept = probe(destination.partialOf(place));
-    if (!kept || this.size === undefined || !site.mayResume()) return this.#wantAll();
+    if (!kept || this.size === undefined || !site.mayHold()) return this.#wantAll();
     const store = this.#store = new FileStore(destination, place, attributes);
     // Whole blocks only: a sender who could choose the length could guess the content byte by byte.
     const length = Math.floor(Math.min(store.size, this.size) / BLOCK_BYTES) * BLOCK_BYTES;
@@ -171,6 +173,8 @@ export class IncomingFile {
 
   #wantAll(): Need {
     if (this.size !== undefined) return this.#want(this.size > 0 ? [[0, this.size]] : []);
+    // A stream is used up by sending it, so find out first that it can be stored.
+    if (this.#site?.mayHold()) this.#openStore();
     this.#wanted = [[0, Infinity]];
     return { type: "want", ranges: [] };
   }

@@ -145,7 +145,7 @@ export class Ledger {
     const more = (count: number) => count > 1 ? ` (and ${count - 1} more)` : "";
     if (this.#conflicts > 0) {
       const message = `not stored: ${this.#firstConflict}${more(this.#conflicts)}`;
-      throw new RefusedError(message, tagged("CONFLICT"));
+      throw new RefusedError(message, message.includes("in the way") ? tagged("CONFLICT") : {});
     }
     if (this.skipped === 0) return result;
     throw new SkippedError(`skipped ${this.#firstSkip}${more(this.skipped)}`, result);

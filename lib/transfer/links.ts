@@ -6,9 +6,8 @@ import { whereAllowed } from "./attributes.ts";
 import type { Destination, Place } from "./destination.ts";
 import { Unstorable } from "./unstorable.ts";
 
-/** More links than any system follows in one path, so a longer chain leads nowhere. */
+/** A chain of more links than this is not followed, and so cannot be shown to stay inside. */
 const MAX_HOPS = 64;
-const LEADS_OUTSIDE = "the symlink leads outside the destination";
 
 interface Link {
   place: Place;
@@ -19,100 +18,101 @@ interface Link {
 /** Makes symlinks after everything else, and only those that stay inside the destination. */
 export class Links {
   readonly #destination: Destination;
-  readonly #links: Link[] = [];
+  /** By their path below the destination. */
+  readonly #planned = new Map<string, Link>();
 
   constructor(destination: Destination) {
     this.#destination = destination;
   }
 
   add(link: Link): void {
-    this.#destination.hold(link.place.disk + link.place.path + link.target);
-    this.#links.push(link);
+    const { place, target } = link;
+    if (target === "" || target.includes("\0")) throw new Unstorable("the symlink has no target");
+    const key = this.#destination.stepsTo(place).join("/");
+    if (this.#planned.has(key)) throw Unstorable.collision();
+    this.#destination.hold(place.disk + place.path + target);
+    this.#planned.set(key, link);
   }
 
   async finish(
     skip: (path: string, why: Unstorable) => Promise<void> | undefined,
     pause: () => Promise<void> | undefined,
   ): Promise<void> {
-    if (this.#links.length === 0) return;
-    // Deno's own API cannot set the time of a link.
+    if (this.#planned.size === 0) return;
+    // Deno's own API cannot set the time of a link, and this one takes no fraction before 1970.
     const { lutimesSync } = await import("node:fs");
-    const made: Link[] = [];
-    const each = async (links: Link[], step: (link: Link) => void) => {
-      for (const link of links) {
-        try {
-          step(link);
-        } catch (error) {
-          await skip(link.place.path, Unstorable.from(error, link.place.disk));
-        }
-        await pause();
+    for (const link of this.#planned.values()) {
+      const { place, time } = link;
+      const settable = time.getTime() < 0 ? new Date(1000 * Math.floor(+time / 1000)) : time;
+      try {
+        if (this.#make(link)) whereAllowed(() => lutimesSync(place.disk, settable, settable));
+      } catch (error) {
+        await skip(place.path, Unstorable.from(error, place.disk));
       }
-    };
-    await each(this.#links, (link) => {
-      if (!this.#make(link)) return;
-      made.push(link);
-      whereAllowed(() => lutimesSync(link.place.disk, link.time, link.time));
-    });
-    // A later link can change where an earlier one leads.
-    await each(made, (link) => {
-      if (this.#staysInside(link)) return this.#destination.wrote(link.place);
-      discard(link.place.disk);
-      throw new Unstorable(LEADS_OUTSIDE);
-    });
+      await pause();
+    }
   }
 
   /** Returns false if the same link is there already. */
-  #make(link: Link): boolean {
-    const { place, target } = link;
+  #make({ place, target }: Link): boolean {
     const destination = this.#destination;
-    if (target === "" || target.includes("\0")) throw new Unstorable("the symlink has no target");
-    if (!this.#staysInside(link)) throw new Unstorable(LEADS_OUTSIDE);
+    if (!this.#staysInside(destination.stepsTo(place).slice(0, -1), target)) {
+      throw new Unstorable("the symlink leads outside the destination");
+    }
     const occupant = destination.occupant(place);
     if (occupant?.isSymlink && Deno.readLinkSync(place.disk) === target) return false;
     if (occupant) {
       destination.checkReplaceable(occupant);
-      const partial = destination.partialOf(place);
+      const partial = destination.partialOf(place, "link");
+      discard(partial);
       Deno.symlinkSync(target, partial);
       Deno.renameSync(partial, place.disk);
     } else {
       Deno.symlinkSync(target, place.disk);
     }
     destination.own(Deno.lstatSync(place.disk));
+    destination.wrote(place);
     return true;
   }
 
-  #staysInside({ place, target }: Link): boolean {
-    return staysInside(this.#destination.home, this.#destination.stepsTo(place), target);
-  }
-}
-
-/**
- * Follows `target` from the folder `steps` below `home`, as the system would. `..` is allowed only
- * out of a real folder: after a link, or a name that is not there yet, it could come to mean
- * anything.
- */
-export function staysInside(home: string, steps: string[], target: string): boolean {
-  let hops = 0;
-  const follow = (target: string): boolean => {
-    if (target.startsWith("/")) return false;
-    let solid = true;
-    for (const name of target.split("/")) {
-      if (name === "" || name === "." || hops > MAX_HOPS) continue;
-      if (name === "..") {
-        if (!solid || steps.pop() === undefined) return false;
-        continue;
+  /**
+   * Follows `target` from the folder at `steps`, as the system will once all the links are made.
+   * `..` is allowed only out of a real folder, which no receiver ever replaces: after a link, or a
+   * name that is not there yet, it could come to mean anything.
+   */
+  #staysInside(steps: string[], target: string): boolean {
+    const { home, options: { force } } = this.#destination;
+    const following = new Set<string>();
+    let hops = 0;
+    const follow = (target: string): boolean => {
+      if (target.startsWith("/")) return false;
+      let solid = true;
+      for (const name of target.split("/")) {
+        if (name === "" || name === ".") continue;
+        if (name === "..") {
+          if (!solid || steps.pop() === undefined) return false;
+          continue;
+        }
+        if (Deno.build.os === "windows" && objectionTo(name)) return false;
+        const key = [...steps, name].join("/");
+        const info = look(join(home, key));
+        if (info === "hidden") return false;
+        solid &&= info?.isDirectory ?? false;
+        const planned = !info || (force && !info.isDirectory) ? this.#planned.get(key) : undefined;
+        const next = planned?.target ?? (info?.isSymlink && Deno.readLinkSync(join(home, key)));
+        // A link that is met while it is being followed is a loop, and leads nowhere.
+        if (!next || following.has(key)) {
+          steps.push(name);
+          continue;
+        }
+        following.add(key);
+        if (++hops > MAX_HOPS || !follow(next)) return false;
+        following.delete(key);
       }
-      if (Deno.build.os === "windows" && objectionTo(name)) return false;
-      const disk = join(home, ...steps, name);
-      const info = look(disk);
-      if (info === "hidden") return false;
-      solid &&= info?.isDirectory ?? false;
-      if (!info?.isSymlink) steps.push(name);
-      else if (++hops <= MAX_HOPS && !follow(Deno.readLinkSync(disk))) return false;
-    }
-    return true;
-  };
-  return follow(target);
+      return true;
+    };
+    return follow(target);
+  }
 }
 
 /** "hidden" means that something may be there, but we cannot tell what. */
@@ -120,6 +120,6 @@ function look(disk: string): Deno.FileInfo | "hidden" | undefined {
   try {
     return Deno.lstatSync(disk);
   } catch (error) {
-    return ["ENOENT", "ENOTDIR"].includes(errnoOf(error) ?? "") ? undefined : "hidden";
+    return ["ENOENT", "ENOTDIR", "ELOOP"].includes(errnoOf(error) ?? "") ? undefined : "hidden";
   }
 }

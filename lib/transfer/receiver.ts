@@ -51,7 +51,7 @@ export interface ReceiveOptions extends TransferOptions, WholeFileOptions {
 }
 
 /** The most partial files that are held open, from their offer on. Any others start over. */
-const MAX_RESUMED = 64;
+const MAX_HELD_OPEN = 64;
 
 /**
  * Receives what {@link send} sends, and resolves only when all of it is in place. A file has its
@@ -93,7 +93,7 @@ class Receiver {
   readonly #turns = new Turns();
   readonly #files = new Map<number, IncomingFile>();
   /** Files that were holding a partial file when they were last answered. */
-  readonly #resumed = new Set<IncomingFile>();
+  readonly #holding = new Set<IncomingFile>();
   readonly #stored = { files: 0, bytes: 0 };
   /** Either the output is a stream, or it is on the disk. */
   #stream: StreamStore | undefined;
@@ -199,9 +199,9 @@ class Receiver {
         const place = destination.locate(path, kind);
         if (!place) return await this.#decline(id, size);
         const attributes = kind === Kind.stream ? undefined : attributesOf(offer);
-        const mayResume = () => this.#resumed.size < MAX_RESUMED;
+        const mayHold = () => this.#holding.size < MAX_HELD_OPEN;
         if (isFile) {
-          file = new IncomingFile(path, size, { destination, place, attributes, mayResume });
+          file = new IncomingFile(path, size, { destination, place, attributes, mayHold });
         } else if (kind === Kind.folder) folders.make(place, attributes!);
         else if (kind === Kind.link) links.add({ place, target: offer.target, ...attributes! });
         else throw new Unstorable("this version does not know its kind");
@@ -276,7 +276,7 @@ class Receiver {
   }
 
   async #answer(id: number, file: IncomingFile, need: Need): Promise<void> {
-    if (file.holding) this.#resumed.add(file);
+    if (file.holding) this.#holding.add(file);
     if (need.type === "want") this.#ledger.passed(file.settled);
     if (need.type === "have") {
       await this.#commit(file, "present", file.size!);
@@ -301,7 +301,7 @@ class Receiver {
     this.#ledger.enter("finishing");
     const pause = () => this.#pause();
     await this.#disk?.links.finish((path, why) => this.#skip(path, why), pause);
-    await this.#disk?.folders.finish(pause);
+    await this.#disk?.folders.finish(pause, { whole: this.#ledger.skipped === 0 });
     if (this.#options.fsync) await this.#disk?.destination.flush();
     this.#channel.finish();
     await this.#channel.send({ type: "done", ...this.#stored, skipped: this.#ledger.skipped });
@@ -332,7 +332,7 @@ class Receiver {
   #forget(id: number, file: IncomingFile): void {
     this.#ledger.passed(Math.max(0, (file.size ?? 0) - file.settled));
     this.#files.delete(id);
-    this.#resumed.delete(file);
+    this.#holding.delete(file);
     if (this.#active === file) this.#active = undefined;
   }
 

@@ -71,13 +71,13 @@ export async function send(
   sources: readonly (string | NamedStream)[],
   options: SendOptions = {},
 ): Promise<TransferResult> {
-  const duplex = duplexOf(peer);
-  const tree = await Tree.of(sources, options.exclude).catch((error) => {
-    duplex.writable.abort(error).catch(ignore);
-    duplex.readable.cancel(error).catch(ignore);
+  const channel = new Channel(duplexOf(peer), "sender", options);
+  const tree = await Tree.of(sources, options.exclude).catch(async (error) => {
+    // Hanging up without a word would look, to a plain receiver, like an empty raw stream.
+    await channel.run(sources.length, ignore, () => Promise.reject(error)).catch(ignore);
     throw error;
   });
-  return await new Sender(new Channel(duplex, "sender", options), tree, options).run();
+  return await new Sender(channel, tree, options).run();
 }
 
 /**

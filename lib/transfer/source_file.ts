@@ -27,6 +27,8 @@ export class SourceFile implements Disposable {
   }
 
   constructor({ disk, info }: DiskEntry) {
+    // Opening a FIFO that has taken its place would block everything.
+    if (!reading(() => Deno.statSync(disk)).isFile) throw changed("changed");
     this.#file = reading(() => Deno.openSync(disk));
     this.#offered = info;
   }

@@ -15,6 +15,10 @@ export class Unstorable extends Error {
     return Object.assign(new Unstorable(reason), { conflict: true });
   }
 
+  static collision(): Unstorable {
+    return new Unstorable("its name collides with that of another entry");
+  }
+
   static inTheWay({ isFile, isDirectory, isSymlink }: Deno.FileInfo): Unstorable {
     const kind = isDirectory ? "folder" : isSymlink ? "symlink" : "special file";
     return Unstorable.conflict(`a ${isFile ? "different file" : kind} is in the way`);

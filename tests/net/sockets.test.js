@@ -63,7 +63,8 @@ Deno.test("sniffing loses no byte, and takes a greeting with one wrong bit for s
     const [bytes, expected] of [
       [hello, true],
       [hello.with(0, 0x88), true],
-      [hello.subarray(0, 7), false],
+      [hello.subarray(0, 4), true],
+      [hello.subarray(0, 3), false],
       [utf8("\tSLUICE is text"), false],
       [utf8("x"), false],
       [utf8(""), false],

@@ -74,8 +74,13 @@ Deno.test("nothing is written through a link that was sent earlier", async () =>
     for (const { code } of await contained([["d", null], ["l", { link }], ["l/new", "evil"]])) {
       assert.equal(code, "CORRUPT");
     }
-    for (const { tree } of await contained([["l", { link }], ["l", null], ["l/new", "x"]])) {
-      assert.deepEqual(tree, { l: null, "l/new": "x" });
+    for (
+      const { tree } of await contained([["d", null], ["d/l", { link }], ["d/l", null], [
+        "d/l/new",
+        "x",
+      ]])
+    ) {
+      assert.deepEqual(tree, { d: null, "d/l": null, "d/l/new": "x" });
     }
   }
 });
@@ -113,7 +118,9 @@ Deno.test("a partial file is never a way out", async () => {
 
 Deno.test("links that lead outside are skipped, however they get there", async () => {
   const existing = { way: { link: "../outside" } };
-  const helpers = [["d", null], ["d/up", { link: ".." }], ["here", { link: "." }]];
+  const helpers = [["d", null], ["d/up", { link: ".." }], ["here", { link: "." }], ["loop", {
+    link: "loop",
+  }]];
   for (
     const link of [
       "/etc/passwd",
@@ -124,6 +131,9 @@ Deno.test("links that lead outside are skipped, however they get there", async (
       "missing/../..",
       "way/secret",
       "here/way",
+      "loop/../../outside",
+      `${"here/".repeat(65)}../outside`,
+      `${"here/".repeat(65)}way`,
       "d/up/way/secret",
       "",
       "a\0",
@@ -135,10 +145,63 @@ Deno.test("links that lead outside are skipped, however they get there", async (
           "d",
           "d/up",
           "here",
+          "loop",
           "way",
         ]], link);
       }
     }
+  }
+});
+
+Deno.test("a link that is skipped replaces nothing", async () => {
+  const entries = [["f", { link: `y/${"x".repeat(300)}` }], ["y", { link: "." }]];
+  for (const { tree } of await contained(entries, { existing: { f: "mine" } })) {
+    assert.equal(tree.f, "mine");
+  }
+});
+
+Deno.test("a forced link is made whatever an earlier run left, at any time", async () => {
+  using temp = tempFolder();
+  plant(temp.path, {
+    f: "old",
+    ".f.sluice-v1.part": "kept",
+    ".f.sluice-link-v1.part": { link: "x" },
+  });
+  const link = offer("link", "f", { target: "g", seconds: -1, nanoseconds: 5e8 });
+  assert.equal(
+    (await play(script([["f", null]]).with(1, link), { output: temp.path, force: true })).error,
+    undefined,
+  );
+  assert.deepEqual(survey(temp.path), { f: { link: "g" }, ".f.sluice-v1.part": "kept" });
+});
+
+Deno.test("an equal file with a name outside keeps its mode and time", async () => {
+  const prepare = (temp) => {
+    plant(temp.path, { "outside/empty": "" });
+    Deno.linkSync(temp.at("outside/empty"), temp.at("dest/f"));
+  };
+  for (const { code } of await contained([["f", { size: 0 }]], { prepare })) {
+    assert.equal(code, undefined);
+  }
+});
+
+Deno.test("a sender cannot lock the owner out of a folder, or take its sticky bit", async () => {
+  for (
+    const [before, mode, force, after] of [
+      [0o1777, 0o577, false, 0o1777],
+      [0o755, 0o055, false, 0o755],
+      [0o1777, 0o755, true, 0o1755],
+      [0o755, 0o555, false, 0o555],
+    ]
+  ) {
+    using temp = tempFolder();
+    plant(temp.path, { d: null });
+    Deno.chmodSync(temp.at("d"), before);
+    await play(script([["d", null]]).with(1, offer("folder", "d", { mode })), {
+      output: temp.path,
+      force,
+    });
+    assert.equal(Deno.statSync(temp.at("d")).mode & 0o7777, after);
   }
 });
 
@@ -156,7 +219,12 @@ Deno.test("a named output is its own boundary", async () => {
       .error.code,
     "CORRUPT",
   );
-  assert.deepEqual(survey(temp.path), { secret: "secret", out: null, one: "1" });
+  assert.deepEqual(survey(temp.path), {
+    secret: "secret",
+    out: null,
+    "out/.output.sluice-folder-v1.part": "d",
+    one: "1",
+  });
 });
 
 Deno.test("setuid from the sender is dropped", async () => {
@@ -202,7 +270,7 @@ Deno.test("messages out of turn never make a file", async () => {
     [offer("stream", "f"), data(0, "abc"), end(4)],
     [hello()],
     [{ type: "have", id: 0 }],
-    Array(WINDOW + 1).fill(file),
+    Array.from({ length: WINDOW + 1 }, (_, index) => ({ ...file, path: `${index}` })),
   ];
   for (const messages of cases) {
     using temp = tempFolder();

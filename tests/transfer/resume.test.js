@@ -158,3 +158,46 @@ Deno.test("two senders of one name never mix their bytes", async () => {
     "first sender",
   ]);
 });
+
+Deno.test("a stream that another sender is writing is refused before it is read", async () => {
+  using temp = tempFolder();
+  plant(temp.path, { [PARTIAL]: "theirs" });
+  using held = Deno.openSync(temp.at(PARTIAL));
+  held.lockSync(true);
+  const stream = manual();
+  assert.deepEqual((await transfer([{ name: "f", stream }], temp.path)).codes, [
+    "REFUSED",
+    "REFUSED",
+  ]);
+  assert.deepEqual([stream.locked, survey(temp.path)], [false, { [PARTIAL]: "theirs" }]);
+});
+
+Deno.test("a file that grows while it is compared is not taken for equal", async () => {
+  using temp = tempFolder();
+  plant(temp.path, { f: "abc", "out/f": "abc" });
+  const onProgress = ({ phase }) =>
+    phase === "checking" && Deno.writeTextFileSync(temp.at("out/f"), "more", { append: true });
+  assert.deepEqual(
+    (await transfer([temp.at("f")], temp.at("out"), { sending: { onProgress } })).codes,
+    ["REFUSED", "REFUSED"],
+  );
+});
+
+Deno.test("after a skip, a rerun completes the folder that -o named, read-only or not", async () => {
+  using temp = tempFolder();
+  plant(temp.path, { "d/a": "A", "d/b": "B" });
+  Deno.chmodSync(temp.at("d"), 0o555);
+  const onEntry = ({ path }) => path === "d/a" && Deno.writeTextFileSync(temp.at("d/b"), "changed");
+  assert.deepEqual(
+    (await transfer([temp.at("d")], temp.at("out"), { sending: { onEntry } })).codes,
+    ["SKIPPED", "SKIPPED"],
+  );
+  assert.deepEqual(
+    (await transfer([temp.at("d")], temp.at("out"), { receiving: { force: true } })).codes,
+    OK,
+  );
+  assert.deepEqual([survey(temp.at("out")), Deno.statSync(temp.at("out")).mode & 0o777], [{
+    a: "A",
+    b: "changed",
+  }, 0o555]);
+});

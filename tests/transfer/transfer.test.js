@@ -193,9 +193,9 @@ Deno.test(
       ["-c", 'printf x > "d/$(printf "a\\377")"; printf x > "d/$(printf "b\\377")"'],
       { cwd: temp.path },
     );
-    const { sender } = await transfer([temp.at("d")], temp.at("out"));
+    const { sender } = await transfer([temp.at("d")], temp.at("out/"));
     assert.deepEqual(sender.entries.filter(({ reason }) => /not UTF-8/.test(reason)).length, 2);
-    assert.deepEqual(survey(temp.at("out")), { "a\ufffd": "real" });
+    assert.deepEqual(survey(temp.at("out/d")), { "a\ufffd": "real" });
     await run("rm", ["-r", temp.at("d")]);
   },
 );
@@ -343,12 +343,13 @@ Deno.test("a signal at either end stops both", async () => {
     plant(temp.path, { f: noise(20 * BLOCK_BYTES), out: null });
     const stop = new AbortController();
     const options = {
-      [end]: { signal: stop.signal, onProgress: () => stop.abort() },
+      [end]: { signal: stop.signal, onProgress: () => stop.abort(new RangeError()) },
       ends: await socketPair(),
     };
     const { sender, receiver } = await transfer([temp.at("f")], temp.at("out"), options);
     const [stopped, told] = end === "sending" ? [sender, receiver] : [receiver, sender];
-    assert.equal(stopped.error.name, "AbortError");
+    assert.equal(stopped.error.name, "RangeError");
+    assert.equal(told.error.code, "NETWORK");
     assert.match(told.error.message, /stopped: it was interrupted/);
   }
 });
@@ -375,4 +376,24 @@ Deno.test("two receivers that meet say so", async () => {
   await Promise.all(
     memoryPair().map((end) => assert.rejects(receive(end), /also a sluice receiver/)),
   );
+});
+
+Deno.test("a source that is missing when the connection comes is reported to the receiver", async () => {
+  using temp = tempFolder();
+  const { receiver, codes } = await transfer([temp.at("gone")], temp.path);
+  assert.deepEqual([codes, receiver.error.message], [
+    ["LOCAL", "REFUSED"],
+    "the sender stopped: no such file or directory",
+  ]);
+});
+
+Deno.test("a source that has become a FIFO is skipped, not waited for", async () => {
+  using temp = tempFolder();
+  plant(temp.path, { a: "A", b: "B" });
+  await run("mkfifo", [temp.at("pipe")]);
+  const onEntry = ({ path }) => path === "a" && Deno.renameSync(temp.at("pipe"), temp.at("b"));
+  const { codes } = await transfer([temp.at("a"), temp.at("b")], temp.at("out/"), {
+    sending: { onEntry },
+  });
+  assert.deepEqual([codes, namesIn(temp.at("out"))], [["SKIPPED", "SKIPPED"], ["a"]]);
 });
