@@ -8,7 +8,7 @@ import { dirname, join } from "node:path";
 import { CorruptError, LocalError } from "../errors.ts";
 import { readableFrom } from "../io/byte_streams.ts";
 import { copy } from "../io/copy.ts";
-import { changeIn, fileReadable, stdinReadable, stdoutWritable } from "../io/files.ts";
+import { changeIn, fileReadable, stampOf, stdinReadable, stdoutWritable } from "../io/files.ts";
 import { Sha256Stream } from "../io/sha256.ts";
 import { release } from "../io/socket.ts";
 import { attempt, cannot } from "../io/system_errors.ts";
@@ -40,7 +40,8 @@ export async function openInput(path: string, signal: AbortSignal): Promise<Inpu
   const read = (buffer: Uint8Array) => {
     const count = file.readSync(buffer);
     position += count ?? 0;
-    const change = (count === null || position > info.size) && changeIn(info, file.statSync());
+    const change = (count === null || position > info.size) &&
+      changeIn(stampOf(info), file.statSync());
     if (change) throw new CorruptError(`${path} ${change} while it was being read`);
     return count;
   };

@@ -46,14 +46,14 @@ export function stdoutWritable(): WritableStream<Uint8Array> {
   return writableTo({ write: (bytes) => Deno.stdout.write(bytes).catch(failure("write stdout")) });
 }
 
-/** Fills `buffer` from a regular file, and returns the count: less only at the end of the file. */
-export function readFully(file: Deno.FsFile, buffer: Uint8Array): number {
+/** Reads a regular file into `buffer` until it has `enough`, and returns the count: less at its end. */
+export function readFully(file: Deno.FsFile, buffer: Uint8Array, enough = buffer.length): number {
   let filled = 0;
-  while (filled < buffer.length) {
+  do {
     const count = file.readSync(filled === 0 ? buffer : buffer.subarray(filled));
     if (count === null) break;
     filled += count;
-  }
+  } while (filled < enough);
   return filled;
 }
 
@@ -62,11 +62,26 @@ export function writeFully(file: Deno.FsFile, bytes: Uint8Array): void {
   for (let at = 0; at < bytes.length;) at += file.writeSync(at === 0 ? bytes : bytes.subarray(at));
 }
 
-/** How `now` differs from an earlier stat of the same file, or `undefined` if it does not. */
-export function changeIn(before: Deno.FileInfo, now: Deno.FileInfo): string | undefined {
+/** What shows whether a file has changed. Thousands are held at once, so it has only numbers. */
+export interface Stamp {
+  size: number;
+  mode: number | null;
+  modified: number;
+  changed: number;
+  dev: number;
+  ino: number | null;
+}
+
+export function stampOf({ size, mode, mtime, ctime, dev, ino }: Deno.FileInfo): Stamp {
+  return { size, mode, modified: mtime?.getTime() ?? 0, changed: ctime?.getTime() ?? 0, dev, ino };
+}
+
+/** How a file differs from its earlier stamp, or `undefined` if it does not. */
+export function changeIn(before: Stamp, info: Deno.FileInfo): string | undefined {
+  const now = stampOf(info);
   if (now.size !== before.size) return now.size < before.size ? "shrank" : "grew";
-  const same = now.mtime?.getTime() === before.mtime?.getTime() &&
-    now.ctime?.getTime() === before.ctime?.getTime() && isSameFile(now, before);
+  const same = now.modified === before.modified && now.changed === before.changed &&
+    now.dev === before.dev && now.ino === before.ino;
   return same ? undefined : "changed";
 }
 

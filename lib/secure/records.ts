@@ -13,11 +13,10 @@
 
 import { createCipheriv, createDecipheriv } from "node:crypto";
 import { CorruptError, CutError } from "../errors.ts";
-import { type Decoder, Driver } from "../framing/driver.ts";
+import { Driver } from "../framing/driver.ts";
 import { LengthLayout } from "../framing/length_layout.ts";
 import { lengthPrefixDecoder } from "../framing/length_prefix.ts";
 import { readableFrom, writableTo } from "../io/byte_streams.ts";
-import type { DecoderInput } from "../streams/byte_buffer.ts";
 import type { ByteSource } from "../streams/byte_source.ts";
 import { putUint } from "../streams/bytes.ts";
 import { isBorrower } from "../streams/lending.ts";
@@ -27,6 +26,8 @@ const CIPHER = "chacha20-poly1305";
 const TAG_BYTES = 16;
 const MAX_PLAIN_BYTES = 256 * 1024;
 const FRAMING = { prefix: "u32", maxFrameBytes: MAX_PLAIN_BYTES + TAG_BYTES } as const;
+/** The records of one large write leave together, up to this size. */
+const BATCH_BYTES = 4 * (4 + FRAMING.maxFrameBytes);
 
 function nonceOf(count: number): Uint8Array {
   const nonce = new Uint8Array(12);
@@ -50,96 +51,89 @@ export function sealing(
   key: Uint8Array,
 ): WritableStream<Uint8Array> {
   const layout = new LengthLayout(FRAMING, Infinity);
-  const reused = isBorrower(stream) ? new Uint8Array(4 + FRAMING.maxFrameBytes) : undefined;
+  const batch = new Uint8Array(BATCH_BYTES);
+  const lend = isBorrower(stream);
   let count = 0;
-  const seal = (plain: Uint8Array) => {
+  /** Puts one record at `at`, and returns where it ends. */
+  const seal = (plain: Uint8Array, at: number): number => {
     const cipher = createCipheriv(CIPHER, key, nonceOf(count++), { authTagLength: TAG_BYTES });
-    const size = 4 + plain.length + TAG_BYTES;
-    const record = reused?.subarray(0, size) ?? new Uint8Array(size);
     const sealed = cipher.update(plain);
     cipher.final();
-    record.set(layout.head(size - 4).bytes);
-    record.set(sealed, 4);
-    record.set(cipher.getAuthTag(), size - TAG_BYTES);
+    batch.set(layout.head(plain.length + TAG_BYTES).bytes, at);
+    batch.set(sealed, at + 4);
+    batch.set(cipher.getAuthTag(), at + 4 + plain.length);
     free(sealed);
-    return writer.write(record);
+    return at + 4 + plain.length + TAG_BYTES;
   };
+  const send = (end: number) => writer.write(lend ? batch.subarray(0, end) : batch.slice(0, end));
   return writableTo({
     async write(bytes) {
-      const plain = bytes.subarray(0, MAX_PLAIN_BYTES);
-      await seal(plain);
-      return plain.length;
+      let [taken, end] = [0, 0];
+      while (taken < bytes.length && end + 4 + FRAMING.maxFrameBytes <= batch.length) {
+        const plain = bytes.subarray(taken, taken + MAX_PLAIN_BYTES);
+        end = seal(plain, end);
+        taken += plain.length;
+      }
+      await send(end);
+      return taken;
     },
     async close() {
-      await seal(new Uint8Array());
+      await send(seal(new Uint8Array(), 0));
       await writer.close();
     },
     abort: (reason) => void writer.abort(reason).catch(ignore),
   });
 }
 
-class RecordDecoder implements Decoder<Uint8Array> {
-  done = false;
-  readonly #frames = lengthPrefixDecoder(FRAMING);
-  readonly #key: Uint8Array;
-  #count = 0;
-
-  constructor(key: Uint8Array) {
-    this.#key = key;
-  }
-
-  decode(input: DecoderInput): Uint8Array | undefined {
-    const record = this.#frames.decode(input);
-    if (!record) return;
-    const plain = this.#open(record);
-    this.done = plain.length === 0;
-    return this.done ? undefined : plain;
-  }
-
-  end({ offset, length }: DecoderInput): never {
-    throw new CutError("the encrypted connection", { received: offset + length });
-  }
-
-  /** Returns nothing of a record until its tag has been checked. */
-  #open(record: Uint8Array): Uint8Array {
-    const nonce = nonceOf(this.#count++);
-    try {
-      if (record.length < TAG_BYTES) throw new RangeError("no room for a tag");
-      const decipher = createDecipheriv(CIPHER, this.#key, nonce, { authTagLength: TAG_BYTES });
-      decipher.setAuthTag(record.subarray(-TAG_BYTES));
-      const plain = decipher.update(record.subarray(0, -TAG_BYTES));
-      decipher.final();
-      return plain;
-    } catch (cause) {
-      throw new CorruptError(`encrypted record ${this.#count} was changed on its way`, { cause });
-    }
+/** Returns the bytes of a record, or `undefined` if it fails its tag. */
+function open(record: Uint8Array, key: Uint8Array, count: number): Uint8Array | undefined {
+  if (record.length < TAG_BYTES) return;
+  const decipher = createDecipheriv(CIPHER, key, nonceOf(count), { authTagLength: TAG_BYTES });
+  decipher.setAuthTag(record.subarray(-TAG_BYTES));
+  const plain = decipher.update(record.subarray(0, -TAG_BYTES));
+  try {
+    decipher.final();
+    return plain;
+  } catch {
+    return undefined;
   }
 }
 
-/** The bytes in the records that `source` holds. */
+/** The bytes in the records that `source` holds. Each is opened only when there is room for it. */
 export function opening(source: ByteSource, key: Uint8Array): ReadableStream<Uint8Array> {
-  const driver = new Driver(source, new RecordDecoder(key));
+  const driver = new Driver(source, {
+    ...lengthPrefixDecoder(FRAMING),
+    end({ offset, length }): never {
+      throw new CutError("the encrypted connection", { received: offset + length });
+    },
+  });
   let records: Uint8Array[] = [];
-  let offset = 0;
+  let count = 0;
+  // The record that was opened last, and how much of it has been passed on. An empty one is the
+  // end and a missing one has failed, so the start is one byte that is already passed.
+  let plain: Uint8Array | undefined = new Uint8Array(1);
+  let passed = 1;
   return readableFrom({
     async read(buffer) {
-      if (records.length === 0) records = await driver.next() ?? [];
-      if (records.length === 0) {
-        // Take the end of the stream below as well, so that closing it resets nothing.
-        await linger(source.fill(), 1000);
-        return null;
-      }
       let filled = 0;
-      while (records.length > 0 && filled < buffer.length) {
-        const part = records[0].subarray(offset, offset + buffer.length - filled);
+      while (plain?.length && filled < buffer.length) {
+        if (passed === plain.length) {
+          if (records.length === 0 && filled > 0) break;
+          if (records.length === 0) records = (await driver.next())!.reverse();
+          free(plain);
+          [plain, passed] = [open(records.pop()!, key, count++), 0];
+          continue;
+        }
+        const part = plain.subarray(passed, passed + buffer.length - filled);
         buffer.set(part, filled);
         filled += part.length;
-        offset += part.length;
-        if (offset < records[0].length) break;
-        free(records.shift()!);
-        offset = 0;
+        passed += part.length;
       }
-      return filled;
+      if (filled > 0) return filled;
+      if (!plain) throw new CorruptError(`encrypted record ${count} was changed on its way`);
+      // Take the end of the stream below as well, so that closing it resets nothing.
+      await linger(source.fill(), 1000);
+      return null;
     },
     finish: (reason) => void source.cancel(reason).catch(ignore),
   });

@@ -1,4 +1,4 @@
-import { changeIn, isSameFile } from "../io/files.ts";
+import { changeIn, isSameFile, stampOf } from "../io/files.ts";
 import { discard } from "../io/publish.ts";
 import { sha256Of } from "../io/sha256.ts";
 import { probe } from "../io/system_errors.ts";
@@ -102,7 +102,9 @@ export class IncomingFile {
     const site = this.#site!;
     const now = site.destination.occupant(site.place);
     const { info } = this.#occupant;
-    if (comparison.differing.length === 0 && now && !changeIn(info, now)) return { type: "have" };
+    if (comparison.differing.length === 0 && now && !changeIn(stampOf(info), now)) {
+      return { type: "have" };
+    }
     this.#closeOccupant();
     if (now) site.destination.checkReplaceable(now);
     return this.#resume(site);

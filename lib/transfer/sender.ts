@@ -42,6 +42,8 @@ interface Offered {
   sha256?: string;
 }
 
+/** How many offers are made, or answers served, before it is the turn of the other. */
+const BATCH = 256;
 /** A transfer that is over by now needs no second walk to find its total. */
 const MEASURE_AFTER_MS = 500;
 
@@ -165,7 +167,7 @@ class Sender {
     while (!channel.peer) await abortable(this.#news.wait(), channel.signal);
     while (this.#walk || this.#offered.size > 0) {
       await this.#offerMore();
-      const answers = this.#answers.splice(0, WINDOW / 4);
+      const answers = this.#answers.splice(0, BATCH);
       for (const answer of answers) await this.#serve(answer);
       if (this.#answers.length > 0 || this.#canOffer() || this.#offered.size === 0) continue;
       await channel.flush();
@@ -177,13 +179,14 @@ class Sender {
     await channel.flush();
   }
 
+  /** Offers run only as far ahead as the round trip needs: while answers are queued, they wait. */
   #canOffer(): boolean {
-    return this.#walk !== undefined && this.#offered.size < WINDOW;
+    return this.#walk !== undefined && this.#offered.size < WINDOW && this.#answers.length < BATCH;
   }
 
-  /** Offers a part of the window at a time, so that the receiver has work from the start. */
+  /** Offers a batch at a time, so that the receiver has work from the start. */
   async #offerMore(): Promise<void> {
-    for (let count = 0; count < WINDOW / 4 && this.#canOffer(); count++) {
+    for (let count = 0; count < BATCH && this.#canOffer(); count++) {
       const { done, value: entry } = this.#walk!.next();
       if (done) {
         this.#walk = undefined;
@@ -214,7 +217,7 @@ class Sender {
         if (entry.kind === "stream") throw violation("a claim to have a stream");
         // An empty file is the only one that a receiver can have without a check.
         if (this.#options.sha256) offered.sha256 ??= createHash("sha256").digest("hex");
-        if (entry.kind === "file") this.#deliver(offered, "present", entry.info.size);
+        if (entry.kind === "file") this.#deliver(offered, "present", entry.stamp.size);
       } else if (answer.type === "want" && entry.kind === "stream") {
         await this.#sendStream(id, offered, entry.stream);
       } else if (answer.type !== "decline") {
@@ -235,7 +238,7 @@ class Sender {
   }
 
   async #sendDigests(id: number, offered: Offered, entry: DiskEntry, length: number) {
-    const { size } = entry.info;
+    const { size } = entry.stamp;
     if (length === 0 || length > size || (length < size && length % BLOCK_BYTES !== 0)) {
       throw violation("a check of something other than whole blocks");
     }
@@ -254,7 +257,7 @@ class Sender {
   }
 
   async #sendFile(id: number, offered: Offered, entry: DiskEntry, ranges: Range[]) {
-    const { size } = entry.info;
+    const { size } = entry.stamp;
     checkRanges(ranges, size);
     using file = new SourceFile(entry);
     const compressor = this.#compressor();
@@ -348,17 +351,17 @@ class Sender {
 }
 
 function sizeOf(entry: Entry): number {
-  return entry.kind === "file" ? entry.info.size : 0;
+  return entry.kind === "file" ? entry.stamp.size : 0;
 }
 
 function offerOf(entry: Offered["entry"]): MessageOf<"offer"> {
   const disk = entry.kind === "stream" ? undefined : entry;
-  const time = disk?.info.mtime?.getTime() ?? 0;
+  const time = disk?.stamp.modified ?? 0;
   const seconds = Math.floor(time / 1000);
   return {
     type: "offer",
     kind: Kind[entry.kind],
-    mode: (disk?.info.mode ?? (entry.kind === "folder" ? 0o755 : 0o644)) & 0o777,
+    mode: (disk?.stamp.mode ?? (entry.kind === "folder" ? 0o755 : 0o644)) & 0o777,
     seconds,
     nanoseconds: (time - seconds * 1000) * 1e6,
     size: sizeOf(entry),

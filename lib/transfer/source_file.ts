@@ -1,4 +1,4 @@
-import { changeIn, readFully } from "../io/files.ts";
+import { changeIn, readFully, type Stamp } from "../io/files.ts";
 import { sha256Of } from "../io/sha256.ts";
 import { causeOf } from "../io/system_errors.ts";
 import { sleep } from "../streams/waiting.ts";
@@ -16,21 +16,21 @@ const BLOCKS_BETWEEN_CHECKS = 64;
 /** A file being read, which must still be the file that was offered. */
 export class SourceFile implements Disposable {
   readonly #file: Deno.FsFile;
-  readonly #offered: Deno.FileInfo;
+  readonly #offered: Stamp;
   #position = 0;
   #blocks = 0;
 
   /** A second write just after the first would not move the file's time, so wait that out. */
-  static settle({ info }: DiskEntry, signal: AbortSignal): Promise<void> | undefined {
-    const age = Date.now() - (info.mtime?.getTime() ?? 0);
+  static settle({ stamp }: DiskEntry, signal: AbortSignal): Promise<void> | undefined {
+    const age = Date.now() - stamp.modified;
     return Math.abs(age) < CLOCK_STEP_MS ? sleep(CLOCK_STEP_MS - age, signal) : undefined;
   }
 
-  constructor({ disk, info }: DiskEntry) {
+  constructor({ disk, stamp }: DiskEntry) {
     // Opening a FIFO that has taken its place would block everything.
     if (!reading(() => Deno.statSync(disk)).isFile) throw changed("changed");
     this.#file = reading(() => Deno.openSync(disk));
-    this.#offered = info;
+    this.#offered = stamp;
   }
 
   /** Reads the block at `offset` into `space`, which must hold a block and one byte more. */
@@ -41,7 +41,7 @@ export class SourceFile implements Disposable {
     const asked = offset + length === size ? length + 1 : length;
     const count = reading(() => {
       if (offset !== this.#position) this.#file.seekSync(offset, Deno.SeekMode.Start);
-      return readFully(this.#file, space.subarray(0, asked));
+      return readFully(this.#file, space.subarray(0, asked), length);
     });
     if (count !== length) throw changed(count < length ? "shrank" : "grew");
     this.#position = offset + length;

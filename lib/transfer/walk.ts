@@ -1,5 +1,6 @@
 import { basename, resolve, sep } from "node:path";
 import { LocalError } from "../errors.ts";
+import { type Stamp, stampOf } from "../io/files.ts";
 import { byteLength, isPlainName } from "../io/names.ts";
 import { attempt, causeOf } from "../io/system_errors.ts";
 import { MAX_DEPTH, MAX_PATH_BYTES } from "./messages.ts";
@@ -17,7 +18,7 @@ export interface DiskEntry {
   kind: "file" | "folder" | "link";
   path: string;
   disk: string;
-  info: Deno.FileInfo;
+  stamp: Stamp;
   target?: string;
 }
 
@@ -119,8 +120,9 @@ function inspect(path: string, disk: string): Entry {
 }
 
 function classify(path: string, disk: string, info: Deno.FileInfo): Entry {
-  if (info.isFile) return { kind: "file", path, disk, info };
-  if (info.isDirectory) return { kind: "folder", path, disk, info };
-  if (info.isSymlink) return { kind: "link", path, disk, info, target: Deno.readLinkSync(disk) };
+  const stamp = stampOf(info);
+  if (info.isFile) return { kind: "file", path, disk, stamp };
+  if (info.isDirectory) return { kind: "folder", path, disk, stamp };
+  if (info.isSymlink) return { kind: "link", path, disk, stamp, target: Deno.readLinkSync(disk) };
   return omitted(path, `it is a ${info.isFifo ? "FIFO" : info.isSocket ? "socket" : "device"}`);
 }

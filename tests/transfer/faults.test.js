@@ -46,7 +46,7 @@ async function attempt(source, output, wires, code, options) {
   });
 }
 
-for (const [mode, runs] of [["plain", 400], ["with a code", 200]]) {
+for (const [mode, runs, lanes] of [["plain", 400, 16], ["with a code", 200, 1]]) {
   Deno.test(`${runs} faults, ${mode}: no false success, no wrong file, and a rerun completes`, async () => {
     using temp = tempFolder();
     const source = temp.at("src/tree");
@@ -65,7 +65,7 @@ for (const [mode, runs] of [["plain", 400], ["with a code", 200]]) {
 
     const roll = dice(mode);
     let failed = 0;
-    for (let run = 0; run < runs; run++) {
+    const strike = async (run) => {
       using out = tempFolder();
       const [direction, fresh] = [run % 2, Number(roll(5) === 0)];
       plant(out.path, fresh ? {} : HEAD_START);
@@ -97,7 +97,12 @@ for (const [mode, runs] of [["plain", 400], ["with a code", 200]]) {
         about,
       );
       assert.deepEqual(survey(out.path, digests), expected, about);
-    }
+    };
+    // Side by side, as an end whose writes fail waits a second for the other's reason.
+    const numbers = Array(runs).keys();
+    await Promise.all(Array.from({ length: lanes }, async () => {
+      for (const run of numbers) await strike(run);
+    }));
     assert.ok(failed > 0.8 * runs, `only ${failed} faults had any effect`);
   });
 }
