@@ -1,13 +1,17 @@
 import { copy } from "../lib/io/copy.ts";
 import { streamOf } from "./chunks.ts";
 
+// `Deno.bench` awaits a function only if it is declared `async`.
+
 const chunks: Uint8Array[] = Array(10_000).fill(new Uint8Array(1460));
 
 let group = "10,000 chunks in memory: what counting and guarding cost";
 Deno.bench("copy", { group, baseline: true }, async () => {
   await copy(streamOf(chunks), new WritableStream());
 });
-Deno.bench("bare pipeTo", { group }, () => streamOf(chunks).pipeTo(new WritableStream()));
+Deno.bench("bare pipeTo", { group }, async () => {
+  await streamOf(chunks).pipeTo(new WritableStream());
+});
 
 // These need `deno bench -A`, and show as ignored without it.
 const ignore = (["net", "read", "write"] as const)
@@ -29,9 +33,13 @@ async function receiveWith(save: (conn: Deno.Conn, file: Deno.FsFile) => Promise
 }
 
 group = "128 MiB from a socket to a file, in one process";
-Deno.bench("copy", { group, ignore, baseline: true }, () => receiveWith(copy));
+Deno.bench("copy", { group, ignore, baseline: true }, async () => {
+  await receiveWith(copy);
+});
 Deno.bench(
   "bare pipeTo",
   { group, ignore },
-  () => receiveWith((conn, file) => conn.readable.pipeTo(file.writable)),
+  async () => {
+    await receiveWith((conn, file) => conn.readable.pipeTo(file.writable));
+  },
 );

@@ -15,10 +15,7 @@ async function encoded<T>(values: T[], encoder: TransformStream<T, Uint8Array>) 
 }
 
 function repeated(bytes: Uint8Array, times: number): Uint8Array {
-  return new Uint8Array(Buffer.alloc(bytes.length * times, bytes).buffer).slice(
-    0,
-    bytes.length * times,
-  );
+  return new Uint8Array(Buffer.alloc(bytes.length * times, bytes));
 }
 
 function expect(count: number, expected: number): void {
@@ -136,11 +133,11 @@ const CODECS: Record<string, Codec> = {
 // Linear time shows as "about 10 times faster" in each of these groups.
 for (const [name, { encode, decode, end = "" }] of Object.entries(CODECS)) {
   for (const shape of ["one frame", "frames of 500 bytes"]) {
-    for (const bytes of [2e6, 20e6]) {
+    for (const bytes of [1e6, 10e6]) {
       const size = shape === "one frame" ? bytes : 500;
       Deno.bench(
         `${bytes / 1e6} MB`,
-        { group: `${name}: ${shape}`, baseline: bytes === 2e6 },
+        { group: `${name}: ${shape}`, baseline: bytes === 1e6 },
         async (bench) => {
           const one = await encode(new Uint8Array(size).fill(97));
           const chunks = [...chunksOf(repeated(one, bytes / size), 1460), await bytesOf(end)];
