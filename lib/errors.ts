@@ -64,7 +64,8 @@ export class TruncatedError extends SluiceError {
   /** `what` names the thing that is incomplete, such as "the frame at offset 12". */
   constructor(what: string, { expected, received }: Shortfall, options?: ErrorOptions) {
     const count = expected === undefined ? received : `${received} of ${expected}`;
-    super("TRUNCATED", `${what} was cut short after ${count} bytes`, options);
+    const unit = (expected ?? received) === 1 ? "byte" : "bytes";
+    super("TRUNCATED", `${what} was cut short after ${count} ${unit}`, options);
     this.expected = expected;
     this.received = received;
   }

@@ -53,6 +53,7 @@ const ADVICE: Record<string, string> = {
   TLS: "Check that the other end listens with TLS.",
   TLS_CERT: "Check the host name, or name the issuer's certificate with --tls-ca.",
   TLS_CA: "Make the server's certificate with basicConstraints=CA:FALSE.",
+  NETWORK: "Check the other end and the network.",
   TIMEOUT: "Check the other end, or allow longer with --timeout.",
 };
 

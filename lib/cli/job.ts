@@ -65,7 +65,7 @@ export class Job {
     const size = formatSize(bytes);
     const what = outcome.skipped === undefined ? size : `${plural(files, "file")}, ${size},`;
     const details = [
-      `${formatSize(transferred / seconds)}/s`,
+      (transferred > 0 || bytes === 0) && `${formatSize(transferred / seconds)}/s`,
       transferred < bytes && `${formatSize(bytes - transferred)} was already there`,
     ].filter(Boolean).join("; ");
     const { verb, where, proof } = words;

@@ -43,9 +43,6 @@ export interface DatagramSocket extends Disposable {
   close(): void;
 }
 
-/** Room in the system for a burst that comes while the program is busy. It may grant less. */
-const SYSTEM_BUFFER_BYTES = 4 * 1024 * 1024;
-
 /**
  * Binds a UDP port. UDP has no backpressure, so datagrams that find the queue full are dropped,
  * and counted.
@@ -69,7 +66,8 @@ export async function listenDatagrams(options: DatagramOptions = {}): Promise<Da
   checkCount("maxQueuedBytes", maxQueuedBytes, 1);
   const { createSocket } = await import("node:dgram");
   const type = host.includes(":") ? "udp6" : "udp4";
-  const socket = createSocket({ type, recvBufferSize: SYSTEM_BUFFER_BYTES });
+  // No `recvBufferSize`: Deno never tells the system, and allocates that much for each datagram.
+  const socket = createSocket(type);
   await new Promise<void>((bound, failed) => {
     socket.once("error", failed).bind(port, host, bound);
   }).catch((error) => {

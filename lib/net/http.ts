@@ -132,7 +132,7 @@ function rootCause(error: unknown): string {
     /^error sending request[^]*?\): (client error \(\w+\): )?/,
     "",
   );
-  return printable(words);
+  return printable(causeOf(words.replace(/^tcp connect error: /, "")));
 }
 
 /** A query may hold a token, so messages leave it out. */
