@@ -1,10 +1,11 @@
-import manifest from "../../deno.json" with { type: "json" };
 import { abortable, ignore, onAbort, sleep } from "../streams/waiting.ts";
 import { parseArguments, suggestion } from "./arguments.ts";
 import { COMMANDS, helpOf, overview } from "./commands.ts";
 import { InterruptedError, UsageError } from "./failure.ts";
 import { Report, writeText } from "./report.ts";
 
+/** As in deno.json, which a packed copy does not have. A test keeps the two equal. */
+const VERSION = "0.1.0";
 /** How long a command has to tidy up after Ctrl-C. */
 const TIDY_MS = 3000;
 
@@ -24,7 +25,7 @@ export async function main(args: string[]): Promise<number> {
 
 async function dispatch([name, ...args]: string[], report: Report): Promise<void> {
   const print = (text: string) => writeText(Deno.stdout, `${text}\n`);
-  if (name === "--version" || name === "-V") return print(`sluice ${manifest.version}`);
+  if (name === "--version" || name === "-V") return print(`sluice ${VERSION}`);
   if (name === "help" || name === "--help" || name === "-h") {
     return print(Object.hasOwn(COMMANDS, args[0]) ? helpOf(args[0]) : overview());
   }
