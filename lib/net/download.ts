@@ -10,7 +10,7 @@ import {
 } from "../errors.ts";
 import { writableTo } from "../io/byte_streams.ts";
 import { copy } from "../io/copy.ts";
-import { checkSha256 } from "../io/sha256.ts";
+import { checkSha256, newSha256 } from "../io/sha256.ts";
 import { errnoOf } from "../io/system_errors.ts";
 import { inspectTarget, makeFolder, meansInto, type WholeFileOptions } from "../io/target.ts";
 import { createWholeFile } from "../io/whole_file.ts";
@@ -172,7 +172,7 @@ class Download {
       }
       output = (await abortable(createWholeFile(output), this.#options.signal)).writable;
     }
-    this.#store = await StreamDownload.open(output, { hashed: this.#hashed });
+    this.#store = new StreamDownload(output, this.#hashed ? await newSha256() : undefined);
   }
 
   /** A digest, as the URL may hold a secret that should not be left on the disk. */

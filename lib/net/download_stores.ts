@@ -4,18 +4,16 @@
  * @module
  */
 
-import type { Hash } from "node:crypto";
 import { basename, dirname, join } from "node:path";
 import { LocalError, NetworkError } from "../errors.ts";
 import { workingName } from "../io/names.ts";
 import { discard } from "../io/publish.ts";
 import { claim } from "../io/resumable_file.ts";
-import { newSha256, sha256Of } from "../io/sha256.ts";
+import { sha256Of } from "../io/sha256.ts";
 import { release } from "../io/socket.ts";
+import { StreamOutput } from "../io/stream_output.ts";
 import { attempt, tagged } from "../io/system_errors.ts";
 import { alreadyExists, complete, type Target, type WholeFileOptions } from "../io/target.ts";
-import { isBorrower } from "../streams/lending.ts";
-import { ignore } from "../streams/waiting.ts";
 
 /** What identifies one version of a resource. */
 export interface Edition {
@@ -122,23 +120,9 @@ export class FileDownload implements DownloadStore {
   }
 }
 
-export class StreamDownload implements DownloadStore {
+export class StreamDownload extends StreamOutput implements DownloadStore {
   size = 0;
   edition: Edition | undefined;
-  readonly #writer: WritableStreamDefaultWriter<Uint8Array>;
-  readonly #lend: boolean;
-  #hash: Hash | undefined;
-
-  static async open(stream: WritableStream<Uint8Array>, { hashed }: { hashed: boolean }) {
-    const store = new StreamDownload(stream);
-    if (hashed) store.#hash = await newSha256();
-    return store;
-  }
-
-  private constructor(stream: WritableStream<Uint8Array>) {
-    this.#lend = isBorrower(stream);
-    this.#writer = stream.getWriter();
-  }
 
   restart(edition: Edition | undefined): void {
     if (this.size > 0) {
@@ -149,22 +133,9 @@ export class StreamDownload implements DownloadStore {
     this.edition = edition;
   }
 
-  async write(bytes: Uint8Array): Promise<number> {
-    this.#hash?.update(bytes);
-    await this.#writer.write(this.#lend ? bytes : bytes.slice());
-    this.size += bytes.length;
-    return bytes.length;
-  }
-
-  sha256(): string {
-    return this.#hash!.digest("hex");
-  }
-
-  commit(): Promise<void> {
-    return this.#writer.close();
-  }
-
-  abandon(reason: unknown): undefined {
-    this.#writer.abort(reason).catch(ignore);
+  override async write(bytes: Uint8Array): Promise<number> {
+    const count = await super.write(bytes);
+    this.size += count;
+    return count;
   }
 }

@@ -6,7 +6,7 @@ import { type Attributes, setMode, setTime } from "./attributes.ts";
 import { Comparison } from "./comparison.ts";
 import type { Destination, Place } from "./destination.ts";
 import { BLOCK_BYTES, type Range, violation } from "./messages.ts";
-import { FileStore, type Store } from "./stores.ts";
+import { FileStore, type Store } from "./file_store.ts";
 import { Unstorable } from "./unstorable.ts";
 
 /** What the receiver needs next for a file. */
@@ -111,14 +111,14 @@ export class IncomingFile {
   }
 
   /** Takes the next block, which must be exactly the next that was asked for. */
-  write(offset: number, bytes: Uint8Array): void | Promise<void> {
+  write(offset: number, bytes: Uint8Array): void | Promise<unknown> {
     const range = this.#wanted?.[0];
     const most = range ? Math.min(BLOCK_BYTES, range[1] - offset) : 0;
     const fits = this.size === undefined ? bytes.length <= most : bytes.length === most;
     if (!range || offset !== range[0] || !fits) throw violation("a block that was not asked for");
     if ((range[0] += bytes.length) === range[1]) this.#wanted!.shift();
     this.settled += bytes.length;
-    if (!this.failed) return this.#openStore().write(offset, bytes);
+    if (!this.failed) return this.#openStore().write(bytes, offset);
   }
 
   /** Checks the sender's `end` against what has come. */

@@ -1,8 +1,10 @@
+import { createHash } from "node:crypto";
 import { CorruptError, LimitError, RefusedError, TruncatedError } from "../errors.ts";
 import type { Duplex } from "../io/byte_streams.ts";
 import { printable } from "../io/names.ts";
 import { checkSha256 } from "../io/sha256.ts";
 import { duplexOf } from "../io/socket.ts";
+import { StreamOutput } from "../io/stream_output.ts";
 import { cannot } from "../io/system_errors.ts";
 import { inspectTarget, meansInto, type WholeFileOptions } from "../io/target.ts";
 import { Turns } from "../io/turns.ts";
@@ -27,7 +29,6 @@ import {
   violation,
   WINDOW,
 } from "./messages.ts";
-import { StreamStore } from "./stores.ts";
 import { Unstorable } from "./unstorable.ts";
 
 /** Options for {@link receive}. */
@@ -96,7 +97,7 @@ class Receiver {
   readonly #holding = new Set<IncomingFile>();
   readonly #stored = { files: 0, bytes: 0 };
   /** Either the output is a stream, or it is on the disk. */
-  #stream: StreamStore | undefined;
+  #stream: StreamOutput | undefined;
   #disk: { destination: Destination; folders: Folders; links: Links } | undefined;
   /** The file whose digests or blocks have begun. No other's may come until they end. */
   #active: IncomingFile | undefined;
@@ -111,7 +112,7 @@ class Receiver {
     this.#pacer = bytesPerSecond === undefined ? undefined : new Pacer(bytesPerSecond);
     this.#hashed = options.sha256 === true || options.expectedSha256 !== undefined;
     if (typeof output === "object") {
-      this.#stream = new StreamStore(output, { hashed: this.#hashed });
+      this.#stream = this.#streamTo(output);
     }
     this.#channel = new Channel(duplexOf(peer), "receiver", { signal, idleTimeout });
   }
@@ -166,12 +167,16 @@ class Receiver {
     return this.#stream !== undefined || (expectedBytes ?? expectedSha256) !== undefined;
   }
 
+  #streamTo(stream: WritableStream<Uint8Array>): StreamOutput {
+    return new StreamOutput(stream, this.#hashed ? createHash("sha256") : undefined);
+  }
+
   async #prepare(roots: number): Promise<void> {
     const { output } = this.#options;
     if (typeof output === "string" && !meansInto(output)) {
       if (inspectTarget(output, { force: true }).inPlace) {
         const { writable } = await createWholeFile(output);
-        this.#stream = new StreamStore(writable, { hashed: this.#hashed });
+        this.#stream = this.#streamTo(writable);
         if (this.#channel.signal.aborted) this.#stream.abandon(this.#channel.signal.reason);
       }
     }

@@ -1,24 +1,16 @@
-/**
- * Where the bytes of one incoming file go: a partial file, or a stream of the user's.
- *
- * @module
- */
-
-import { createHash, type Hash } from "node:crypto";
 import { writeFully } from "../io/files.ts";
 import { discard, publishNew } from "../io/publish.ts";
 import { type Claim, claim } from "../io/resumable_file.ts";
 import { sha256Of } from "../io/sha256.ts";
 import { release } from "../io/socket.ts";
-import { isBorrower } from "../streams/lending.ts";
-import { ignore } from "../streams/waiting.ts";
 import { type Attributes, setMode, whereAllowed } from "./attributes.ts";
 import type { Destination, Place } from "./destination.ts";
 import { Unstorable } from "./unstorable.ts";
 
+/** Where the bytes of one incoming file go: a {@link FileStore}, or a `StreamOutput`. */
 export interface Store {
   /** `bytes` are valid only until this returns, or resolves. */
-  write(offset: number, bytes: Uint8Array): void | Promise<void>;
+  write(bytes: Uint8Array, offset: number): void | Promise<unknown>;
   sha256(signal: AbortSignal): string | Promise<string>;
   /** Makes the file final. */
   commit(): void | Promise<void>;
@@ -65,7 +57,7 @@ export class FileStore implements Store {
     if (this.#size > length) this.#claim.file.truncateSync(this.#size = length);
   }
 
-  write(offset: number, bytes: Uint8Array): void {
+  write(bytes: Uint8Array, offset: number): void {
     const { file } = this.#claim;
     if (offset !== this.#position) file.seekSync(offset, Deno.SeekMode.Start);
     this.#position = offset + bytes.length;
@@ -113,35 +105,5 @@ export class FileStore implements Store {
   #close(): void {
     this.#closed = true;
     release(this.#claim.file);
-  }
-}
-
-/** A stream that takes one file, in order. It is closed only if the file is whole. */
-export class StreamStore implements Store {
-  readonly #writer: WritableStreamDefaultWriter<Uint8Array>;
-  readonly #lend: boolean;
-  readonly #hash: Hash | undefined;
-
-  constructor(stream: WritableStream<Uint8Array>, { hashed }: { hashed: boolean }) {
-    this.#lend = isBorrower(stream);
-    this.#writer = stream.getWriter();
-    this.#hash = hashed ? createHash("sha256") : undefined;
-  }
-
-  write(_offset: number, bytes: Uint8Array): Promise<void> {
-    this.#hash?.update(bytes);
-    return this.#writer.write(this.#lend ? bytes : bytes.slice());
-  }
-
-  sha256(): string {
-    return this.#hash!.digest("hex");
-  }
-
-  commit(): Promise<void> {
-    return this.#writer.close();
-  }
-
-  abandon(reason: unknown): undefined {
-    this.#writer.abort(reason).catch(ignore);
   }
 }

@@ -1,0 +1,36 @@
+import type { Hash } from "node:crypto";
+import { isBorrower } from "../streams/lending.ts";
+import { ignore } from "../streams/waiting.ts";
+
+/** A user's stream in the place of a file. It is closed only if the content is whole. */
+export class StreamOutput {
+  readonly #writer: WritableStreamDefaultWriter<Uint8Array>;
+  readonly #lend: boolean;
+  readonly #hash: Hash | undefined;
+
+  /** `hash` is needed for {@link sha256}. */
+  constructor(stream: WritableStream<Uint8Array>, hash?: Hash) {
+    this.#lend = isBorrower(stream);
+    this.#writer = stream.getWriter();
+    this.#hash = hash;
+  }
+
+  /** The caller may reuse `bytes` once this resolves. */
+  async write(bytes: Uint8Array): Promise<number> {
+    this.#hash?.update(bytes);
+    await this.#writer.write(this.#lend ? bytes : bytes.slice());
+    return bytes.length;
+  }
+
+  sha256(): string {
+    return this.#hash!.digest("hex");
+  }
+
+  commit(): Promise<void> {
+    return this.#writer.close();
+  }
+
+  abandon(reason: unknown): undefined {
+    this.#writer.abort(reason).catch(ignore);
+  }
+}
