@@ -156,7 +156,10 @@ export class ByteWriter implements AsyncDisposable {
     return this.#ending = this.#writer.abort(reason);
   }
 
-  /** Flushes, then closes the stream, unless it was closed or aborted before. */
+  /**
+   * Flushes, then closes the stream, unless it was closed or aborted before. Disposal cannot see an
+   * exception, so call {@link abort} on a failure that the peer must not take for the end.
+   */
   async [Symbol.asyncDispose](): Promise<void> {
     if (!this.#ending) await this.close();
   }
