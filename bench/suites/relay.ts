@@ -65,10 +65,12 @@ export async function relay(setup: Setup): Promise<void> {
     ...relays.map(({ name }, index) => [name, median(times[index]).toFixed(0)]),
   ]);
 
-  // A client that writes to the echo and never reads stalls both directions.
-  using conn = await Deno.connect({ port: relays[0].port });
+  // A target that never reads.
+  using deaf = Deno.listen({ hostname: "127.0.0.1", port: 0 });
+  await using stalled = await daemon((port) => RELAYS["sluice relay"](port, deaf.addr.port));
+  using conn = await Deno.connect({ port: stalled.port });
   const writer = toDuplex(conn, { writeTimeout: 3000 }).writable.getWriter();
-  const before = relays[0].peak();
+  const before = stalled.peak();
   let taken = 0;
   while (taken < 1024 && await writer.write(new Uint8Array(MIB)).then(() => true, () => false)) {
     taken++;
@@ -76,6 +78,6 @@ export async function relay(setup: Setup): Promise<void> {
   console.log(
     `\nWith a stalled reader, the sender was stopped after ${taken} MiB, and the relay's peak went from ${
       before.toFixed(0)
-    } to ${relays[0].peak().toFixed(0)} MiB.`,
+    } to ${stalled.peak().toFixed(0)} MiB.`,
   );
 }
