@@ -85,7 +85,7 @@ export async function sniff(stream: ReadableStream<Uint8Array>): Promise<Sniffed
       if (start.length > 0) controller.enqueue(start);
     };
     const readable = new ReadableStream({ start: first, pull: end }, { highWaterMark: 0 });
-    return { sluice: start.length >= MAGIC.length / 2, readable };
+    return { sluice: start.length >= MAGIC.length / 2 && wrongBits(start) === 0, readable };
   };
   try {
     while (start.length < MAGIC.length && wrongBits(start) <= 1) {

@@ -66,6 +66,7 @@ Deno.test("sniffing loses no byte, and takes a greeting with one wrong bit for s
       [hello.subarray(0, 4), true],
       [hello.subarray(0, 3), false],
       [utf8("\tSLUICE is text"), false],
+      [utf8("\tSLUICE"), false],
       [utf8("x"), false],
       [utf8(""), false],
     ]
