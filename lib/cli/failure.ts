@@ -61,6 +61,8 @@ const aftermath = new WeakMap<object, { kept: string[]; resumable: boolean }>();
 
 /** Notes, for the error's message, where the bytes so far are. */
 export function withKept(error: unknown, kept: string[], { resumable = false } = {}): unknown {
+  // One Ctrl-C fails every client with the same error, and each has its own partial files.
+  if (error instanceof InterruptedError) error = new InterruptedError();
   if (error instanceof Object) aftermath.set(error, { kept, resumable });
   return error;
 }

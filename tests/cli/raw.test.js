@@ -315,3 +315,24 @@ Deno.test("receive runs with the narrowest permissions that the manual gives", a
   assert.deepEqual(survey(temp.at("out")), { "received.bin": "raw", src: null, "src/f": "file" });
   assertFails(await sluice(["receive", "-o", "src"], narrow), 1, /--allow-read/);
 });
+
+Deno.test("after Ctrl-C on --keep, each client's own partial file is named", async () => {
+  using temp = tempFolder();
+  await using receiver = await listening(["receive", "--keep", "-o", temp.path, "--json"]);
+  const conns = await Promise.all([0, 1, 2].map(() => connect(receiver.port)));
+  for (const conn of conns) await conn.write(utf8(`127.0.0.1:${conn.localAddr.port}`));
+  for (
+    let tries = 0;
+    tries < 2000 && Object.values(survey(temp.path)).filter(Boolean).length < 3;
+    tries++
+  ) {
+    await new Promise((resolve) => setTimeout(resolve, 10));
+  }
+  receiver.kill("SIGINT");
+  const errors = (await receiver.ended).events.filter(({ event }) => event === "error");
+  for (const conn of conns) conn.close();
+  assert.equal(errors.length, 4);
+  for (const { client, kept } of errors) {
+    assert.equal(kept && Deno.readTextFileSync(kept[0]), client);
+  }
+});
