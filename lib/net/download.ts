@@ -167,7 +167,8 @@ class Download {
       this.#path = output;
       const target = inspectTarget(output, this.#options);
       if (!target.inPlace) {
-        this.#store = new FileDownload(target, await this.#key(), this.#options);
+        const key = this.#partOnly ? undefined : await this.#key();
+        this.#store = new FileDownload(target, key, this.#options);
         return;
       }
       output = (await abortable(createWholeFile(output), this.#options.signal)).writable;
@@ -228,14 +229,18 @@ class Download {
       if (this.#resumable()) return;
     }
     const length = lengthOf(response);
-    const partOnly = headers.has("range") && !resumed || this.#options.first !== undefined;
-    this.#store!.restart(partOnly ? undefined : editionOf(response, length));
+    this.#store!.restart(this.#partOnly ? undefined : editionOf(response, length));
     await this.#take(reply, length, length);
     return reply.url.href;
   }
 
+  /** Whether the user asked for a part of the resource, which is never resumed. */
+  get #partOnly(): boolean {
+    return this.#headers.has("range") || this.#options.first !== undefined;
+  }
+
   #resumable(): Edition | undefined {
-    if (this.#startOver || this.#headers.has("range") || this.#options.first !== undefined) return;
+    if (this.#startOver || this.#partOnly) return;
     return this.#store?.size ? this.#store.edition : undefined;
   }
 

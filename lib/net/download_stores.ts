@@ -45,20 +45,24 @@ export class FileDownload implements DownloadStore {
   edition: Edition | undefined;
   readonly #target: Target;
   readonly #options: WholeFileOptions;
-  readonly #key: string;
+  readonly #key: string | undefined;
   readonly #partial: string;
   readonly #about: string;
   readonly #file: Deno.FsFile;
 
-  /** `key` stands for the request: bytes that another one fetched are never continued. */
-  constructor(target: Target, key: string, options: WholeFileOptions) {
+  /**
+   * `key` stands for the request: bytes that another one fetched are never continued. A request for
+   * only a part has none, and works under other names so as not to undo a download of the whole.
+   */
+  constructor(target: Target, key: string | undefined, options: WholeFileOptions) {
     const { path } = target;
     const beside = (suffix: string) => join(dirname(path), workingName(basename(path), suffix));
     this.#target = target;
     this.#options = options;
     this.#key = key;
-    this.#partial = beside("sluice-get-v1.part");
-    this.#about = beside("sluice-get-v1.json");
+    const kind = key === undefined ? "sluice-range-v1" : "sluice-get-v1";
+    this.#partial = beside(`${kind}.part`);
+    this.#about = beside(`${kind}.json`);
     const claimed = this.#attempt(() => claim(this.#partial, target.mode ?? 0o666));
     if (!claimed) throw new LocalError(`cannot write ${path}: another download is writing it`);
     this.#file = claimed.file;

@@ -244,3 +244,16 @@ Deno.test("a download's name is one visible step", () => {
     ]
   ) assert.equal(downloadName(new URL(path, "http://localhost"), disposition), name);
 });
+
+Deno.test("download: taking only a part leaves an interrupted download to be resumed", async () => {
+  for (const part of [{ first: 10 }, { headers: { range: "bytes=0-" } }]) {
+    using temp = tempFolder();
+    await using server = httpServer((request, count) =>
+      ranged(request, BODY, { upTo: count === 0 ? 100_000 : Infinity })
+    );
+    await assert.rejects(download(server.url(), temp.path, { retries: 0 }), { code: "TRUNCATED" });
+    await download(server.url(), temp.path, part);
+    assert.equal((await download(server.url(), temp.path, { force: true })).transferred, 200_000);
+    assert.deepEqual([namesIn(temp.path), Deno.readFileSync(temp.at("file"))], [["file"], BODY]);
+  }
+});
