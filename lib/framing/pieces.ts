@@ -20,12 +20,15 @@ export interface Piece {
   last: boolean;
 }
 
+/** A tail cannot be dropped, as its earlier pieces have been passed on. */
+type PieceTail = Exclude<TailPolicy, "drop">;
+
 const NOTHING = new Uint8Array();
 
 /** `begin` consumes a frame's header and returns its length, or returns `undefined` to wait. */
 function countedPieces(
   begin: (input: DecoderInput) => number | undefined,
-  tail: TailPolicy,
+  tail: PieceTail,
 ): Decoder<Piece> {
   let offset = 0;
   let length = 0;
@@ -60,11 +63,11 @@ export function lengthPrefixPieces(layout: LengthLayout): Decoder<Piece> {
   }, "error");
 }
 
-export function fixedSizePieces(size: number, tail: TailPolicy): Decoder<Piece> {
+export function fixedSizePieces(size: number, tail: PieceTail): Decoder<Piece> {
   return countedPieces((input) => input.length > 0 ? size : undefined, tail);
 }
 
-export function delimitedPieces(delimiter: Uint8Array, tail: TailPolicy): Decoder<Piece> {
+export function delimitedPieces(delimiter: Uint8Array, tail: PieceTail): Decoder<Piece> {
   let offset = 0;
   return {
     decode(input) {
@@ -89,12 +92,11 @@ export function delimitedPieces(delimiter: Uint8Array, tail: TailPolicy): Decode
   };
 }
 
-/** With "drop", the frame never gets a last piece. */
 function unfinished(
   offset: number,
-  tail: TailPolicy,
+  tail: PieceTail,
   shortfall: { expected?: number; received: number },
-): Piece | undefined {
+): Piece {
   if (tail === "error") throw new TruncatedError(`the frame at offset ${offset}`, shortfall);
-  return tail === "emit" ? { offset, bytes: NOTHING, last: true } : undefined;
+  return { offset, bytes: NOTHING, last: true };
 }

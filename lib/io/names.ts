@@ -9,8 +9,9 @@ export const MAX_NAME_BYTES = 255;
 
 const utf8 = new TextEncoder();
 
-export function byteLength(text: string): number {
-  return utf8.encode(text).length;
+/** Whether `text` is over `bytes` long in UTF-8. Most is too short to need encoding to tell. */
+export function isLonger(text: string, bytes: number): boolean {
+  return text.length * 3 > bytes && utf8.encode(text).length > bytes;
 }
 
 /** Shortens `name` to `bytes` bytes at most, between characters. */
@@ -32,7 +33,7 @@ const WORKING_FILE = /^\.[^]*\.sluice(-[a-z]+)?-v\d+\.[a-z]+$/iu;
 
 /** Why a plain name cannot be stored here, or `undefined` if it can. */
 export function objectionTo(name: string, os: string = Deno.build.os): string | undefined {
-  if (name.length * 3 > MAX_NAME_BYTES && byteLength(name) > MAX_NAME_BYTES) {
+  if (isLonger(name, MAX_NAME_BYTES)) {
     return `the name is over ${MAX_NAME_BYTES} bytes long`;
   }
   if (WORKING_FILE.test(name)) return "the name is reserved for partial files";
@@ -48,7 +49,7 @@ export function objectionTo(name: string, os: string = Deno.build.os): string | 
  */
 export function workingName(name: string, suffix: string): string {
   const room = MAX_NAME_BYTES - 2 - suffix.length;
-  if (name.length * 3 <= room || byteLength(name) <= room) return `.${name}.${suffix}`;
+  if (!isLonger(name, room)) return `.${name}.${suffix}`;
   let hash = 0xcbf29ce484222325n; // FNV-1a
   for (const byte of utf8.encode(name)) {
     hash = BigInt.asUintN(64, (hash ^ BigInt(byte)) * 0x100000001b3n);

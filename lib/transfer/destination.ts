@@ -10,7 +10,7 @@
 
 import { basename, dirname, sep } from "node:path";
 import { LimitError, RefusedError } from "../errors.ts";
-import { byteLength, isPlainName, objectionTo, printable, workingName } from "../io/names.ts";
+import { isLonger, isPlainName, objectionTo, printable, workingName } from "../io/names.ts";
 import { discard, syncFolder } from "../io/publish.ts";
 import { attempt, cannot, probe } from "../io/system_errors.ts";
 import { inspectTarget, makeFolder, meansInto, type WholeFileOptions } from "../io/target.ts";
@@ -86,7 +86,7 @@ export class Destination {
       throw violation(`the unsafe name "${printable(path.slice(0, 200))}"`);
     }
     if (trail.length >= MAX_DEPTH) throw new LimitError("a path", MAX_DEPTH, "levels");
-    if (path.length * 3 > MAX_PATH_BYTES && byteLength(path) > MAX_PATH_BYTES) {
+    if (isLonger(path, MAX_PATH_BYTES)) {
       throw new LimitError("a path", MAX_PATH_BYTES);
     }
     if (kind === Kind.folder) trail.push({ path, fresh: false });

@@ -5,7 +5,7 @@ import { probe } from "../io/system_errors.ts";
 import { type Attributes, setMode, setTime } from "./attributes.ts";
 import { Comparison } from "./comparison.ts";
 import type { Destination, Place } from "./destination.ts";
-import { BLOCK_BYTES, type Range, violation } from "./messages.ts";
+import { BLOCK_BYTES, bytesIn, type Range, violation } from "./messages.ts";
 import { FileStore, type Store } from "./file_store.ts";
 import { Unstorable } from "./unstorable.ts";
 
@@ -183,7 +183,7 @@ export class IncomingFile {
 
   #want(ranges: Range[]): Need {
     this.#wanted = ranges.map(([start, end]) => [start, end]);
-    this.settled = ranges.reduce((kept, [start, end]) => kept - (end - start), this.size!);
+    this.settled = this.size! - bytesIn(ranges);
     return { type: "want", ranges };
   }
 

@@ -42,6 +42,10 @@ interface FieldTypes {
 /** Bytes from `start` up to, but not including, `end`. */
 export type Range = [start: number, end: number];
 
+export function bytesIn(ranges: readonly Range[]): number {
+  return ranges.reduce((sum, [start, end]) => sum + (end - start), 0);
+}
+
 const MESSAGES = {
   // From either end.
   hello: [1, { features: "u32", timeout: "u32", roots: "u32" }],

@@ -10,6 +10,7 @@ import { Channel } from "./channel.ts";
 import { Ledger, type TransferOptions, type TransferResult } from "./ledger.ts";
 import {
   BLOCK_BYTES,
+  bytesIn,
   FEATURE_ZSTD,
   Kind,
   MAX_ENTRIES,
@@ -261,7 +262,7 @@ class Sender {
     checkRanges(ranges, size);
     using file = new SourceFile(entry);
     const compressor = this.#compressor();
-    offered.counted = ranges.reduce((kept, [start, end]) => kept - (end - start), size);
+    offered.counted = size - bytesIn(ranges);
     this.#ledger.passed(offered.counted);
     if (size === 0) file.block(0, this.#channel.outbox.blockSpace);
     for (const [start, end] of ranges) {

@@ -1,7 +1,7 @@
 import { basename, resolve, sep } from "node:path";
 import { LocalError } from "../errors.ts";
 import { type Stamp, stampOf } from "../io/files.ts";
-import { byteLength, isPlainName } from "../io/names.ts";
+import { isLonger, isPlainName } from "../io/names.ts";
 import { attempt, causeOf } from "../io/system_errors.ts";
 import { MAX_DEPTH, MAX_PATH_BYTES } from "./messages.ts";
 
@@ -108,7 +108,7 @@ function list({ path, disk }: DiskEntry, depth: number): string[] | Entry {
 }
 
 function inspect(path: string, disk: string): Entry {
-  if (path.length * 3 > MAX_PATH_BYTES && byteLength(path) > MAX_PATH_BYTES) {
+  if (isLonger(path, MAX_PATH_BYTES)) {
     return omitted(path, `the path is over ${MAX_PATH_BYTES} bytes long`);
   }
   try {
