@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { ChunkedDecoderStream, ChunkedEncoderStream } from "../../lib/framing/mod.ts";
 import { ByteReader } from "../../lib/streams/mod.ts";
-import { drain, manual, readAll, streamOf, text } from "../support/bytes.js";
+import { drain, manual, readAll, streamOf, text } from "../support/bytes.ts";
 
 const decode = (wire, options) =>
   drain(streamOf([wire]).pipeThrough(new ChunkedDecoderStream(options)));

@@ -3,7 +3,7 @@ import { crc32 as zlibCrc32 } from "node:zlib";
 import { crc32 } from "../../lib/framing/crc32.ts";
 import { PacketDecoderStream } from "../../lib/framing/mod.ts";
 import { PacketFormat } from "../../lib/framing/packets.ts";
-import { drain, inChunks, join, noise, streamOf } from "../support/bytes.js";
+import { drain, inChunks, join, noise, streamOf } from "../support/bytes.ts";
 
 const format = new PacketFormat({});
 const packet = (type, length = 20) => format.encode({ type, payload: noise(length, type) });

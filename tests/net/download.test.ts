@@ -2,9 +2,9 @@ import assert from "node:assert/strict";
 import { gzipSync } from "node:zlib";
 import { downloadName } from "../../lib/net/download_name.ts";
 import { download, resolveUrl } from "../../mod.ts";
-import { collector, forever, noise, sha256 } from "../support/bytes.js";
-import { head, httpServer, ranged, STALL } from "../support/http.js";
-import { installed, namesIn, plant, run, tempFolder } from "../support/system.js";
+import { collector, forever, noise, sha256 } from "../support/bytes.ts";
+import { head, httpServer, ranged, STALL } from "../support/http.ts";
+import { installed, namesIn, plant, run, tempFolder } from "../support/system.ts";
 
 const BODY = noise(300_000);
 const GZIPPED = new Uint8Array(gzipSync(BODY));

@@ -3,8 +3,8 @@ import { greeting, GREETING_BYTES } from "../../lib/net/greeting.ts";
 import { Kind, readMessage, writeMessage } from "../../lib/transfer/messages.ts";
 import { FORMAT } from "../../lib/transfer/outbox.ts";
 import { receive, send } from "../../mod.ts";
-import { collector, drain, join, streamOf, utf8 } from "./bytes.js";
-import { memoryPair } from "./system.js";
+import { collector, drain, join, streamOf, utf8 } from "./bytes.ts";
+import { memoryPair } from "./system.ts";
 
 /** Runs one end, and returns `{ result }` or `{ error }` with the entries that it reported. */
 async function outcome(start, options) {

@@ -3,9 +3,9 @@
 import assert from "node:assert/strict";
 import { FORMAT } from "../../lib/transfer/outbox.ts";
 import { receive, send } from "../../mod.ts";
-import { collector, hex, join, streamOf, utf8 } from "../support/bytes.js";
-import { plant, survey, tempFolder } from "../support/system.js";
-import { hello, messagesIn, offer, packetOf, play, script } from "../support/transfer.js";
+import { collector, hex, join, streamOf, utf8 } from "../support/bytes.ts";
+import { plant, survey, tempFolder } from "../support/system.ts";
+import { hello, messagesIn, offer, packetOf, play, script } from "../support/transfer.ts";
 
 /** Lines of `> hex` from the sender and `< hex` from the receiver, a packet each. */
 const RECORDING = Deno.readTextFileSync(`${import.meta.dirname}/../fixtures/version_1.txt`).split(

@@ -1,8 +1,8 @@
 import assert from "node:assert/strict";
 import { dirname, join } from "node:path";
 import * as sluice from "../mod.ts";
-import { ROOT } from "./support/cli.js";
-import { survey } from "./support/system.js";
+import { ROOT } from "./support/cli.ts";
+import { survey } from "./support/system.ts";
 
 const LAYERS = ["errors.ts", "streams", "framing", "io", "net", "secure", "transfer", "cli"];
 const SOURCES = Object.entries(survey(`${ROOT}/lib`)).filter(([, source]) => source !== null);

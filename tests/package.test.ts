@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
-import { text } from "./support/bytes.js";
-import { ROOT } from "./support/cli.js";
-import { installed, namesIn, run, tempFolder } from "./support/system.js";
+import { text } from "./support/bytes.ts";
+import { ROOT } from "./support/cli.ts";
+import { installed, namesIn, run, tempFolder } from "./support/system.ts";
 
 Deno.test("the tarball holds only the product, and runs in Deno and Node", {
   ignore: !installed("node"),

@@ -1,8 +1,8 @@
 import assert from "node:assert/strict";
 import { copy } from "../../mod.ts";
-import { join, noise, sha256, streamOf, text, utf8 } from "../support/bytes.js";
-import { assertFails, assertSucceeds, listening, sluice, start } from "../support/cli.js";
-import { tcpServer } from "../support/http.js";
+import { join, noise, sha256, streamOf, text, utf8 } from "../support/bytes.ts";
+import { assertFails, assertSucceeds, listening, sluice, start } from "../support/cli.ts";
+import { tcpServer } from "../support/http.ts";
 import {
   connect,
   freePort,
@@ -14,7 +14,7 @@ import {
   run,
   survey,
   tempFolder,
-} from "../support/system.js";
+} from "../support/system.ts";
 
 const DATA = noise(3_000_001);
 

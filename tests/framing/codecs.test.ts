@@ -3,7 +3,7 @@
 import assert from "node:assert/strict";
 import fc from "npm:fast-check@^4.3.0";
 import * as framing from "../../lib/framing/mod.ts";
-import { drain, join, manual, readAll, streamOf } from "../support/bytes.js";
+import { drain, join, manual, readAll, streamOf } from "../support/bytes.ts";
 
 const bytes = (constraints) => fc.uint8Array({ maxLength: 20, ...constraints });
 

@@ -8,7 +8,7 @@ import {
   ThrottleStream,
 } from "../../lib/streams/mod.ts";
 import { Pacer } from "../../lib/streams/throttle_stream.ts";
-import { drain, forever, join, manual, noise, readAll, streamOf, text } from "../support/bytes.js";
+import { drain, forever, join, manual, noise, readAll, streamOf, text } from "../support/bytes.ts";
 
 Deno.test("counting is exact past 4 GiB", async () => {
   const chunk = new Uint8Array(2 ** 26 + 1);

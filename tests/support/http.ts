@@ -1,6 +1,6 @@
 import { ByteReader, toDuplex } from "../../mod.ts";
-import { text, utf8 } from "./bytes.js";
-import { listen } from "./system.js";
+import { text, utf8 } from "./bytes.ts";
+import { listen } from "./system.ts";
 
 /** Serves on loopback until disposed of. `handle` gets each connection as a duplex. */
 export function tcpServer(handle) {

@@ -6,8 +6,8 @@ import frameStream from "npm:frame-stream@^4.0.1";
 import * as lengthPrefixed from "npm:it-length-prefixed@^11.0.1";
 import * as sluice from "../../lib/framing/mod.ts";
 import { ByteReader, ByteWriter } from "../../lib/streams/mod.ts";
-import { collector, inChunks, join, noise, readAll, streamOf, text } from "../support/bytes.js";
-import { connect, installed, run } from "../support/system.js";
+import { collector, inChunks, join, noise, readAll, streamOf, text } from "../support/bytes.ts";
+import { connect, installed, run } from "../support/system.ts";
 
 const FRAMES = [1, 127, 128, 300, 70_000].map((length) => noise(length, length));
 const encode = (options) =>

@@ -3,9 +3,9 @@
 import assert from "node:assert/strict";
 import { BLOCK_BYTES } from "../../lib/transfer/messages.ts";
 import { secure } from "../../mod.ts";
-import { dice, join, noise, sha256 } from "../support/bytes.js";
-import { memoryPair, plant, survey, tempFolder, wire } from "../support/system.js";
-import { OK, transfer } from "../support/transfer.js";
+import { dice, join, noise, sha256 } from "../support/bytes.ts";
+import { memoryPair, plant, survey, tempFolder, wire } from "../support/system.ts";
+import { OK, transfer } from "../support/transfer.ts";
 
 const BIG = noise(2 * BLOCK_BYTES + 300);
 const SOURCE = {

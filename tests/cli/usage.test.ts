@@ -10,9 +10,9 @@ import {
   parseSize,
   parseTimeout,
 } from "../../lib/cli/units.ts";
-import { text } from "../support/bytes.js";
-import { assertFails, ROOT, sluice } from "../support/cli.js";
-import { tempFolder } from "../support/system.js";
+import { text } from "../support/bytes.ts";
+import { assertFails, ROOT, sluice } from "../support/cli.ts";
+import { tempFolder } from "../support/system.ts";
 
 Deno.test("sizes and times are read as people type them", () => {
   const sizes = {

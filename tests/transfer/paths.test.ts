@@ -3,9 +3,9 @@
 import assert from "node:assert/strict";
 import { zstdCompressSync } from "node:zlib";
 import { BLOCK_BYTES, MAX_DEPTH, WINDOW } from "../../lib/transfer/messages.ts";
-import { noise, utf8 } from "../support/bytes.js";
-import { namesIn, plant, survey, tempFolder } from "../support/system.js";
-import { hello, offer, play, script } from "../support/transfer.js";
+import { noise, utf8 } from "../support/bytes.ts";
+import { namesIn, plant, survey, tempFolder } from "../support/system.ts";
+import { hello, offer, play, script } from "../support/transfer.ts";
 
 /** Plays `entries` into `dest`, with and without force, and checks that nothing else changed. */
 async function contained(entries, { existing = {}, prepare } = {}) {

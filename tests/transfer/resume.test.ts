@@ -1,8 +1,8 @@
 import assert from "node:assert/strict";
 import { BLOCK_BYTES } from "../../lib/transfer/messages.ts";
-import { join, manual, noise, text } from "../support/bytes.js";
-import { memoryPair, namesIn, plant, survey, tempFolder, wire } from "../support/system.js";
-import { messagesIn, OK, transfer } from "../support/transfer.js";
+import { join, manual, noise, text } from "../support/bytes.ts";
+import { memoryPair, namesIn, plant, survey, tempFolder, wire } from "../support/system.ts";
+import { messagesIn, OK, transfer } from "../support/transfer.ts";
 
 const DATA = noise(5 * BLOCK_BYTES + 100);
 /** The stored format of version 1, which every later release must still find. */

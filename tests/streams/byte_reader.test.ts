@@ -13,7 +13,7 @@ import {
   streamOf,
   text,
   utf8,
-} from "../support/bytes.js";
+} from "../support/bytes.ts";
 
 /** Runs a test over the same bytes as one chunk, byte by byte, and in threes with empty chunks. */
 function test(name, bytes, body) {

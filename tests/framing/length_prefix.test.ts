@@ -17,7 +17,7 @@ import {
   streamOf,
   text,
   utf8,
-} from "../support/bytes.js";
+} from "../support/bytes.ts";
 
 const HELLO = utf8("HELLO, WORLD");
 

@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { ristretto255 } from "npm:@noble/curves@^2.0.1/ed25519.js";
 import { generator, multiply, multiplyChecked, sessionKey } from "../../lib/secure/cpace.ts";
-import { hex } from "../support/bytes.js";
+import { hex } from "../support/bytes.ts";
 
 /** `testvectors.json` of the CFRG's draft-irtf-cfrg-cpace, draft 21, which is not ours to ship. */
 const wanted = Deno.env.get("CPACE_VECTORS") ??

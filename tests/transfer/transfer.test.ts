@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { BLOCK_BYTES, WINDOW } from "../../lib/transfer/messages.ts";
 import { receive, send } from "../../mod.ts";
-import { collector, join, manual, noise, sha256, streamOf, text } from "../support/bytes.js";
+import { collector, join, manual, noise, sha256, streamOf, text } from "../support/bytes.ts";
 import {
   isRoot,
   memoryPair,
@@ -12,8 +12,8 @@ import {
   survey,
   tempFolder,
   wire,
-} from "../support/system.js";
-import { messagesIn, OK, transfer } from "../support/transfer.js";
+} from "../support/system.ts";
+import { messagesIn, OK, transfer } from "../support/transfer.ts";
 
 const digests = { full: true, read: (path) => sha256(Deno.readFileSync(path)) };
 const reasons = ({ entries }) =>

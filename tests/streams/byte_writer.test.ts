@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import fc from "npm:fast-check@^4.3.0";
 import { ByteReader, ByteWriter } from "../../lib/streams/mod.ts";
-import { collector, noise, streamOf, text } from "../support/bytes.js";
+import { collector, noise, streamOf, text } from "../support/bytes.ts";
 
 const between = (min, max) => fc.integer({ min, max });
 const VALUES = {

@@ -1,11 +1,11 @@
 import assert from "node:assert/strict";
 import { greeting } from "../../lib/net/greeting.ts";
 import { copy } from "../../mod.ts";
-import { join, noise, streamOf, text, utf8 } from "../support/bytes.js";
-import { assertFails, assertSucceeds, listening, sluice, start } from "../support/cli.js";
-import { head, httpServer, tcpServer } from "../support/http.js";
-import { connect, installed, namesIn, plant, run, survey, tempFolder } from "../support/system.js";
-import { hello, packetOf } from "../support/transfer.js";
+import { join, noise, streamOf, text, utf8 } from "../support/bytes.ts";
+import { assertFails, assertSucceeds, listening, sluice, start } from "../support/cli.ts";
+import { head, httpServer, tcpServer } from "../support/http.ts";
+import { connect, installed, namesIn, plant, run, survey, tempFolder } from "../support/system.ts";
+import { hello, packetOf } from "../support/transfer.ts";
 
 /** Runs `receive` in `out`, and `send` to it from the folder above. */
 async function exchange(temp, sendArgs, receiveArgs = [], { sender, receiver } = {}) {

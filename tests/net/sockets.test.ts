@@ -17,8 +17,8 @@ import {
   streamOf,
   text,
   utf8,
-} from "../support/bytes.js";
-import { connect, freePort, listen, socketPair } from "../support/system.js";
+} from "../support/bytes.ts";
+import { connect, freePort, listen, socketPair } from "../support/system.ts";
 
 Deno.test("addresses are read as people type them", () => {
   for (

@@ -2,8 +2,8 @@ import assert from "node:assert/strict";
 import { copy } from "../../lib/io/copy.ts";
 import { objectionTo, printable, workingName } from "../../lib/io/names.ts";
 import { createWholeFile } from "../../lib/io/whole_file.ts";
-import { streamOf, utf8 } from "../support/bytes.js";
-import { namesIn, plant, survey, tempFolder } from "../support/system.js";
+import { streamOf, utf8 } from "../support/bytes.ts";
+import { namesIn, plant, survey, tempFolder } from "../support/system.ts";
 
 async function write(path, content, options, error) {
   const file = await createWholeFile(path, options);

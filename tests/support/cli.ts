@@ -1,5 +1,5 @@
 import assert from "node:assert/strict";
-import { text } from "./bytes.js";
+import { text } from "./bytes.ts";
 
 export const ROOT = Deno.realPathSync(`${import.meta.dirname}/../..`);
 

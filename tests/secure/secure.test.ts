@@ -14,9 +14,9 @@ import {
   streamOf,
   text,
   utf8,
-} from "../support/bytes.js";
-import { memoryPair, plant, socketPair, tempFolder, wire } from "../support/system.js";
-import { OK, transfer } from "../support/transfer.js";
+} from "../support/bytes.ts";
+import { memoryPair, plant, socketPair, tempFolder, wire } from "../support/system.ts";
+import { OK, transfer } from "../support/transfer.ts";
 
 const pair = (
   ends,

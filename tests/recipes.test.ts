@@ -13,9 +13,9 @@ import {
   streamOf,
   text,
   utf8,
-} from "./support/bytes.js";
-import { head, httpServer, tcpServer } from "./support/http.js";
-import { freePort, namesIn, socketPair, tempFolder } from "./support/system.js";
+} from "./support/bytes.ts";
+import { head, httpServer, tcpServer } from "./support/http.ts";
+import { freePort, namesIn, socketPair, tempFolder } from "./support/system.ts";
 
 const DATA = noise(100_000);
 const SIZE = hex("00000000000186a0");

@@ -1,9 +1,9 @@
 import assert from "node:assert/strict";
 import { copy, listenDatagrams } from "../../mod.ts";
-import { hex, noise, sha256, text, utf8 } from "../support/bytes.js";
-import { assertFails, assertSucceeds, listening, sluice } from "../support/cli.js";
-import { head, httpServer, ranged, tcpServer } from "../support/http.js";
-import { connect, freePort, plant, survey, tempFolder } from "../support/system.js";
+import { hex, noise, sha256, text, utf8 } from "../support/bytes.ts";
+import { assertFails, assertSucceeds, listening, sluice } from "../support/cli.ts";
+import { head, httpServer, ranged, tcpServer } from "../support/http.ts";
+import { connect, freePort, plant, survey, tempFolder } from "../support/system.ts";
 
 Deno.test("frames lists index, offset, length and previews, then names a cut", async () => {
   const result = await sluice(["frames", "--length", "u16", "--little-endian"], {

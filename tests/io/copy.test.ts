@@ -12,8 +12,8 @@ import {
   settle,
   streamOf,
   text,
-} from "../support/bytes.js";
-import { listen, resettable, socketPair, tempFolder } from "../support/system.js";
+} from "../support/bytes.ts";
+import { listen, resettable, socketPair, tempFolder } from "../support/system.ts";
 
 const DATA = noise(3_000_001);
 const create = (path) => Deno.openSync(path, { write: true, create: true });

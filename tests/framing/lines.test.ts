@@ -7,7 +7,7 @@ import {
   LineDecoderStream,
   LineEncoderStream,
 } from "../../lib/framing/mod.ts";
-import { drain, forever, hex, inChunks, streamOf, text, utf8 } from "../support/bytes.js";
+import { drain, forever, hex, inChunks, streamOf, text, utf8 } from "../support/bytes.ts";
 
 /** Decodes whole and byte by byte, and returns the result that both give. */
 async function lines(bytes, options) {
