@@ -18,12 +18,12 @@ export {
   type CopySource,
 } from "./lib/io/copy.ts";
 export { toDuplex, type ToDuplexOptions } from "./lib/io/socket.ts";
-export type { WholeFileOptions } from "./lib/io/target.ts";
+export type { WholeFileOptions } from "./lib/files/target.ts";
 export {
   createWholeFile,
   type CreateWholeFileOptions,
   type WholeFile,
-} from "./lib/io/whole_file.ts";
+} from "./lib/files/whole_file.ts";
 
 export {
   type Datagram,

@@ -4,7 +4,17 @@ import * as sluice from "../mod.ts";
 import { ROOT } from "./support/cli.ts";
 import { survey } from "./support/system.ts";
 
-const LAYERS = ["errors.ts", "streams", "framing", "io", "net", "secure", "transfer", "cli"];
+const LAYERS = [
+  "errors.ts",
+  "streams",
+  "framing",
+  "io",
+  "files",
+  "net",
+  "secure",
+  "transfer",
+  "cli",
+];
 const SOURCES = Object.entries(survey(`${ROOT}/lib`)).filter(([, source]) => source !== null);
 const layerOf = (path) => LAYERS.indexOf(path.split("/")[0]);
 const codeOf = (source) => source.replace(/\/\*[^]*?\*\//g, "");

@@ -2,7 +2,7 @@ import { basename, join } from "node:path";
 import { LocalError } from "../errors.ts";
 import { isSameFile } from "../io/files.ts";
 import { attempt, probe } from "../io/system_errors.ts";
-import { makeFolder, meansInto } from "../io/target.ts";
+import { makeFolder, meansInto } from "../files/target.ts";
 import type { Context } from "./commands.ts";
 import { UsageError } from "./failure.ts";
 import { Job } from "./job.ts";

@@ -5,7 +5,7 @@
  */
 
 import { CutError, type ErrorCode, SluiceError } from "../errors.ts";
-import { printable } from "../io/names.ts";
+import { printable } from "../files/names.ts";
 import { causeOf, errnoOf } from "../io/system_errors.ts";
 
 export class UsageError extends Error {}

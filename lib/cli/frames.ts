@@ -7,7 +7,7 @@ import {
   lengthPrefixPieces,
   type Piece,
 } from "../framing/pieces.ts";
-import { makeFolder } from "../io/target.ts";
+import { makeFolder } from "../files/target.ts";
 import { concat } from "../streams/bytes.ts";
 import { forbid } from "./arguments.ts";
 import type { Context } from "./commands.ts";

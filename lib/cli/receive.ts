@@ -1,7 +1,7 @@
 import type { Duplex } from "../io/byte_streams.ts";
 import { stdoutWritable } from "../io/files.ts";
 import { probe } from "../io/system_errors.ts";
-import { makeFolder, meansInto } from "../io/target.ts";
+import { makeFolder, meansInto } from "../files/target.ts";
 import { sniff } from "../net/greeting.ts";
 import { abortable, ignore, within } from "../streams/waiting.ts";
 import type { Context } from "./commands.ts";

@@ -1,4 +1,4 @@
-import { printable } from "../io/names.ts";
+import { printable } from "../files/names.ts";
 import { attempt } from "../io/system_errors.ts";
 import { type Failure, failureOf } from "./failure.ts";
 import { type Progress, ProgressLine } from "./progress.ts";

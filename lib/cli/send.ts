@@ -1,7 +1,7 @@
 import { NetworkError } from "../errors.ts";
 import type { Duplex } from "../io/byte_streams.ts";
 import { stdinReadable } from "../io/files.ts";
-import { isPlainName } from "../io/names.ts";
+import { isPlainName } from "../files/names.ts";
 import { Sha256Stream } from "../io/sha256.ts";
 import { codeNeeded, GREETING_BYTES, roleIn } from "../net/greeting.ts";
 import { ByteSource } from "../streams/byte_source.ts";

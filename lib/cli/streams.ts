@@ -12,8 +12,8 @@ import { changeIn, fileReadable, stampOf, stdinReadable, stdoutWritable } from "
 import { Sha256Stream } from "../io/sha256.ts";
 import { release } from "../io/socket.ts";
 import { attempt, cannot } from "../io/system_errors.ts";
-import { checkWritable, inspectTarget, makeFolder, meansInto } from "../io/target.ts";
-import { createWholeFile, type WholeFile } from "../io/whole_file.ts";
+import { checkWritable, inspectTarget, makeFolder, meansInto } from "../files/target.ts";
+import { createWholeFile, type WholeFile } from "../files/whole_file.ts";
 import { abortable } from "../streams/waiting.ts";
 import type { Context } from "./commands.ts";
 import { withKept } from "./failure.ts";

@@ -1,4 +1,4 @@
-import { MAX_NAME_BYTES, objectionTo, printable, shorten } from "../io/names.ts";
+import { MAX_NAME_BYTES, objectionTo, printable, shorten } from "../files/names.ts";
 
 const FALLBACK = "download";
 

@@ -11,7 +11,7 @@ import {
 import { Driver } from "../framing/driver.ts";
 import { type Packet, PacketDecoder } from "../framing/packets.ts";
 import type { Duplex } from "../io/byte_streams.ts";
-import { printable } from "../io/names.ts";
+import { printable } from "../files/names.ts";
 import { brokenConnection } from "../io/socket.ts";
 import { causeOf, errnoOf, tagged } from "../io/system_errors.ts";
 import { greeting, readGreeting } from "../net/greeting.ts";

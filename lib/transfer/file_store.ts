@@ -1,6 +1,6 @@
 import { writeFully } from "../io/files.ts";
-import { discard, publishNew } from "../io/publish.ts";
-import { type Claim, claim } from "../io/resumable_file.ts";
+import { discard, publishNew } from "../files/publish.ts";
+import { type Claim, claim } from "../files/resumable_file.ts";
 import { sha256Of } from "../io/sha256.ts";
 import { release } from "../io/socket.ts";
 import { type Attributes, setMode, whereAllowed } from "./attributes.ts";

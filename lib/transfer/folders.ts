@@ -1,4 +1,4 @@
-import { syncFolder } from "../io/publish.ts";
+import { syncFolder } from "../files/publish.ts";
 import { attempt, cannot } from "../io/system_errors.ts";
 import { type Attributes, setMode, setTime } from "./attributes.ts";
 import type { Destination, Place } from "./destination.ts";

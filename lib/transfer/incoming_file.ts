@@ -1,5 +1,5 @@
 import { changeIn, isSameFile, stampOf } from "../io/files.ts";
-import { discard } from "../io/publish.ts";
+import { discard } from "../files/publish.ts";
 import { sha256Of } from "../io/sha256.ts";
 import { probe } from "../io/system_errors.ts";
 import { type Attributes, setMode, setTime } from "./attributes.ts";

@@ -1,5 +1,5 @@
 import { RefusedError, SluiceError } from "../errors.ts";
-import { printable } from "../io/names.ts";
+import { printable } from "../files/names.ts";
 import { tagged } from "../io/system_errors.ts";
 
 /** What became of a file, or of any entry that did not arrive. */

@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { copy } from "../../lib/io/copy.ts";
-import { objectionTo, printable, workingName } from "../../lib/io/names.ts";
-import { createWholeFile } from "../../lib/io/whole_file.ts";
+import { objectionTo, printable, workingName } from "../../lib/files/names.ts";
+import { createWholeFile } from "../../lib/files/whole_file.ts";
 import { streamOf, utf8 } from "../support/bytes.ts";
 import { namesIn, plant, survey, tempFolder } from "../support/system.ts";
 

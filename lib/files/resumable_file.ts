@@ -1,6 +1,6 @@
-import { isSameFile } from "./files.ts";
+import { isSameFile } from "../io/files.ts";
 import { discard } from "./publish.ts";
-import { probe, tagged } from "./system_errors.ts";
+import { probe, tagged } from "../io/system_errors.ts";
 
 /** A partial file under a fixed name, which this process alone may write until it closes it. */
 export interface Claim {

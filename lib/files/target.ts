@@ -1,7 +1,7 @@
 import { dirname, sep } from "node:path";
 import { LocalError } from "../errors.ts";
 import { publishNew, syncFolder } from "./publish.ts";
-import { attempt, cannot, probe, tagged } from "./system_errors.ts";
+import { attempt, cannot, probe, tagged } from "../io/system_errors.ts";
 
 /** What may be done to a file at the destination. */
 export interface WholeFileOptions {

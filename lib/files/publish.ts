@@ -1,4 +1,4 @@
-import { probe } from "./system_errors.ts";
+import { probe } from "../io/system_errors.ts";
 
 /**
  * Gives a whole file its final name, unless that name is taken. A hard link makes the test and the
