@@ -31,8 +31,8 @@ export {
   type DatagramSocket,
   listenDatagrams,
 } from "./lib/net/datagrams.ts";
-export { download, type DownloadOptions, type DownloadResult } from "./lib/net/download.ts";
-export { type RequestOptions, resolveUrl } from "./lib/net/http.ts";
+export { download, type DownloadOptions, type DownloadResult } from "./lib/http/download.ts";
+export { type RequestOptions, resolveUrl } from "./lib/http/request.ts";
 export { relay, type RelayOptions, type RelayResult } from "./lib/net/relay.ts";
 
 export { generateCode } from "./lib/secure/code.ts";

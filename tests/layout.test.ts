@@ -12,7 +12,9 @@ const LAYERS = [
   "files",
   "net",
   "secure",
+  "peers",
   "transfer",
+  "http",
   "cli",
 ];
 const SOURCES = Object.entries(survey(`${ROOT}/lib`)).filter(([, source]) => source !== null);

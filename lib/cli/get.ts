@@ -1,6 +1,6 @@
 import { stdoutWritable } from "../io/files.ts";
-import { download } from "../net/download.ts";
-import { headersOf, httpUrl, resolveUrl } from "../net/http.ts";
+import { download } from "../http/download.ts";
+import { headersOf, httpUrl, resolveUrl } from "../http/request.ts";
 import { asUsage, forbid } from "./arguments.ts";
 import { COMMANDS, type Context } from "./commands.ts";
 import { withKept } from "./failure.ts";

@@ -33,7 +33,7 @@ import {
   request,
   type RequestOptions,
   StatusError,
-} from "./http.ts";
+} from "./request.ts";
 
 /** Options for {@link download}. */
 export interface DownloadOptions extends RequestOptions, WholeFileOptions {

@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { gzipSync } from "node:zlib";
-import { downloadName } from "../../lib/net/download_name.ts";
+import { downloadName } from "../../lib/http/download_name.ts";
 import { download, resolveUrl } from "../../mod.ts";
 import { collector, forever, noise, sha256 } from "../support/bytes.ts";
 import { head, httpServer, ranged, STALL } from "../support/http.ts";
