@@ -45,6 +45,6 @@ export {
   type TransferProgress,
   type TransferResult,
 } from "./lib/transfer/ledger.ts";
-export { receive, type ReceiveOptions } from "./lib/transfer/receiver.ts";
-export { send, type SendOptions } from "./lib/transfer/sender.ts";
-export type { NamedStream } from "./lib/transfer/walk.ts";
+export { receive, type ReceiveOptions } from "./lib/transfer/receive/receiver.ts";
+export { send, type SendOptions } from "./lib/transfer/send/sender.ts";
+export type { NamedStream } from "./lib/transfer/send/walk.ts";

@@ -10,7 +10,7 @@ import { UsageError, withKept } from "./failure.ts";
 import { Job } from "./job.ts";
 import { checkOutput, copyChecked, openNameless, proofOf, shownOutput } from "./streams.ts";
 
-const loadReceiver = () => import("../transfer/receiver.ts");
+const loadReceiver = () => import("../transfer/receive/receiver.ts");
 /** A listener that is left waiting this long uses the time to load the file protocol. */
 const PRELOAD_MS = 50;
 const MAX_NAMES_SHOWN = 20;

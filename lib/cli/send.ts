@@ -41,8 +41,8 @@ async function fileSender(context: Context): Promise<Handler> {
   }
   if (!isPlainName(name)) throw new UsageError(`--name: "${name}" is not a file name`);
   const [{ send }, { rootOf }] = await Promise.all([
-    import("../transfer/sender.ts"),
-    import("../transfer/walk.ts"),
+    import("../transfer/send/sender.ts"),
+    import("../transfer/send/walk.ts"),
   ]);
   const sources = operands.map((path) =>
     path === "-" ? { name, stream: checkedStdin(context) } : path

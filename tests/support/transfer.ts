@@ -1,7 +1,7 @@
 import { PacketDecoderStream } from "../../lib/framing/mod.ts";
 import { greeting, GREETING_BYTES } from "../../lib/net/greeting.ts";
-import { Kind, readMessage, writeMessage } from "../../lib/transfer/messages.ts";
-import { FORMAT } from "../../lib/transfer/outbox.ts";
+import { Kind, readMessage, writeMessage } from "../../lib/transfer/protocol/messages.ts";
+import { FORMAT } from "../../lib/transfer/protocol/outbox.ts";
 import { receive, send } from "../../mod.ts";
 import { collector, drain, join, streamOf, utf8 } from "./bytes.ts";
 import { memoryPair } from "./system.ts";

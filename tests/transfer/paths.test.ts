@@ -2,7 +2,7 @@
 
 import assert from "node:assert/strict";
 import { zstdCompressSync } from "node:zlib";
-import { BLOCK_BYTES, MAX_DEPTH, WINDOW } from "../../lib/transfer/messages.ts";
+import { BLOCK_BYTES, MAX_DEPTH, WINDOW } from "../../lib/transfer/protocol/messages.ts";
 import { noise, utf8 } from "../support/bytes.ts";
 import { namesIn, plant, survey, tempFolder } from "../support/system.ts";
 import { hello, offer, play, script } from "../support/transfer.ts";

@@ -1,5 +1,5 @@
 import assert from "node:assert/strict";
-import { BLOCK_BYTES } from "../../lib/transfer/messages.ts";
+import { BLOCK_BYTES } from "../../lib/transfer/protocol/messages.ts";
 import { join, manual, noise, text } from "../support/bytes.ts";
 import { memoryPair, namesIn, plant, survey, tempFolder, wire } from "../support/system.ts";
 import { messagesIn, OK, transfer } from "../support/transfer.ts";

@@ -1,5 +1,5 @@
 import assert from "node:assert/strict";
-import { BLOCK_BYTES, WINDOW } from "../../lib/transfer/messages.ts";
+import { BLOCK_BYTES, WINDOW } from "../../lib/transfer/protocol/messages.ts";
 import { receive, send } from "../../mod.ts";
 import { collector, join, manual, noise, sha256, streamOf, text } from "../support/bytes.ts";
 import {

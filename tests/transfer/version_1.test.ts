@@ -1,7 +1,7 @@
 // A recorded exchange of protocol version 1. Later releases must pass this with the same recording.
 
 import assert from "node:assert/strict";
-import { FORMAT } from "../../lib/transfer/outbox.ts";
+import { FORMAT } from "../../lib/transfer/protocol/outbox.ts";
 import { receive, send } from "../../mod.ts";
 import { collector, hex, join, streamOf, utf8 } from "../support/bytes.ts";
 import { plant, survey, tempFolder } from "../support/system.ts";

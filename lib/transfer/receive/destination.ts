@@ -9,12 +9,12 @@
  */
 
 import { basename, dirname, sep } from "node:path";
-import { LimitError, RefusedError } from "../errors.ts";
-import { isLonger, isPlainName, objectionTo, printable, workingName } from "../files/names.ts";
-import { discard, syncFolder } from "../files/publish.ts";
-import { attempt, cannot, probe } from "../io/system_errors.ts";
-import { inspectTarget, makeFolder, meansInto, type WholeFileOptions } from "../files/target.ts";
-import { Kind, MAX_DEPTH, MAX_PATH_BYTES, violation } from "./messages.ts";
+import { LimitError, RefusedError } from "../../errors.ts";
+import { isLonger, isPlainName, objectionTo, printable, workingName } from "../../files/names.ts";
+import { discard, syncFolder } from "../../files/publish.ts";
+import { attempt, cannot, probe } from "../../io/system_errors.ts";
+import { inspectTarget, makeFolder, meansInto, type WholeFileOptions } from "../../files/target.ts";
+import { Kind, MAX_DEPTH, MAX_PATH_BYTES, violation } from "../protocol/messages.ts";
 import { Unstorable } from "./unstorable.ts";
 
 /** A partial file holds blocks of the file at their offsets, and nothing else. */

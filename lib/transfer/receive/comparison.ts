@@ -1,7 +1,7 @@
 import { timingSafeEqual } from "node:crypto";
-import { readFully } from "../io/files.ts";
-import { digestOf } from "./blocks.ts";
-import { BLOCK_BYTES, MAX_RANGES, type Range } from "./messages.ts";
+import { readFully } from "../../io/files.ts";
+import { digestOf } from "../protocol/blocks.ts";
+import { BLOCK_BYTES, MAX_RANGES, type Range } from "../protocol/messages.ts";
 
 /** Every comparison reads and hashes without waiting in between, so one buffer serves them all. */
 let scratch: Uint8Array | undefined;

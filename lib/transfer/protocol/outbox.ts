@@ -1,8 +1,8 @@
 import { crc32 } from "node:zlib";
-import { PacketFormat } from "../framing/packets.ts";
-import { copy } from "../io/copy.ts";
-import { isBorrower } from "../streams/lending.ts";
-import { Bell } from "../streams/waiting.ts";
+import { PacketFormat } from "../../framing/packets.ts";
+import { copy } from "../../io/copy.ts";
+import { isBorrower } from "../../streams/lending.ts";
+import { Bell } from "../../streams/waiting.ts";
 import {
   BLOCK_BYTES,
   DATA_OFFSET,

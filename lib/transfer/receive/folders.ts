@@ -1,5 +1,5 @@
-import { syncFolder } from "../files/publish.ts";
-import { attempt, cannot } from "../io/system_errors.ts";
+import { syncFolder } from "../../files/publish.ts";
+import { attempt, cannot } from "../../io/system_errors.ts";
 import { type Attributes, setMode, setTime } from "./attributes.ts";
 import type { Destination, Place } from "./destination.ts";
 import { Unstorable } from "./unstorable.ts";

@@ -4,9 +4,9 @@
  * @module
  */
 
-import { CorruptError } from "../errors.ts";
-import type { Packet } from "../framing/packets.ts";
-import { getUint, putUint } from "../streams/bytes.ts";
+import { CorruptError } from "../../errors.ts";
+import type { Packet } from "../../framing/packets.ts";
+import { getUint, putUint } from "../../streams/bytes.ts";
 
 /** Files are sent, and compared, in blocks of this size. */
 export const BLOCK_BYTES = 512 * 1024;

@@ -1,9 +1,9 @@
 import { basename, resolve, sep } from "node:path";
-import { LocalError } from "../errors.ts";
-import { type Stamp, stampOf } from "../io/files.ts";
-import { isLonger, isPlainName } from "../files/names.ts";
-import { attempt, causeOf } from "../io/system_errors.ts";
-import { MAX_DEPTH, MAX_PATH_BYTES } from "./messages.ts";
+import { LocalError } from "../../errors.ts";
+import { type Stamp, stampOf } from "../../io/files.ts";
+import { isLonger, isPlainName } from "../../files/names.ts";
+import { attempt, causeOf } from "../../io/system_errors.ts";
+import { MAX_DEPTH, MAX_PATH_BYTES } from "../protocol/messages.ts";
 
 /** Bytes to be sent as a file, of a length that need not be known. */
 export interface NamedStream {

@@ -1,23 +1,23 @@
 import { createHash } from "node:crypto";
-import { CorruptError, LimitError, RefusedError, TruncatedError } from "../errors.ts";
-import type { Duplex } from "../io/byte_streams.ts";
-import { printable } from "../files/names.ts";
-import { checkSha256 } from "../io/sha256.ts";
-import { duplexOf } from "../io/socket.ts";
-import { StreamOutput } from "../io/stream_output.ts";
-import { cannot } from "../io/system_errors.ts";
-import { inspectTarget, meansInto, type WholeFileOptions } from "../files/target.ts";
-import { Turns } from "../io/turns.ts";
-import { createWholeFile } from "../files/whole_file.ts";
-import { checkLimit } from "../streams/arguments.ts";
-import { Pacer } from "../streams/throttle_stream.ts";
+import { CorruptError, LimitError, RefusedError, TruncatedError } from "../../errors.ts";
+import type { Duplex } from "../../io/byte_streams.ts";
+import { printable } from "../../files/names.ts";
+import { checkSha256 } from "../../io/sha256.ts";
+import { duplexOf } from "../../io/socket.ts";
+import { StreamOutput } from "../../io/stream_output.ts";
+import { cannot } from "../../io/system_errors.ts";
+import { inspectTarget, meansInto, type WholeFileOptions } from "../../files/target.ts";
+import { Turns } from "../../io/turns.ts";
+import { createWholeFile } from "../../files/whole_file.ts";
+import { checkLimit } from "../../streams/arguments.ts";
+import { Pacer } from "../../streams/throttle_stream.ts";
 import { attributesOf } from "./attributes.ts";
-import { expand } from "./blocks.ts";
-import { Channel } from "./channel.ts";
+import { expand } from "../protocol/blocks.ts";
+import { Channel } from "../protocol/channel.ts";
 import { Destination } from "./destination.ts";
 import { Folders } from "./folders.ts";
 import { IncomingFile, type Need } from "./incoming_file.ts";
-import { Ledger, type TransferOptions, type TransferResult } from "./ledger.ts";
+import { Ledger, type TransferOptions, type TransferResult } from "../ledger.ts";
 import { Links } from "./links.ts";
 import {
   BLOCK_BYTES,
@@ -28,7 +28,7 @@ import {
   type MessageOf,
   violation,
   WINDOW,
-} from "./messages.ts";
+} from "../protocol/messages.ts";
 import { Unstorable } from "./unstorable.ts";
 
 /** Options for {@link receive}. */

@@ -1,5 +1,5 @@
-import { errnoOf } from "../io/system_errors.ts";
-import type { MessageOf } from "./messages.ts";
+import { errnoOf } from "../../io/system_errors.ts";
+import type { MessageOf } from "../protocol/messages.ts";
 
 /** What is kept of an entry besides its content. */
 export interface Attributes {

@@ -1,13 +1,13 @@
 import { createHash } from "node:crypto";
-import { LimitError } from "../errors.ts";
-import type { Duplex } from "../io/byte_streams.ts";
-import { duplexOf } from "../io/socket.ts";
-import { Turns } from "../io/turns.ts";
-import { ByteSource } from "../streams/byte_source.ts";
-import { abortable, Bell, ignore, sleep } from "../streams/waiting.ts";
-import { Compressor, digestOf } from "./blocks.ts";
-import { Channel } from "./channel.ts";
-import { Ledger, type TransferOptions, type TransferResult } from "./ledger.ts";
+import { LimitError } from "../../errors.ts";
+import type { Duplex } from "../../io/byte_streams.ts";
+import { duplexOf } from "../../io/socket.ts";
+import { Turns } from "../../io/turns.ts";
+import { ByteSource } from "../../streams/byte_source.ts";
+import { abortable, Bell, ignore, sleep } from "../../streams/waiting.ts";
+import { Compressor, digestOf } from "../protocol/blocks.ts";
+import { Channel } from "../protocol/channel.ts";
+import { Ledger, type TransferOptions, type TransferResult } from "../ledger.ts";
 import {
   BLOCK_BYTES,
   bytesIn,
@@ -19,7 +19,7 @@ import {
   type Range,
   violation,
   WINDOW,
-} from "./messages.ts";
+} from "../protocol/messages.ts";
 import { SourceFile, Unsendable } from "./source_file.ts";
 import { type DiskEntry, type Entry, type NamedStream, Tree } from "./walk.ts";
 

@@ -1,8 +1,8 @@
-import { changeIn, readFully, type Stamp } from "../io/files.ts";
-import { sha256Of } from "../io/sha256.ts";
-import { causeOf } from "../io/system_errors.ts";
-import { sleep } from "../streams/waiting.ts";
-import { BLOCK_BYTES } from "./messages.ts";
+import { changeIn, readFully, type Stamp } from "../../io/files.ts";
+import { sha256Of } from "../../io/sha256.ts";
+import { causeOf } from "../../io/system_errors.ts";
+import { sleep } from "../../streams/waiting.ts";
+import { BLOCK_BYTES } from "../protocol/messages.ts";
 import type { DiskEntry } from "./walk.ts";
 
 /** This file cannot be sent, but the transfer can go on. */

@@ -1,7 +1,7 @@
 import { join } from "node:path";
-import { objectionTo } from "../files/names.ts";
-import { discard } from "../files/publish.ts";
-import { errnoOf } from "../io/system_errors.ts";
+import { objectionTo } from "../../files/names.ts";
+import { discard } from "../../files/publish.ts";
+import { errnoOf } from "../../io/system_errors.ts";
 import { whereAllowed } from "./attributes.ts";
 import type { Destination, Place } from "./destination.ts";
 import { Unstorable } from "./unstorable.ts";
