@@ -46,7 +46,7 @@ export const COMMANDS: Record<string, Command> = {
       ...CHECKS,
       ...ALWAYS,
     ],
-    load: () => import("./receive.ts"),
+    load: () => import("./commands/receive.ts"),
   },
   send: {
     usage: "PATH...|- [--to HOST[:PORT]] [--listen] [--raw]",
@@ -64,21 +64,21 @@ export const COMMANDS: Record<string, Command> = {
       ...CHECKS,
       ...ALWAYS,
     ],
-    load: () => import("./send.ts"),
+    load: () => import("./commands/send.ts"),
   },
   copy: {
     usage: "SOURCE|- DEST|-",
     summary: "Copy one file or pipe; the copy has its name only when whole",
     operands: [2, 2],
     flags: [...WRITING, ...CHECKS, ...ALWAYS],
-    load: () => import("./copy.ts"),
+    load: () => import("./commands/copy.ts"),
   },
   get: {
     usage: "URL [-o PATH|-]",
     summary: "Download a URL; run it again to resume",
     operands: [1, 1],
     flags: ["output", ...WRITING, "header", "first", "resolve", "retries", ...CHECKS, ...ALWAYS],
-    load: () => import("./get.ts"),
+    load: () => import("./commands/get.ts"),
   },
   relay: {
     usage: "--port N --to HOST:PORT",
@@ -91,7 +91,7 @@ export const COMMANDS: Record<string, Command> = {
       lan: "listen on every address; needs --no-code",
       "no-code": "agree to admit anyone beyond loopback",
     },
-    load: () => import("./relay.ts"),
+    load: () => import("./commands/relay.ts"),
   },
   frames: {
     usage: "[FILE] --length TYPE | --delimiter TEXT | --size SIZE [-o DIR]",
@@ -108,7 +108,7 @@ export const COMMANDS: Record<string, Command> = {
       ...ALWAYS,
     ],
     help: { output: "save each frame in this folder" },
-    load: () => import("./frames.ts"),
+    load: () => import("./commands/frames.ts"),
   },
 };
 

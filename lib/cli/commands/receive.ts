@@ -1,16 +1,16 @@
-import type { Duplex } from "../io/byte_streams.ts";
-import { stdoutWritable } from "../io/files.ts";
-import { probe } from "../io/system_errors.ts";
-import { makeFolder, meansInto } from "../files/target.ts";
-import { sniff } from "../net/greeting.ts";
-import { abortable, ignore, within } from "../streams/waiting.ts";
-import type { Context } from "./commands.ts";
-import { dialPeer, type Handler, listenForPeers } from "./connection.ts";
-import { UsageError, withKept } from "./failure.ts";
-import { Job } from "./job.ts";
-import { checkOutput, copyChecked, openNameless, proofOf, shownOutput } from "./streams.ts";
+import type { Duplex } from "../../io/byte_streams.ts";
+import { stdoutWritable } from "../../io/files.ts";
+import { probe } from "../../io/system_errors.ts";
+import { makeFolder, meansInto } from "../../files/target.ts";
+import { sniff } from "../../net/greeting.ts";
+import { abortable, ignore, within } from "../../streams/waiting.ts";
+import type { Context } from "../commands.ts";
+import { dialPeer, type Handler, listenForPeers } from "../connection.ts";
+import { UsageError, withKept } from "../failure.ts";
+import { Job } from "../job.ts";
+import { checkOutput, copyChecked, openNameless, proofOf, shownOutput } from "../streams.ts";
 
-const loadReceiver = () => import("../transfer/receive/receiver.ts");
+const loadReceiver = () => import("../../transfer/receive/receiver.ts");
 /** A listener that is left waiting this long uses the time to load the file protocol. */
 const PRELOAD_MS = 50;
 const MAX_NAMES_SHOWN = 20;

@@ -1,14 +1,14 @@
-import { stdoutWritable } from "../io/files.ts";
-import { download } from "../http/download.ts";
-import { headersOf, httpUrl, resolveUrl } from "../http/request.ts";
-import { asUsage, forbid } from "./arguments.ts";
-import { COMMANDS, type Context } from "./commands.ts";
-import { withKept } from "./failure.ts";
-import type { FlagName } from "./flags.ts";
-import { Job } from "./job.ts";
-import { writeText } from "./report.ts";
-import { proofOf, shownOutput } from "./streams.ts";
-import { formatDuration } from "./units.ts";
+import { stdoutWritable } from "../../io/files.ts";
+import { download } from "../../http/download.ts";
+import { headersOf, httpUrl, resolveUrl } from "../../http/request.ts";
+import { asUsage, forbid } from "../arguments.ts";
+import { COMMANDS, type Context } from "../commands.ts";
+import { withKept } from "../failure.ts";
+import type { FlagName } from "../flags.ts";
+import { Job } from "../job.ts";
+import { writeText } from "../report.ts";
+import { proofOf, shownOutput } from "../streams.ts";
+import { formatDuration } from "../units.ts";
 
 const FOR_RESOLVING: FlagName[] = ["resolve", "header", "timeout", "json", "quiet"];
 
