@@ -1,7 +1,7 @@
 import { parseArgs } from "node:util";
 import { COMMANDS } from "./commands.ts";
 import { type Flag, type FlagName, FLAGS, type Flags } from "./flags.ts";
-import { UsageError } from "./failure.ts";
+import { asUsage, UsageError } from "./usage.ts";
 
 /** Reads the arguments of one command. This is the only call of an argument parser. */
 export function parseArguments(name: string, args: string[]): { flags: Flags; operands: string[] } {
@@ -57,21 +57,6 @@ function valueOf(flag: Flag, token: { rawName: string; value?: string; inlineVal
     throw new UsageError(`${rawName} needs a value: ${flag.value}`);
   }
   return asUsage(rawName, () => flag.parse!(value));
-}
-
-/** Runs a check of what the user typed, and makes its `RangeError` a usage error about `what`. */
-export function asUsage<T>(what: string, check: () => T): T {
-  try {
-    return check();
-  } catch (error) {
-    throw error instanceof RangeError ? new UsageError(`${what}: ${error.message}`) : error;
-  }
-}
-
-/** Rejects any of `names` that was given: a flag is never silently ignored. */
-export function forbid(flags: Flags, names: FlagName[], why: string): void {
-  const given = names.find((name) => flags[name] !== undefined);
-  if (given) throw new UsageError(`--${given} ${why}`);
 }
 
 function unknownFlag(typed: string, known: string[]): UsageError {

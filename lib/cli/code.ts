@@ -9,11 +9,10 @@ import { stdinReadable } from "../io/files.ts";
 import { normalizeCode } from "../secure/code.ts";
 import { ByteLimitStream } from "../streams/length_streams.ts";
 import { abortable } from "../streams/waiting.ts";
-import { asUsage } from "./arguments.ts";
-import type { Context } from "./commands.ts";
-import { UsageError } from "./failure.ts";
+import type { Context } from "./context.ts";
 import { writeText } from "./report.ts";
 import { openInput } from "./streams.ts";
+import { asUsage, UsageError } from "./usage.ts";
 
 const MAX_CODE_BYTES = 1024;
 

@@ -1,14 +1,5 @@
-import { type Flag, type FlagName, FLAGS, type Flags } from "./flags.ts";
-import type { Report } from "./report.ts";
-
-/** All that a command gets. */
-export interface Context {
-  flags: Flags;
-  operands: string[];
-  report: Report;
-  /** Aborts on Ctrl-C. */
-  signal: AbortSignal;
-}
+import type { Context } from "./context.ts";
+import { type Flag, type FlagName, FLAGS } from "./flags.ts";
 
 export interface Command {
   usage: string;

@@ -19,11 +19,10 @@ import { dial } from "../net/dial.ts";
 import { listen, serve } from "../net/listen.ts";
 import { generateCode } from "../secure/code.ts";
 import { loadPairing, secure } from "../secure/secure.ts";
-import { forbid } from "./arguments.ts";
 import { askCode, canAsk, givenCode } from "./code.ts";
-import type { Context } from "./commands.ts";
-import { UsageError } from "./failure.ts";
+import type { Context } from "./context.ts";
 import { describe, listeningAddress, ownName, reachableAt, requireNoCode } from "./listening.ts";
+import { forbid, UsageError } from "./usage.ts";
 
 /** Does the command's work on one connection. `peer` is the other end's address. */
 export type Handler = (duplex: Duplex, peer: string) => Promise<void>;

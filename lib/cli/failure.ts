@@ -7,8 +7,7 @@
 import { CutError, type ErrorCode, SluiceError } from "../errors.ts";
 import { printable } from "../files/names.ts";
 import { causeOf, errnoOf } from "../io/system_errors.ts";
-
-export class UsageError extends Error {}
+import { UsageError } from "./usage.ts";
 
 export class InterruptedError extends Error {
   override message = "interrupted";

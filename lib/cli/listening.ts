@@ -12,10 +12,9 @@ import {
   LOOPBACK,
   outsideAddresses,
 } from "../net/address.ts";
-import { forbid } from "./arguments.ts";
-import type { Context } from "./commands.ts";
-import { UsageError } from "./failure.ts";
+import type { Context } from "./context.ts";
 import type { Flags } from "./flags.ts";
+import { forbid, UsageError } from "./usage.ts";
 
 export function listeningAddress(flags: Flags): Address {
   if (flags.lan) forbid(flags, ["host"], "contradicts --lan");

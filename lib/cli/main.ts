@@ -1,8 +1,9 @@
 import { abortable, ignore, onAbort, sleep } from "../streams/waiting.ts";
 import { parseArguments, suggestion } from "./arguments.ts";
 import { COMMANDS, helpOf, overview } from "./commands.ts";
-import { InterruptedError, UsageError } from "./failure.ts";
+import { InterruptedError } from "./failure.ts";
 import { Report, writeText } from "./report.ts";
+import { UsageError } from "./usage.ts";
 
 /** As in deno.json, which a packed copy does not have. A test keeps the two equal. */
 const VERSION = "0.1.0";

@@ -6,16 +6,17 @@
 
 import { dirname, join } from "node:path";
 import { CorruptError, LocalError } from "../errors.ts";
+import { changeIn, stampOf } from "../files/stamp.ts";
+import { checkWritable, inspectTarget, makeFolder, meansInto } from "../files/target.ts";
+import { createWholeFile, type WholeFile } from "../files/whole_file.ts";
 import { readableFrom } from "../io/byte_streams.ts";
 import { copy } from "../io/copy.ts";
-import { changeIn, fileReadable, stampOf, stdinReadable, stdoutWritable } from "../io/files.ts";
+import { fileReadable, stdinReadable, stdoutWritable } from "../io/files.ts";
 import { Sha256Stream } from "../io/sha256.ts";
 import { release } from "../io/socket.ts";
 import { attempt, cannot } from "../io/system_errors.ts";
-import { checkWritable, inspectTarget, makeFolder, meansInto } from "../files/target.ts";
-import { createWholeFile, type WholeFile } from "../files/whole_file.ts";
 import { abortable } from "../streams/waiting.ts";
-import type { Context } from "./commands.ts";
+import type { Context } from "./context.ts";
 import { withKept } from "./failure.ts";
 import type { Job } from "./job.ts";
 

@@ -1,6 +1,6 @@
-import { isSameFile } from "../io/files.ts";
-import { discard } from "./publish.ts";
 import { probe, tagged } from "../io/system_errors.ts";
+import { discard } from "./publish.ts";
+import { isSameFile } from "./stamp.ts";
 
 /** A partial file under a fixed name, which this process alone may write until it closes it. */
 export interface Claim {

@@ -1,12 +1,12 @@
 import { basename, join } from "node:path";
 import { LocalError } from "../../errors.ts";
-import { isSameFile } from "../../io/files.ts";
-import { attempt, probe } from "../../io/system_errors.ts";
+import { isSameFile } from "../../files/stamp.ts";
 import { makeFolder, meansInto } from "../../files/target.ts";
-import type { Context } from "../commands.ts";
-import { UsageError } from "../failure.ts";
+import { attempt, probe } from "../../io/system_errors.ts";
+import type { Context } from "../context.ts";
 import { Job } from "../job.ts";
 import { copyChecked, openInput, openOutput, proofOf, shownOutput } from "../streams.ts";
+import { UsageError } from "../usage.ts";
 
 export async function run(context: Context): Promise<void> {
   const { operands: [source, given], report, signal } = context;

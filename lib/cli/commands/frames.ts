@@ -1,4 +1,5 @@
 import { join } from "node:path";
+import { makeFolder } from "../../files/target.ts";
 import { type Decoder, DecoderStream, SELF_LIMITED } from "../../framing/driver.ts";
 import { LengthLayout } from "../../framing/length_layout.ts";
 import {
@@ -7,15 +8,14 @@ import {
   lengthPrefixPieces,
   type Piece,
 } from "../../framing/pieces.ts";
-import { makeFolder } from "../../files/target.ts";
 import { concat } from "../../streams/bytes.ts";
-import { forbid } from "../arguments.ts";
-import type { Context } from "../commands.ts";
-import { UsageError, withKept } from "../failure.ts";
+import type { Context } from "../context.ts";
+import { withKept } from "../failure.ts";
 import type { Flags } from "../flags.ts";
 import { formatEvent, writeText } from "../report.ts";
 import { openInput, openOutput, type Output } from "../streams.ts";
 import { formatSize, plural } from "../units.ts";
+import { forbid, UsageError } from "../usage.ts";
 
 const PREVIEW_BYTES = 16;
 

@@ -1,14 +1,14 @@
-import { stdoutWritable } from "../../io/files.ts";
 import { download } from "../../http/download.ts";
 import { headersOf, httpUrl, resolveUrl } from "../../http/request.ts";
-import { asUsage, forbid } from "../arguments.ts";
-import { COMMANDS, type Context } from "../commands.ts";
+import { stdoutWritable } from "../../io/files.ts";
+import type { Context } from "../context.ts";
 import { withKept } from "../failure.ts";
 import type { FlagName } from "../flags.ts";
 import { Job } from "../job.ts";
 import { writeText } from "../report.ts";
 import { proofOf, shownOutput } from "../streams.ts";
 import { formatDuration } from "../units.ts";
+import { asUsage, forbid } from "../usage.ts";
 
 const FOR_RESOLVING: FlagName[] = ["resolve", "header", "timeout", "json", "quiet"];
 
@@ -18,7 +18,9 @@ export async function run(context: Context): Promise<void> {
   const headers = asUsage("--header", () => headersOf(flags.header));
   const request = { headers, signal, idleTimeout: flags.timeout };
   if (flags.resolve) {
-    const others = COMMANDS.get.flags.filter((name) => !FOR_RESOLVING.includes(name));
+    const others = (Object.keys(flags) as FlagName[]).filter((name) =>
+      !FOR_RESOLVING.includes(name)
+    );
     forbid(flags, others, "does not work with --resolve");
     const final = await resolveUrl(url, request);
     if (!report.json) writeText(Deno.stdout, `${final}\n`);

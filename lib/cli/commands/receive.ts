@@ -1,14 +1,15 @@
+import { makeFolder, meansInto } from "../../files/target.ts";
 import type { Duplex } from "../../io/byte_streams.ts";
 import { stdoutWritable } from "../../io/files.ts";
 import { probe } from "../../io/system_errors.ts";
-import { makeFolder, meansInto } from "../../files/target.ts";
 import { sniff } from "../../net/greeting.ts";
 import { abortable, ignore, within } from "../../streams/waiting.ts";
-import type { Context } from "../commands.ts";
 import { dialPeer, type Handler, listenForPeers } from "../connection.ts";
-import { UsageError, withKept } from "../failure.ts";
+import type { Context } from "../context.ts";
+import { withKept } from "../failure.ts";
 import { Job } from "../job.ts";
 import { checkOutput, copyChecked, openNameless, proofOf, shownOutput } from "../streams.ts";
+import { UsageError } from "../usage.ts";
 
 const loadReceiver = () => import("../../transfer/receive/receiver.ts");
 /** A listener that is left waiting this long uses the time to load the file protocol. */

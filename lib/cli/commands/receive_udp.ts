@@ -3,14 +3,13 @@ import { LengthPrefixEncoderStream } from "../../framing/length_prefix.ts";
 import { isLoopback } from "../../net/address.ts";
 import { listenDatagrams } from "../../net/datagrams.ts";
 import { onAbort, within } from "../../streams/waiting.ts";
-import { forbid } from "../arguments.ts";
 import { givenCode } from "../code.ts";
-import type { Context } from "../commands.ts";
-import { UsageError } from "../failure.ts";
+import type { Context } from "../context.ts";
 import { Job } from "../job.ts";
 import { describe, listeningAddress, requireNoCode } from "../listening.ts";
 import { checkOutput, copyChecked, openNameless, shownOutput } from "../streams.ts";
 import { plural } from "../units.ts";
+import { forbid, UsageError } from "../usage.ts";
 
 /** UDP has no end of its own, so Ctrl-C and `--timeout` are how a capture is finished. */
 export async function run(context: Context): Promise<void> {

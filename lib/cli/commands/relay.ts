@@ -2,10 +2,10 @@ import { addressOf, formatAddress, isLoopback, isWildcard } from "../../net/addr
 import { dial } from "../../net/dial.ts";
 import { listen, serve } from "../../net/listen.ts";
 import { relay } from "../../net/relay.ts";
-import type { Context } from "../commands.ts";
-import { UsageError } from "../failure.ts";
+import type { Context } from "../context.ts";
 import { describe, listeningAddress, requireNoCode } from "../listening.ts";
 import { formatSize } from "../units.ts";
+import { UsageError } from "../usage.ts";
 
 export async function run(context: Context): Promise<void> {
   const { flags, report, signal } = context;

@@ -1,18 +1,18 @@
 import { NetworkError } from "../../errors.ts";
+import { isPlainName } from "../../files/names.ts";
 import type { Duplex } from "../../io/byte_streams.ts";
 import { stdinReadable } from "../../io/files.ts";
-import { isPlainName } from "../../files/names.ts";
 import { Sha256Stream } from "../../io/sha256.ts";
 import { codeNeeded, GREETING_BYTES, roleIn } from "../../net/greeting.ts";
 import { ByteSource } from "../../streams/byte_source.ts";
 import { ByteLimitStream, ExactLengthStream } from "../../streams/length_streams.ts";
 import { abortable, follow, ignore, linger } from "../../streams/waiting.ts";
-import { forbid } from "../arguments.ts";
-import type { Context } from "../commands.ts";
 import { dialPeer, type Handler, listenForPeers } from "../connection.ts";
-import { UsageError, withKept } from "../failure.ts";
+import type { Context } from "../context.ts";
+import { withKept } from "../failure.ts";
 import { Job } from "../job.ts";
 import { copyChecked, openInput } from "../streams.ts";
+import { forbid, UsageError } from "../usage.ts";
 
 /** How long a raw sender waits for the receiver to hang up, which is when a reset would show. */
 const HANG_UP_MS = 5000;

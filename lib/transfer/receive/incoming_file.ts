@@ -1,11 +1,11 @@
-import { changeIn, isSameFile, stampOf } from "../../io/files.ts";
 import { discard } from "../../files/publish.ts";
+import { changeIn, isSameFile, stampOf } from "../../files/stamp.ts";
 import { sha256Of } from "../../io/sha256.ts";
 import { probe } from "../../io/system_errors.ts";
+import { BLOCK_BYTES, bytesIn, type Range, violation } from "../protocol/messages.ts";
 import { type Attributes, setMode, setTime } from "./attributes.ts";
 import { Comparison } from "./comparison.ts";
 import type { Destination, Place } from "./destination.ts";
-import { BLOCK_BYTES, bytesIn, type Range, violation } from "../protocol/messages.ts";
 import { FileStore, type Store } from "./file_store.ts";
 import { Unstorable } from "./unstorable.ts";
 

@@ -1,4 +1,5 @@
-import { changeIn, readFully, type Stamp } from "../../io/files.ts";
+import { changeIn, type Stamp } from "../../files/stamp.ts";
+import { readFully } from "../../io/files.ts";
 import { sha256Of } from "../../io/sha256.ts";
 import { causeOf } from "../../io/system_errors.ts";
 import { sleep } from "../../streams/waiting.ts";

@@ -1,7 +1,7 @@
 import { basename, resolve, sep } from "node:path";
 import { LocalError } from "../../errors.ts";
-import { type Stamp, stampOf } from "../../io/files.ts";
 import { isLonger, isPlainName } from "../../files/names.ts";
+import { type Stamp, stampOf } from "../../files/stamp.ts";
 import { attempt, causeOf } from "../../io/system_errors.ts";
 import { MAX_DEPTH, MAX_PATH_BYTES } from "../protocol/messages.ts";
 

@@ -1,0 +1,11 @@
+import type { Flags } from "./flags.ts";
+import type { Report } from "./report.ts";
+
+/** All that a command gets. */
+export interface Context {
+  flags: Flags;
+  operands: string[];
+  report: Report;
+  /** Aborts on Ctrl-C. */
+  signal: AbortSignal;
+}

@@ -1,0 +1,18 @@
+import type { FlagName, Flags } from "./flags.ts";
+
+export class UsageError extends Error {}
+
+/** Runs a check of what the user typed, and makes its `RangeError` a usage error about `what`. */
+export function asUsage<T>(what: string, check: () => T): T {
+  try {
+    return check();
+  } catch (error) {
+    throw error instanceof RangeError ? new UsageError(`${what}: ${error.message}`) : error;
+  }
+}
+
+/** Rejects any of `names` that was given: a flag is never silently ignored. */
+export function forbid(flags: Flags, names: FlagName[], why: string): void {
+  const given = names.find((name) => flags[name] !== undefined);
+  if (given) throw new UsageError(`--${given} ${why}`);
+}

@@ -1,0 +1,26 @@
+/** What shows whether a file has changed. Thousands are held at once, so it has only numbers. */
+export interface Stamp {
+  size: number;
+  mode: number | null;
+  modified: number;
+  changed: number;
+  dev: number;
+  ino: number | null;
+}
+
+export function stampOf({ size, mode, mtime, ctime, dev, ino }: Deno.FileInfo): Stamp {
+  return { size, mode, modified: mtime?.getTime() ?? 0, changed: ctime?.getTime() ?? 0, dev, ino };
+}
+
+/** How a file differs from its earlier stamp, or `undefined` if it does not. */
+export function changeIn(before: Stamp, info: Deno.FileInfo): string | undefined {
+  const now = stampOf(info);
+  if (now.size !== before.size) return now.size < before.size ? "shrank" : "grew";
+  const same = now.modified === before.modified && now.changed === before.changed &&
+    now.dev === before.dev && now.ino === before.ino;
+  return same ? undefined : "changed";
+}
+
+export function isSameFile(a: Deno.FileInfo, b: Deno.FileInfo | undefined): boolean {
+  return a.dev === b?.dev && a.ino === b.ino;
+}
