@@ -23,6 +23,7 @@ const codeOf = (source) => source.replace(/\/\*[^]*?\*\//g, "");
 
 Deno.test("imports go one way, and the portable layers use web APIs alone", () => {
   for (const [path, source] of SOURCES) {
+    assert.ok(layerOf(path) >= 0, `${path} is in no layer`);
     const portable = layerOf(path) <= LAYERS.indexOf("framing");
     for (const [, specifier] of codeOf(source).matchAll(/(?:from |import\()"([^"]+)"/g)) {
       const allowed = specifier.startsWith(".")
@@ -32,6 +33,24 @@ Deno.test("imports go one way, and the portable layers use web APIs alone", () =
     }
     if (portable) assert.doesNotMatch(codeOf(source), /\bDeno\./, path);
   }
+});
+
+Deno.test("no files import each other in a circle, by type or on demand either", () => {
+  const imports = new Map(SOURCES.map(([path, source]) => [
+    path,
+    Array.from(
+      codeOf(source).matchAll(/(?:from |import\()"(\.[^"]+)"/g),
+      ([, specifier]) => join(dirname(path), specifier),
+    ),
+  ]));
+  const clear = new Set();
+  const visit = (path, trail) => {
+    assert.ok(!trail.includes(path), [...trail.slice(trail.indexOf(path)), path].join(" -> "));
+    if (clear.has(path)) return;
+    for (const next of imports.get(path)) visit(next, [...trail, path]);
+    clear.add(path);
+  };
+  for (const path of imports.keys()) visit(path, []);
 });
 
 Deno.test("the library never prints, exits or reads the environment", () => {
