@@ -4,7 +4,7 @@
  * @module
  */
 
-import type { Duplex } from "../io/byte_streams.ts";
+import type { Duplex } from "../streams/byte_streams.ts";
 import { toDuplex } from "../io/socket.ts";
 import { attempt, errnoOf } from "../io/system_errors.ts";
 import {

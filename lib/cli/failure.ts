@@ -4,9 +4,9 @@
  * @module
  */
 
-import { CutError, type ErrorCode, SluiceError } from "../errors.ts";
+import { causeOf, CutError, type ErrorCode, SluiceError } from "../errors.ts";
 import { printable } from "../files/names.ts";
-import { causeOf, errnoOf } from "../io/system_errors.ts";
+import { errnoOf } from "../io/system_errors.ts";
 import { UsageError } from "./usage.ts";
 
 export class InterruptedError extends Error {

@@ -1,10 +1,10 @@
 import { basename, dirname, extname, join } from "node:path";
-import { writableTo } from "../io/byte_streams.ts";
 import { fileWritable, fileWrite } from "../io/files.ts";
+import { attempt, cannot, probe } from "../io/system_errors.ts";
+import { writableTo } from "../streams/byte_streams.ts";
+import { release } from "../streams/socket.ts";
 import { MAX_NAME_BYTES, shorten } from "./names.ts";
 import { discard } from "./publish.ts";
-import { release } from "../io/socket.ts";
-import { attempt, cannot, probe } from "../io/system_errors.ts";
 import { alreadyExists, complete, inspectTarget, type WholeFileOptions } from "./target.ts";
 
 /** A file that has its final name only once it is whole. */

@@ -8,7 +8,7 @@ import {
   TimeoutError,
   TruncatedError,
 } from "../errors.ts";
-import { writableTo } from "../io/byte_streams.ts";
+import { writableTo } from "../streams/byte_streams.ts";
 import { copy } from "../io/copy.ts";
 import { checkSha256, newSha256 } from "../io/sha256.ts";
 import { errnoOf } from "../io/system_errors.ts";

@@ -9,11 +9,11 @@ import { LocalError, NetworkError } from "../errors.ts";
 import { workingName } from "../files/names.ts";
 import { discard } from "../files/publish.ts";
 import { claim } from "../files/resumable_file.ts";
+import { alreadyExists, complete, type Target, type WholeFileOptions } from "../files/target.ts";
 import { sha256Of } from "../io/sha256.ts";
-import { release } from "../io/socket.ts";
 import { StreamOutput } from "../io/stream_output.ts";
 import { attempt, tagged } from "../io/system_errors.ts";
-import { alreadyExists, complete, type Target, type WholeFileOptions } from "../files/target.ts";
+import { release } from "../streams/socket.ts";
 
 /** What identifies one version of a resource. */
 export interface Edition {

@@ -4,9 +4,16 @@
  * @module
  */
 
-import { CorruptError, LimitError, NetworkError, RefusedError, SluiceError } from "../errors.ts";
+import {
+  causeOf,
+  CorruptError,
+  LimitError,
+  NetworkError,
+  RefusedError,
+  SluiceError,
+} from "../errors.ts";
 import { printable } from "../files/names.ts";
-import { causeOf, tagged } from "../io/system_errors.ts";
+import { tagged } from "../io/system_errors.ts";
 import { checkPositive } from "../streams/arguments.ts";
 import { follow, ignore, within } from "../streams/waiting.ts";
 

@@ -2,10 +2,10 @@ import { checkCount, checkPositive } from "../streams/arguments.ts";
 import { ByteCountStream } from "../streams/byte_count_stream.ts";
 import { isBorrower, isFiller } from "../streams/lending.ts";
 import { ByteLimitStream, ExactLengthStream } from "../streams/length_streams.ts";
+import { isSocket, release, socketStreams } from "../streams/socket.ts";
 import { ThrottleStream } from "../streams/throttle_stream.ts";
 import { abortable, Bell, follow, ignore, within } from "../streams/waiting.ts";
 import { fileReadable, fileWritable } from "./files.ts";
-import { isConn, release, toDuplex } from "./socket.ts";
 
 /** What {@link copy} reads. */
 export type CopySource = ReadableStream<Uint8Array> | Deno.Conn | Deno.FsFile;
@@ -178,7 +178,7 @@ export async function copy(
     stop.abort(error);
     // Not awaited: a stream that is stuck must not hold up the news of the failure.
     intake.cancel(error).catch(ignore);
-    if (isConn(source)) release(source);
+    if (isSocket(source)) release(source);
     if (!options.preventClose) writer.abort(error).catch(ignore);
     throw error;
   } finally {
@@ -198,10 +198,10 @@ function guards({ maxBytes, expectedBytes, bytesPerSecond }: CopyOptions) {
 
 function toReadable(source: CopySource): ReadableStream<Uint8Array> {
   if (source instanceof ReadableStream) return source;
-  return isConn(source) ? toDuplex(source).readable : fileReadable(source);
+  return isSocket(source) ? socketStreams(source).readable : fileReadable(source);
 }
 
 function toWritable(destination: CopyDestination): WritableStream<Uint8Array> {
   if (destination instanceof WritableStream) return destination;
-  return isConn(destination) ? toDuplex(destination).writable : fileWritable(destination);
+  return isSocket(destination) ? socketStreams(destination).writable : fileWritable(destination);
 }

@@ -1,5 +1,5 @@
-import { readableFrom, type Sink, writableTo } from "./byte_streams.ts";
-import { release } from "./socket.ts";
+import { readableFrom, type Sink, writableTo } from "../streams/byte_streams.ts";
+import { release } from "../streams/socket.ts";
 import { attempt, cannot } from "./system_errors.ts";
 
 /*

@@ -2,7 +2,7 @@ import type { Hash } from "node:crypto";
 import { CorruptError } from "../errors.ts";
 import { markBorrower } from "../streams/lending.ts";
 import { readFully } from "./files.ts";
-import { Turns } from "./turns.ts";
+import { Turns } from "../streams/turns.ts";
 
 /** `node:crypto` adds tens of milliseconds to start-up, so it is loaded on first use. */
 export async function newSha256(): Promise<Hash> {

@@ -1,31 +1,10 @@
-import { NetworkError, SluiceError } from "../errors.ts";
-import { within } from "../streams/waiting.ts";
-import { type Duplex, readableFrom, writableTo } from "./byte_streams.ts";
-import { causeOf } from "./system_errors.ts";
+import type { Duplex } from "../streams/byte_streams.ts";
+import { isSocket, socketStreams } from "../streams/socket.ts";
 
 /** Options for {@link toDuplex}. */
 export interface ToDuplexOptions {
   /** A write fails if the peer takes nothing for this many milliseconds. Default: no limit. */
   writeTimeout?: number;
-}
-
-export function isConn(value: object): value is Deno.Conn {
-  return "closeWrite" in value;
-}
-
-/** Closes a socket or a file, which may be closed already. */
-export function release(resource: Disposable): void {
-  resource[Symbol.dispose]();
-}
-
-/** Any failure of a connection, as one of our errors. */
-export function brokenConnection(error: unknown): SluiceError {
-  if (error instanceof SluiceError) return error;
-  return new NetworkError(`the connection broke: ${causeOf(error)}`, { cause: error });
-}
-
-function broken(error: unknown): never {
-  throw brokenConnection(error);
 }
 
 /**
@@ -50,41 +29,10 @@ function broken(error: unknown): never {
  * ```
  */
 export function toDuplex(conn: Deno.Conn, { writeTimeout }: ToDuplexOptions = {}): Duplex {
-  let reading = true;
-  let writing = true;
-  const closeIfDone = () => reading || writing || release(conn);
-  try {
-    (conn as Partial<Deno.TcpConn>).setNoDelay?.(true);
-  } catch {
-    // The socket is busy or already reset. If that matters, the next read or write reports it.
-  }
-  return {
-    readable: readableFrom({
-      read: (buffer) => conn.read(buffer).catch(broken),
-      finish() {
-        reading = false;
-        closeIfDone();
-      },
-    }),
-    writable: writableTo({
-      write: (bytes) =>
-        within(conn.write(bytes), writeTimeout, "the peer took no data").catch(broken),
-      async close() {
-        await conn.closeWrite().catch(broken);
-        writing = false;
-        closeIfDone();
-      },
-      abort: () => release(conn),
-      // What the peer sent before it stopped listening, often the reason, can still be read.
-      fail() {
-        writing = false;
-        closeIfDone();
-      },
-    }),
-  };
+  return socketStreams(conn, writeTimeout);
 }
 
 /** The streams of a socket, or the duplex that was given. */
 export function duplexOf(peer: Duplex | Deno.Conn): Duplex {
-  return isConn(peer) ? toDuplex(peer) : peer;
+  return isSocket(peer) ? toDuplex(peer) : peer;
 }

@@ -1,5 +1,5 @@
-import { NetworkError } from "../errors.ts";
-import { cannot, causeOf } from "../io/system_errors.ts";
+import { causeOf, NetworkError } from "../errors.ts";
+import { cannot } from "../io/system_errors.ts";
 import { checkBytes, checkCount } from "../streams/arguments.ts";
 import { produce } from "../streams/pull_transform.ts";
 import { Bell } from "../streams/waiting.ts";

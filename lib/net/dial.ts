@@ -1,6 +1,6 @@
-import { NetworkError, SluiceError } from "../errors.ts";
-import { release } from "../io/socket.ts";
-import { causeOf, tagged } from "../io/system_errors.ts";
+import { causeOf, NetworkError, SluiceError } from "../errors.ts";
+import { tagged } from "../io/system_errors.ts";
+import { release } from "../streams/socket.ts";
 import { abortable, ignore, sleep, within } from "../streams/waiting.ts";
 import { type Address, addressOf, formatAddress } from "./address.ts";
 

@@ -5,7 +5,7 @@
  */
 
 import { CorruptError, CutError, RefusedError } from "../errors.ts";
-import { putBack } from "../io/byte_streams.ts";
+import { putBack } from "../streams/byte_streams.ts";
 import { tagged } from "../io/system_errors.ts";
 import type { ByteSource } from "../streams/byte_source.ts";
 import { concat } from "../streams/bytes.ts";

@@ -1,6 +1,6 @@
-import { NetworkError } from "../errors.ts";
-import { release } from "../io/socket.ts";
-import { attempt, causeOf, errnoOf } from "../io/system_errors.ts";
+import { causeOf, NetworkError } from "../errors.ts";
+import { attempt, errnoOf } from "../io/system_errors.ts";
+import { release } from "../streams/socket.ts";
 import { abortable, Bell, follow, ignore, onAbort, sleep, within } from "../streams/waiting.ts";
 import { type Address, addressOf, formatAddress } from "./address.ts";
 

@@ -1,5 +1,5 @@
 import { TimeoutError } from "../errors.ts";
-import type { Duplex } from "../io/byte_streams.ts";
+import type { Duplex } from "../streams/byte_streams.ts";
 import { copy } from "../io/copy.ts";
 import { duplexOf } from "../io/socket.ts";
 import { checkPositive } from "../streams/arguments.ts";

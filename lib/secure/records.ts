@@ -16,7 +16,7 @@ import { CorruptError, CutError } from "../errors.ts";
 import { Driver } from "../framing/driver.ts";
 import { LengthLayout } from "../framing/length_layout.ts";
 import { lengthPrefixDecoder } from "../framing/length_prefix.ts";
-import { readableFrom, writableTo } from "../io/byte_streams.ts";
+import { readableFrom, writableTo } from "../streams/byte_streams.ts";
 import type { ByteSource } from "../streams/byte_source.ts";
 import { putUint } from "../streams/bytes.ts";
 import { isBorrower } from "../streams/lending.ts";

@@ -1,7 +1,8 @@
-import type { Duplex } from "../io/byte_streams.ts";
-import { duplexOf, isConn } from "../io/socket.ts";
+import { duplexOf } from "../io/socket.ts";
 import { checkChoice, checkPositive } from "../streams/arguments.ts";
 import { ByteSource } from "../streams/byte_source.ts";
+import type { Duplex } from "../streams/byte_streams.ts";
+import { isSocket } from "../streams/socket.ts";
 import { abortable, follow, ignore, within } from "../streams/waiting.ts";
 import { normalizeCode } from "./code.ts";
 
@@ -53,7 +54,7 @@ export async function secure(
 ): Promise<Duplex> {
   const role = checkChoice("role", options.role, ["initiator", "responder"]);
   const timeout = checkPositive("timeout", options.timeout ?? 10_000);
-  const address = isConn(peer) && "hostname" in peer.remoteAddr ? peer.remoteAddr.hostname : "";
+  const address = isSocket(peer) && "hostname" in peer.remoteAddr ? peer.remoteAddr.hostname : "";
   const { client = address } = options;
   code = normalizeCode(code);
 

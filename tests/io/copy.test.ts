@@ -1,5 +1,5 @@
 import assert from "node:assert/strict";
-import { readableFrom, writableTo } from "../../lib/io/byte_streams.ts";
+import { readableFrom, writableTo } from "../../lib/streams/byte_streams.ts";
 import { copy } from "../../lib/io/copy.ts";
 import { toDuplex } from "../../lib/io/socket.ts";
 import {

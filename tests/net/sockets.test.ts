@@ -1,5 +1,5 @@
 import assert from "node:assert/strict";
-import { readableFrom } from "../../lib/io/byte_streams.ts";
+import { readableFrom } from "../../lib/streams/byte_streams.ts";
 import { addressOf, isLoopback, parseAddress } from "../../lib/net/address.ts";
 import { dial } from "../../lib/net/dial.ts";
 import { greeting, sniff } from "../../lib/net/greeting.ts";

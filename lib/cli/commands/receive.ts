@@ -1,5 +1,5 @@
 import { makeFolder, meansInto } from "../../files/target.ts";
-import type { Duplex } from "../../io/byte_streams.ts";
+import type { Duplex } from "../../streams/byte_streams.ts";
 import { stdoutWritable } from "../../io/files.ts";
 import { probe } from "../../io/system_errors.ts";
 import { sniff } from "../../net/greeting.ts";

@@ -1,6 +1,6 @@
 import { NetworkError } from "../../errors.ts";
 import { isPlainName } from "../../files/names.ts";
-import type { Duplex } from "../../io/byte_streams.ts";
+import type { Duplex } from "../../streams/byte_streams.ts";
 import { stdinReadable } from "../../io/files.ts";
 import { Sha256Stream } from "../../io/sha256.ts";
 import { codeNeeded, GREETING_BYTES, roleIn } from "../../net/greeting.ts";

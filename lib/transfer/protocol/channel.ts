@@ -1,4 +1,5 @@
 import {
+  causeOf,
   CorruptError,
   CutError,
   LocalError,
@@ -8,16 +9,16 @@ import {
   TimeoutError,
   TruncatedError,
 } from "../../errors.ts";
+import { printable } from "../../files/names.ts";
 import { Driver } from "../../framing/driver.ts";
 import { type Packet, PacketDecoder } from "../../framing/packets.ts";
-import type { Duplex } from "../../io/byte_streams.ts";
-import { printable } from "../../files/names.ts";
-import { brokenConnection } from "../../io/socket.ts";
-import { causeOf, errnoOf, tagged } from "../../io/system_errors.ts";
+import { errnoOf, tagged } from "../../io/system_errors.ts";
 import { greeting, readGreeting } from "../../net/greeting.ts";
 import { checkPositive } from "../../streams/arguments.ts";
 import { ByteSource } from "../../streams/byte_source.ts";
+import type { Duplex } from "../../streams/byte_streams.ts";
 import { produce } from "../../streams/pull_transform.ts";
+import { brokenConnection } from "../../streams/socket.ts";
 import { abortable, follow, ignore, linger, within } from "../../streams/waiting.ts";
 import { FEATURE_ZSTD, type Message, type MessageOf, readMessage, violation } from "./messages.ts";
 import { FORMAT, Outbox } from "./outbox.ts";

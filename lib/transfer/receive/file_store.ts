@@ -1,8 +1,8 @@
-import { writeFully } from "../../io/files.ts";
 import { discard, publishNew } from "../../files/publish.ts";
 import { type Claim, claim } from "../../files/resumable_file.ts";
+import { writeFully } from "../../io/files.ts";
 import { sha256Of } from "../../io/sha256.ts";
-import { release } from "../../io/socket.ts";
+import { release } from "../../streams/socket.ts";
 import { type Attributes, setMode, whereAllowed } from "./attributes.ts";
 import type { Destination, Place } from "./destination.ts";
 import { Unstorable } from "./unstorable.ts";

@@ -1,13 +1,13 @@
 import { createHash } from "node:crypto";
 import { CorruptError, LimitError, RefusedError, TruncatedError } from "../../errors.ts";
-import type { Duplex } from "../../io/byte_streams.ts";
+import type { Duplex } from "../../streams/byte_streams.ts";
 import { printable } from "../../files/names.ts";
 import { checkSha256 } from "../../io/sha256.ts";
 import { duplexOf } from "../../io/socket.ts";
 import { StreamOutput } from "../../io/stream_output.ts";
 import { cannot } from "../../io/system_errors.ts";
 import { inspectTarget, meansInto, type WholeFileOptions } from "../../files/target.ts";
-import { Turns } from "../../io/turns.ts";
+import { Turns } from "../../streams/turns.ts";
 import { createWholeFile } from "../../files/whole_file.ts";
 import { checkLimit } from "../../streams/arguments.ts";
 import { Pacer } from "../../streams/throttle_stream.ts";

@@ -1,5 +1,5 @@
-import { SluiceError } from "../../errors.ts";
-import { cannot, causeOf, errnoOf } from "../../io/system_errors.ts";
+import { causeOf, SluiceError } from "../../errors.ts";
+import { cannot, errnoOf } from "../../io/system_errors.ts";
 
 /** Failures that are about one name. Any other, such as a full disk, would hit the next file too. */
 const ABOUT_ONE_ENTRY = new Set(

@@ -1,8 +1,8 @@
 import { createHash } from "node:crypto";
 import { LimitError } from "../../errors.ts";
-import type { Duplex } from "../../io/byte_streams.ts";
+import type { Duplex } from "../../streams/byte_streams.ts";
 import { duplexOf } from "../../io/socket.ts";
-import { Turns } from "../../io/turns.ts";
+import { Turns } from "../../streams/turns.ts";
 import { ByteSource } from "../../streams/byte_source.ts";
 import { abortable, Bell, ignore, sleep } from "../../streams/waiting.ts";
 import { Compressor, digestOf } from "../protocol/blocks.ts";

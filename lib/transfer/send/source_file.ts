@@ -1,7 +1,7 @@
+import { causeOf } from "../../errors.ts";
 import { changeIn, type Stamp } from "../../files/stamp.ts";
 import { readFully } from "../../io/files.ts";
 import { sha256Of } from "../../io/sha256.ts";
-import { causeOf } from "../../io/system_errors.ts";
 import { sleep } from "../../streams/waiting.ts";
 import { BLOCK_BYTES } from "../protocol/messages.ts";
 import type { DiskEntry } from "./walk.ts";

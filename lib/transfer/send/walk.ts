@@ -1,8 +1,8 @@
 import { basename, resolve, sep } from "node:path";
-import { LocalError } from "../../errors.ts";
+import { causeOf, LocalError } from "../../errors.ts";
 import { isLonger, isPlainName } from "../../files/names.ts";
 import { type Stamp, stampOf } from "../../files/stamp.ts";
-import { attempt, causeOf } from "../../io/system_errors.ts";
+import { attempt } from "../../io/system_errors.ts";
 import { MAX_DEPTH, MAX_PATH_BYTES } from "../protocol/messages.ts";
 
 /** Bytes to be sent as a file, of a length that need not be known. */

@@ -5,8 +5,8 @@
  * @module
  */
 
-import { checkBytes } from "../streams/arguments.ts";
-import { markBorrower, markFiller } from "../streams/lending.ts";
+import { checkBytes } from "./arguments.ts";
+import { markBorrower, markFiller } from "./lending.ts";
 import { Turns } from "./turns.ts";
 
 /** A pair of byte streams to and from one peer. */

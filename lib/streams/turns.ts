@@ -1,4 +1,6 @@
 const TURN_MS = 5;
+/** Browsers have only the slower of these. */
+const later: (task: () => void) => unknown = globalThis.setImmediate ?? setTimeout;
 
 /**
  * Keeps a busy loop from starving the rest of the program. Synchronous file calls, and socket
@@ -12,7 +14,7 @@ export class Turns {
   share(): Promise<void> | undefined {
     if (performance.now() < this.#ends) return;
     return new Promise((resolve) =>
-      setImmediate(() => {
+      later(() => {
         this.#ends = performance.now() + TURN_MS;
         resolve();
       })

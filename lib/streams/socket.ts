@@ -1,0 +1,68 @@
+import { causeOf, NetworkError, SluiceError } from "../errors.ts";
+import { type Duplex, readableFrom, writableTo } from "./byte_streams.ts";
+import { within } from "./waiting.ts";
+
+/** What Sluice needs of a socket. Every kind of `Deno.Conn` has it. */
+export interface Socket extends Disposable {
+  /** Fills some of `buffer` and gives the count, or gives `null` at the end. */
+  read(buffer: Uint8Array): Promise<number | null>;
+  /** Takes some of `bytes` and gives the count. */
+  write(bytes: Uint8Array): Promise<number>;
+  /** Ends the outgoing direction alone. */
+  closeWrite(): Promise<void>;
+}
+
+export function isSocket(value: unknown): value is Socket {
+  return typeof (value as Socket | undefined)?.closeWrite === "function";
+}
+
+/** Closes a socket or a file, which may be closed already. */
+export function release(resource: Disposable): void {
+  resource[Symbol.dispose]();
+}
+
+/** Any failure of a connection, as one of our errors. */
+export function brokenConnection(error: unknown): SluiceError {
+  if (error instanceof SluiceError) return error;
+  return new NetworkError(`the connection broke: ${causeOf(error)}`, { cause: error });
+}
+
+function broken(error: unknown): never {
+  throw brokenConnection(error);
+}
+
+/** The socket closes when both directions have ended, or when `writable` is aborted. */
+export function socketStreams(conn: Socket, writeTimeout?: number): Duplex {
+  let reading = true;
+  let writing = true;
+  const closeIfDone = () => reading || writing || release(conn);
+  try {
+    (conn as { setNoDelay?(noDelay: boolean): void }).setNoDelay?.(true);
+  } catch {
+    // The socket is busy or already reset. If that matters, the next read or write reports it.
+  }
+  return {
+    readable: readableFrom({
+      read: (buffer) => conn.read(buffer).catch(broken),
+      finish() {
+        reading = false;
+        closeIfDone();
+      },
+    }),
+    writable: writableTo({
+      write: (bytes) =>
+        within(conn.write(bytes), writeTimeout, "the peer took no data").catch(broken),
+      async close() {
+        await conn.closeWrite().catch(broken);
+        writing = false;
+        closeIfDone();
+      },
+      abort: () => release(conn),
+      // What the peer sent before it stopped listening, often the reason, can still be read.
+      fail() {
+        writing = false;
+        closeIfDone();
+      },
+    }),
+  };
+}
