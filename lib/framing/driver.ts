@@ -140,6 +140,7 @@ export class DecoderStream<T> extends PullTransform<Uint8Array, T> {
     const readable = produce({
       next: () => frames.next().then((batch) => batch && [batch]),
       cancel: frames.cancel,
+      closed: frames.closed,
     });
     return { readable, writable: this.writable };
   }
@@ -172,6 +173,7 @@ export class DecoderStream<T> extends PullTransform<Uint8Array, T> {
         throw new CorruptError(`bytes follow the end mark, at offset ${source.buffer.offset}`);
       },
       cancel: (reason) => driver.cancel(reason),
+      closed: source.closed,
     };
   }
 }
@@ -199,11 +201,12 @@ export class EncoderStream<T> extends PullTransform<T, Uint8Array> {
   constructor(encoder: Encoder<T>) {
     super((input) => {
       const reader = input.getReader();
-      let ended = false;
+      let [ended, cancelled] = [false, false];
       return produce({
         async next() {
           while (!ended) {
             const { done, value } = await reader.read();
+            if (cancelled) break;
             ended = done;
             const parts = done ? encoder.end?.() ?? [] : encoder.encode(value);
             const size = parts.reduce((sum, part) => sum + part.length, 0);
@@ -212,7 +215,11 @@ export class EncoderStream<T> extends PullTransform<T, Uint8Array> {
           }
           return null;
         },
-        cancel: (reason) => reader.cancel(reason),
+        cancel(reason) {
+          cancelled = true;
+          return reader.cancel(reason);
+        },
+        closed: reader.closed,
       });
     });
   }

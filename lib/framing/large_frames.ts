@@ -1,9 +1,9 @@
 import { checkCount } from "../streams/arguments.ts";
 import { ByteSource } from "../streams/byte_source.ts";
 import { ExactLengthStream } from "../streams/length_streams.ts";
-import { produce, PullTransform } from "../streams/pull_transform.ts";
+import { produce, type Producer, PullTransform } from "../streams/pull_transform.ts";
 import { Bell, ignore } from "../streams/waiting.ts";
-import { Driver } from "./driver.ts";
+import { type Decoder, Driver } from "./driver.ts";
 import { LengthLayout, type LengthPrefix } from "./length_layout.ts";
 import { lengthPrefixPieces, type Piece } from "./pieces.ts";
 
@@ -30,7 +30,8 @@ function layoutOf({ prefix = "u64", littleEndian, maxFrameBytes }: LargeFrameOpt
 }
 
 /** Hands the pieces of successive frames to one body after another. */
-class Bodies {
+class Bodies implements Producer<LargeFrame> {
+  readonly closed: Promise<unknown>;
   readonly #driver: Driver<Piece>;
   readonly #bodyEnded = new Bell();
   #pieces: Piece[] = [];
@@ -39,8 +40,14 @@ class Bodies {
   /** The body that has not had its last piece. */
   #open: { body: ReadableStream<Uint8Array>; wanted: boolean } | undefined;
 
-  constructor(driver: Driver<Piece>) {
-    this.#driver = driver;
+  constructor(source: ByteSource, decoder: Decoder<Piece>) {
+    this.#driver = new Driver(source, decoder);
+    this.closed = source.closed;
+  }
+
+  /** Asking for the next frame skips a body that is not being read yet. */
+  async idle(): Promise<void> {
+    while (this.#open?.wanted) await this.#bodyEnded.wait();
   }
 
   async next(): Promise<LargeFrame[] | null> {
@@ -121,7 +128,7 @@ export class LargeFrameDecoderStream extends PullTransform<Uint8Array, LargeFram
   /** By default, a frame is a big-endian 64-bit length and that many bytes. */
   constructor(options: LargeFrameOptions = {}) {
     const decoder = lengthPrefixPieces(layoutOf(options));
-    super((input) => produce(new Bodies(new Driver(new ByteSource(input), decoder))));
+    super((input) => produce(new Bodies(new ByteSource(input), decoder)));
   }
 }
 
@@ -156,6 +163,7 @@ export class LargeFrameEncoderStream extends PullTransform<LargeFrame, Uint8Arra
           body = frame.body.pipeThrough(exact).getReader();
           return [layout.head(frame.length).bytes];
         },
+        closed: frames.closed,
         async cancel(reason) {
           await Promise.all([body?.cancel(reason).catch(ignore), frames.cancel(reason)]);
         },

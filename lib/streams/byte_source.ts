@@ -25,6 +25,11 @@ export class ByteSource {
     this.#reader = this.#reuse ? stream.getReader({ mode: "byob" }) : stream.getReader();
   }
 
+  /** Settles when the stream has ended or failed, though bytes may still be in the buffer. */
+  get closed(): Promise<unknown> {
+    return this.#reader.closed;
+  }
+
   /** Adds at least one byte to the buffer, or returns false at the end of the stream. */
   fill(): Promise<boolean> {
     // A consumer that gave up may have left a read waiting. The next one waits on that same read.

@@ -26,6 +26,7 @@ export class IdleTimeoutStream<T = Uint8Array> extends PullTransform<T, T> {
           const { done, value } = await within(reader.read(), ms, "no data arrived");
           return done ? null : [value];
         },
+        closed: reader.closed,
         cancel: (reason) => reader.cancel(reason),
       });
     });

@@ -58,6 +58,7 @@ export class ThrottleStream extends PullTransform<Uint8Array, Uint8Array> {
           await pacer.spend(step.length, stop.signal);
           return [step];
         },
+        closed: reader.closed,
         cancel(reason) {
           stop.abort();
           return reader.cancel(reason);

@@ -52,17 +52,18 @@ export function sleep(ms: number, signal?: AbortSignal): Promise<void> {
   return abortable(elapsed, signal).finally(() => clearTimeout(timer));
 }
 
-/** Lets one task sleep until another has changed something that it is waiting on. */
+/** Lets tasks sleep until another has changed something that they are waiting on. */
 export class Bell {
+  #next: Promise<void> | undefined;
   #wake: (() => void) | undefined;
 
   /** Resolves at the next {@link ring}. Check the condition before and after. */
   wait(): Promise<void> {
-    return new Promise((resolve) => this.#wake = resolve);
+    return this.#next ??= new Promise((resolve) => this.#wake = resolve);
   }
 
   ring(): void {
     this.#wake?.();
-    this.#wake = undefined;
+    this.#next = this.#wake = undefined;
   }
 }
