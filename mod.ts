@@ -9,7 +9,6 @@ export * from "./lib/streams/mod.ts";
 export * from "./lib/framing/mod.ts";
 export { LocalError, NetworkError, RefusedError } from "./lib/errors.ts";
 
-export type { Duplex } from "./lib/streams/byte_streams.ts";
 export {
   copy,
   type CopyDestination,

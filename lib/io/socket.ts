@@ -1,5 +1,5 @@
 import type { Duplex } from "../streams/byte_streams.ts";
-import { isSocket, socketStreams } from "../streams/socket.ts";
+import { socketStreams } from "../streams/socket.ts";
 
 /** Options for {@link toDuplex}. */
 export interface ToDuplexOptions {
@@ -30,9 +30,4 @@ export interface ToDuplexOptions {
  */
 export function toDuplex(conn: Deno.Conn, { writeTimeout }: ToDuplexOptions = {}): Duplex {
   return socketStreams(conn, writeTimeout);
-}
-
-/** The streams of a socket, or the duplex that was given. */
-export function duplexOf(peer: Duplex | Deno.Conn): Duplex {
-  return isSocket(peer) ? toDuplex(peer) : peer;
 }

@@ -1,8 +1,8 @@
 import { TimeoutError } from "../errors.ts";
-import type { Duplex } from "../streams/byte_streams.ts";
 import { copy } from "../io/copy.ts";
-import { duplexOf } from "../io/socket.ts";
 import { checkPositive } from "../streams/arguments.ts";
+import type { Duplex } from "../streams/byte_streams.ts";
+import { duplexOf } from "../streams/ends.ts";
 import { abortable, follow, ignore, sleep } from "../streams/waiting.ts";
 
 /** How many bytes a relay has passed on in each direction. */

@@ -1,7 +1,7 @@
-import { duplexOf } from "../io/socket.ts";
 import { checkChoice, checkPositive } from "../streams/arguments.ts";
 import { ByteSource } from "../streams/byte_source.ts";
 import type { Duplex } from "../streams/byte_streams.ts";
+import { duplexOf } from "../streams/ends.ts";
 import { isSocket } from "../streams/socket.ts";
 import { abortable, follow, ignore, within } from "../streams/waiting.ts";
 import { normalizeCode } from "./code.ts";

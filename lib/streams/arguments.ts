@@ -24,14 +24,47 @@ export function checkChoice<T extends string>(name: string, value: T, choices: r
   throw new RangeError(`${name} must be one of ${choices.join(", ")}, not ${value}`);
 }
 
+/** What a wrong argument is, for the message that says what to pass in its place. */
+export function describeValue(value: unknown): string {
+  if (typeof value === "string") return `the string ${JSON.stringify(value.slice(0, 40))}`;
+  if (typeof value === "function") return "a function";
+  if (typeof value !== "object" || value === null) return String(value);
+  if (value instanceof Promise) return "a promise: await it first";
+  const name = value.constructor?.name ?? "Object";
+  return `${/^[AEIO]/.test(name) ? "an" : "a"} ${name}`;
+}
+
+/** Returns `options` if it is an options object. `example` shows one, for the message. */
+export function checkOptions<T extends object>(options: T | undefined, example: string): T {
+  if (options === undefined || options === null) return {} as T;
+  const mistaken = typeof options !== "object" || Symbol.iterator in options ||
+    options instanceof AbortSignal || options instanceof Promise ||
+    options instanceof WritableStream;
+  if (!mistaken) return options;
+  throw new TypeError(`expected options such as ${example}, not ${describeValue(options)}`);
+}
+
+/** Returns `value` if `typeof` says that it is a `type`. */
+export function checkType<T>(name: string, value: T, type: "string" | "number" | "function"): T {
+  const found: string = typeof value;
+  if (found === type) return value;
+  throw new TypeError(`${name} must be a ${type}, not ${describeValue(value)}`);
+}
+
 /** Returns `chunk` if it is bytes. A string or an `ArrayBuffer` would be silently miscounted. */
 export function checkBytes(chunk: Uint8Array): Uint8Array {
   if (chunk instanceof Uint8Array) return chunk;
-  throw new TypeError(`expected a Uint8Array, not ${Object.prototype.toString.call(chunk)}`);
+  throw new TypeError(`expected a Uint8Array, not ${describeValue(chunk)}`);
+}
+
+/** Like {@link checkBytes}, for bytes that are passed on: web APIs refuse shared memory. */
+export function unshared(chunk: Uint8Array): Uint8Array<ArrayBuffer> {
+  const plain = checkBytes(chunk).buffer instanceof ArrayBuffer;
+  return plain ? chunk as Uint8Array<ArrayBuffer> : new Uint8Array(chunk);
 }
 
 /** A marker to search for, as bytes: text is taken as UTF-8. */
-export function checkMarker(name: string, marker: Uint8Array | string): Uint8Array {
+export function checkMarker(name: string, marker: Uint8Array | string): Uint8Array<ArrayBuffer> {
   const bytes = typeof marker === "string"
     ? new TextEncoder().encode(marker)
     : Uint8Array.from(checkBytes(marker));

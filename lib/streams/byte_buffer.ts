@@ -1,5 +1,6 @@
-import { checkBytes } from "./arguments.ts";
+import { checkBytes, checkMarker, unshared } from "./arguments.ts";
 import { getUint } from "./bytes.ts";
+import { Search } from "./search.ts";
 
 /**
  * The bytes that have arrived and are not yet consumed, as a decoder sees them. Ask {@link has}
@@ -14,12 +15,15 @@ export interface DecoderInput {
   has(count: number): boolean;
   /** The unsigned big-endian integer of `width` bytes at `index`, without consuming it. */
   uint(index: number, width: number): number;
-  /** The index of the first whole `marker` at or after `from`, or -1. */
-  indexOf(marker: Uint8Array, from?: number): number;
+  /**
+   * The index of the first whole `marker` at or after `from`, or -1. Text is taken as UTF-8, and a
+   * number as one byte. Asking again when more has arrived searches only the new bytes.
+   */
+  indexOf(marker: Uint8Array | string | number, from?: number): number;
   /** The first `count` bytes, without consuming them. */
-  peek(count: number): Uint8Array;
+  peek(count: number): Uint8Array<ArrayBuffer>;
   /** Consumes and returns the first `count` bytes, without copying them. */
-  take(count: number): Uint8Array;
+  take(count: number): Uint8Array<ArrayBuffer>;
   /** Consumes the first `count` bytes. */
   skip(count: number): void;
 }
@@ -36,19 +40,23 @@ export class ByteBuffer implements DecoderInput {
   offset = 0;
   /** The count that {@link has} last found wanting, or 0 if bytes were consumed since. */
   wanted = 0;
-  #bytes: Uint8Array = new Uint8Array();
+  /** The largest count that {@link has} grants. */
+  #reach = Infinity;
+  #bytes = new Uint8Array();
   // Kept beside #bytes because reading them from a typed array costs as much as making a view.
-  #storage: ArrayBufferLike = this.#bytes.buffer;
+  #storage = this.#bytes.buffer;
   #base = 0;
   #start = 0;
   #end = 0;
+  readonly #search = new Search();
 
   get length(): number {
     return this.#end - this.#start;
   }
 
   has(count: number): boolean {
-    if (count <= this.#end - this.#start) return true;
+    if (count <= this.#end - this.#start && count <= this.#reach) return true;
+    if (!(count > 0)) throw new RangeError(`has() needs a number of bytes, not ${count}`);
     this.wanted = count;
     return false;
   }
@@ -59,32 +67,27 @@ export class ByteBuffer implements DecoderInput {
     return getUint(this.#bytes, this.#start + index, width);
   }
 
-  indexOf(marker: Uint8Array, from = 0): number {
-    const bytes = this.#bytes;
-    const first = marker[0];
-    const last = this.#end - marker.length;
-    for (let at = this.#start + Math.max(from, 0); at <= last; at++) {
-      if (bytes[at] !== first) continue;
-      let matched = 1;
-      while (matched < marker.length && bytes[at + matched] === marker[matched]) matched++;
-      if (matched === marker.length) return at - this.#start;
-    }
-    return -1;
+  indexOf(marker: Uint8Array | string | number, from = 0): number {
+    const start = this.#start;
+    this.#search.passed(this.offset);
+    const [offset, bytes] = [this.offset - start, markerOf(marker)];
+    const at = this.#search.find(this.#bytes, offset, start + Math.max(from, 0), this.#end, bytes);
+    return at < 0 ? at : at - start;
   }
 
-  peek(count: number): Uint8Array {
-    if (!(count >= 0 && count <= this.length)) this.#overrun(count);
+  peek(count: number): Uint8Array<ArrayBuffer> {
+    if (!(count >= 0 && count <= this.length && count % 1 === 0)) this.#overrun(count);
     return new Uint8Array(this.#storage, this.#base + this.#start, count);
   }
 
-  take(count: number): Uint8Array {
+  take(count: number): Uint8Array<ArrayBuffer> {
     const bytes = this.peek(count);
     this.skip(count);
     return bytes;
   }
 
   skip(count: number): void {
-    if (!(count >= 0 && count <= this.length)) this.#overrun(count);
+    if (!(count >= 0 && count <= this.length && count % 1 === 0)) this.#overrun(count);
     this.#start += count;
     this.offset += count;
     this.wanted = 0;
@@ -94,7 +97,7 @@ export class ByteBuffer implements DecoderInput {
   push(chunk: Uint8Array): void {
     checkBytes(chunk);
     if (this.length === 0) {
-      this.#use(chunk);
+      this.#use(unshared(chunk));
       this.#start = this.#end = 0;
     } else {
       if (this.#end + chunk.length > this.#bytes.length) this.#move(this.#capacityFor(chunk));
@@ -114,11 +117,11 @@ export class ByteBuffer implements DecoderInput {
       this.#end = this.length;
       this.#start = 0;
     }
-    return this.#bytes.subarray(this.#end) as Uint8Array<ArrayBuffer>;
+    return this.#bytes.subarray(this.#end);
   }
 
   /** Takes back what {@link room} lent, with the new bytes. A cancelled read gives nothing back. */
-  filled(view: Uint8Array | undefined): void {
+  filled(view: Uint8Array<ArrayBuffer> | undefined): void {
     this.#use(view ? new Uint8Array(view.buffer) : new Uint8Array());
     if (view) this.#end += view.length;
     else this.#start = this.#end = 0;
@@ -144,13 +147,35 @@ export class ByteBuffer implements DecoderInput {
     this.#use(bytes);
   }
 
-  #use(bytes: Uint8Array): void {
+  #use(bytes: Uint8Array<ArrayBuffer>): void {
     this.#bytes = bytes;
     this.#storage = bytes.buffer;
     this.#base = bytes.byteOffset;
   }
 
+  /**
+   * Runs `work` as if bytes came one at a time and could not pile up beyond `limit`: it sees one
+   * more than that at most, and waits in vain for a count above it.
+   */
+  within<T>(limit: number, work: () => T): T {
+    const end = this.#end;
+    this.#end = Math.min(end, this.#start + limit + 1);
+    this.#reach = limit;
+    try {
+      return work();
+    } finally {
+      this.#end = end;
+      this.#reach = Infinity;
+    }
+  }
+
   #overrun(count: number): never {
     throw new RangeError(`cannot reach byte ${count} of ${this.length}: ask has() first`);
   }
+}
+
+function markerOf(marker: Uint8Array | string | number): Uint8Array {
+  if (marker instanceof Uint8Array && marker.length > 0) return marker;
+  const byte = typeof marker === "number" && marker === (marker & 255);
+  return byte ? Uint8Array.of(marker) : checkMarker("the marker", marker as string);
 }

@@ -1,4 +1,4 @@
-import { checkBytes } from "./arguments.ts";
+import { checkBytes, checkType, unshared } from "./arguments.ts";
 
 /**
  * Passes bytes through and counts them, exactly up to 2^53 - 1.
@@ -13,15 +13,16 @@ import { checkBytes } from "./arguments.ts";
  * assert.equal(counter.bytes, 5);
  * ```
  */
-export class ByteCountStream extends TransformStream<Uint8Array, Uint8Array> {
+export class ByteCountStream extends TransformStream<Uint8Array, Uint8Array<ArrayBuffer>> {
   #bytes = 0;
 
   /** `onCount` is called with the total after each chunk. */
   constructor(onCount?: (bytes: number) => void) {
+    if (onCount !== undefined) checkType("onCount", onCount, "function");
     super({
       transform: (chunk, controller) => {
         this.#bytes += checkBytes(chunk).length;
-        controller.enqueue(chunk);
+        controller.enqueue(unshared(chunk));
         onCount?.(this.#bytes);
       },
     });

@@ -1,12 +1,20 @@
 import { CorruptError, LimitError, TruncatedError } from "../errors.ts";
-import { checkCount, checkLimit, checkMarker, DEFAULT_LIMIT } from "./arguments.ts";
+import {
+  checkCount,
+  checkLimit,
+  checkMarker,
+  checkOptions,
+  checkPositive,
+  DEFAULT_LIMIT,
+} from "./arguments.ts";
 import type { ByteBuffer } from "./byte_buffer.ts";
 import { ByteSource } from "./byte_source.ts";
 import { viewOf } from "./bytes.ts";
+import { type ByteOrigin, readableOf } from "./ends.ts";
 import { decodeModifiedUtf8 } from "./modified_utf8.ts";
 import { produce } from "./pull_transform.ts";
 import { varintValue, varintWidth } from "./varint.ts";
-import { ignore } from "./waiting.ts";
+import { abortable, Deadline, ignore } from "./waiting.ts";
 
 /** The byte order of a number. */
 export interface ByteOrder {
@@ -20,8 +28,16 @@ export interface ReadLimit {
   maxBytes?: number;
 }
 
+/** When a read stops waiting. The reader is usable afterwards, and no byte is lost. */
+export interface ReadWait {
+  /** Milliseconds for the whole read, then a `TimeoutError`. Default: the reader's own, or none. */
+  timeout?: number;
+  /** Rejects the read with the signal's reason. */
+  signal?: AbortSignal;
+}
+
 /** Options for {@link ByteReader.readLine}. */
-export interface ReadLineOptions extends ReadLimit {
+export interface ReadLineOptions extends ReadLimit, ReadWait {
   /** A `TextDecoder` label for an encoding that includes ASCII. Default: "utf-8". */
   encoding?: string;
 }
@@ -40,13 +56,15 @@ export let borrow: (reader: ByteReader) => Loan;
 
 const LF = Uint8Array.of(0x0a);
 const CR = 0x0d;
+const LIMITS = "{ maxBytes: 1000, timeout: 5000 }";
 
 /**
  * Exact reads from a stream, whatever its chunks. Text and binary reads mix freely.
  *
  * A read that meets the end of the stream fails with a `TruncatedError` and consumes nothing,
  * unless its own description says otherwise. Ask {@link atEnd} between messages to tell a clean
- * end from a cut. One read runs at a time: starting another is a `TypeError`.
+ * end from a cut. One read runs at a time: starting another is a `TypeError`. Every read takes a
+ * `timeout` and a `signal`; one that they stop consumes nothing either.
  *
  * @example
  * ```ts
@@ -58,23 +76,46 @@ const CR = 0x0d;
  * assert.deepEqual(await reader.readExactly(size), Uint8Array.of(7, 8, 9));
  * assert.equal(await reader.atEnd(), true);
  * ```
+ *
+ * @example What it gives fits the platform's APIs
+ * ```ts
+ * import { ByteReader } from "@sluice/sluice/streams";
+ * import assert from "node:assert/strict";
+ *
+ * const packed = new Blob(["body"]).stream().pipeThrough(new CompressionStream("gzip"));
+ * const reader = new ByteReader(new Blob(["id", await new Response(packed).bytes()]).stream());
+ * const bytes = await reader.readExactly(2, { timeout: 5000 });
+ * assert.equal(await new Blob([bytes]).text(), "id");
+ * assert.equal((await crypto.subtle.digest("SHA-256", bytes)).byteLength, 32);
+ * const body = reader.rest().pipeThrough(new DecompressionStream("gzip"));
+ * assert.equal(await new Response(body).text(), "body");
+ * ```
  */
 export class ByteReader implements AsyncDisposable {
   readonly #source: ByteSource;
   readonly #buffer: ByteBuffer;
   readonly #maxBytes: number;
+  readonly #wait: ReadWait;
   #busy = false;
+  /** Whether a stream is reading on this reader's behalf. */
+  #handedOver = false;
+  #disposed = false;
   /** Bytes to be skipped before the next read, left by `skip` or a cancelled `take`. */
   #unread = 0;
 
   static {
-    borrow = (reader) => reader.#lend();
+    borrow = (reader) => reader.#handOver();
   }
 
-  /** Locks `stream`. `maxBytes` bounds every read that returns its bytes whole. */
-  constructor(stream: ReadableStream<Uint8Array>, { maxBytes = DEFAULT_LIMIT }: ReadLimit = {}) {
+  /**
+   * Locks `source`. A socket stays open at its end, and is yours to close. `maxBytes` bounds every
+   * read that returns its bytes whole, and `timeout` and `signal` are the defaults for each read.
+   */
+  constructor(source: ByteOrigin, options?: ReadLimit & ReadWait) {
+    const { maxBytes = DEFAULT_LIMIT, timeout, signal } = checkOptions(options, LIMITS);
     this.#maxBytes = checkLimit("maxBytes", maxBytes);
-    this.#source = new ByteSource(stream);
+    this.#wait = { timeout: checkPositive("timeout", timeout ?? Infinity), signal };
+    this.#source = new ByteSource(readableOf(source));
     this.#buffer = this.#source.buffer;
   }
 
@@ -84,44 +125,50 @@ export class ByteReader implements AsyncDisposable {
   }
 
   /** Waits for the next byte, and returns true if the stream ends instead. */
-  atEnd(): Promise<boolean> {
-    return this.#alone(async () => !await this.#source.request(1));
+  atEnd(options?: ReadWait): Promise<boolean> {
+    return this.#alone(options, async () => !await this.#source.request(1));
   }
 
   /** Reads from 1 to `count` bytes, as soon as there are any. Returns `null` at the end. */
-  read(count: number = Infinity): Promise<Uint8Array | null> {
-    return this.#alone(() => this.#some(checkLimit("count", count)));
+  read(count: number = Infinity, options?: ReadWait): Promise<Uint8Array<ArrayBuffer> | null> {
+    return this.#alone(options, () => this.#some(checkLimit("count", count)));
   }
 
   /** Reads exactly `count` bytes. */
-  readExactly(count: number, limit?: ReadLimit): Promise<Uint8Array> {
-    return this.#alone(async () => {
-      await this.#require(this.#bounded(count, limit));
+  readExactly(count: number, options?: ReadLimit & ReadWait): Promise<Uint8Array<ArrayBuffer>> {
+    return this.#alone(options, async () => {
+      await this.#require(this.#bounded(count, options));
       return this.#buffer.take(count);
     });
   }
 
   /** Returns a copy of the next `count` bytes and leaves them unread; fewer only at the end. */
-  peek(count: number, limit?: ReadLimit): Promise<Uint8Array> {
-    return this.#alone(async () => {
-      await this.#source.request(this.#bounded(count, limit));
+  peek(count: number, options?: ReadLimit & ReadWait): Promise<Uint8Array<ArrayBuffer>> {
+    return this.#alone(options, async () => {
+      await this.#source.request(this.#bounded(count, options));
       return this.#buffer.peek(Math.min(count, this.#buffer.length)).slice();
     });
   }
 
-  /** Discards exactly `count` bytes, in constant memory. If it fails, the rest is consumed. */
-  skip(count: number): Promise<void> {
-    return this.#alone(() => {
+  /**
+   * Discards exactly `count` bytes, in constant memory. If there are fewer, they are consumed. If
+   * the waiting is stopped, the next read still starts after all `count` of them.
+   */
+  skip(count: number, options?: ReadWait): Promise<void> {
+    return this.#alone(options, () => {
       this.#unread = checkCount("count", count);
       return this.#catchUp();
     });
   }
 
   /** Reads up to `delimiter`, which is consumed but not returned. `null` if nothing is left. */
-  readUntil(delimiter: Uint8Array | string, limit?: ReadLimit): Promise<Uint8Array | null> {
-    return this.#alone(async () => {
+  readUntil(
+    delimiter: Uint8Array | string,
+    options?: ReadLimit & ReadWait,
+  ): Promise<Uint8Array<ArrayBuffer> | null> {
+    return this.#alone(options, async () => {
       const marker = checkMarker("delimiter", delimiter);
-      const length = await this.#find(marker, this.#limit(limit));
+      const length = await this.#find(marker, this.#limit(options));
       return length === null ? null : this.#buffer.take(length + marker.length).subarray(0, length);
     });
   }
@@ -131,13 +178,14 @@ export class ByteReader implements AsyncDisposable {
    * text is a `CorruptError`, and a UTF-8 byte order mark at offset 0 is dropped. For files, whose
    * last line may have no ending, use `LineDecoderStream`.
    */
-  readLine({ encoding = "utf-8", ...limit }: ReadLineOptions = {}): Promise<string | null> {
-    return this.#alone(async () => {
+  readLine(options?: ReadLineOptions): Promise<string | null> {
+    return this.#alone(options, async () => {
+      const encoding = options?.encoding ?? "utf-8";
       const decoder = new TextDecoder(encoding, { fatal: true, ignoreBOM: this.offset > 0 });
       if (decoder.encoding.startsWith("utf-16")) {
         throw new RangeError("readLine cannot split UTF-16: use LineDecoderStream");
       }
-      const length = await this.#find(LF, this.#limit(limit));
+      const length = await this.#find(LF, this.#limit(options));
       if (length === null) return null;
       const line = this.#buffer.peek(length);
       try {
@@ -152,9 +200,9 @@ export class ByteReader implements AsyncDisposable {
   }
 
   /** Reads to the end of the stream. */
-  readAll(limit?: ReadLimit): Promise<Uint8Array> {
-    return this.#alone(async () => {
-      const maxBytes = this.#limit(limit);
+  readAll(options?: ReadLimit & ReadWait): Promise<Uint8Array<ArrayBuffer>> {
+    return this.#alone(options, async () => {
+      const maxBytes = this.#limit(options);
       do {
         if (this.#buffer.length > maxBytes) throw new LimitError("the stream", maxBytes);
       } while (await this.#source.fill());
@@ -163,58 +211,58 @@ export class ByteReader implements AsyncDisposable {
   }
 
   /** Reads an unsigned byte. */
-  async readUint8(): Promise<number> {
-    return viewOf(await this.readExactly(1)).getUint8(0);
+  async readUint8(options?: ReadWait): Promise<number> {
+    return viewOf(await this.readExactly(1, options)).getUint8(0);
   }
 
   /** Reads a signed byte. */
-  async readInt8(): Promise<number> {
-    return viewOf(await this.readExactly(1)).getInt8(0);
+  async readInt8(options?: ReadWait): Promise<number> {
+    return viewOf(await this.readExactly(1, options)).getInt8(0);
   }
 
   /** Reads an unsigned 16-bit integer. */
-  async readUint16(order?: ByteOrder): Promise<number> {
-    return viewOf(await this.readExactly(2)).getUint16(0, order?.littleEndian);
+  async readUint16(options?: ByteOrder & ReadWait): Promise<number> {
+    return (await this.#number(2, options)).getUint16(0, options?.littleEndian);
   }
 
   /** Reads a signed 16-bit integer. */
-  async readInt16(order?: ByteOrder): Promise<number> {
-    return viewOf(await this.readExactly(2)).getInt16(0, order?.littleEndian);
+  async readInt16(options?: ByteOrder & ReadWait): Promise<number> {
+    return (await this.#number(2, options)).getInt16(0, options?.littleEndian);
   }
 
   /** Reads an unsigned 32-bit integer. */
-  async readUint32(order?: ByteOrder): Promise<number> {
-    return viewOf(await this.readExactly(4)).getUint32(0, order?.littleEndian);
+  async readUint32(options?: ByteOrder & ReadWait): Promise<number> {
+    return (await this.#number(4, options)).getUint32(0, options?.littleEndian);
   }
 
   /** Reads a signed 32-bit integer. */
-  async readInt32(order?: ByteOrder): Promise<number> {
-    return viewOf(await this.readExactly(4)).getInt32(0, order?.littleEndian);
+  async readInt32(options?: ByteOrder & ReadWait): Promise<number> {
+    return (await this.#number(4, options)).getInt32(0, options?.littleEndian);
   }
 
   /** Reads an unsigned 64-bit integer. */
-  async readBigUint64(order?: ByteOrder): Promise<bigint> {
-    return viewOf(await this.readExactly(8)).getBigUint64(0, order?.littleEndian);
+  async readBigUint64(options?: ByteOrder & ReadWait): Promise<bigint> {
+    return (await this.#number(8, options)).getBigUint64(0, options?.littleEndian);
   }
 
   /** Reads a signed 64-bit integer. */
-  async readBigInt64(order?: ByteOrder): Promise<bigint> {
-    return viewOf(await this.readExactly(8)).getBigInt64(0, order?.littleEndian);
+  async readBigInt64(options?: ByteOrder & ReadWait): Promise<bigint> {
+    return (await this.#number(8, options)).getBigInt64(0, options?.littleEndian);
   }
 
   /** Reads a 32-bit float. */
-  async readFloat32(order?: ByteOrder): Promise<number> {
-    return viewOf(await this.readExactly(4)).getFloat32(0, order?.littleEndian);
+  async readFloat32(options?: ByteOrder & ReadWait): Promise<number> {
+    return (await this.#number(4, options)).getFloat32(0, options?.littleEndian);
   }
 
   /** Reads a 64-bit float. */
-  async readFloat64(order?: ByteOrder): Promise<number> {
-    return viewOf(await this.readExactly(8)).getFloat64(0, order?.littleEndian);
+  async readFloat64(options?: ByteOrder & ReadWait): Promise<number> {
+    return (await this.#number(8, options)).getFloat64(0, options?.littleEndian);
   }
 
   /** Reads an unsigned LEB128 integer. One above 2^53 - 1 is a `LimitError`. */
-  readVarint(): Promise<number> {
-    return this.#alone(async () => {
+  readVarint(options?: ReadWait): Promise<number> {
+    return this.#alone(options, async () => {
       let width: number;
       while (!(width = varintWidth(this.#buffer, 0))) await this.#require(this.#buffer.length + 1);
       const value = varintValue(this.#buffer, 0, width);
@@ -227,8 +275,8 @@ export class ByteReader implements AsyncDisposable {
   }
 
   /** Reads a string as Java's `DataInput.readUTF` does. Invalid text is a `CorruptError`. */
-  readUTF(): Promise<string> {
-    return this.#alone(async () => {
+  readUTF(options?: ReadWait): Promise<string> {
+    return this.#alone(options, async () => {
       await this.#require(2);
       const size = 2 + this.#bounded(this.#buffer.uint(0, 2));
       await this.#require(size);
@@ -245,9 +293,9 @@ export class ByteReader implements AsyncDisposable {
    * The next `count` bytes as a stream, which fails with a `TruncatedError` if there are fewer.
    * Read it to its end or cancel it before using this reader again; cancelling skips the rest.
    */
-  take(count: number): ReadableStream<Uint8Array> {
+  take(count: number): ReadableStream<Uint8Array<ArrayBuffer>> {
     let left = checkCount("count", count);
-    const loan = this.#lend();
+    const loan = this.#handOver();
     if (left === 0) loan.end();
     let cancelled = false;
     const next = async () => {
@@ -271,8 +319,8 @@ export class ByteReader implements AsyncDisposable {
   }
 
   /** All that is left, as a stream. It replaces this reader, and cancelling it cancels the source. */
-  rest(): ReadableStream<Uint8Array> {
-    const loan = this.#lend();
+  rest(): ReadableStream<Uint8Array<ArrayBuffer>> {
+    const loan = this.#handOver();
     return produce({
       next: async () => {
         await loan.ready();
@@ -283,42 +331,72 @@ export class ByteReader implements AsyncDisposable {
     });
   }
 
-  /** Cancels the source. A read that is waiting sees the end of the stream. */
+  /** Cancels the source. A read that is waiting, and every later one, rejects with `reason`. */
   cancel(reason?: unknown): Promise<void> {
     return this.#source.cancel(reason);
   }
 
-  /** Cancels the source. */
-  [Symbol.asyncDispose](): Promise<void> {
-    return this.cancel().catch(ignore);
+  /** Cancels the source, but only once a stream that was handed over has finished with it. */
+  async [Symbol.asyncDispose](): Promise<void> {
+    this.#disposed = true;
+    if (!this.#handedOver) await this.cancel().catch(ignore);
   }
 
-  #lend(): Loan {
+  #occupy(): void {
     if (this.#busy) {
       throw new TypeError("the reader is busy: await its last read, or finish its last stream");
     }
     this.#busy = true;
+  }
+
+  #handOver(): Loan {
+    this.#occupy();
+    this.#handedOver = true;
     return {
       source: this.#source,
       ready: () => this.#catchUp(),
       end: (unread = 0) => {
-        this.#busy = false;
+        this.#busy = this.#handedOver = false;
         this.#unread += unread;
+        if (this.#disposed) this.cancel().catch(ignore);
       },
     };
   }
 
-  async #alone<T>(read: () => Promise<T>): Promise<T> {
-    const loan = this.#lend();
+  async #alone<T>(options: ReadWait | undefined, read: () => Promise<T>): Promise<T> {
+    const { timeout = this.#wait.timeout!, signal = this.#wait.signal } = checkOptions(
+      options,
+      LIMITS,
+    );
+    checkPositive("timeout", timeout);
+    signal?.throwIfAborted();
+    this.#source.throwIfCancelled();
+    this.#occupy();
+    // The clock starts at the first wait, so a read that the buffer can answer sets no timer.
+    let deadline: Deadline | undefined;
+    if (signal || timeout < Infinity) {
+      this.#source.watch = (filling) =>
+        abortable(
+          filling,
+          (deadline ??= new Deadline(timeout, "the read got no answer", signal)).signal,
+        );
+    }
     try {
-      if (this.#unread > 0) await loan.ready();
+      if (this.#unread > 0) await this.#catchUp();
       return await read();
     } finally {
-      loan.end();
+      deadline?.clear();
+      this.#source.watch = undefined;
+      this.#busy = false;
     }
   }
 
+  async #number(width: number, options: ReadWait | undefined): Promise<DataView> {
+    return viewOf(await this.readExactly(width, checkOptions(options, "{ littleEndian: true }")));
+  }
+
   async #catchUp(): Promise<void> {
+    this.#source.throwIfCancelled();
     const expected = this.#unread;
     while (this.#unread > 0) {
       if (!await this.#source.request(1)) {
@@ -332,7 +410,7 @@ export class ByteReader implements AsyncDisposable {
     }
   }
 
-  async #some(count: number): Promise<Uint8Array | null> {
+  async #some(count: number): Promise<Uint8Array<ArrayBuffer> | null> {
     if (count > 0 && !await this.#source.request(1)) return null;
     return this.#buffer.take(Math.min(count, this.#buffer.length));
   }
@@ -344,10 +422,9 @@ export class ByteReader implements AsyncDisposable {
 
   /** How many bytes precede `marker`, or `null` if the stream has ended cleanly. */
   async #find(marker: Uint8Array, maxBytes: number): Promise<number | null> {
-    for (let from = 0;;) {
-      const index = this.#buffer.indexOf(marker, from);
-      from = this.#buffer.length - marker.length + 1;
-      if ((index < 0 ? from : index) > maxBytes) {
+    while (true) {
+      const index = this.#buffer.indexOf(marker);
+      if ((index < 0 ? this.#buffer.length - marker.length + 1 : index) > maxBytes) {
         throw new LimitError(`the message at offset ${this.offset}`, maxBytes);
       }
       if (index >= 0) return index;

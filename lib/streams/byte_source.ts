@@ -15,10 +15,13 @@ export class ByteSource {
   readonly buffer: ByteBuffer = new ByteBuffer();
   /** Milliseconds that `fill` waits before it fails with a `TimeoutError`. */
   idleTimeout: number | undefined;
+  /** Stands between `fill` and its read, so that the waiting can end while the read goes on. */
+  watch: (<T>(read: Promise<T>) => Promise<T>) | undefined;
   readonly #reader: ReadableStreamDefaultReader<Uint8Array> | ReadableStreamBYOBReader;
   readonly #reuse: boolean;
   #ended = false;
   #filling: Promise<boolean> | undefined;
+  #cancelled: { reason: unknown } | undefined;
 
   constructor(stream: ReadableStream<Uint8Array>, { reuse = false }: ByteSourceOptions = {}) {
     this.#reuse = reuse && isFiller(stream);
@@ -34,7 +37,8 @@ export class ByteSource {
   fill(): Promise<boolean> {
     // A consumer that gave up may have left a read waiting. The next one waits on that same read.
     this.#filling ??= this.#read().finally(() => this.#filling = undefined);
-    return within(this.#filling, this.idleTimeout, "no data arrived");
+    return this.watch?.(this.#filling) ??
+      within(this.#filling, this.idleTimeout, "no data arrived");
   }
 
   async #read(): Promise<boolean> {
@@ -43,10 +47,11 @@ export class ByteSource {
         ? await (this.#reader as ReadableStreamBYOBReader).read(this.buffer.room())
         : await (this.#reader as ReadableStreamDefaultReader<Uint8Array>).read();
       this.#ended = done;
-      if (this.#reuse) this.buffer.filled(value);
+      if (this.#reuse) this.buffer.filled(value as Uint8Array<ArrayBuffer> | undefined);
       else if (!done) this.buffer.push(value);
       if (!done && value.length > 0) return true;
     }
+    this.throwIfCancelled();
     return false;
   }
 
@@ -61,7 +66,15 @@ export class ByteSource {
     do this.buffer.skip(this.buffer.length); while (await this.fill());
   }
 
+  throwIfCancelled(): void {
+    if (this.#cancelled) throw this.#cancelled.reason;
+  }
+
+  /** A stream tells a waiting read that a cancel is its end, but `fill` rejects with the reason. */
   cancel(reason?: unknown): Promise<void> {
+    this.#cancelled ??= {
+      reason: reason ?? new DOMException("reading was cancelled", "AbortError"),
+    };
     return this.#reader.cancel(reason);
   }
 }

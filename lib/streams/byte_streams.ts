@@ -10,9 +10,9 @@ import { markBorrower, markFiller } from "./lending.ts";
 import { Turns } from "./turns.ts";
 
 /** A pair of byte streams to and from one peer. */
-export interface Duplex {
+export interface Duplex<Chunk extends Uint8Array = Uint8Array> {
   /** What the peer sends. */
-  readonly readable: ReadableStream<Uint8Array>;
+  readonly readable: ReadableStream<Chunk>;
   /** What the peer receives. Closing it leaves `readable` open. */
   readonly writable: WritableStream<Uint8Array>;
 }
@@ -39,7 +39,7 @@ export interface Sink {
 const SCRATCH_BYTES = 64 * 1024;
 const controllers = new WeakMap<ReadableStream, ReadableByteStreamController>();
 
-export function readableFrom(source: Source): ReadableStream<Uint8Array> {
+export function readableFrom(source: Source): ReadableStream<Uint8Array<ArrayBuffer>> {
   const turns = new Turns();
   let scratch: Uint8Array<ArrayBuffer> | undefined;
   let controller!: ReadableByteStreamController;

@@ -1,7 +1,8 @@
 import { LimitError } from "../errors.ts";
-import { checkBytes, checkCount } from "./arguments.ts";
+import { checkBytes, checkCount, checkOptions, checkType } from "./arguments.ts";
 import type { ByteOrder } from "./byte_reader.ts";
 import { concat } from "./bytes.ts";
+import { type ByteTarget, writableOf } from "./ends.ts";
 import { encodeModifiedUtf8 } from "./modified_utf8.ts";
 import { encodeVarint } from "./varint.ts";
 import { ignore } from "./waiting.ts";
@@ -45,15 +46,16 @@ export class ByteWriter implements AsyncDisposable {
   #sent: Promise<void> = Promise.resolve();
   #ending: Promise<void> | undefined;
 
-  /** Locks `stream`. */
-  constructor(stream: WritableStream<Uint8Array>, { bufferSize = 65536 }: ByteWriterOptions = {}) {
+  /** Locks `destination`. Closing ends a socket's outgoing direction, and leaves the other open. */
+  constructor(destination: ByteTarget, options?: ByteWriterOptions) {
+    const { bufferSize = 65536 } = checkOptions(options, "{ bufferSize: 1024 }");
     this.#buffer = new Uint8Array(checkCount("bufferSize", bufferSize));
-    this.#writer = stream.getWriter();
+    this.#writer = writableOf(destination).getWriter();
   }
 
   /** Writes all of `bytes`. An array larger than the buffer is passed on without a copy. */
   write(bytes: Uint8Array): Promise<void> {
-    if (this.#ending) throw new TypeError("the writer is closed");
+    if (this.#ending) throw new TypeError("the writer is closed or released");
     if (checkBytes(bytes).length > this.#buffer.length - this.#length) this.flush();
     if (bytes.length > this.#buffer.length) return this.#send(bytes);
     this.#buffer.set(bytes, this.#length);
@@ -63,12 +65,15 @@ export class ByteWriter implements AsyncDisposable {
 
   /** Writes `text` as UTF-8. */
   writeText(text: string): Promise<void> {
-    return this.write(utf8.encode(text));
+    return this.write(utf8.encode(checkType("text", text, "string")));
   }
 
   /** Writes `text` as UTF-8, and a line ending. Text that holds CR or LF is a `RangeError`. */
-  writeLine(text: string, { ending = "\n" }: WriteLineOptions = {}): Promise<void> {
-    if (/[\r\n]/.test(text)) throw new RangeError("a line must not contain CR or LF");
+  writeLine(text: string, options?: WriteLineOptions): Promise<void> {
+    const { ending = "\n" } = checkOptions(options, '{ ending: "\\r\\n" }');
+    if (/[\r\n]/.test(checkType("text", text, "string"))) {
+      throw new RangeError("a line must not contain CR or LF");
+    }
     return this.writeText(text + ending);
   }
 
@@ -115,14 +120,14 @@ export class ByteWriter implements AsyncDisposable {
   /** Writes a 32-bit float. */
   writeFloat32(value: number, order?: ByteOrder): Promise<void> {
     const view = new DataView(new ArrayBuffer(4));
-    view.setFloat32(0, value, order?.littleEndian);
+    view.setFloat32(0, checkType("value", value, "number"), isLittleEndian(order));
     return this.write(new Uint8Array(view.buffer));
   }
 
   /** Writes a 64-bit float. */
   writeFloat64(value: number, order?: ByteOrder): Promise<void> {
     const view = new DataView(new ArrayBuffer(8));
-    view.setFloat64(0, value, order?.littleEndian);
+    view.setFloat64(0, checkType("value", value, "number"), isLittleEndian(order));
     return this.write(new Uint8Array(view.buffer));
   }
 
@@ -133,7 +138,7 @@ export class ByteWriter implements AsyncDisposable {
 
   /** Writes a string as Java's `DataOutput.writeUTF` does. Over 65,535 bytes is a `LimitError`. */
   writeUTF(text: string): Promise<void> {
-    const bytes = encodeModifiedUtf8(text);
+    const bytes = encodeModifiedUtf8(checkType("text", text, "string"));
     if (bytes.length > 0xffff) throw new LimitError(`a string of ${bytes.length} bytes`, 0xffff);
     return this.write(concat([integer(bytes.length, "u", 16), bytes]));
   }
@@ -150,6 +155,11 @@ export class ByteWriter implements AsyncDisposable {
     return this.#ending ??= this.flush().then(() => this.#writer.close());
   }
 
+  /** Flushes, then unlocks the stream and leaves it open, so that `copy` can follow a header. */
+  release(): Promise<void> {
+    return this.#ending ??= this.flush().then(() => this.#writer.releaseLock());
+  }
+
   /** Drops what is gathered and aborts the stream, so that its reader sees a failure. */
   abort(reason?: unknown): Promise<void> {
     this.#length = 0;
@@ -157,8 +167,9 @@ export class ByteWriter implements AsyncDisposable {
   }
 
   /**
-   * Flushes, then closes the stream, unless it was closed or aborted before. Disposal cannot see an
-   * exception, so call {@link abort} on a failure that the peer must not take for the end.
+   * Flushes, then closes the stream, unless it was closed, released or aborted before. Disposal
+   * cannot see an exception, so where an end means success, as for a `WholeFile`, put the `using`
+   * on the destination and call {@link close} yourself.
    */
   async [Symbol.asyncDispose](): Promise<void> {
     if (!this.#ending) await this.close();
@@ -181,5 +192,9 @@ function integer(value: number | bigint, sign: "u" | "i", bits: number, order?: 
   const view = new DataView(new ArrayBuffer(8));
   view.setBigUint64(0, BigInt(value), true);
   const bytes = new Uint8Array(view.buffer, 0, bits / 8);
-  return order?.littleEndian ? bytes : bytes.reverse();
+  return isLittleEndian(order) ? bytes : bytes.reverse();
+}
+
+function isLittleEndian(order: ByteOrder | undefined): boolean | undefined {
+  return checkOptions(order, "{ littleEndian: true }").littleEndian;
 }

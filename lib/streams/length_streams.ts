@@ -1,7 +1,7 @@
 import { CorruptError, LimitError, TruncatedError } from "../errors.ts";
-import { checkBytes, checkCount, checkLimit } from "./arguments.ts";
+import { checkBytes, checkCount, checkLimit, unshared } from "./arguments.ts";
 
-type Controller = TransformStreamDefaultController<Uint8Array>;
+type Controller = TransformStreamDefaultController<Uint8Array<ArrayBuffer>>;
 
 /** Lets a set number of bytes through. */
 class Allowance {
@@ -18,7 +18,7 @@ class Allowance {
   pass(chunk: Uint8Array, controller: Controller): boolean {
     const count = Math.min(checkBytes(chunk).length, this.left);
     this.left -= count;
-    if (count > 0) controller.enqueue(chunk.subarray(0, count));
+    if (count > 0) controller.enqueue(unshared(chunk).subarray(0, count));
     return count === chunk.length;
   }
 }
@@ -36,7 +36,7 @@ class Allowance {
  * await assert.rejects(checked.pipeTo(new WritableStream()), TruncatedError);
  * ```
  */
-export class ExactLengthStream extends TransformStream<Uint8Array, Uint8Array> {
+export class ExactLengthStream extends TransformStream<Uint8Array, Uint8Array<ArrayBuffer>> {
   /** Expects `length` bytes. */
   constructor(length: number) {
     const allowance = new Allowance(checkCount("length", length));
@@ -66,7 +66,7 @@ export class ExactLengthStream extends TransformStream<Uint8Array, Uint8Array> {
  * await assert.rejects(limited.pipeTo(new WritableStream()), LimitError);
  * ```
  */
-export class ByteLimitStream extends TransformStream<Uint8Array, Uint8Array> {
+export class ByteLimitStream extends TransformStream<Uint8Array, Uint8Array<ArrayBuffer>> {
   /** Allows `maxBytes` bytes. */
   constructor(maxBytes: number) {
     const allowance = new Allowance(checkLimit("maxBytes", maxBytes));
@@ -92,7 +92,7 @@ export class ByteLimitStream extends TransformStream<Uint8Array, Uint8Array> {
  * assert.equal(head.length, 10);
  * ```
  */
-export class FirstBytesStream extends TransformStream<Uint8Array, Uint8Array> {
+export class FirstBytesStream extends TransformStream<Uint8Array, Uint8Array<ArrayBuffer>> {
   /** Stops after `count` bytes. */
   constructor(count: number) {
     const allowance = new Allowance(checkCount("count", count));

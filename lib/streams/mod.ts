@@ -15,8 +15,17 @@ export {
   TruncatedError,
 } from "../errors.ts";
 export { ByteCountStream } from "./byte_count_stream.ts";
-export { type ByteOrder, ByteReader, type ReadLimit, type ReadLineOptions } from "./byte_reader.ts";
+export {
+  type ByteOrder,
+  ByteReader,
+  type ReadLimit,
+  type ReadLineOptions,
+  type ReadWait,
+} from "./byte_reader.ts";
 export { ByteWriter, type ByteWriterOptions, type WriteLineOptions } from "./byte_writer.ts";
 export { IdleTimeoutStream } from "./idle_timeout_stream.ts";
 export { ByteLimitStream, ExactLengthStream, FirstBytesStream } from "./length_streams.ts";
 export { ThrottleStream } from "./throttle_stream.ts";
+export type { Duplex } from "./byte_streams.ts";
+export type { ByteOrigin, ByteTarget } from "./ends.ts";
+export type { Socket } from "./socket.ts";

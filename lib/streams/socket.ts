@@ -32,7 +32,10 @@ function broken(error: unknown): never {
 }
 
 /** The socket closes when both directions have ended, or when `writable` is aborted. */
-export function socketStreams(conn: Socket, writeTimeout?: number): Duplex {
+export function socketStreams(
+  conn: Socket,
+  writeTimeout?: number,
+): Duplex<Uint8Array<ArrayBuffer>> {
   let reading = true;
   let writing = true;
   const closeIfDone = () => reading || writing || release(conn);

@@ -1,4 +1,4 @@
-import { checkBytes, checkPositive } from "./arguments.ts";
+import { checkPositive, unshared } from "./arguments.ts";
 import { produce, PullTransform } from "./pull_transform.ts";
 import { sleep } from "./waiting.ts";
 
@@ -38,20 +38,20 @@ export class Pacer {
  * assert.equal(await new Response(slow).text(), "steady");
  * ```
  */
-export class ThrottleStream extends PullTransform<Uint8Array, Uint8Array> {
+export class ThrottleStream extends PullTransform<Uint8Array, Uint8Array<ArrayBuffer>> {
   /** Passes `bytesPerSecond` at most. */
   constructor(bytesPerSecond: number) {
     const pacer = new Pacer(bytesPerSecond);
     super((input) => {
       const reader = input.getReader();
       const stop = new AbortController();
-      let rest: Uint8Array = new Uint8Array();
+      let rest = new Uint8Array();
       return produce({
         async next() {
           while (rest.length === 0) {
             const { done, value } = await reader.read();
             if (done) return null;
-            rest = checkBytes(value);
+            rest = unshared(value);
           }
           const step = rest.subarray(0, pacer.step);
           rest = rest.subarray(step.length);

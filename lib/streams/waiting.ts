@@ -38,6 +38,26 @@ export function within<T>(work: Promise<T>, ms: number | undefined, what: string
   });
 }
 
+/** A signal that aborts with the `TimeoutError` "`what` in N s", or sooner along with another. */
+export class Deadline {
+  readonly signal: AbortSignal;
+  readonly #timer: ReturnType<typeof setTimeout> | undefined;
+  readonly #link: Disposable;
+
+  constructor(ms: number, what: string, other?: AbortSignal) {
+    const controller = new AbortController();
+    const expire = () => controller.abort(new TimeoutError(`${what} in ${ms / 1000} s`));
+    this.signal = controller.signal;
+    this.#timer = ms > LONGEST_TIMER ? undefined : setTimeout(expire, ms);
+    this.#link = follow(other, controller);
+  }
+
+  clear(): void {
+    clearTimeout(this.#timer);
+    this.#link[Symbol.dispose]();
+  }
+}
+
 /** Waits until `work` settles, either way, but for `ms` at most. */
 export async function linger(work: Promise<unknown>, ms: number): Promise<void> {
   let timer: ReturnType<typeof setTimeout> | undefined;

@@ -1,5 +1,6 @@
 import assert from "node:assert/strict";
-import { ByteReader } from "../../lib/streams/mod.ts";
+import { ByteReader, ByteWriter, copy } from "../../mod.ts";
+import { socketPair } from "../support/system.ts";
 import {
   drain,
   forever,
@@ -173,4 +174,63 @@ Deno.test("ByteReader: two reads at once are refused", async () => {
   const first = reader.readUint8();
   await assert.rejects(reader.readUint8(), /busy/);
   assert.equal(await first, 0x61);
+});
+
+Deno.test("ByteReader: after a timeout or an abort, the next read gets every byte", async () => {
+  const reads = {
+    readLine: [[], "ab\n", "ab"],
+    readUntil: [["!"], "ab!", utf8("ab")],
+    readExactly: [[2], "ab", utf8("ab")],
+    peek: [[2], "ab", utf8("ab")],
+    readUint16: [[], "ab", 0x6162],
+    readUTF: [[], "\0\x01a", "a"],
+  };
+  for (const [name, [args, wire, expected]] of Object.entries(reads)) {
+    const source = manual();
+    const reader = new ByteReader(source);
+    source.feed(wire[0]);
+    await assert.rejects(reader[name](...args, { timeout: 5 }), { code: "TIMEOUT" });
+    const stop = new AbortController();
+    const stopped = assert.rejects(reader[name](...args, { signal: stop.signal }), /stop/);
+    stop.abort(new Error("stop"));
+    await stopped;
+    source.feed(wire.slice(1));
+    assert.deepEqual(await reader[name](...args), expected, name);
+  }
+});
+
+Deno.test("ByteReader: a trickle does not renew the timeout, and a stopped skip still counts", async () => {
+  const trickle = new ReadableStream({
+    pull: (out) => settle().then(() => out.enqueue(utf8("x"))),
+  });
+  await using endless = new ByteReader(trickle, { timeout: 20 });
+  await assert.rejects(endless.readLine(), { code: "TIMEOUT" });
+
+  const source = manual();
+  const reader = new ByteReader(source);
+  source.feed("ab");
+  await assert.rejects(reader.skip(3, { timeout: 5 }), { code: "TIMEOUT" });
+  source.feed("cd");
+  assert.deepEqual(await reader.read(), utf8("d"));
+  await endless.cancel().then(settle);
+});
+
+Deno.test("a reader and a writer take a socket, which can answer after its peer's end", async () => {
+  const ends = await socketPair();
+  using client = ends[0];
+  using server = ends[1];
+  const asking = new ByteWriter(client);
+  await asking.writeText("head ");
+  await asking.release();
+  await copy(streamOf(["body"]), client);
+  assert.deepEqual(await new ByteReader(server).readAll(), utf8("head body"));
+  const answering = new ByteWriter(server);
+  await answering.writeLine("thanks");
+  await answering.close();
+  assert.equal(await new ByteReader(client).readLine(), "thanks");
+});
+
+Deno.test("bytes in shared memory come out fit for web APIs", async () => {
+  const reader = new ByteReader(streamOf([new Uint8Array(new SharedArrayBuffer(3))]));
+  assert.ok((await reader.readAll()).buffer instanceof ArrayBuffer);
 });

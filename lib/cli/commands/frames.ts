@@ -1,6 +1,7 @@
 import { join } from "node:path";
 import { makeFolder } from "../../files/target.ts";
-import { type Decoder, DecoderStream, SELF_LIMITED } from "../../framing/driver.ts";
+import { DecoderStream, SELF_LIMITED } from "../../framing/decoder_stream.ts";
+import type { Decoder } from "../../framing/driver.ts";
 import { LengthLayout } from "../../framing/length_layout.ts";
 import {
   delimitedPieces,

@@ -1,24 +1,19 @@
 import { createHash } from "node:crypto";
 import { CorruptError, LimitError, RefusedError, TruncatedError } from "../../errors.ts";
-import type { Duplex } from "../../streams/byte_streams.ts";
 import { printable } from "../../files/names.ts";
+import { inspectTarget, meansInto, type WholeFileOptions } from "../../files/target.ts";
+import { createWholeFile } from "../../files/whole_file.ts";
 import { checkSha256 } from "../../io/sha256.ts";
-import { duplexOf } from "../../io/socket.ts";
 import { StreamOutput } from "../../io/stream_output.ts";
 import { cannot } from "../../io/system_errors.ts";
-import { inspectTarget, meansInto, type WholeFileOptions } from "../../files/target.ts";
-import { Turns } from "../../streams/turns.ts";
-import { createWholeFile } from "../../files/whole_file.ts";
 import { checkLimit } from "../../streams/arguments.ts";
+import type { Duplex } from "../../streams/byte_streams.ts";
+import { duplexOf } from "../../streams/ends.ts";
 import { Pacer } from "../../streams/throttle_stream.ts";
-import { attributesOf } from "./attributes.ts";
+import { Turns } from "../../streams/turns.ts";
+import { Ledger, type TransferOptions, type TransferResult } from "../ledger.ts";
 import { expand } from "../protocol/blocks.ts";
 import { Channel } from "../protocol/channel.ts";
-import { Destination } from "./destination.ts";
-import { Folders } from "./folders.ts";
-import { IncomingFile, type Need } from "./incoming_file.ts";
-import { Ledger, type TransferOptions, type TransferResult } from "../ledger.ts";
-import { Links } from "./links.ts";
 import {
   BLOCK_BYTES,
   DIGEST_BYTES,
@@ -29,6 +24,11 @@ import {
   violation,
   WINDOW,
 } from "../protocol/messages.ts";
+import { attributesOf } from "./attributes.ts";
+import { Destination } from "./destination.ts";
+import { Folders } from "./folders.ts";
+import { IncomingFile, type Need } from "./incoming_file.ts";
+import { Links } from "./links.ts";
 import { Unstorable } from "./unstorable.ts";
 
 /** Options for {@link receive}. */

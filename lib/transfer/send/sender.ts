@@ -1,13 +1,13 @@
 import { createHash } from "node:crypto";
 import { LimitError } from "../../errors.ts";
-import type { Duplex } from "../../streams/byte_streams.ts";
-import { duplexOf } from "../../io/socket.ts";
-import { Turns } from "../../streams/turns.ts";
 import { ByteSource } from "../../streams/byte_source.ts";
+import type { Duplex } from "../../streams/byte_streams.ts";
+import { duplexOf } from "../../streams/ends.ts";
+import { Turns } from "../../streams/turns.ts";
 import { abortable, Bell, ignore, sleep } from "../../streams/waiting.ts";
+import { Ledger, type TransferOptions, type TransferResult } from "../ledger.ts";
 import { Compressor, digestOf } from "../protocol/blocks.ts";
 import { Channel } from "../protocol/channel.ts";
-import { Ledger, type TransferOptions, type TransferResult } from "../ledger.ts";
 import {
   BLOCK_BYTES,
   bytesIn,
