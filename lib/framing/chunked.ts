@@ -1,8 +1,10 @@
 import { CorruptError, LimitError, TruncatedError } from "../errors.ts";
 import { checkBytes, checkLimit } from "../streams/arguments.ts";
 import type { DecoderInput } from "../streams/byte_buffer.ts";
+import { DecoderStream, SELF_LIMITED } from "./decoder_stream.ts";
 import { delimiterSearch } from "./delimiter.ts";
-import { type Decoder, DecoderStream, EncoderStream, SELF_LIMITED } from "./driver.ts";
+import type { Decoder } from "./driver.ts";
+import { EncoderStream } from "./encoder_stream.ts";
 
 /** A chunk extension. `value` is absent for a bare name. */
 export type ChunkExtension = [name: string, value?: string];

@@ -2,7 +2,8 @@ import { CorruptError, LimitError } from "../errors.ts";
 import { checkBytes, checkLimit, checkMarker, DEFAULT_LIMIT } from "../streams/arguments.ts";
 import { ByteBuffer, type DecoderInput } from "../streams/byte_buffer.ts";
 import { concat } from "../streams/bytes.ts";
-import { DecoderStream, EncoderStream, SELF_LIMITED } from "./driver.ts";
+import { DecoderStream, SELF_LIMITED } from "./decoder_stream.ts";
+import { EncoderStream } from "./encoder_stream.ts";
 import { onTail, type TailPolicy } from "./tail.ts";
 
 /** Options for {@link DelimiterDecoderStream}. */
@@ -14,15 +15,12 @@ export interface DelimiterOptions {
 }
 
 /**
- * Returns a function that gives the length of the next frame, or -1 to wait. It remembers how far
- * it has looked, so the caller must consume each frame that it finds.
+ * Returns a function that gives the length of the next frame, or -1 to wait.
  */
 export function delimiterSearch(delimiter: Uint8Array, limit: number, what = "frame") {
-  let from = 0;
   return (input: DecoderInput): number => {
-    const index = input.indexOf(delimiter, from);
-    from = index < 0 ? input.length - delimiter.length + 1 : 0;
-    if (Math.max(index, from) > limit) {
+    const index = input.indexOf(delimiter);
+    if ((index < 0 ? input.length - delimiter.length + 1 : index) > limit) {
       throw new LimitError(`the ${what} at offset ${input.offset}`, limit);
     }
     return index;

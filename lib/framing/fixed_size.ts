@@ -1,6 +1,7 @@
 import { CorruptError } from "../errors.ts";
 import { checkBytes, checkCount } from "../streams/arguments.ts";
-import { DecoderStream, EncoderStream, SELF_LIMITED } from "./driver.ts";
+import { DecoderStream, SELF_LIMITED } from "./decoder_stream.ts";
+import { EncoderStream } from "./encoder_stream.ts";
 import { onTail, type TailPolicy } from "./tail.ts";
 
 /** Options for {@link FixedSizeDecoderStream}. */

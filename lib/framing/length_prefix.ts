@@ -1,5 +1,7 @@
 import { checkBytes, DEFAULT_LIMIT } from "../streams/arguments.ts";
-import { type Decoder, DecoderStream, EncoderStream, SELF_LIMITED } from "./driver.ts";
+import { DecoderStream, SELF_LIMITED } from "./decoder_stream.ts";
+import type { Decoder } from "./driver.ts";
+import { EncoderStream } from "./encoder_stream.ts";
 import { LengthLayout, type LengthPrefixOptions } from "./length_layout.ts";
 
 /** Options for {@link LengthPrefixEncoderStream}. */

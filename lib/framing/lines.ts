@@ -1,7 +1,9 @@
 import { CorruptError, LimitError } from "../errors.ts";
 import { checkChoice, checkLimit, DEFAULT_LIMIT } from "../streams/arguments.ts";
 import type { DecoderInput } from "../streams/byte_buffer.ts";
-import { type Decoder, DecoderStream, EncoderStream, SELF_LIMITED } from "./driver.ts";
+import { DecoderStream, SELF_LIMITED } from "./decoder_stream.ts";
+import type { Decoder } from "./driver.ts";
+import { EncoderStream } from "./encoder_stream.ts";
 import { onTail, type TailPolicy } from "./tail.ts";
 
 /** The characters that end a line. */

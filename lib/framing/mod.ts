@@ -27,7 +27,8 @@ export {
   DelimiterEncoderStream,
   type DelimiterOptions,
 } from "./delimiter.ts";
-export { type Decoder, type DecoderOptions, DecoderStream } from "./driver.ts";
+export { type DecoderOptions, DecoderStream } from "./decoder_stream.ts";
+export type { Decoder } from "./driver.ts";
 export {
   FixedSizeDecoderStream,
   FixedSizeEncoderStream,
@@ -62,3 +63,4 @@ export {
   type PacketOptions,
 } from "./packets.ts";
 export type { TailPolicy } from "./tail.ts";
+export { type Encoder, EncoderStream } from "./encoder_stream.ts";

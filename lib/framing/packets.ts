@@ -3,7 +3,9 @@ import { checkBytes, checkLimit, checkMarker, DEFAULT_LIMIT } from "../streams/a
 import type { DecoderInput } from "../streams/byte_buffer.ts";
 import { getUint, putUint } from "../streams/bytes.ts";
 import { crc32 } from "./crc32.ts";
-import { type Decoder, DecoderStream, EncoderStream, SELF_LIMITED } from "./driver.ts";
+import { DecoderStream, SELF_LIMITED } from "./decoder_stream.ts";
+import type { Decoder } from "./driver.ts";
+import { EncoderStream } from "./encoder_stream.ts";
 
 /**
  * A typed message. On the wire, with big-endian integers:

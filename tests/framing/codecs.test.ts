@@ -3,7 +3,7 @@
 import assert from "node:assert/strict";
 import fc from "npm:fast-check@^4.3.0";
 import * as framing from "../../lib/framing/mod.ts";
-import { drain, join, manual, readAll, streamOf } from "../support/bytes.ts";
+import { drain, join, manual, readAll, streamOf, text, utf8 } from "../support/bytes.ts";
 
 const bytes = (constraints) => fc.uint8Array({ maxLength: 20, ...constraints });
 
@@ -20,6 +20,18 @@ function packets(options) {
     frame: fc.record({ type: fc.nat(255), payload: bytes() }, { noNullPrototype: true }),
     encoder: () => new framing.PacketEncoderStream(options),
     decoder: () => new framing.PacketDecoderStream(options),
+  };
+}
+
+const LF = Uint8Array.of(10);
+const word = fc.stringMatching(/^[a-z]{1,7}$/);
+
+/** A codec as a user would first write it, with a limit that damage can reach. */
+function naive(frame, encode, decode) {
+  return {
+    frame,
+    encoder: () => new framing.EncoderStream({ encode }),
+    decoder: () => new framing.DecoderStream({ decode }, { maxBufferBytes: 8 }),
   };
 }
 
@@ -62,6 +74,34 @@ const CODECS = {
     encoder: () => new framing.LineEncoderStream(),
     decoder: () => new framing.LineDecoderStream({ tail: "error" }),
   },
+  "a user's lines, which skip blank ones": {
+    ...naive(word, (line) => utf8(`\n\n${line}\n`), (input) => {
+      const end = input.indexOf(LF);
+      if (end < 0) return;
+      const line = text(input.take(end + 1).subarray(0, end));
+      if (line !== "") return line;
+    }),
+    blanks: 2,
+  },
+  "a user's counted bytes": naive(
+    bytes({ maxLength: 7 }),
+    (frame) => [Uint8Array.of(frame.length), frame],
+    (input) => {
+      if (input.has(1) && input.has(1 + input.uint(0, 1))) {
+        return input.take(1 + input.uint(0, 1)).subarray(1);
+      }
+    },
+  ),
+  "a user's JSON, null included": naive(
+    fc.constantFrom(null, false, 0, ""),
+    (value) => utf8(`${JSON.stringify(value)};`),
+    (input) => {
+      const end = input.indexOf(";");
+      if (end < 0) return;
+      const json = text(input.take(end + 1)).slice(0, -1);
+      return /^(null|false|0|"")$/.test(json) ? JSON.parse(json) : json;
+    },
+  ),
   packets: packets({}),
   "packets that recover": packets({ magic: "\0", onDamage() {} }),
   // It passes data on as it comes, so its frames are compared joined, and only its end mark is whole.
@@ -93,7 +133,7 @@ const check = (numRuns, ...property) =>
   fc.assert(fc.asyncProperty(...property), { seed: 20, numRuns });
 
 for (const [name, codec] of Object.entries(CODECS)) {
-  const { input = (frame) => frame, output = (frame) => frame, continuous } = codec;
+  const { input = (frame) => frame, output = (frame) => frame, continuous, blanks = 0 } = codec;
   const frames = fc.array(codec.frame, { maxLength: 5 });
   const comparable = (values) => continuous ? join(values) : values;
   const encode = (values) =>
@@ -126,7 +166,7 @@ for (const [name, codec] of Object.entries(CODECS)) {
           assert.deepEqual(result.values, join(values).subarray(0, result.values.length));
           assert.ok(result.values.length >= whole.length);
         } else assert.deepEqual(result.values, whole);
-        const clean = !continuous && (cut === 0 || ends.includes(cut));
+        const clean = !continuous && [0, ...ends].some((end) => cut >= end && cut <= end + blanks);
         assert.equal(result.error?.name, clean ? undefined : "TruncatedError");
       }
     }));
