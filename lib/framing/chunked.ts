@@ -1,8 +1,7 @@
 import { CorruptError, LimitError, TruncatedError } from "../errors.ts";
-import { checkBytes, checkLimit } from "../streams/arguments.ts";
+import { checkBytes, checkLimit, checkOptions } from "../streams/arguments.ts";
 import type { DecoderInput } from "../streams/byte_buffer.ts";
 import { DecoderStream, SELF_LIMITED } from "./decoder_stream.ts";
-import { delimiterSearch } from "./delimiter.ts";
 import type { Decoder } from "./driver.ts";
 import { EncoderStream } from "./encoder_stream.ts";
 
@@ -66,12 +65,11 @@ function parseTrailer(line: string, offset: number): Trailer {
   return [line.slice(0, colon), /[^ \t](?:[^]*[^ \t])?/.exec(line.slice(colon + 1))?.[0] ?? ""];
 }
 
-class ChunkedDecoder implements Decoder<Uint8Array> {
+class ChunkedDecoder implements Decoder<Uint8Array<ArrayBuffer>> {
   done = false;
   readonly trailers: Trailer[] = [];
   readonly #onChunk: ChunkedDecoderOptions["onChunk"];
   readonly #limit: number;
-  readonly #findLineFeed: (input: DecoderInput) => number;
   #state: "header" | "data" | "data end" | "trailers" = "header";
   #size = 0;
   #left = 0;
@@ -80,10 +78,9 @@ class ChunkedDecoder implements Decoder<Uint8Array> {
   constructor({ onChunk, maxHeaderBytes = 16 * 1024 }: ChunkedDecoderOptions) {
     this.#onChunk = onChunk;
     this.#limit = checkLimit("maxHeaderBytes", maxHeaderBytes);
-    this.#findLineFeed = delimiterSearch(CRLF.subarray(1), this.#limit, "header line");
   }
 
-  decode(input: DecoderInput): Uint8Array | undefined {
+  decode(input: DecoderInput): Uint8Array<ArrayBuffer> | undefined {
     while (input.length > 0 && !this.done) {
       const { offset } = input;
       if (this.#state === "data") {
@@ -131,7 +128,10 @@ class ChunkedDecoder implements Decoder<Uint8Array> {
   }
 
   #line(input: DecoderInput): string | undefined {
-    const index = this.#findLineFeed(input);
+    const index = input.indexOf(CRLF[1]);
+    if ((index < 0 ? input.length : index) > this.#limit) {
+      throw new LimitError(`the header line at offset ${input.offset}`, this.#limit);
+    }
     if (index < 0) return;
     if (index === 0 || input.uint(index - 1, 1) !== CRLF[0]) {
       throw new CorruptError(`the line at offset ${input.offset} ends in LF, not CRLF`);
@@ -161,13 +161,13 @@ class ChunkedDecoder implements Decoder<Uint8Array> {
  * assert.equal(await reader.readLine(), "next");
  * ```
  */
-export class ChunkedDecoderStream extends DecoderStream<Uint8Array> {
+export class ChunkedDecoderStream extends DecoderStream<Uint8Array<ArrayBuffer>> {
   /** The trailers, in order. Complete once the stream has ended. */
   readonly trailers: readonly Trailer[];
 
   /** Extensions are checked, and ignored unless `onChunk` is given. */
-  constructor(options: ChunkedDecoderOptions = {}) {
-    const decoder = new ChunkedDecoder(options);
+  constructor(options?: ChunkedDecoderOptions) {
+    const decoder = new ChunkedDecoder(checkOptions(options, "{ maxHeaderBytes: 1000 }"));
     super(decoder, SELF_LIMITED);
     this.trailers = decoder.trailers;
   }
@@ -205,7 +205,8 @@ function lineBytes(text: string): Uint8Array {
  */
 export class ChunkedEncoderStream extends EncoderStream<Uint8Array> {
   /** By default there are no extensions and no trailers. */
-  constructor({ extensions, trailers }: ChunkedEncoderOptions = {}) {
+  constructor(options?: ChunkedEncoderOptions) {
+    const { extensions, trailers } = checkOptions(options, "{ trailers: () => [] }");
     super({
       encode(data) {
         if (checkBytes(data).length === 0) return [];

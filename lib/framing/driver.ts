@@ -20,8 +20,8 @@ export interface Decoder<T> {
    */
   decode(input: DecoderInput): T | undefined;
   /**
-   * Called in place of waiting once the stream has ended, until it returns `undefined`. Bytes that
-   * are still unconsumed then are a `TruncatedError`.
+   * Called in place of waiting once the stream has ended, until it neither consumes nor returns
+   * anything. Bytes that are still unconsumed then are a `TruncatedError`.
    */
   end?(input: DecoderInput): T | undefined;
   /** Set by a format that marks its own end, once that mark is consumed. */
@@ -76,10 +76,8 @@ export class Driver<T> implements Producer<T> {
     while (!decoder.done) {
       const { offset } = input;
       let frame = limited ? input.within(this.#limit, decode) : decoder.decode(input);
-      if (frame === undefined && input.offset === offset && this.#ended && !decoder.done) {
-        frame = decoder.end?.(input);
-        if (frame === undefined) break;
-      }
+      const waiting = frame === undefined && input.offset === offset;
+      if (waiting && this.#ended && !decoder.done) frame = decoder.end?.(input);
       if (frame !== undefined) frames.push(frame);
       if (input.offset > offset) standing = 0;
       else if (frame === undefined) break;

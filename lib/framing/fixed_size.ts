@@ -1,5 +1,5 @@
 import { CorruptError } from "../errors.ts";
-import { checkBytes, checkCount } from "../streams/arguments.ts";
+import { checkBytes, checkCount, checkOptions } from "../streams/arguments.ts";
 import { DecoderStream, SELF_LIMITED } from "./decoder_stream.ts";
 import { EncoderStream } from "./encoder_stream.ts";
 import { onTail, type TailPolicy } from "./tail.ts";
@@ -23,9 +23,10 @@ export interface FixedSizeOptions {
  * assert.deepEqual(await Array.fromAsync(records, (record) => record.length), [128, 128, 44]);
  * ```
  */
-export class FixedSizeDecoderStream extends DecoderStream<Uint8Array> {
+export class FixedSizeDecoderStream extends DecoderStream<Uint8Array<ArrayBuffer>> {
   /** Each record is `size` bytes. */
-  constructor(size: number, { tail = "error" }: FixedSizeOptions = {}) {
+  constructor(size: number, options?: FixedSizeOptions) {
+    const { tail = "error" } = checkOptions(options, '{ tail: "emit" }');
     checkCount("size", size, 1);
     super({
       decode: (input) => input.has(size) ? input.take(size) : undefined,

@@ -1,5 +1,6 @@
-import { checkCount } from "../streams/arguments.ts";
+import { checkCount, checkOptions } from "../streams/arguments.ts";
 import { ByteSource } from "../streams/byte_source.ts";
+import { readableOf } from "../streams/ends.ts";
 import { ExactLengthStream } from "../streams/length_streams.ts";
 import { produce, type Producer, PullTransform } from "../streams/pull_transform.ts";
 import { Bell, ignore } from "../streams/waiting.ts";
@@ -8,11 +9,11 @@ import { LengthLayout, type LengthPrefix } from "./length_layout.ts";
 import { lengthPrefixPieces, type Piece } from "./pieces.ts";
 
 /** A frame whose bytes are a stream. */
-export interface LargeFrame {
+export interface LargeFrame<Chunk extends Uint8Array = Uint8Array> {
   /** How many bytes `body` holds. */
   length: number;
   /** The bytes. */
-  body: ReadableStream<Uint8Array>;
+  body: ReadableStream<Chunk>;
 }
 
 /** Options for {@link LargeFrameDecoderStream} and {@link LargeFrameEncoderStream}. */
@@ -25,12 +26,16 @@ export interface LargeFrameOptions {
   maxFrameBytes?: number;
 }
 
-function layoutOf({ prefix = "u64", littleEndian, maxFrameBytes }: LargeFrameOptions) {
+function layoutOf(options: LargeFrameOptions) {
+  const { prefix = "u64", littleEndian, maxFrameBytes } = checkOptions(
+    options,
+    '{ prefix: "u32" }',
+  );
   return new LengthLayout({ prefix, littleEndian, maxFrameBytes }, Infinity);
 }
 
 /** Hands the pieces of successive frames to one body after another. */
-class Bodies implements Producer<LargeFrame> {
+class Bodies implements Producer<LargeFrame<Uint8Array<ArrayBuffer>>> {
   readonly closed: Promise<unknown>;
   readonly #driver: Driver<Piece>;
   readonly #bodyEnded = new Bell();
@@ -50,7 +55,7 @@ class Bodies implements Producer<LargeFrame> {
     while (this.#open?.wanted) await this.#bodyEnded.wait();
   }
 
-  async next(): Promise<LargeFrame[] | null> {
+  async next(): Promise<LargeFrame<Uint8Array<ArrayBuffer>>[] | null> {
     while (this.#open?.wanted && this.#open.body.locked) await this.#bodyEnded.wait();
     if (this.#open) {
       this.#open.wanted = false;
@@ -68,9 +73,9 @@ class Bodies implements Producer<LargeFrame> {
     return this.#driver.cancel(reason);
   }
 
-  #body(): ReadableStream<Uint8Array> {
+  #body(): ReadableStream<Uint8Array<ArrayBuffer>> {
     let whole = false;
-    const body = produce<Uint8Array>({
+    const body = produce<Uint8Array<ArrayBuffer>>({
       next: async () => {
         while (!whole) {
           if (open.wanted) await this.#load();
@@ -124,7 +129,8 @@ class Bodies implements Producer<LargeFrame> {
  * }
  * ```
  */
-export class LargeFrameDecoderStream extends PullTransform<Uint8Array, LargeFrame> {
+export class LargeFrameDecoderStream
+  extends PullTransform<Uint8Array, LargeFrame<Uint8Array<ArrayBuffer>>> {
   /** By default, a frame is a big-endian 64-bit length and that many bytes. */
   constructor(options: LargeFrameOptions = {}) {
     const decoder = lengthPrefixPieces(layoutOf(options));
@@ -146,13 +152,13 @@ export class LargeFrameDecoderStream extends PullTransform<Uint8Array, LargeFram
  * assert.equal((await new Response(wire).bytes()).length, 8 + 2);
  * ```
  */
-export class LargeFrameEncoderStream extends PullTransform<LargeFrame, Uint8Array> {
+export class LargeFrameEncoderStream extends PullTransform<LargeFrame, Uint8Array<ArrayBuffer>> {
   /** By default, a frame is a big-endian 64-bit length and that many bytes. */
   constructor(options: LargeFrameOptions = {}) {
     const layout = layoutOf(options);
     super((input) => {
       const frames = input.getReader();
-      let body: ReadableStreamDefaultReader<Uint8Array> | undefined;
+      let body: ReadableStreamDefaultReader<Uint8Array<ArrayBuffer>> | undefined;
       return produce({
         async next() {
           const chunk = await body?.read();
@@ -160,7 +166,7 @@ export class LargeFrameEncoderStream extends PullTransform<LargeFrame, Uint8Arra
           const { done, value: frame } = await frames.read();
           if (done) return null;
           const exact = new ExactLengthStream(checkCount("length", frame.length));
-          body = frame.body.pipeThrough(exact).getReader();
+          body = readableOf(frame.body).pipeThrough(exact).getReader();
           return [layout.head(frame.length).bytes];
         },
         closed: frames.closed,

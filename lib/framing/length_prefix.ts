@@ -1,8 +1,9 @@
-import { checkBytes, DEFAULT_LIMIT } from "../streams/arguments.ts";
+import { checkBytes, checkLimit, checkOptions, DEFAULT_LIMIT } from "../streams/arguments.ts";
 import { DecoderStream, SELF_LIMITED } from "./decoder_stream.ts";
 import type { Decoder } from "./driver.ts";
 import { EncoderStream } from "./encoder_stream.ts";
 import { LengthLayout, type LengthPrefixOptions } from "./length_layout.ts";
+import { Dropper, type OversizedOptions } from "./oversized.ts";
 
 /** Options for {@link LengthPrefixEncoderStream}. */
 export interface LengthPrefixEncoderOptions extends LengthPrefixOptions {
@@ -10,15 +11,27 @@ export interface LengthPrefixEncoderOptions extends LengthPrefixOptions {
   header?: Uint8Array;
 }
 
-export function lengthPrefixDecoder(options: LengthPrefixOptions): Decoder<Uint8Array> {
-  const layout = new LengthLayout(options, DEFAULT_LIMIT);
+/** Options for {@link LengthPrefixDecoderStream}. */
+export interface LengthPrefixDecoderOptions extends LengthPrefixOptions, OversizedOptions {}
+
+const EXAMPLE = '{ prefix: "u16" }';
+
+export function lengthPrefixDecoder(
+  options: LengthPrefixDecoderOptions,
+): Decoder<Uint8Array<ArrayBuffer>> {
+  const dropper = Dropper.from(options);
+  const limit = checkLimit("maxFrameBytes", options.maxFrameBytes ?? DEFAULT_LIMIT);
+  const layout = new LengthLayout({ ...options, maxFrameBytes: dropper ? Infinity : limit }, limit);
   return {
     decode(input) {
+      if (dropper?.active) return dropper.dropCounted(input);
       const size = layout.measure(input);
+      if (dropper && size - layout.strip > limit) return dropper.dropCounted(input, size);
       if (size === 0 || !input.has(size)) return;
       input.skip(layout.strip);
       return input.take(size - layout.strip);
     },
+    end: (input) => dropper?.end(input, "error"),
   };
 }
 
@@ -35,11 +48,22 @@ export function lengthPrefixDecoder(options: LengthPrefixOptions): Decoder<Uint8
  * const frames = wire.pipeThrough(new LengthPrefixDecoderStream({ prefix: "u16" }));
  * assert.deepEqual(await Array.fromAsync(frames), [Uint8Array.of(7, 8), Uint8Array.of()]);
  * ```
+ *
+ * @example Frames fit the platform's APIs
+ * ```ts
+ * import { LengthPrefixDecoderStream } from "@sluice/sluice/framing";
+ * import assert from "node:assert/strict";
+ *
+ * const wire = new Blob([Uint8Array.of(0, 0, 0, 2), "{}"]).stream();
+ * for await (const frame of wire.pipeThrough(new LengthPrefixDecoderStream())) {
+ *   assert.deepEqual(await new Response(frame).json(), {});
+ * }
+ * ```
  */
-export class LengthPrefixDecoderStream extends DecoderStream<Uint8Array> {
+export class LengthPrefixDecoderStream extends DecoderStream<Uint8Array<ArrayBuffer>> {
   /** By default, a frame is a big-endian 32-bit length and that many bytes. */
-  constructor(options: LengthPrefixOptions = {}) {
-    super(lengthPrefixDecoder(options), SELF_LIMITED);
+  constructor(options?: LengthPrefixDecoderOptions) {
+    super(lengthPrefixDecoder(checkOptions(options, EXAMPLE)), SELF_LIMITED);
   }
 }
 
@@ -61,7 +85,7 @@ export class LengthPrefixDecoderStream extends DecoderStream<Uint8Array> {
 export class LengthPrefixEncoderStream extends EncoderStream<Uint8Array> {
   /** By default, a frame is a big-endian 32-bit length and that many bytes. */
   constructor(options: LengthPrefixEncoderOptions = {}) {
-    const layout = new LengthLayout(options, DEFAULT_LIMIT);
+    const layout = new LengthLayout(checkOptions(options, EXAMPLE), DEFAULT_LIMIT);
     super({
       encode(frame) {
         const { bytes, overlap } = layout.head(checkBytes(frame).length, options.header, frame);

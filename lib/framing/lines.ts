@@ -1,10 +1,11 @@
 import { CorruptError, LimitError } from "../errors.ts";
-import { checkChoice, checkLimit, DEFAULT_LIMIT } from "../streams/arguments.ts";
+import { checkChoice, checkLimit, checkOptions, DEFAULT_LIMIT } from "../streams/arguments.ts";
 import type { DecoderInput } from "../streams/byte_buffer.ts";
 import { DecoderStream, SELF_LIMITED } from "./decoder_stream.ts";
 import type { Decoder } from "./driver.ts";
 import { EncoderStream } from "./encoder_stream.ts";
-import { onTail, type TailPolicy } from "./tail.ts";
+import { Dropper, type OversizedOptions } from "./oversized.ts";
+import { checkTail, onTail, type TailPolicy } from "./tail.ts";
 
 /** The characters that end a line. */
 export type LineEnding = "\n" | "\r\n" | "\r";
@@ -22,7 +23,7 @@ export interface Line {
 }
 
 /** Options for {@link LineDecoderStream}. */
-export interface LineOptions {
+export interface LineOptions extends OversizedOptions {
   /** A `TextDecoder` label, such as "windows-1252". A byte order mark wins. Default: "utf-8". */
   encoding?: string;
   /** Whether invalid text is a `CorruptError` or becomes U+FFFD. Default: "error". */
@@ -31,6 +32,8 @@ export interface LineOptions {
   maxLineBytes?: number;
   /** What becomes of a last line with no ending. Default: "emit". */
   tail?: TailPolicy;
+  /** Whether a CR with no LF after it ends a line. If not, it is text, as in JSON. Default: true. */
+  crEndsLine?: boolean;
 }
 
 /** Options for {@link LineEncoderStream}. */
@@ -54,7 +57,9 @@ const MARKS: [encoding: string, mark: number[]][] = [
 class LineDecoder implements Decoder<Line> {
   readonly #fatal: boolean;
   readonly #limit: number;
-  readonly #tail: (input: DecoderInput) => Line | undefined;
+  readonly #tail: TailPolicy;
+  readonly #crEndsLine: boolean;
+  readonly #dropper: Dropper | undefined;
   #text!: TextDecoder;
   /** Bytes in a code unit, and which of them is the low one. */
   #unit = 1;
@@ -67,7 +72,9 @@ class LineDecoder implements Decoder<Line> {
   constructor({ encoding = "utf-8", invalid = "error", tail = "emit", ...options }: LineOptions) {
     this.#fatal = checkChoice("invalid", invalid, ["error", "replace"]) === "error";
     this.#limit = checkLimit("maxLineBytes", options.maxLineBytes ?? DEFAULT_LIMIT);
-    this.#tail = onTail(tail, (input) => this.#take(input, input.length, ""));
+    this.#tail = checkTail(tail);
+    this.#crEndsLine = options.crEndsLine ?? true;
+    this.#dropper = Dropper.from(options);
     this.#use(encoding);
   }
 
@@ -76,25 +83,29 @@ class LineDecoder implements Decoder<Line> {
     const bytes = input.peek(input.length);
     const unit = this.#unit;
     let at = this.#scanned;
-    let code = 0;
     for (; at + unit <= bytes.length; at += unit) {
       if (bytes[at + this.#low] > CR) continue;
-      code = this.#codeAt(bytes, at);
-      if (code === LF || code === CR) break;
+      const code = this.#codeAt(bytes, at);
+      if (code === LF) return this.#take(input, at, "\n");
+      if (code !== CR) continue;
+      // Only the next code unit, or the end, tells CR from CRLF.
+      const followed = at + 2 * unit <= bytes.length;
+      if (followed && this.#codeAt(bytes, at + unit) === LF) return this.#take(input, at, "\r\n");
+      if (!followed && !this.#ended) break;
+      if (this.#crEndsLine) return this.#take(input, at, "\r");
     }
-    this.#scanned = at;
-    if (code === LF) return this.#take(input, at, "\n");
-    // Only the next code unit, or the end, tells CR from CRLF.
-    if (code === CR && at + 2 * unit <= bytes.length) {
-      return this.#take(input, at, this.#codeAt(bytes, at + unit) === LF ? "\r\n" : "\r");
-    }
-    if (code === CR && this.#ended) return this.#take(input, at, "\r");
-    this.#checkLength(at);
+    const dropping = this.#isOversized(at);
+    this.#scanned = dropping ? 0 : at;
+    if (dropping) this.#dropper!.drop(input, at);
   }
 
   end(input: DecoderInput): Line | undefined {
     this.#ended = true;
-    return this.decode(input) ?? this.#tail(input);
+    const { offset } = input;
+    const line = this.decode(input);
+    if (line || input.offset > offset) return line;
+    this.#dropper?.end(input, this.#tail);
+    return onTail(this.#tail, () => this.#take(input, input.length, ""))(input);
   }
 
   #codeAt(bytes: Uint8Array, at: number): number {
@@ -124,14 +135,18 @@ class LineDecoder implements Decoder<Line> {
     this.#low = this.#text.encoding === "utf-16be" ? 1 : 0;
   }
 
-  #checkLength(length: number): void {
-    if (length > this.#limit) throw new LimitError(`line ${this.#lines + 1}`, this.#limit);
+  /** Whether a line that has `length` more bytes is to be dropped. */
+  #isOversized(length: number): boolean {
+    if (length <= this.#limit) return this.#dropper?.active ?? false;
+    if (this.#dropper) return true;
+    throw new LimitError(`line ${this.#lines + 1}`, this.#limit);
   }
 
-  #take(input: DecoderInput, length: number, ending: Line["ending"]): Line {
-    this.#checkLength(length);
+  #take(input: DecoderInput, length: number, ending: Line["ending"]): Line | undefined {
+    const dropping = this.#isOversized(length);
     this.#lines++;
     this.#scanned = 0;
+    if (dropping) return this.#dropper!.finish(input, length + ending.length * this.#unit);
     const offset = input.offset;
     let text: string;
     try {
@@ -180,7 +195,7 @@ function looksWide(text: string): boolean {
 export class LineDecoderStream extends DecoderStream<Line> {
   /** By default, reads UTF-8, or UTF-16 if a byte order mark says so. */
   constructor(options: LineOptions = {}) {
-    super(new LineDecoder(options), SELF_LIMITED);
+    super(new LineDecoder(checkOptions(options, '{ encoding: "latin1" }')), SELF_LIMITED);
   }
 }
 
@@ -200,7 +215,8 @@ export class LineDecoderStream extends DecoderStream<Line> {
  */
 export class LineEncoderStream extends EncoderStream<string> {
   /** By default, lines end in LF. */
-  constructor({ ending = "\n" }: LineEncoderOptions = {}) {
+  constructor(options?: LineEncoderOptions) {
+    const { ending = "\n" } = checkOptions(options, '{ ending: "\\r\\n" }');
     checkChoice("ending", ending, ["\n", "\r\n", "\r"]);
     const utf8 = new TextEncoder();
     super({

@@ -27,6 +27,11 @@ export {
   DelimiterEncoderStream,
   type DelimiterOptions,
 } from "./delimiter.ts";
+export {
+  ContentLengthDecoderStream,
+  ContentLengthEncoderStream,
+  type ContentLengthOptions,
+} from "./content_length.ts";
 export { type DecoderOptions, DecoderStream } from "./decoder_stream.ts";
 export type { Decoder } from "./driver.ts";
 export {
@@ -42,6 +47,7 @@ export {
 } from "./large_frames.ts";
 export type { LengthPrefix, LengthPrefixOptions } from "./length_layout.ts";
 export {
+  type LengthPrefixDecoderOptions,
   LengthPrefixDecoderStream,
   type LengthPrefixEncoderOptions,
   LengthPrefixEncoderStream,
@@ -62,5 +68,6 @@ export {
   PacketEncoderStream,
   type PacketOptions,
 } from "./packets.ts";
+export type { Oversized, OversizedOptions } from "./oversized.ts";
 export type { TailPolicy } from "./tail.ts";
 export { type Encoder, EncoderStream } from "./encoder_stream.ts";

@@ -1,5 +1,11 @@
 import { CorruptError, LimitError } from "../errors.ts";
-import { checkBytes, checkLimit, checkMarker, DEFAULT_LIMIT } from "../streams/arguments.ts";
+import {
+  checkBytes,
+  checkLimit,
+  checkMarker,
+  checkOptions,
+  DEFAULT_LIMIT,
+} from "../streams/arguments.ts";
 import type { DecoderInput } from "../streams/byte_buffer.ts";
 import { getUint, putUint } from "../streams/bytes.ts";
 import { crc32 } from "./crc32.ts";
@@ -18,11 +24,11 @@ import { EncoderStream } from "./encoder_stream.ts";
  *
  * The header check covers the magic, type and length, so a damaged length is never believed.
  */
-export interface Packet {
+export interface Packet<Payload extends Uint8Array = Uint8Array> {
   /** From 0 to 255. */
   type: number;
   /** The content. */
-  payload: Uint8Array;
+  payload: Payload;
 }
 
 /** Options for {@link PacketEncoderStream}. */
@@ -67,7 +73,10 @@ export class PacketFormat {
   readonly overhead: number;
 
   constructor(options: PacketOptions) {
-    const { magic = Uint8Array.of(0xa5, 0x5a), checksum = crc32 } = options;
+    const { magic = Uint8Array.of(0xa5, 0x5a), checksum = crc32 } = checkOptions(
+      options,
+      '{ magic: "PK" }',
+    );
     this.magic = checkMarker("magic", magic);
     const limit = checkLimit("maxPayloadBytes", options.maxPayloadBytes ?? DEFAULT_LIMIT);
     this.limit = Math.min(limit, 0xffffffff);
@@ -99,7 +108,7 @@ export class PacketFormat {
   }
 }
 
-export class PacketDecoder implements Decoder<Packet> {
+export class PacketDecoder implements Decoder<Packet<Uint8Array<ArrayBuffer>>> {
   readonly #format: PacketFormat;
   readonly #onDamage: PacketDecoderOptions["onDamage"];
   /** The payload length in the checked header at the front of the input. */
@@ -112,7 +121,7 @@ export class PacketDecoder implements Decoder<Packet> {
     this.#onDamage = onDamage;
   }
 
-  decode(input: DecoderInput): Packet | undefined {
+  decode(input: DecoderInput): Packet<Uint8Array<ArrayBuffer>> | undefined {
     const { headerBytes, overhead, checksum } = this.#format;
     while ((this.#length ??= this.#findHeader(input)) !== undefined) {
       const size = overhead + this.#length;
@@ -132,7 +141,7 @@ export class PacketDecoder implements Decoder<Packet> {
     }
   }
 
-  end(input: DecoderInput): Packet | undefined {
+  end(input: DecoderInput): Packet<Uint8Array<ArrayBuffer>> | undefined {
     // A packet that lost bytes may hide whole ones behind it. If it hides none, it is a cut.
     while (this.#onDamage && this.#length !== undefined) {
       const { magic, headerBytes } = this.#format;
@@ -211,7 +220,7 @@ export class PacketDecoder implements Decoder<Packet> {
  * assert.equal(skipped, 5);
  * ```
  */
-export class PacketDecoderStream extends DecoderStream<Packet> {
+export class PacketDecoderStream extends DecoderStream<Packet<Uint8Array<ArrayBuffer>>> {
   /** The magic and checksum must be those of the encoder. */
   constructor(options: PacketDecoderOptions = {}) {
     super(new PacketDecoder(new PacketFormat(options), options.onDamage), SELF_LIMITED);

@@ -16,7 +16,7 @@ export interface Piece {
   offset: number;
   /** The length of the whole frame, where the format tells it in advance. */
   length?: number;
-  bytes: Uint8Array;
+  bytes: Uint8Array<ArrayBuffer>;
   last: boolean;
 }
 

@@ -7,12 +7,16 @@ import type { DecoderInput } from "../streams/byte_buffer.ts";
  */
 export type TailPolicy = "error" | "emit" | "drop";
 
+export function checkTail(policy: TailPolicy): TailPolicy {
+  return checkChoice("tail", policy, ["error", "emit", "drop"]);
+}
+
 /** A decoder's `end` for a policy. `emit` consumes all the input and makes a frame of it. */
 export function onTail<T>(
   policy: TailPolicy,
   emit: (input: DecoderInput) => T,
 ): (input: DecoderInput) => T | undefined {
-  checkChoice("tail", policy, ["error", "emit", "drop"]);
+  checkTail(policy);
   return (input) => {
     if (policy === "drop") input.skip(input.length);
     return policy === "emit" && input.length > 0 ? emit(input) : undefined;

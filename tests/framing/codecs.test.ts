@@ -102,6 +102,22 @@ const CODECS = {
       return /^(null|false|0|"")$/.test(json) ? JSON.parse(json) : json;
     },
   ),
+  "several delimiters, kept": {
+    frame: word.map((letters) => utf8(`${letters}${letters.length % 2 ? "\n" : "<>"}`)),
+    encoder: () => new framing.EncoderStream({ encode: (frame) => frame }),
+    decoder: () => new framing.DelimiterDecoderStream(["\n", "<>"], { keepDelimiter: true }),
+  },
+  "lines that a CR does not end": {
+    frame: word.map((letters) => `\r${letters}`),
+    output: ({ text }) => text,
+    encoder: () => new framing.EncoderStream({ encode: (line) => utf8(`${line}\r\n`) }),
+    decoder: () => new framing.LineDecoderStream({ tail: "error", crEndsLine: false }),
+  },
+  "Content-Length": {
+    frame: bytes(),
+    encoder: () => new framing.ContentLengthEncoderStream(),
+    decoder: () => new framing.ContentLengthDecoderStream({ maxHeaderBytes: 25 }),
+  },
   packets: packets({}),
   "packets that recover": packets({ magic: "\0", onDamage() {} }),
   // It passes data on as it comes, so its frames are compared joined, and only its end mark is whole.

@@ -1,0 +1,131 @@
+import { CorruptError, LimitError } from "../errors.ts";
+import { checkBytes, checkLimit, checkOptions, DEFAULT_LIMIT } from "../streams/arguments.ts";
+import type { DecoderInput } from "../streams/byte_buffer.ts";
+import { DecoderStream, SELF_LIMITED } from "./decoder_stream.ts";
+import type { Decoder } from "./driver.ts";
+import { EncoderStream } from "./encoder_stream.ts";
+import { Dropper, type OversizedOptions } from "./oversized.ts";
+
+/** Options for {@link ContentLengthDecoderStream}. */
+export interface ContentLengthOptions extends OversizedOptions {
+  /** The most bytes in a body, checked at its header. Default: 32 MiB. */
+  maxFrameBytes?: number;
+  /** The most bytes in a header, not counting the blank line that ends it. Default: 16 KiB. */
+  maxHeaderBytes?: number;
+}
+
+const LF = 0x0a;
+const FIELD = /^([!#$%&'*+.^_`|~\w-]+):[ \t]*([^\r]*)\r$/;
+
+class ContentLengthDecoder implements Decoder<Uint8Array<ArrayBuffer>> {
+  readonly #limit: number;
+  readonly #headerLimit: number;
+  readonly #dropper: Dropper | undefined;
+  readonly #latin1 = new TextDecoder("latin1");
+  /** How many bytes of the header have been parsed, and the length that they gave. */
+  #parsed = 0;
+  #length: number | undefined;
+  #headerEnded = false;
+
+  constructor(options: ContentLengthOptions) {
+    this.#limit = checkLimit("maxFrameBytes", options.maxFrameBytes ?? DEFAULT_LIMIT);
+    this.#headerLimit = checkLimit("maxHeaderBytes", options.maxHeaderBytes ?? 16 * 1024);
+    this.#dropper = Dropper.from(options);
+  }
+
+  decode(input: DecoderInput): Uint8Array<ArrayBuffer> | undefined {
+    if (this.#dropper?.active) return this.#dropper.dropCounted(input);
+    while (!this.#headerEnded) if (!this.#parseLine(input)) return;
+    const [header, length] = [this.#parsed, this.#length];
+    if (length === undefined) throw malformed(input, "has no Content-Length");
+    const oversized = length > this.#limit;
+    if (oversized && !(this.#dropper && Number.isSafeInteger(input.offset + header + length))) {
+      throw new LimitError(`the message of ${length} bytes at offset ${input.offset}`, this.#limit);
+    }
+    if (!oversized && !input.has(header + length)) return;
+    [this.#parsed, this.#length, this.#headerEnded] = [0, undefined, false];
+    if (oversized) return this.#dropper!.dropCounted(input, header + length);
+    input.skip(header);
+    return input.take(length);
+  }
+
+  end(input: DecoderInput): undefined {
+    this.#dropper?.end(input, "error");
+  }
+
+  /** Line by line, so that a peer that prints something else fails at once, and does not hang. */
+  #parseLine(input: DecoderInput): boolean {
+    const end = input.indexOf(LF, this.#parsed);
+    if ((end < 0 ? input.length : end) > this.#headerLimit + 1) {
+      throw new LimitError(`the header at offset ${input.offset}`, this.#headerLimit);
+    }
+    if (end < 0) return false;
+    const line = this.#latin1.decode(input.peek(end).subarray(this.#parsed));
+    this.#parsed = end + 1;
+    if (line === "\r") return this.#headerEnded = true;
+    const [, name, value] = FIELD.exec(line) ?? [];
+    if (!name) {
+      const start = JSON.stringify(line.slice(0, 60).replace(/[^\r -~]/g, "?"));
+      throw malformed(input, `has the line ${start}, which is not "Name: value" and CRLF`);
+    }
+    if (name.toLowerCase() !== "content-length") return true;
+    if (!/^\d+[ \t]*$/.test(value)) {
+      throw malformed(input, "has a Content-Length that is no number");
+    }
+    if ((this.#length ??= Number(value)) !== Number(value)) {
+      throw malformed(input, "has two lengths");
+    }
+    return true;
+  }
+}
+
+function malformed({ offset }: DecoderInput, fault: string): CorruptError {
+  return new CorruptError(`the header at offset ${offset} ${fault}`);
+}
+
+/**
+ * Splits bytes into messages that each follow a header with a `Content-Length`, as the Language
+ * Server and Debug Adapter protocols have them. It gives the bodies, and ignores other fields.
+ *
+ * @example
+ * ```ts
+ * import { ContentLengthDecoderStream } from "@sluice/sluice/framing";
+ * import assert from "node:assert/strict";
+ *
+ * const wire = new Blob(['Content-Length: 8\r\n\r\n{"id":1}']).stream();
+ * for await (const body of wire.pipeThrough(new ContentLengthDecoderStream())) {
+ *   assert.deepEqual(await new Response(body).json(), { id: 1 });
+ * }
+ * ```
+ */
+export class ContentLengthDecoderStream extends DecoderStream<Uint8Array<ArrayBuffer>> {
+  /** Names of fields may be in any case, and lines end in CRLF. */
+  constructor(options?: ContentLengthOptions) {
+    super(new ContentLengthDecoder(checkOptions(options, "{ maxFrameBytes: 1000 }")), SELF_LIMITED);
+  }
+}
+
+/**
+ * Puts a `Content-Length` header before each message. Text is sent as UTF-8, and counted in bytes.
+ *
+ * @example
+ * ```ts
+ * import { ContentLengthEncoderStream } from "@sluice/sluice/framing";
+ * import assert from "node:assert/strict";
+ *
+ * const wire = ReadableStream.from(['"é"']).pipeThrough(new ContentLengthEncoderStream());
+ * assert.equal(await new Response(wire).text(), 'Content-Length: 4\r\n\r\n"é"');
+ * ```
+ */
+export class ContentLengthEncoderStream extends EncoderStream<Uint8Array | string> {
+  /** Writes no other field. */
+  constructor() {
+    const utf8 = new TextEncoder();
+    super({
+      encode(message) {
+        const body = typeof message === "string" ? utf8.encode(message) : checkBytes(message);
+        return [utf8.encode(`Content-Length: ${body.length}\r\n\r\n`), body];
+      },
+    });
+  }
+}
