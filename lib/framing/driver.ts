@@ -81,7 +81,10 @@ export class Driver<T> implements Producer<T> {
       if (frame !== undefined) frames.push(frame);
       if (input.offset > offset) standing = 0;
       else if (frame === undefined) break;
-      else if (++standing === MAX_STANDING) throw spinning(frames.splice(-standing));
+      else if (++standing === MAX_STANDING || frame instanceof Promise) {
+        frames.length -= standing;
+        throw spinning(frame);
+      }
       if (standing === 0 && frames.length >= MAX_BATCH) return;
     }
     if (decoder.done) return;
@@ -96,10 +99,9 @@ export class Driver<T> implements Producer<T> {
   }
 }
 
-function spinning(frames: unknown[]): TypeError {
-  const [frame] = frames;
+function spinning(frame: unknown): TypeError {
   if (frame instanceof Promise) {
-    for (const each of frames) Promise.resolve(each).catch(ignore);
+    frame.catch(ignore);
     return new TypeError("decode() must be synchronous: return undefined to wait for more bytes");
   }
   const advice = frame ? "use take() or skip()" : "return undefined to wait for more bytes";

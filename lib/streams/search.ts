@@ -5,8 +5,8 @@ interface Gap {
   end: number;
 }
 
-/** A shorter stretch is searched again as quickly as it is looked up. */
-const WORTH_KEEPING = 64;
+/** The shortest stretches worth keeping. One that led to a marker is seldom searched again. */
+const [NEAR, FAR] = [64, 4096];
 const MAX_GAPS = 16;
 
 /**
@@ -29,8 +29,8 @@ export class Search {
       if (matched === size) break;
     }
     if (gap) gap.end = offset + at;
-    else if (at - from >= WORTH_KEEPING) {
-      const known = { marker: Uint8Array.from(marker), start: offset + from, end: offset + at };
+    else if (at - from >= (at <= last ? FAR : NEAR)) {
+      const known = { marker: new Uint8Array(marker), start: offset + from, end: offset + at };
       if (this.#gaps.push(known) > MAX_GAPS) this.#gaps.shift();
     }
     return at <= last ? at : -1;
