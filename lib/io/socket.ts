@@ -1,10 +1,19 @@
+import { checkOptions, describeValue } from "../streams/arguments.ts";
 import type { Duplex } from "../streams/byte_streams.ts";
-import { socketStreams } from "../streams/socket.ts";
+import { isSocket, socketStreams } from "../streams/socket.ts";
+import { webSocketStreams } from "./websocket.ts";
 
 /** Options for {@link toDuplex}. */
 export interface ToDuplexOptions {
   /** A write fails if the peer takes nothing for this many milliseconds. Default: no limit. */
   writeTimeout?: number;
+  /**
+   * For a WebSocket, when both ends set it: a slow reader holds the writer back, and the two
+   * directions end apart. Text messages then carry those signals, and no data. Default: false.
+   */
+  flowControl?: boolean;
+  /** For a WebSocket: more unread bytes than this are a `LimitError`. Default: 32 MiB. */
+  maxQueuedBytes?: number;
 }
 
 /**
@@ -12,6 +21,11 @@ export interface ToDuplexOptions {
  * answered: `conn.readable` and `conn.writable` each close the whole socket. The socket closes when
  * both directions have ended, or when `writable` is aborted. It also turns off Nagle's algorithm,
  * so that small writes leave at once. Failures are `NetworkError`s.
+ *
+ * A WebSocket, open or still opening, becomes the bytes of its messages. A write waits for its
+ * buffer to drain, and only a normal closure is an end. That API can neither pause reading nor end
+ * one direction: without `flowControl`, unread bytes queue up to a limit, and closing `writable`
+ * closes the socket.
  *
  * @example
  * ```ts
@@ -28,6 +42,12 @@ export interface ToDuplexOptions {
  * assert.equal(await new Response(client.readable).text(), "answer");
  * ```
  */
-export function toDuplex(conn: Deno.Conn, { writeTimeout }: ToDuplexOptions = {}): Duplex {
-  return socketStreams(conn, writeTimeout);
+export function toDuplex(
+  socket: Deno.Conn | WebSocket,
+  options?: ToDuplexOptions,
+): Duplex<Uint8Array<ArrayBuffer>> {
+  options = checkOptions(options, "{ writeTimeout: 5000 }");
+  if (isSocket(socket)) return socketStreams(socket, options.writeTimeout);
+  if (socket instanceof WebSocket) return webSocketStreams(socket, options);
+  throw new TypeError(`toDuplex takes a Deno.Conn or a WebSocket, not ${describeValue(socket)}`);
 }

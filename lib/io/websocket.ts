@@ -1,0 +1,131 @@
+/**
+ * A WebSocket as byte streams. With flow control, a writer stays within {@link WINDOW} bytes of the
+ * reader, which says `read N` in a text message for each N that it takes; `end` ends one direction.
+ *
+ * @module
+ */
+
+import { CorruptError, LimitError, NetworkError } from "../errors.ts";
+import { checkLimit, DEFAULT_LIMIT } from "../streams/arguments.ts";
+import { type Duplex, writableTo } from "../streams/byte_streams.ts";
+import { produce } from "../streams/pull_transform.ts";
+import { Bell, sleep, within } from "../streams/waiting.ts";
+
+export interface WebSocketOptions {
+  writeTimeout?: number;
+  flowControl?: boolean;
+  maxQueuedBytes?: number;
+}
+
+const WINDOW = 4 * 1024 * 1024;
+/** The largest message that is sent, and the most that may wait in the socket's own buffer. */
+const MESSAGE_BYTES = 256 * 1024;
+/** No event says that the buffer has drained. */
+const POLL_MS = 1;
+const [NORMAL, NO_STATUS, GIVEN_UP] = [1000, 1005, 4000];
+
+export function webSocketStreams(
+  socket: WebSocket,
+  { writeTimeout, flowControl = false, maxQueuedBytes = DEFAULT_LIMIT }: WebSocketOptions,
+): Duplex<Uint8Array<ArrayBuffer>> {
+  const limit = Math.max(checkLimit("maxQueuedBytes", maxQueuedBytes), flowControl ? WINDOW : 0);
+  const news = new Bell();
+  let queue: Uint8Array<ArrayBuffer>[] = [];
+  let [queued, taken, credit] = [0, 0, flowControl ? WINDOW : Infinity];
+  let [heardEnd, sentEnd, reading] = [false, false, true];
+  let failure: unknown;
+
+  const fail = (error: unknown) => {
+    failure ??= error;
+    socket.close(GIVEN_UP);
+    news.ring();
+  };
+  const closeIfDone = () => sentEnd && (heardEnd || !reading) && socket.close(NORMAL);
+  const acknowledge = (count: number) => {
+    if (!flowControl || (taken += count) < WINDOW / 4 || socket.readyState !== socket.OPEN) return;
+    socket.send(`read ${taken}`);
+    taken = 0;
+  };
+  const hearSignal = (text: string) => {
+    if (text === "end") heardEnd = true;
+    else if (/^read \d{1,15}$/.test(text)) credit += Number(text.slice(5));
+    else fail(new CorruptError("the other end sent text, so it does not use flowControl"));
+    closeIfDone();
+  };
+  const hearBytes = (bytes: Uint8Array<ArrayBuffer>) => {
+    if (!reading) acknowledge(bytes.length);
+    else if (queued + bytes.length > limit) fail(new LimitError("the unread data", limit));
+    else if (bytes.length > 0) {
+      queue.push(bytes);
+      queued += bytes.length;
+    }
+  };
+
+  socket.binaryType = "arraybuffer";
+  socket.addEventListener("open", () => news.ring());
+  socket.addEventListener("message", ({ data }) => {
+    if (failure) return;
+    if (typeof data !== "string") hearBytes(new Uint8Array(data));
+    else if (flowControl) hearSignal(data);
+    else hearBytes(new TextEncoder().encode(data));
+    news.ring();
+  });
+  socket.addEventListener("close", ({ code, reason }) => {
+    if (!flowControl && !failure && (code === NORMAL || code === NO_STATUS)) heardEnd = true;
+    const why = reason ? `: ${JSON.stringify(reason)}` : "";
+    failure ??= new NetworkError(`the WebSocket was closed with code ${code}${why}`);
+    news.ring();
+  });
+  if (socket.readyState === socket.CLOSED) failure = new NetworkError("the WebSocket is closed");
+
+  const untilRoom = async (needsCredit: boolean) => {
+    while (true) {
+      if (failure) throw failure;
+      if (socket.readyState !== socket.OPEN || (needsCredit && credit === 0)) await news.wait();
+      else if (socket.bufferedAmount > (needsCredit ? MESSAGE_BYTES : 0)) await sleep(POLL_MS);
+      else return;
+    }
+  };
+  const room = (kind: "data" | "end") =>
+    within(untilRoom(kind === "data"), writeTimeout, "the peer took no data");
+
+  let handedOver = 0;
+  const readable = produce({
+    async next() {
+      // What was handed over last time has been read by now.
+      queued -= handedOver;
+      acknowledge(handedOver);
+      while (queue.length === 0 && !heardEnd && !failure && reading) await news.wait();
+      if (queue.length === 0 && !heardEnd) throw failure;
+      const chunks = queue;
+      [queue, handedOver] = [[], queued];
+      return chunks.length > 0 ? chunks : null;
+    },
+    cancel() {
+      reading = false;
+      queue = [];
+      acknowledge(queued);
+      closeIfDone();
+      news.ring();
+    },
+  });
+  const writable = writableTo({
+    async write(bytes) {
+      await room("data");
+      const message = bytes.slice(0, Math.min(credit, MESSAGE_BYTES));
+      credit -= message.length;
+      socket.send(message);
+      return message.length;
+    },
+    async close() {
+      if (!flowControl && heardEnd) return;
+      await room("end");
+      sentEnd = true;
+      if (!flowControl) return socket.close(NORMAL);
+      socket.send("end");
+      closeIfDone();
+    },
+    abort: (reason) => fail(reason ?? new NetworkError("the WebSocket was given up")),
+  });
+  return { readable, writable };
+}

@@ -1,0 +1,76 @@
+import assert from "node:assert/strict";
+import { once } from "node:events";
+import { copy, toDuplex } from "../../mod.ts";
+import { drain, forever, join, noise, readAll, streamOf, text } from "../support/bytes.ts";
+import { plant, tempFolder } from "../support/system.ts";
+import { OK, transfer } from "../support/transfer.ts";
+
+/** The two ends of a real WebSocket, as `sockets` and as duplexes. */
+async function webSocketPair(options) {
+  const accepted = Promise.withResolvers();
+  const end = (socket) => ({
+    socket,
+    closed: new Promise((resolve) => socket.addEventListener("close", resolve)),
+    ...toDuplex(socket, options),
+  });
+  const server = Deno.serve({ hostname: "127.0.0.1", port: 0, onListen() {} }, (request) => {
+    const { socket, response } = Deno.upgradeWebSocket(request);
+    accepted.resolve(end(socket));
+    return response;
+  });
+  const near = end(new WebSocket(`ws://127.0.0.1:${server.addr.port}`));
+  const [far] = await Promise.all([accepted.promise, once(near.socket, "open")]);
+  const dispose = () => Promise.all([near.closed, far.closed]).then(() => server.shutdown());
+  return { near, far, [Symbol.asyncDispose]: dispose };
+}
+
+Deno.test("a plain WebSocket gives the bytes of its messages, and ends only at a normal closure", async () => {
+  for (const [code, error] of [[1000, undefined], [4001, "NETWORK"]]) {
+    await using pair = await webSocketPair();
+    pair.near.socket.send("é");
+    await copy(streamOf(["bytes"]), pair.near, { preventClose: true });
+    pair.near.socket.close(code);
+    const result = await drain(pair.far.readable);
+    assert.deepEqual([text(join(result.values)), result.error?.code], ["ébytes", error]);
+  }
+});
+
+Deno.test("unread messages stop at a limit, after those that fit", async () => {
+  await using pair = await webSocketPair({ maxQueuedBytes: 4 });
+  for (const message of ["ab", "cd", "e"]) pair.near.socket.send(message);
+  await assert.rejects(readAll(pair.near.readable), { code: "NETWORK" });
+  const { values, error } = await drain(pair.far.readable);
+  assert.deepEqual([text(join(values)), error.code], ["abcd", "LIMIT"]);
+});
+
+Deno.test("with flow control, a reader that stops holds the writer back", async () => {
+  await using pair = await webSocketPair({ flowControl: true, writeTimeout: 300 });
+  let written = 0;
+  const onProgress = (progress) => written = progress.written;
+  await assert.rejects(copy(streamOf(forever(noise(65536))), pair.near, { onProgress }), {
+    code: "TIMEOUT",
+  });
+  assert.equal(written, 4 * 2 ** 20);
+  assert.equal((await drain(pair.far.readable)).error.code, "NETWORK");
+});
+
+Deno.test("with flow control, the directions end apart and carry any amount", async () => {
+  await using pair = await webSocketPair({ flowControl: true, maxQueuedBytes: 1 });
+  const data = noise(20e6);
+  for (const [from, to] of [[pair.near, pair.far], [pair.far, pair.near]]) {
+    assert.deepEqual(
+      (await Promise.all([readAll(to.readable), copy(streamOf([data]), from)]))[0],
+      data,
+    );
+  }
+});
+
+Deno.test("a transfer runs over a WebSocket", async () => {
+  for (const flowControl of [false, true]) {
+    using temp = tempFolder();
+    await using pair = await webSocketPair({ flowControl });
+    plant(temp.path, { f: noise(6e6) });
+    const { codes } = await transfer([temp.at("f")], temp.at("g"), { ends: [pair.near, pair.far] });
+    assert.deepEqual([codes, Deno.readFileSync(temp.at("g"))], [OK, noise(6e6)]);
+  }
+});
