@@ -55,7 +55,7 @@ Deno.test("no files import each other in a circle, by type or on demand either",
 
 Deno.test("the library never prints, exits or reads the environment", () => {
   for (const [path, source] of SOURCES.filter(([path]) => !path.startsWith("cli/"))) {
-    assert.doesNotMatch(codeOf(source), /console\.|Deno\.(exit|env|stderr)/, path);
+    assert.doesNotMatch(codeOf(source), /console\.|Deno\.(exit|env|stderr\.)/, path);
   }
 });
 

@@ -26,7 +26,7 @@ export interface Input {
   info?: Deno.FileInfo;
 }
 
-export type Output = Omit<WholeFile, typeof Symbol.dispose>;
+export type Output = Pick<WholeFile, "writable" | "path" | "partialPath">;
 
 /** Opens a file, or stdin for `-`. A regular file that changes while it is read is an error. */
 export async function openInput(path: string, signal: AbortSignal): Promise<Input> {
@@ -94,7 +94,7 @@ export function proofOf({ flags }: Context): string | undefined {
 export async function copyChecked(input: Input, output: Output, job: Job, context: Context) {
   const { flags, signal } = context;
   const hash = flags.sha256 || flags["expect-sha256"]
-    ? new Sha256Stream(flags["expect-sha256"])
+    ? new Sha256Stream({ expected: flags["expect-sha256"] })
     : undefined;
   const total = flags["expect-size"] ?? input.info?.size;
   const { onProgress } = job;

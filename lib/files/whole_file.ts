@@ -1,6 +1,7 @@
 import { basename, dirname, extname, join } from "node:path";
 import { fileWritable, fileWrite } from "../io/files.ts";
 import { attempt, cannot, probe } from "../io/system_errors.ts";
+import { checkOptions, checkType } from "../streams/arguments.ts";
 import { writableTo } from "../streams/byte_streams.ts";
 import { release } from "../streams/socket.ts";
 import { MAX_NAME_BYTES, shorten } from "./names.ts";
@@ -15,6 +16,8 @@ export interface WholeFile extends Disposable {
   readonly path: string;
   /** Where the bytes are until then, and stay after a failure. An empty partial file is removed. */
   readonly partialPath: string | undefined;
+  /** Gives up and removes the partial file, after a failure too. A file that is whole stays. */
+  discard(): void;
 }
 
 /** Options for {@link createWholeFile}. */
@@ -46,6 +49,8 @@ export async function createWholeFile(
   path: string,
   options: CreateWholeFileOptions = {},
 ): Promise<WholeFile> {
+  checkType("path", path, "string");
+  checkOptions(options, "{ force: true }");
   const target = options.numbered ? { path, inPlace: false } : inspectTarget(path, options);
   if (target.inPlace) return await openInPlace(path);
 
@@ -92,6 +97,11 @@ export async function createWholeFile(
     get partialPath() {
       return partialPath;
     },
+    discard() {
+      abandon();
+      if (partialPath) attempt(`remove ${partial}`, () => Deno.removeSync(partial));
+      partialPath = undefined;
+    },
     [Symbol.dispose]: abandon,
   };
 }
@@ -101,7 +111,8 @@ async function openInPlace(path: string): Promise<WholeFile> {
     throw cannot(`write ${path}`, error);
   });
   const writable = fileWritable(file, path);
-  return { writable, path, partialPath: undefined, [Symbol.dispose]: () => release(file) };
+  const close = () => release(file);
+  return { writable, path, partialPath: undefined, discard: close, [Symbol.dispose]: close };
 }
 
 /** An earlier attempt's partial file is never reused: it may be the only copy of those bytes. */

@@ -8,13 +8,15 @@ import {
   TimeoutError,
   TruncatedError,
 } from "../errors.ts";
-import { writableTo } from "../streams/byte_streams.ts";
-import { copy } from "../io/copy.ts";
-import { checkSha256, newSha256 } from "../io/sha256.ts";
-import { errnoOf } from "../io/system_errors.ts";
 import { inspectTarget, makeFolder, meansInto, type WholeFileOptions } from "../files/target.ts";
 import { createWholeFile } from "../files/whole_file.ts";
-import { checkCount, checkLimit } from "../streams/arguments.ts";
+import { copy } from "../io/copy.ts";
+import { toWritable } from "../io/ends.ts";
+import { checkSha256, newSha256 } from "../io/sha256.ts";
+import { errnoOf } from "../io/system_errors.ts";
+import { checkCount, checkLimit, checkOptions } from "../streams/arguments.ts";
+import { writableTo } from "../streams/byte_streams.ts";
+import type { ByteTarget } from "../streams/ends.ts";
 import { markBorrower, markFiller } from "../streams/lending.ts";
 import { FirstBytesStream } from "../streams/length_streams.ts";
 import { abortable, sleep } from "../streams/waiting.ts";
@@ -101,10 +103,12 @@ const LONGEST_WAIT_MS = 60_000;
  */
 export async function download(
   url: string | URL,
-  output: string | WritableStream<Uint8Array>,
+  output: string | ByteTarget,
   options: DownloadOptions = {},
 ): Promise<DownloadResult> {
-  return await new Download(httpUrl(url), output, options).run();
+  checkOptions(options, "{ force: true }");
+  const target = typeof output === "string" ? output : toWritable(output);
+  return await new Download(httpUrl(url), target, options).run();
 }
 
 class Download {

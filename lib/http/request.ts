@@ -14,7 +14,7 @@ import {
 } from "../errors.ts";
 import { printable } from "../files/names.ts";
 import { tagged } from "../io/system_errors.ts";
-import { checkPositive } from "../streams/arguments.ts";
+import { checkOptions, checkPositive } from "../streams/arguments.ts";
 import { follow, ignore, within } from "../streams/waiting.ts";
 
 /** Options for {@link resolveUrl}, which {@link download} shares. */
@@ -165,6 +165,7 @@ function shown({ origin, pathname }: URL): string {
  * ```
  */
 export async function resolveUrl(url: string | URL, options: RequestOptions = {}): Promise<string> {
+  checkOptions(options, "{ headers }");
   using reply = await request(httpUrl(url), headersOf(options.headers), options);
   if (!reply.response.ok) throw new StatusError(reply);
   return reply.url.href;

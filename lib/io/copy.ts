@@ -1,17 +1,18 @@
-import { checkCount, checkPositive } from "../streams/arguments.ts";
+import { checkCount, checkOptions, checkPositive } from "../streams/arguments.ts";
 import { ByteCountStream } from "../streams/byte_count_stream.ts";
+import type { ByteOrigin, ByteTarget } from "../streams/ends.ts";
 import { isBorrower, isFiller } from "../streams/lending.ts";
 import { ByteLimitStream, ExactLengthStream } from "../streams/length_streams.ts";
-import { isSocket, release, socketStreams } from "../streams/socket.ts";
+import { isSocket, release } from "../streams/socket.ts";
 import { ThrottleStream } from "../streams/throttle_stream.ts";
 import { abortable, Bell, follow, ignore, within } from "../streams/waiting.ts";
-import { fileReadable, fileWritable } from "./files.ts";
+import { toReadable, toWritable } from "./ends.ts";
 
-/** What {@link copy} reads. */
-export type CopySource = ReadableStream<Uint8Array> | Deno.Conn | Deno.FsFile;
+/** What {@link copy} reads. A file and `Deno.stdin` have a `readable`. */
+export type CopySource = ByteOrigin;
 
-/** What {@link copy} writes. */
-export type CopyDestination = WritableStream<Uint8Array> | Deno.Conn | Deno.FsFile;
+/** What {@link copy} writes. A file, a `WholeFile` and `Deno.stdout` have a `writable`. */
+export type CopyDestination = ByteTarget;
 
 /** How much a copy has moved. */
 export interface CopyResult {
@@ -24,7 +25,7 @@ export interface CopyResult {
 /** Options for {@link copy}. Limits and the rate apply to the source, before any transform. */
 export interface CopyOptions {
   /** Streams to pass the bytes through, in order. */
-  transforms?: readonly ReadableWritablePair<Uint8Array, Uint8Array>[];
+  transforms?: readonly ReadableWritablePair<Uint8Array, Uint8Array<ArrayBuffer>>[];
   /** Called after each write. */
   onProgress?: (progress: CopyResult) => void;
   /** Stops the copy at once, even if the destination is stuck. */
@@ -121,20 +122,39 @@ class ReusingIntake implements Intake {
  * assert.equal(await Deno.readTextFile(path), "hello");
  * await Deno.remove(path);
  * ```
+ *
+ * @example With the platform's transforms, from an async generator
+ * ```ts
+ * import { copy } from "@sluice/sluice";
+ * import assert from "node:assert/strict";
+ *
+ * async function* zeros() {
+ *   yield new Uint8Array(100_000);
+ * }
+ * const transforms = [new CompressionStream("gzip")];
+ * const { bytes, written } = await copy(zeros(), new WritableStream(), { transforms });
+ * assert.ok(written < bytes / 100);
+ * ```
  */
 export async function copy(
   source: CopySource,
   destination: CopyDestination,
   options: CopyOptions = {},
 ): Promise<CopyResult> {
-  const { transforms = [], onProgress, idleTimeout, bufferSize = 1024 * 1024 } = options;
+  const { transforms = [], onProgress, idleTimeout, bufferSize = 1024 * 1024 } = checkOptions(
+    options,
+    "{ transforms: [stream], signal }",
+  );
+  if (options instanceof TransformStream || !Array.isArray(transforms)) {
+    throw new TypeError("pass transforms as a list in the options: { transforms: [stream] }");
+  }
   checkCount("bufferSize", bufferSize, 1);
   if (idleTimeout !== undefined) checkPositive("idleTimeout", idleTimeout);
   const counter = new ByteCountStream();
   const stages = [...guards(options), counter, ...transforms];
 
-  const input = toReadable(source);
   const output = toWritable(destination);
+  const input = toReadable(source);
   const reuse = isFiller(input) && isBorrower(output) && transforms.every(isBorrower);
   const intake: Intake = reuse ? new ReusingIntake(input, bufferSize) : input.getReader();
   const writer = output.getWriter();
@@ -194,14 +214,4 @@ function guards({ maxBytes, expectedBytes, bytesPerSecond }: CopyOptions) {
   if (expectedBytes !== undefined) stages.push(new ExactLengthStream(expectedBytes));
   if (bytesPerSecond !== undefined) stages.push(new ThrottleStream(bytesPerSecond));
   return stages;
-}
-
-function toReadable(source: CopySource): ReadableStream<Uint8Array> {
-  if (source instanceof ReadableStream) return source;
-  return isSocket(source) ? socketStreams(source).readable : fileReadable(source);
-}
-
-function toWritable(destination: CopyDestination): WritableStream<Uint8Array> {
-  if (destination instanceof WritableStream) return destination;
-  return isSocket(destination) ? socketStreams(destination).writable : fileWritable(destination);
 }

@@ -42,8 +42,8 @@ export function stdinReadable(): ReadableStream<Uint8Array> {
   return readableFrom({ read: (buffer) => Deno.stdin.read(buffer).catch(failure("read stdin")) });
 }
 
-export function stdoutWritable(): WritableStream<Uint8Array> {
-  return writableTo({ write: (bytes) => Deno.stdout.write(bytes).catch(failure("write stdout")) });
+export function stdoutWritable(output = Deno.stdout, name = "stdout"): WritableStream<Uint8Array> {
+  return writableTo({ write: (bytes) => output.write(bytes).catch(failure(`write ${name}`)) });
 }
 
 /** Reads a regular file into `buffer` until it has `enough`, and returns the count: less at its end. */

@@ -1,8 +1,9 @@
 import type { Hash } from "node:crypto";
 import { CorruptError } from "../errors.ts";
+import { checkBytes, checkOptions, describeValue, unshared } from "../streams/arguments.ts";
 import { markBorrower } from "../streams/lending.ts";
-import { readFully } from "./files.ts";
 import { Turns } from "../streams/turns.ts";
+import { readFully } from "./files.ts";
 
 /** `node:crypto` adds tens of milliseconds to start-up, so it is loaded on first use. */
 export async function newSha256(): Promise<Hash> {
@@ -15,18 +16,42 @@ export function checkSha256(actual: string, expected: string | undefined): void 
   throw new CorruptError(`the SHA-256 is ${actual}, not the expected ${expected}`);
 }
 
-/** Hashes the bytes that pass, and fails at the end, before its output closes, on a mismatch. */
-export class Sha256Stream extends TransformStream<Uint8Array, Uint8Array> {
+/** Options for {@link Sha256Stream}. */
+export interface Sha256Options {
+  /** Any other digest than this, in hex, is a `CorruptError` in place of the stream's end. */
+  expected?: string;
+}
+
+/**
+ * Passes bytes through and hashes them. A mismatch fails the stream before it closes, so a
+ * `WholeFile` behind it never gets its name.
+ *
+ * @example
+ * ```ts
+ * import { copy, Sha256Stream } from "@sluice/sluice";
+ * import assert from "node:assert/strict";
+ *
+ * const hash = new Sha256Stream();
+ * await copy(new Blob(["abc"]).stream(), new WritableStream(), { transforms: [hash] });
+ * assert.match(hash.digest!, /^ba7816bf/);
+ * ```
+ */
+export class Sha256Stream extends TransformStream<Uint8Array, Uint8Array<ArrayBuffer>> {
   /** In hex, once the stream has ended. */
   digest: string | undefined;
 
-  constructor(expected?: string) {
+  /** By default, any digest will do. */
+  constructor(options?: Sha256Options) {
+    const { expected } = checkOptions(options, '{ expected: "e3b0..." }');
+    if (expected !== undefined && !/^[\da-f]{64}$/i.test(expected)) {
+      throw new RangeError(`expected must be 64 hex digits, not ${describeValue(expected)}`);
+    }
     let hash: Hash;
     super({
       start: async () => void (hash = await newSha256()),
       transform(chunk, controller) {
-        hash.update(chunk);
-        controller.enqueue(chunk);
+        hash.update(checkBytes(chunk));
+        controller.enqueue(unshared(chunk));
       },
       flush: () => checkSha256(this.digest = hash.digest("hex"), expected),
     });

@@ -1,14 +1,14 @@
 import { causeOf, NetworkError } from "../errors.ts";
 import { cannot } from "../io/system_errors.ts";
-import { checkBytes, checkCount } from "../streams/arguments.ts";
+import { checkBytes, checkCount, checkOptions } from "../streams/arguments.ts";
 import { produce } from "../streams/pull_transform.ts";
 import { Bell } from "../streams/waiting.ts";
 import { formatAddress, LOOPBACK } from "./address.ts";
 
 /** One UDP message, and who it is from or for. */
-export interface Datagram {
+export interface Datagram<Data extends Uint8Array = Uint8Array> {
   /** The bytes, which belong to this datagram alone. */
-  data: Uint8Array;
+  data: Data;
   /** The other end's address. */
   host: string;
   /** The other end's port. */
@@ -30,7 +30,7 @@ export interface DatagramOptions {
 /** A UDP socket as streams. */
 export interface DatagramSocket extends Disposable {
   /** The datagrams that arrive. Cancelling it closes the socket. */
-  readonly readable: ReadableStream<Datagram>;
+  readonly readable: ReadableStream<Datagram<Uint8Array<ArrayBuffer>>>;
   /** Sends each datagram to its `host` and `port`. */
   readonly writable: WritableStream<Datagram>;
   /** The address that was bound. */
@@ -61,7 +61,7 @@ export interface DatagramSocket extends Disposable {
  */
 export async function listenDatagrams(options: DatagramOptions = {}): Promise<DatagramSocket> {
   const { host = LOOPBACK, port = 0, maxQueued = 16384, maxQueuedBytes = 16 * 1024 * 1024 } =
-    options;
+    checkOptions(options, "{ port: 9000 }");
   checkCount("maxQueued", maxQueued, 1);
   checkCount("maxQueuedBytes", maxQueuedBytes, 1);
   const { createSocket } = await import("node:dgram");
@@ -76,7 +76,7 @@ export async function listenDatagrams(options: DatagramOptions = {}): Promise<Da
     throw cannot(`listen on ${formatAddress({ host, port })}`, error);
   });
 
-  const queue: Datagram[] = [];
+  const queue: Datagram<Uint8Array<ArrayBuffer>>[] = [];
   const news = new Bell();
   let queuedBytes = 0;
   let dropped = 0;
@@ -101,7 +101,7 @@ export async function listenDatagrams(options: DatagramOptions = {}): Promise<Da
     close();
   });
 
-  const readable = produce<Datagram>({
+  const readable = produce({
     async next() {
       while (open && queue.length === 0) await news.wait();
       const datagram = queue.shift();

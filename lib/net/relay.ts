@@ -1,6 +1,6 @@
 import { TimeoutError } from "../errors.ts";
 import { copy } from "../io/copy.ts";
-import { checkPositive } from "../streams/arguments.ts";
+import { checkOptions, checkPositive } from "../streams/arguments.ts";
 import type { Duplex } from "../streams/byte_streams.ts";
 import { duplexOf } from "../streams/ends.ts";
 import { abortable, follow, ignore, sleep } from "../streams/waiting.ts";
@@ -51,6 +51,7 @@ export async function relay(
   second: Duplex | Deno.Conn,
   options: RelayOptions = {},
 ): Promise<RelayResult> {
+  checkOptions(options, "{ idleTimeout: 60_000 }");
   const idleTimeout = checkPositive("idleTimeout", options.idleTimeout ?? Infinity);
   const [a, b] = [duplexOf(first), duplexOf(second)];
   const counts: RelayResult = { forward: 0, backward: 0 };

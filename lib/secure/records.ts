@@ -100,7 +100,10 @@ function open(record: Uint8Array, key: Uint8Array, count: number): Uint8Array | 
 }
 
 /** The bytes in the records that `source` holds. Each is opened only when there is room for it. */
-export function opening(source: ByteSource, key: Uint8Array): ReadableStream<Uint8Array> {
+export function opening(
+  source: ByteSource,
+  key: Uint8Array,
+): ReadableStream<Uint8Array<ArrayBuffer>> {
   const driver = new Driver(source, {
     ...lengthPrefixDecoder(FRAMING),
     end({ offset, length }): never {

@@ -1,4 +1,4 @@
-import { checkChoice, checkPositive } from "../streams/arguments.ts";
+import { checkChoice, checkOptions, checkPositive, checkType } from "../streams/arguments.ts";
 import { ByteSource } from "../streams/byte_source.ts";
 import type { Duplex } from "../streams/byte_streams.ts";
 import { duplexOf } from "../streams/ends.ts";
@@ -51,8 +51,12 @@ export async function secure(
   peer: Duplex | Deno.Conn,
   code: string,
   options: SecureOptions,
-): Promise<Duplex> {
-  const role = checkChoice("role", options.role, ["initiator", "responder"]);
+): Promise<Duplex<Uint8Array<ArrayBuffer>>> {
+  checkType("code", code, "string");
+  const role = checkChoice("role", checkOptions(options, '{ role: "initiator" }').role, [
+    "initiator",
+    "responder",
+  ]);
   const timeout = checkPositive("timeout", options.timeout ?? 10_000);
   const address = isSocket(peer) && "hostname" in peer.remoteAddr ? peer.remoteAddr.hostname : "";
   const { client = address } = options;

@@ -120,3 +120,16 @@ Deno.test("control and reordering characters are escaped", () => {
     "é\\u001b[2J\\u000a\\u007f\\u009b\\u202e\\u2028",
   );
 });
+
+Deno.test("discarding removes the partial file, before or after a failure, but never a whole one", async () => {
+  using temp = tempFolder();
+  const [open, failed, whole] = await Promise.all(
+    ["open", "failed", "whole"].map((name) => createWholeFile(temp.at(name))),
+  );
+  await copy(streamOf(["half"]), open, { preventClose: true });
+  await assert.rejects(copy(streamOf(["half"]), failed, { expectedBytes: 8 }));
+  await copy(streamOf(["all"]), whole);
+  for (const file of [open, failed, whole]) file.discard();
+  await assert.rejects(open.writable.close());
+  assert.deepEqual([survey(temp.path), failed.partialPath], [{ whole: "all" }, undefined]);
+});

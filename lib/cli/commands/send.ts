@@ -72,7 +72,7 @@ function checkedStdin({ flags }: Context): ReadableStream<Uint8Array> {
   let stream = stdinReadable();
   if (most !== undefined) stream = stream.pipeThrough(new ByteLimitStream(most));
   if (size !== undefined) stream = stream.pipeThrough(new ExactLengthStream(size));
-  return digest === undefined ? stream : stream.pipeThrough(new Sha256Stream(digest));
+  return digest === undefined ? stream : stream.pipeThrough(new Sha256Stream({ expected: digest }));
 }
 
 async function rawSender(context: Context): Promise<Handler> {

@@ -3,12 +3,13 @@ import { CorruptError, LimitError, RefusedError, TruncatedError } from "../../er
 import { printable } from "../../files/names.ts";
 import { inspectTarget, meansInto, type WholeFileOptions } from "../../files/target.ts";
 import { createWholeFile } from "../../files/whole_file.ts";
+import { toWritable } from "../../io/ends.ts";
 import { checkSha256 } from "../../io/sha256.ts";
 import { StreamOutput } from "../../io/stream_output.ts";
 import { cannot } from "../../io/system_errors.ts";
-import { checkLimit } from "../../streams/arguments.ts";
+import { checkLimit, checkOptions } from "../../streams/arguments.ts";
 import type { Duplex } from "../../streams/byte_streams.ts";
-import { duplexOf } from "../../streams/ends.ts";
+import { type ByteTarget, duplexOf } from "../../streams/ends.ts";
 import { Pacer } from "../../streams/throttle_stream.ts";
 import { Turns } from "../../streams/turns.ts";
 import { Ledger, type TransferOptions, type TransferResult } from "../ledger.ts";
@@ -38,7 +39,7 @@ export interface ReceiveOptions extends TransferOptions, WholeFileOptions {
    * else names the one thing that is sent. Or a stream, for a single file. Default: the current
    * folder, where names that start with a dot are then skipped.
    */
-  output?: string | WritableStream<Uint8Array>;
+  output?: string | ByteTarget;
   /** A larger total of file sizes, after decompression, is a `LimitError`. Default: no limit. */
   maxBytes?: number;
   /** Admits only a single file, of exactly this size. */
@@ -80,7 +81,7 @@ export async function receive(
   peer: Duplex | Deno.Conn,
   options: ReceiveOptions = {},
 ): Promise<TransferResult> {
-  return await new Receiver(peer, options).run();
+  return await new Receiver(peer, checkOptions(options, '{ output: "inbox/" }')).run();
 }
 
 /** Handles the sender's messages one after another. */
@@ -111,8 +112,8 @@ class Receiver {
     this.#maxBytes = checkLimit("maxBytes", options.maxBytes ?? Infinity);
     this.#pacer = bytesPerSecond === undefined ? undefined : new Pacer(bytesPerSecond);
     this.#hashed = options.sha256 === true || options.expectedSha256 !== undefined;
-    if (typeof output === "object") {
-      this.#stream = this.#streamTo(output);
+    if (output !== undefined && typeof output !== "string") {
+      this.#stream = this.#streamTo(toWritable(output));
     }
     this.#channel = new Channel(duplexOf(peer), "receiver", { signal, idleTimeout });
   }

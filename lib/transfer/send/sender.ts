@@ -1,5 +1,6 @@
 import { createHash } from "node:crypto";
 import { LimitError } from "../../errors.ts";
+import { checkOptions, describeValue } from "../../streams/arguments.ts";
 import { ByteSource } from "../../streams/byte_source.ts";
 import type { Duplex } from "../../streams/byte_streams.ts";
 import { duplexOf } from "../../streams/ends.ts";
@@ -74,6 +75,12 @@ export async function send(
   sources: readonly (string | NamedStream)[],
   options: SendOptions = {},
 ): Promise<TransferResult> {
+  checkOptions(options, "{ compress: true }");
+  if (!Array.isArray(sources)) {
+    throw new TypeError(
+      `the sources must be a list such as ["a.txt"], not ${describeValue(sources)}`,
+    );
+  }
   const channel = new Channel(duplexOf(peer), "sender", options);
   const tree = await Tree.of(sources, options.exclude).catch(async (error) => {
     // Hanging up without a word would look, to a plain receiver, like an empty raw stream.

@@ -2,7 +2,10 @@ import { basename, resolve, sep } from "node:path";
 import { causeOf, LocalError } from "../../errors.ts";
 import { isLonger, isPlainName } from "../../files/names.ts";
 import { type Stamp, stampOf } from "../../files/stamp.ts";
+import { toReadable } from "../../io/ends.ts";
 import { attempt } from "../../io/system_errors.ts";
+import { describeValue } from "../../streams/arguments.ts";
+import type { ByteOrigin } from "../../streams/ends.ts";
 import { MAX_DEPTH, MAX_PATH_BYTES } from "../protocol/messages.ts";
 
 /** Bytes to be sent as a file, of a length that need not be known. */
@@ -10,7 +13,7 @@ export interface NamedStream {
   /** The file's name at the receiver. */
   name: string;
   /** The content. It is left untouched if the receiver does not ask for it. */
-  stream: ReadableStream<Uint8Array>;
+  stream: ByteOrigin;
 }
 
 /** Something on the disk. `path` is its name on the wire, and `disk` its name here. */
@@ -86,8 +89,11 @@ function omitted(path: string, reason: string): Entry {
 
 export function rootOf(source: string | NamedStream): Entry {
   if (typeof source !== "string") {
+    if (typeof source?.name !== "string") {
+      throw new TypeError(`a source is a path or { name, stream }, not ${describeValue(source)}`);
+    }
     if (isPlainName(source.name)) {
-      return { kind: "stream", path: source.name, stream: source.stream };
+      return { kind: "stream", path: source.name, stream: toReadable(source.stream) };
     }
     throw new RangeError(`${JSON.stringify(source.name)} is not a file name`);
   }
