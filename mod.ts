@@ -35,6 +35,11 @@ export { download, type DownloadOptions, type DownloadResult } from "./lib/http/
 export { type RequestOptions, resolveUrl } from "./lib/http/request.ts";
 export { relay, type RelayOptions, type RelayResult } from "./lib/net/relay.ts";
 
+export type { TlsIdentity } from "./lib/net/bind.ts";
+export { connect, type ConnectOptions } from "./lib/peers/connect.ts";
+export { listen, type Listener, type ListenOptions } from "./lib/peers/listen.ts";
+export type { Peer } from "./lib/peers/peer.ts";
+
 export { generateCode } from "./lib/secure/code.ts";
 export { secure, type SecureOptions } from "./lib/secure/secure.ts";
 

@@ -4,35 +4,35 @@
  * @module
  */
 
-import type { Duplex } from "../streams/byte_streams.ts";
-import { toDuplex } from "../io/socket.ts";
 import { attempt, errnoOf } from "../io/system_errors.ts";
-import {
-  type Address,
-  addressOf,
-  DEFAULT_PORT,
-  formatAddress,
-  isLoopback,
-  LOOPBACK,
-} from "../net/address.ts";
-import { dial } from "../net/dial.ts";
-import { listen, serve } from "../net/listen.ts";
+import { type Address, DEFAULT_PORT, formatAddress, isLoopback, LOOPBACK } from "../net/address.ts";
+import { isExposed } from "../net/bind.ts";
+import { connect } from "../peers/connect.ts";
+import { listen } from "../peers/listen.ts";
+import type { Peer } from "../peers/peer.ts";
 import { generateCode } from "../secure/code.ts";
-import { loadPairing, secure } from "../secure/secure.ts";
 import { askCode, canAsk, givenCode } from "./code.ts";
 import type { Context } from "./context.ts";
-import { describe, listeningAddress, ownName, reachableAt, requireNoCode } from "./listening.ts";
+import type { Flags } from "./flags.ts";
+import {
+  describe,
+  listeningAddress,
+  ownName,
+  reachableAt,
+  requireNoCode,
+  serveEach,
+} from "./listening.ts";
 import { forbid, UsageError } from "./usage.ts";
 
-/** Does the command's work on one connection. `peer` is the other end's address. */
-export type Handler = (duplex: Duplex, peer: string) => Promise<void>;
+/** Does the command's work on one connection, which is hung up afterwards. */
+export type Handler = (peer: Peer) => Promise<void>;
 
 /** How long a dialler waits for a listener that is still starting. */
 const PATIENCE_MS = 5000;
 
 /** The file protocol has heartbeats to tell a slow peer from a dead one; a raw stream has not. */
-function wrap(conn: Deno.Conn, { flags }: Context): Duplex {
-  return toDuplex(conn, { writeTimeout: flags.raw && flags.timeout });
+function writeTimeoutOf(flags: Flags): number | undefined {
+  return flags.raw && flags.timeout;
 }
 
 function readPem(path: string): string {
@@ -54,7 +54,6 @@ export async function dialPeer(
   );
   forbid(flags, ["tls-cert", "tls-key"], "is for the end that listens; this one takes --tls");
   const address = { host: to?.host ?? LOOPBACK, port: to?.port ?? DEFAULT_PORT };
-  const peer = formatAddress(address);
   const ca = flags["tls-ca"] && readPem(flags["tls-ca"]);
   const tls = flags.tls || ca ? { ca } : undefined;
   const mayAsk = canAsk(context) && !flags["no-code"] && !flags.raw;
@@ -69,24 +68,24 @@ export async function dialPeer(
     report.caution("No code was given, so this connection is not encrypted.");
   }
 
-  const connect = async () => {
-    const pairing = code && loadPairing();
-    using conn = await dial(address, {
-      signal,
+  const run = async () => {
+    await using peer = await connect({
+      ...address,
+      code,
       tls,
+      signal,
       timeout: flags.timeout,
       patience: PATIENCE_MS,
+      writeTimeout: writeTimeoutOf(flags),
     });
-    await pairing;
-    const duplex = wrap(conn, context);
-    await handle(code ? await secure(duplex, code, { role: "initiator", signal }) : duplex, peer);
+    await handle(peer);
   };
-  report.say(`Connecting to ${peer}.`);
-  await connect().catch(async (error) => {
+  report.say(`Connecting to ${formatAddress(address)}.`);
+  await run().catch(async (error) => {
     if (code || !mayAsk || errnoOf(error) !== "CODE_NEEDED") throw error;
     code = await askCode("Code", context);
     if (!code) throw error;
-    await connect();
+    await run();
   });
 }
 
@@ -97,43 +96,33 @@ export async function listenForPeers(partner: string, context: Context, handle: 
   const { "tls-cert": cert, "tls-key": key } = flags;
   if (!cert !== !key) throw new UsageError("--tls-cert and --tls-key go together");
   const given = await givenCode(context);
-  using listener = listen(
-    listeningAddress(flags),
-    cert && key ? { cert: readPem(cert), key: readPem(key) } : undefined,
-  );
-  const address = addressOf(listener.addr);
-  const exposed = !isLoopback(address.host);
+  const wanted = listeningAddress(flags);
+  const tls = cert && key ? { cert: readPem(cert), key: readPem(key) } : undefined;
+  const exposed = isExposed(wanted.host);
   if (exposed && flags.raw && !given) requireNoCode("--raw", context);
   const made = exposed && !given && !flags["no-code"] ? await generateCode() : undefined;
-  const code = given ?? made;
-  if (code) await loadPairing();
-
-  report.event("listening", { ...address, code: made });
-  announce({ partner, address, made, coded: code !== undefined, tls: cert !== undefined }, context);
-  let handled = false;
-  await serve<Duplex>(listener, {
+  const code = given ?? made ?? false;
+  await using listener = await listen({
+    ...wanted,
+    code,
+    tls,
     signal,
-    once: !flags.keep,
-    admit(conn, signal) {
-      const duplex = wrap(conn, context);
-      const client = addressOf(conn.remoteAddr).host;
-      return code ? secure(duplex, code, { role: "responder", signal, client }) : duplex;
-    },
-    onRejected(client, error) {
-      const [peer, { message }] = [formatAddress(client), error as Error];
-      report.event("rejected", { client: peer, message });
-      report.say(`Turned away ${peer}: ${message}. Still listening.`);
-    },
-    async handle(duplex, client) {
-      handled = true;
-      const peer = formatAddress(client);
-      await handle(duplex, peer).catch((error) => {
-        if (!flags.keep) throw error;
-        report.fail(error, peer);
-      });
+    writeTimeout: writeTimeoutOf(flags),
+    onRejected(client, { message }) {
+      report.event("rejected", { client: formatAddress(client), message });
+      report.say(`Turned away ${formatAddress(client)}: ${message}. Still listening.`);
     },
   });
-  if (flags.keep || !handled) signal.throwIfAborted();
+  const address = { host: listener.host, port: listener.port };
+  report.event("listening", { ...address, code: made });
+  announce({ partner, address, made, coded: code !== false, tls: tls !== undefined }, context);
+  if (flags.keep) {
+    await serveEach(listener, handle, (error, peer) => report.fail(error, formatAddress(peer)));
+    return signal.throwIfAborted();
+  }
+  await using peer = await listener.accept();
+  listener.stop();
+  await handle(peer);
 }
 
 interface Announcement {

@@ -12,6 +12,8 @@ import {
   LOOPBACK,
   outsideAddresses,
 } from "../net/address.ts";
+import type { Listener } from "../peers/listen.ts";
+import type { Peer } from "../peers/peer.ts";
 import type { Context } from "./context.ts";
 import type { Flags } from "./flags.ts";
 import { forbid, UsageError } from "./usage.ts";
@@ -51,4 +53,22 @@ export function ownName(): string {
   const here = readable && Deno.mainModule.startsWith("file:") &&
     decodeURIComponent(new URL(Deno.mainModule).pathname) === `${Deno.cwd()}/cli.ts`;
   return here ? "deno run -A cli.ts" : "sluice";
+}
+
+/** Serves peers side by side until the listener is stopped, and then waits for them all. */
+export async function serveEach(
+  listener: Listener,
+  handle: (peer: Peer) => Promise<void>,
+  onFailure: (error: unknown, peer: Peer) => void,
+): Promise<void> {
+  const tasks = new Set<Promise<unknown>>();
+  const serve = async (peer: Peer) => {
+    await using _peer = peer;
+    await handle(peer).catch((error) => onFailure(error, peer));
+  };
+  for await (const peer of listener) {
+    const task = serve(peer).finally(() => tasks.delete(task));
+    tasks.add(task);
+  }
+  await Promise.all(tasks);
 }

@@ -1,3 +1,5 @@
+import { checkType } from "../streams/arguments.ts";
+
 export interface Address {
   host: string;
   port: number;
@@ -25,6 +27,13 @@ export function parseAddress(text: string): { host: string; port?: number } {
   }
   const host = match[1] ?? (match[2] || LOOPBACK);
   return match[3] === undefined ? { host } : { host, port: parsePort(match[3]) };
+}
+
+/** Returns an address that a program gave, if it is one. */
+export function checkAddress(address: Address): Address {
+  checkType("host", address.host, "string");
+  parsePort(`${checkType("port", address.port, "number")}`);
+  return address;
 }
 
 export function formatAddress({ host, port }: Address): string {

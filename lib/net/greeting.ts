@@ -5,10 +5,9 @@
  */
 
 import { CorruptError, CutError, RefusedError } from "../errors.ts";
-import { putBack } from "../streams/byte_streams.ts";
 import { tagged } from "../io/system_errors.ts";
 import type { ByteSource } from "../streams/byte_source.ts";
-import { concat } from "../streams/bytes.ts";
+import { startOf } from "../streams/byte_streams.ts";
 
 /** `\x89SLUICE\x1a`: no text file starts like this. */
 const MAGIC = Uint8Array.of(0x89, 0x53, 0x4c, 0x55, 0x49, 0x43, 0x45, 0x1a);
@@ -65,41 +64,18 @@ export async function readGreeting(source: ByteSource, role: Role): Promise<Uint
   throw new RefusedError("the other end has no pairing code", tagged("CODE_UNUSED"));
 }
 
-/** What the start of a stream shows, and the stream with that start still in it. */
-export interface Sniffed {
-  sluice: boolean;
-  readable: ReadableStream<Uint8Array>;
-}
-
 /**
  * Tells a sluice peer from any other, waiting only while the bytes could still be the magic. One
  * wrong bit counts as sluice, as does an end after half of it, so that a damaged greeting fails
- * instead of being saved as data.
- * `stream` must be one of ours, and unread.
+ * instead of being saved as data. `stream` must be one of ours, and unread; it loses no byte.
  */
-export async function sniff(stream: ReadableStream<Uint8Array>): Promise<Sniffed> {
-  const reader = stream.getReader();
-  let start = new Uint8Array();
-  const ending = (end: (controller: ReadableStreamDefaultController) => void): Sniffed => {
-    const first = (controller: ReadableStreamDefaultController) => {
-      if (start.length > 0) controller.enqueue(start);
-    };
-    const readable = new ReadableStream({ start: first, pull: end }, { highWaterMark: 0 });
-    return { sluice: start.length >= MAGIC.length / 2 && wrongBits(start) === 0, readable };
-  };
-  try {
-    while (start.length < MAGIC.length && wrongBits(start) <= 1) {
-      const { done, value } = await reader.read();
-      if (done) return ending((controller) => controller.close());
-      start = concat([start, value]);
-    }
-  } catch (error) {
-    return ending((controller) => controller.error(error));
-  }
-  reader.releaseLock();
-  const sluice = wrongBits(start) <= 1;
-  putBack(stream, start);
-  return { sluice, readable: stream };
+export async function startsAsSluice(stream: ReadableStream<Uint8Array>): Promise<boolean> {
+  const { bytes } = await startOf(
+    stream,
+    (bytes) => bytes.length >= MAGIC.length || wrongBits(bytes) > 1,
+  );
+  if (bytes.length >= MAGIC.length) return wrongBits(bytes) <= 1;
+  return bytes.length >= MAGIC.length / 2 && wrongBits(bytes) === 0;
 }
 
 function wrongBits(bytes: Uint8Array): number {

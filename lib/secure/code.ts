@@ -1,3 +1,5 @@
+import { checkType } from "../streams/arguments.ts";
+
 /** The fewest characters in a code, not counting what separates its words. */
 const MIN_CHARACTERS = 8;
 
@@ -21,7 +23,9 @@ export async function generateCode(): Promise<string> {
 
 /** The one form of all the ways to type a code. `\s` includes the byte order mark. */
 export function normalizeCode(code: string): string {
-  const words = code.normalize("NFKC").toLowerCase().split(/[\s\p{Pd}]+/u).filter(Boolean);
+  const words = checkType("code", code, "string").normalize("NFKC").toLowerCase().split(
+    /[\s\p{Pd}]+/u,
+  ).filter(Boolean);
   if ([...words.join("")].length >= MIN_CHARACTERS) return words.join("-");
   throw new RangeError(`a code needs ${MIN_CHARACTERS} characters besides spaces and hyphens`);
 }

@@ -1,4 +1,4 @@
-import { checkChoice, checkOptions, checkPositive, checkType } from "../streams/arguments.ts";
+import { checkChoice, checkOptions, checkPositive } from "../streams/arguments.ts";
 import { ByteSource } from "../streams/byte_source.ts";
 import type { Duplex } from "../streams/byte_streams.ts";
 import { duplexOf } from "../streams/ends.ts";
@@ -52,7 +52,6 @@ export async function secure(
   code: string,
   options: SecureOptions,
 ): Promise<Duplex<Uint8Array<ArrayBuffer>>> {
-  checkType("code", code, "string");
   const role = checkChoice("role", checkOptions(options, '{ role: "initiator" }').role, [
     "initiator",
     "responder",

@@ -7,6 +7,7 @@
 
 import { checkBytes } from "./arguments.ts";
 import { markBorrower, markFiller } from "./lending.ts";
+import { Preview, type Start } from "./preview.ts";
 import { Turns } from "./turns.ts";
 
 /** A pair of byte streams to and from one peer. */
@@ -37,13 +38,14 @@ export interface Sink {
 }
 
 const SCRATCH_BYTES = 64 * 1024;
-const controllers = new WeakMap<ReadableStream, ReadableByteStreamController>();
+const previews = new WeakMap<ReadableStream, Preview>();
 
 export function readableFrom(source: Source): ReadableStream<Uint8Array<ArrayBuffer>> {
   const turns = new Turns();
   let scratch: Uint8Array<ArrayBuffer> | undefined;
   let controller!: ReadableByteStreamController;
   let cancelled = false;
+  const preview = new Preview((buffer) => source.read(buffer));
   const stream = new ReadableStream({
     type: "bytes",
     start: (given) => void (controller = given),
@@ -54,7 +56,7 @@ export function readableFrom(source: Source): ReadableStream<Uint8Array<ArrayBuf
         const request = controller.byobRequest;
         const buffer = request?.view as Uint8Array ?? (scratch ??= new Uint8Array(SCRATCH_BYTES));
         let count: number | null;
-        do count = await source.read(buffer); while (count === 0);
+        do count = await preview.read(buffer); while (count === 0);
         if (cancelled) return;
         if (count === null) {
           source.finish?.();
@@ -76,13 +78,17 @@ export function readableFrom(source: Source): ReadableStream<Uint8Array<ArrayBuf
       source.finish?.(reason);
     },
   });
-  controllers.set(stream, controller);
+  previews.set(stream, preview);
   return markFiller(stream);
 }
 
-/** Returns all that was read so far to the front of an open stream made by `readableFrom`. */
-export function putBack(stream: ReadableStream<Uint8Array>, bytes: Uint8Array<ArrayBuffer>): void {
-  controllers.get(stream)!.enqueue(bytes);
+/** Looks at the start of an unread stream made by `readableFrom`, until there is `enough` of it. */
+export function startOf(
+  stream: ReadableStream,
+  enough: (bytes: Uint8Array) => boolean,
+): Promise<Start> {
+  if (stream.locked) throw new TypeError("the stream is being read, so its start cannot be seen");
+  return previews.get(stream)!.until(enough);
 }
 
 /** A stream that completes short writes. */

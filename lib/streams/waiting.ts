@@ -61,7 +61,8 @@ export class Deadline {
 /** Waits until `work` settles, either way, but for `ms` at most. */
 export async function linger(work: Promise<unknown>, ms: number): Promise<void> {
   let timer: ReturnType<typeof setTimeout> | undefined;
-  await Promise.race([work.catch(ignore), new Promise((end) => timer = setTimeout(end, ms))]);
+  const elapsed = new Promise((end) => timer = setTimeout(end, Math.min(ms, LONGEST_TIMER)));
+  await Promise.race([work.catch(ignore), elapsed]);
   clearTimeout(timer);
 }
 

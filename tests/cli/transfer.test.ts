@@ -4,7 +4,16 @@ import { copy } from "../../mod.ts";
 import { join, noise, streamOf, text, utf8 } from "../support/bytes.ts";
 import { assertFails, assertSucceeds, listening, sluice, start } from "../support/cli.ts";
 import { head, httpServer, tcpServer } from "../support/http.ts";
-import { connect, installed, namesIn, plant, run, survey, tempFolder } from "../support/system.ts";
+import {
+  certificate,
+  connect,
+  installed,
+  namesIn,
+  plant,
+  run,
+  survey,
+  tempFolder,
+} from "../support/system.ts";
 import { hello, packetOf } from "../support/transfer.ts";
 
 /** Runs `receive` in `out`, and `send` to it from the folder above. */
@@ -219,30 +228,6 @@ Deno.test("beyond loopback a listener makes a code, or must be told to do withou
     );
   }
 });
-
-async function certificate(temp, name) {
-  const [cert, key] = [temp.at(`${name}.pem`), temp.at(`${name}.key`)];
-  await run("openssl", [
-    "req",
-    "-x509",
-    "-newkey",
-    "ec",
-    "-pkeyopt",
-    "ec_paramgen_curve:P-256",
-    "-nodes",
-    "-subj",
-    `/CN=${name}`,
-    "-addext",
-    "subjectAltName=IP:127.0.0.1",
-    "-addext",
-    "basicConstraints=CA:FALSE",
-    "-out",
-    cert,
-    "-keyout",
-    key,
-  ]);
-  return { cert, key, flags: ["--tls-cert", cert, "--tls-key", key] };
-}
 
 Deno.test("TLS carries a transfer, and a wrong certificate is refused with its cause", {
   ignore: !installed("openssl"),

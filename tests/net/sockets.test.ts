@@ -1,10 +1,8 @@
 import assert from "node:assert/strict";
-import { readableFrom } from "../../lib/streams/byte_streams.ts";
 import { addressOf, isLoopback, parseAddress } from "../../lib/net/address.ts";
 import { dial } from "../../lib/net/dial.ts";
-import { greeting, sniff } from "../../lib/net/greeting.ts";
-import { MAX_CLIENTS, serve } from "../../lib/net/listen.ts";
-import { abortable } from "../../lib/streams/waiting.ts";
+import { greeting, startsAsSluice } from "../../lib/net/greeting.ts";
+import { readableFrom } from "../../lib/streams/byte_streams.ts";
 import { ByteReader, copy, listenDatagrams, relay, toDuplex } from "../../mod.ts";
 import {
   collector,
@@ -18,7 +16,7 @@ import {
   text,
   utf8,
 } from "../support/bytes.ts";
-import { connect, freePort, listen, socketPair } from "../support/system.ts";
+import { freePort, socketPair } from "../support/system.ts";
 
 Deno.test("addresses are read as people type them", () => {
   for (
@@ -72,9 +70,10 @@ Deno.test("sniffing loses no byte, and takes a greeting with one wrong bit for s
     ]
   ) {
     let at = 0;
-    const { sluice, readable } = await sniff(
-      readableFrom({ read: (buffer) => at < bytes.length ? (buffer[0] = bytes[at++], 1) : null }),
-    );
+    const readable = readableFrom({
+      read: (buffer) => at < bytes.length ? (buffer[0] = bytes[at++], 1) : null,
+    });
+    const sluice = await startsAsSluice(readable);
     assert.deepEqual([sluice, await readAll(readable)], [expected, bytes]);
   }
 });
@@ -88,52 +87,6 @@ Deno.test("dial waits for a listener that is still starting", async () => {
   using accepted = await listener.accept();
   using dialled = await dialling;
   assert.equal(accepted.remoteAddr.port, dialled.localAddr.port);
-});
-
-Deno.test("a client beyond the cap waits for a place", async () => {
-  const listener = listen();
-  const stop = new AbortController();
-  let [serving, most] = [0, 0];
-  const done = serve(listener, {
-    signal: stop.signal,
-    admit: (conn) => conn,
-    async handle(conn) {
-      most = Math.max(most, ++serving);
-      await conn.write(utf8("!"));
-      await conn.read(new Uint8Array(1));
-      serving--;
-    },
-  });
-  const clients = [];
-  for (let count = 0; count <= MAX_CLIENTS; count++) {
-    clients.push(await connect(listener.addr.port));
-    if (count < MAX_CLIENTS) await clients[count].read(new Uint8Array(1));
-  }
-  await settle();
-  clients.shift().close();
-  assert.equal(await clients.at(-1).read(new Uint8Array(1)), 1);
-  assert.equal(most, MAX_CLIENTS);
-  for (const client of clients) client.close();
-  stop.abort();
-  await done;
-});
-
-Deno.test("a crowd of silent strangers does not keep the right client out", async () => {
-  const listener = listen();
-  const rejected = [];
-  const done = serve(listener, {
-    signal: new AbortController().signal,
-    once: true,
-    admit: (conn, signal) => abortable(conn.read(new Uint8Array(1)), signal),
-    onRejected: (_, error) => rejected.push(error.message),
-    handle: (count) => rejected.push(`admitted ${count}`),
-  });
-  const clients = [];
-  for (let count = 0; count < 300; count++) clients.push(await connect(listener.addr.port));
-  await clients.at(-1).write(utf8("!"));
-  await done;
-  assert.deepEqual([rejected.length, rejected.at(-1)], [45, "admitted 1"]);
-  for (const client of clients) client.close();
 });
 
 Deno.test("relay: small messages pass at once, and a half-close leaves the way back open", async () => {

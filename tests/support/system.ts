@@ -127,3 +127,28 @@ export async function resettable(port) {
     reset: () => (socket.destroyed || socket.resetAndDestroy(), closed),
   };
 }
+
+/** Makes a self-signed certificate for 127.0.0.1. */
+export async function certificate(temp, name) {
+  const [cert, key] = [temp.at(`${name}.pem`), temp.at(`${name}.key`)];
+  await run("openssl", [
+    "req",
+    "-x509",
+    "-newkey",
+    "ec",
+    "-pkeyopt",
+    "ec_paramgen_curve:P-256",
+    "-nodes",
+    "-subj",
+    `/CN=${name}`,
+    "-addext",
+    "subjectAltName=IP:127.0.0.1",
+    "-addext",
+    "basicConstraints=CA:FALSE",
+    "-out",
+    cert,
+    "-keyout",
+    key,
+  ]);
+  return { cert, key, flags: ["--tls-cert", cert, "--tls-key", key] };
+}

@@ -1,9 +1,9 @@
 import { makeFolder, meansInto } from "../../files/target.ts";
-import type { Duplex } from "../../streams/byte_streams.ts";
 import { stdoutWritable } from "../../io/files.ts";
 import { probe } from "../../io/system_errors.ts";
-import { sniff } from "../../net/greeting.ts";
-import { abortable, ignore, within } from "../../streams/waiting.ts";
+import { formatAddress } from "../../net/address.ts";
+import type { Peer } from "../../peers/peer.ts";
+import { ignore } from "../../streams/waiting.ts";
 import { dialPeer, type Handler, listenForPeers } from "../connection.ts";
 import type { Context } from "../context.ts";
 import { withKept } from "../failure.ts";
@@ -29,36 +29,33 @@ export async function run(context: Context): Promise<void> {
   checkOutput(output, context);
 
   const preload = setTimeout(() => flags.raw || loadReceiver().catch(ignore), PRELOAD_MS);
-  const handle: Handler = async (duplex, peer) => {
+  const handle: Handler = async (peer) => {
     clearTimeout(preload);
-    const { sluice, readable } = flags.raw
-      ? { sluice: false, readable: duplex.readable }
-      : await within(abortable(sniff(duplex.readable), signal), flags.timeout, "no data arrived");
-    const job = new Job(context.report, flags.keep && peer);
-    if (sluice) await receiveFiles({ readable, writable: duplex.writable }, peer, job, context);
-    else await receiveRaw(readable, peer, job, context);
+    const sluice = !flags.raw && await peer.isSluice({ signal, timeout: flags.timeout });
+    const job = new Job(context.report, flags.keep && formatAddress(peer));
+    await (sluice ? receiveFiles : receiveRaw)(peer, job, context);
   };
   if (flags.from) await dialPeer(flags.from, context, handle);
   else await listenForPeers("send FILE --to", context, handle);
 }
 
-async function receiveRaw(readable: Duplex["readable"], peer: string, job: Job, context: Context) {
+async function receiveRaw(peer: Peer, job: Job, context: Context) {
   const output = await openNameless(context);
-  const result = await copyChecked({ readable }, output, job, context);
+  const result = await copyChecked(peer, output, job, context);
   const proof = proofOf(context);
   job.done({ ...result, verified: proof !== undefined }, {
     verb: "Received",
-    where: `from ${peer} into ${shownOutput(output.path)}`,
+    where: `from ${formatAddress(peer)} into ${shownOutput(output.path)}`,
     proof: proof ?? "not verified (raw stream)",
   });
 }
 
-async function receiveFiles(duplex: Duplex, peer: string, job: Job, context: Context) {
+async function receiveFiles(peer: Peer, job: Job, context: Context) {
   const { flags, signal } = context;
   const { receive } = await loadReceiver();
   const names: string[] = [];
   const kept: string[] = [];
-  const receiving = receive(duplex, {
+  const receiving = receive(peer, {
     signal,
     output: flags.output === "-" ? stdoutWritable() : flags.output,
     force: flags.force,
@@ -83,7 +80,7 @@ async function receiveFiles(duplex: Duplex, peer: string, job: Job, context: Con
   };
   const words = () => {
     const into = flags.output === "-" ? "stdout" : listNames();
-    return { verb: "Received", where: `from ${peer}${into ? ` into ${into}` : ""}` };
+    return { verb: "Received", where: `from ${formatAddress(peer)}${into ? ` into ${into}` : ""}` };
   };
   await job.transfer(receiving, words, { names }).catch((error) => {
     if (names.length > 0 && error?.code !== "SKIPPED") {

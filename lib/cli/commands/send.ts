@@ -1,10 +1,11 @@
 import { NetworkError } from "../../errors.ts";
 import { isPlainName } from "../../files/names.ts";
-import type { Duplex } from "../../streams/byte_streams.ts";
 import { stdinReadable } from "../../io/files.ts";
 import { Sha256Stream } from "../../io/sha256.ts";
+import { formatAddress } from "../../net/address.ts";
 import { codeNeeded, GREETING_BYTES, roleIn } from "../../net/greeting.ts";
 import { ByteSource } from "../../streams/byte_source.ts";
+import type { Duplex } from "../../streams/byte_streams.ts";
 import { ByteLimitStream, ExactLengthStream } from "../../streams/length_streams.ts";
 import { abortable, follow, ignore, linger } from "../../streams/waiting.ts";
 import { dialPeer, type Handler, listenForPeers } from "../connection.ts";
@@ -50,9 +51,9 @@ async function fileSender(context: Context): Promise<Handler> {
   // A missing source is refused before any connection is made.
   for (const source of sources) if (typeof source === "string") rootOf(source);
 
-  return async (duplex, peer) => {
+  return async (peer) => {
     const job = new Job(context.report);
-    const sending = send(duplex, sources, {
+    const sending = send(peer, sources, {
       signal,
       exclude: flags.exclude,
       compress: flags.compress,
@@ -62,7 +63,7 @@ async function fileSender(context: Context): Promise<Handler> {
       onEntry: job.onEntry,
       onProgress: job.onProgress,
     });
-    await job.transfer(sending, () => ({ verb: "Sent", where: `to ${peer}` }))
+    await job.transfer(sending, () => ({ verb: "Sent", where: `to ${formatAddress(peer)}` }))
       .catch((error) => Promise.reject(withKept(error, [], { resumable: piped === 0 })));
   };
 }
@@ -83,7 +84,8 @@ async function rawSender(context: Context): Promise<Handler> {
   }
   const input = await openInput(path, context.signal);
 
-  return async ({ readable, writable }, peer) => {
+  return async (peer) => {
+    const { readable, writable } = peer;
     const job = new Job(context.report);
     const stop = new AbortController();
     using _link = follow(context.signal, stop);
@@ -102,7 +104,7 @@ async function rawSender(context: Context): Promise<Handler> {
     );
     job.done({ ...result, verified: false }, {
       verb: "Sent",
-      where: `to ${peer}`,
+      where: `to ${formatAddress(peer)}`,
       proof: "not confirmed (raw stream)",
     });
   };

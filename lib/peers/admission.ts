@@ -1,0 +1,170 @@
+import { causeOf, LocalError, NetworkError, type SluiceError, TimeoutError } from "../errors.ts";
+import type { Address } from "../net/address.ts";
+import type { Accepted, Port } from "../net/bind.ts";
+import { secure } from "../secure/secure.ts";
+import { release, socketStreams } from "../streams/socket.ts";
+import { abortable, Bell, ignore, linger, onAbort, sleep, within } from "../streams/waiting.ts";
+import { type Client, Crowd, type CrowdLimits } from "./crowd.ts";
+import { type Peer, peerOf } from "./peer.ts";
+import { WatchedSocket } from "./watched_socket.ts";
+
+export interface AdmissionOptions extends CrowdLimits {
+  /** Normalized. */
+  code?: string;
+  writeTimeout?: number;
+  signal?: AbortSignal;
+  admit?(peer: Peer, signal: AbortSignal): unknown;
+  whileWaiting?(peer: Peer, signal: AbortSignal): Promise<void>;
+  onRejected?(client: Address, error: Error): void;
+}
+
+interface Visitor extends Client {
+  readonly socket: WatchedSocket;
+  /** Aborts whatever is being done for it, when it is dropped or its turn comes. */
+  readonly stop: AbortController;
+  peer?: Peer;
+  waiting?: Promise<void>;
+}
+
+const TLS_HANDSHAKE_MS = 10_000;
+/** How often a full house looks for someone who has outstayed their time. */
+const LOOK_MS = 100;
+
+/** Takes clients from a port, checks them side by side, and hands them out as places come free. */
+export class Admission {
+  readonly #port: Port;
+  readonly #options: AdmissionOptions;
+  readonly #crowd: Crowd<Visitor>;
+  readonly #stop = new AbortController();
+  readonly #change = new Bell();
+  readonly #tasks = new Set<Promise<void>>();
+  #failure: { error: unknown } | undefined;
+
+  constructor(port: Port, options: AdmissionOptions) {
+    this.#port = port;
+    this.#options = options;
+    this.#crowd = new Crowd(options);
+    this.#run(this.#acceptAll());
+  }
+
+  get stopped(): AbortSignal {
+    return this.#stop.signal;
+  }
+
+  /** The next peer to be served, or `undefined` once stopped. */
+  async next(): Promise<Peer | undefined> {
+    const crowd = this.#crowd;
+    while (!this.stopped.aborted) {
+      const [first] = crowd.queue;
+      if (first && crowd.vacancies > 0) {
+        crowd.queue.delete(first);
+        crowd.served.add(first);
+        first.stop.abort();
+        if (first.waiting) await linger(first.waiting, 1000);
+        if (crowd.served.has(first)) return first.peer;
+        continue;
+      }
+      const idle = first && crowd.stalePeer();
+      if (idle) this.#drop(idle, new TimeoutError("it fell silent while others were waiting"));
+      else if (first && this.#options.displaceAfter < Infinity) {
+        await linger(this.#change.wait(), LOOK_MS);
+      } else await this.#change.wait();
+    }
+    if (this.#failure) throw this.#failure.error;
+  }
+
+  stop(reason: unknown = new LocalError("the listener has been stopped")): void {
+    this.#stop.abort(reason);
+    release(this.#port);
+    const { strangers, queue } = this.#crowd;
+    for (const visitor of [...strangers, ...queue]) this.#drop(visitor);
+    this.#change.ring();
+  }
+
+  async close(grace: number): Promise<void> {
+    this.stop();
+    const { served } = this.#crowd;
+    await linger(Promise.all(served.values().map(({ socket }) => socket.closed)), grace);
+    for (const visitor of served) this.#drop(visitor, new NetworkError("the listener was closed"));
+    await Promise.all(this.#tasks);
+  }
+
+  async #acceptAll(): Promise<void> {
+    const { signal } = this.#options;
+    using _link = onAbort(signal, () => this.stop(signal!.reason));
+    while (!this.stopped.aborted) {
+      // A client that has already left, or a lack of descriptors, is no reason to stop.
+      const accepted = await this.#port.accept().catch(() => sleep(20, this.stopped).catch(ignore));
+      if (!accepted) continue;
+      // Only now that someone wants in is anyone displaced.
+      while (!this.stopped.aborted && !this.#crowd.hasRoom()) {
+        const stale = this.#crowd.staleStranger();
+        if (stale) {
+          this.#reject(stale, new NetworkError("too many clients are waiting to be admitted"));
+        } else await linger(this.#change.wait(), LOOK_MS);
+      }
+      if (this.stopped.aborted) release(accepted.conn);
+      else this.#run(this.#attend(accepted));
+    }
+  }
+
+  async #attend({ conn, address }: Accepted): Promise<void> {
+    const crowd = this.#crowd;
+    const [socket, stop] = [new WatchedSocket(conn), new AbortController()];
+    const visitor: Visitor = { address, socket, stop, arrived: performance.now() };
+    crowd.strangers.add(visitor);
+    socket.closed.then(() => {
+      // A stranger that has failed stays until it has been reported.
+      if (!crowd.strangers.has(visitor)) this.#drop(visitor);
+    });
+    try {
+      const peer = visitor.peer = await this.#check(conn, visitor);
+      stop.signal.throwIfAborted();
+      crowd.strangers.delete(visitor);
+      crowd.queue.add(visitor);
+      this.#change.ring();
+      if (crowd.queue.size <= crowd.vacancies) return;
+      await (visitor.waiting = this.#options.whileWaiting?.(peer, stop.signal));
+    } catch (error) {
+      if (!stop.signal.aborted) this.#reject(visitor, error as Error);
+    }
+  }
+
+  async #check(conn: Deno.Conn, { socket, address, stop: { signal } }: Visitor): Promise<Peer> {
+    const { code, writeTimeout, admit } = this.#options;
+    if ("handshake" in conn) {
+      const handshake = (conn as Deno.TlsConn).handshake().catch((cause) => {
+        throw new NetworkError(`TLS failed: ${causeOf(cause)}`, { cause });
+      });
+      await within(abortable(handshake, signal), TLS_HANDSHAKE_MS, "TLS got no answer");
+    }
+    const plain = socketStreams(socket, writeTimeout);
+    const duplex = code
+      ? await secure(plain, code, { role: "responder", signal, client: address.host })
+      : plain;
+    const peer = peerOf(socket, duplex, address);
+    if (admit) await abortable(Promise.resolve(admit(peer, signal)), signal);
+    return peer;
+  }
+
+  #reject(visitor: Visitor, error: Error): void {
+    this.#drop(visitor);
+    this.#options.onRejected?.(visitor.address, error);
+  }
+
+  #drop(visitor: Visitor, reason?: SluiceError): void {
+    this.#crowd.remove(visitor);
+    visitor.stop.abort(reason);
+    visitor.socket.cut(reason);
+    this.#change.ring();
+  }
+
+  /** What fails here is the user's `onRejected`, and that reaches them in place of the next peer. */
+  #run(work: Promise<void>): void {
+    const task = work.catch((error) => {
+      this.#failure ??= { error };
+      this.stop(error);
+    }).finally(() => this.#tasks.delete(task));
+    this.#tasks.add(task);
+  }
+}

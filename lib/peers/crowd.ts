@@ -1,0 +1,95 @@
+/**
+ * Who may stay. A client is a stranger until it is admitted, then waits in line, then has a place.
+ * Nothing here does I/O: it counts, and says whom to displace.
+ *
+ * @module
+ */
+
+import type { Address } from "../net/address.ts";
+import { freeDescriptors } from "../net/descriptors.ts";
+
+export interface Client {
+  readonly address: Address;
+  readonly arrived: number;
+  readonly socket: { readonly heard: boolean; readonly silence: number };
+}
+
+export interface CrowdLimits {
+  maxPeers: number;
+  maxWaiting: number;
+  displaceAfter: number;
+}
+
+/** How long a stranger is safe from a newcomer: one that has said nothing, and one that has. */
+const [SILENT_GRACE_MS, SPEAKING_GRACE_MS] = [2000, 4000];
+/** A peer's socket, and the files or the second socket that serving it takes. */
+const DESCRIPTORS_EACH = 3;
+/** Left for the rest of the program. */
+const SPARE_DESCRIPTORS = 16;
+/** So few clients fit anywhere, and do not pay for finding the limit. */
+const FEW = 8;
+
+export class Crowd<C extends Client> {
+  /** Each in order of arrival. */
+  readonly strangers: Set<C> = new Set();
+  readonly queue: Set<C> = new Set();
+  readonly served: Set<C> = new Set();
+  readonly #limits: CrowdLimits;
+  #places: number;
+  #sockets: number | undefined;
+
+  constructor(limits: CrowdLimits) {
+    this.#limits = limits;
+    this.#places = limits.maxPeers;
+  }
+
+  get size(): number {
+    return this.strangers.size + this.queue.size + this.served.size;
+  }
+
+  /** How many more may be served now. */
+  get vacancies(): number {
+    return this.#places - this.served.size;
+  }
+
+  /** Whether one more client may come in. */
+  hasRoom(): boolean {
+    if (this.size >= FEW) this.#sockets ??= this.#measure();
+    const waiting = this.size - this.served.size;
+    return waiting < this.#limits.maxWaiting && this.size < (this.#sockets ?? Infinity);
+  }
+
+  remove(client: C): void {
+    for (const group of [this.strangers, this.queue, this.served]) group.delete(client);
+  }
+
+  /** The oldest that has had its time, from the host that has the most: a flood displaces itself. */
+  staleStranger(): C | undefined {
+    const now = performance.now();
+    const stale = this.strangers.values().filter(({ arrived, socket }) =>
+      now - arrived >= (socket.heard ? SPEAKING_GRACE_MS : SILENT_GRACE_MS)
+    );
+    const byHost = Map.groupBy(stale, ({ address }) => address.host).values();
+    return byHost.reduce((most, group) => group.length > most.length ? group : most, [])[0];
+  }
+
+  /** The peer that has been silent longest, if that is long enough to lose its place. */
+  stalePeer(): C | undefined {
+    let stalest: C | undefined;
+    for (const client of this.served) {
+      if (client.socket.silence >= (stalest?.socket.silence ?? this.#limits.displaceAfter)) {
+        stalest = client;
+      }
+    }
+    return stalest;
+  }
+
+  /** Shares the descriptors out, and returns how many may be sockets. */
+  #measure(): number {
+    const { maxPeers, maxWaiting } = this.#limits;
+    const wanted = Math.min(4 * maxPeers + maxWaiting + SPARE_DESCRIPTORS, 100_000);
+    const ours = freeDescriptors(wanted) + this.size - SPARE_DESCRIPTORS;
+    this.#places = Math.max(1, Math.min(maxPeers, Math.floor(0.8 * ours / DESCRIPTORS_EACH)));
+    return Math.max(this.#places + 1, ours - (DESCRIPTORS_EACH - 1) * this.#places);
+  }
+}

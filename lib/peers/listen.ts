@@ -1,0 +1,118 @@
+import { checkAddress, DEFAULT_PORT, LOOPBACK } from "../net/address.ts";
+import { bind, isExposed, type TlsIdentity } from "../net/bind.ts";
+import { normalizeCode } from "../secure/code.ts";
+import { loadPairing } from "../secure/secure.ts";
+import { checkCount, checkLimit, checkOptions, checkPositive } from "../streams/arguments.ts";
+import { Admission } from "./admission.ts";
+import type { Peer } from "./peer.ts";
+
+/** Options for {@socket listen}. */
+export interface ListenOptions {
+  /** "::" is every address. Default: "127.0.0.1". */
+  host?: string;
+  /** 0 picks a free one. Default: 8888. */
+  port?: number;
+  /**
+   * Admits only clients with this code, and encrypts their connections. Beyond loopback it must be
+   * given, or be `false` to admit anyone, so that a code that went missing opens nothing.
+   */
+  code?: string | false;
+  /** Speaks TLS. Default: no. */
+  tls?: TlsIdentity;
+  /**
+   * A last check, after TLS and the code: throw to turn the client away. Until it resolves, the
+   * client takes no place and a newcomer can displace it, so waiting for its first bytes is safe.
+   */
+  admit?: (peer: Peer, signal: AbortSignal) => unknown;
+  /** Told why a client did not get in. Listening goes on. */
+  onRejected?: (client: { host: string; port: number }, error: Error) => void;
+  /** The most peers at once, or fewer if the process lacks descriptors. Others wait. Default: 256. */
+  maxPeers?: number;
+  /** The most clients being admitted or waiting. Others stay with the system. Default: 4,096. */
+  maxWaiting?: number;
+  /** Runs while a client waits for a place, until `signal` aborts. Throw to drop the client. */
+  whileWaiting?: (peer: Peer, signal: AbortSignal) => Promise<void>;
+  /** Milliseconds of silence after which a peer loses its place to one that waits. Default: never. */
+  displaceAfter?: number;
+  /** A write fails if the peer takes nothing for this many milliseconds. Default: no limit. */
+  writeTimeout?: number;
+  /** Milliseconds that {@socket Listener.close} lets peers finish before it cuts them. Default: 5,000. */
+  shutdownTimeout?: number;
+  /** Stops listening, as {@socket Listener.stop} does. */
+  signal?: AbortSignal;
+}
+
+/** A bound port. `for await` gives its admitted peers until it is stopped. */
+export interface Listener extends AsyncIterable<Peer>, AsyncDisposable {
+  /** The address that was bound. */
+  readonly host: string;
+  /** The port that was bound. */
+  readonly port: number;
+  /** The next admitted peer, which keeps its place until it is closed. Rejects once stopped. */
+  accept(): Promise<Peer>;
+  /** Frees the port and drops the clients that wait. Peers that were handed out go on. */
+  stop(): void;
+  /** Stops, and resolves when every peer has finished or been cut. Disposal does the same. */
+  close(): Promise<void>;
+}
+
+/**
+ * Binds a TCP port and admits clients side by side, so that no slow, silent or wrong one holds up
+ * another. It takes no more of them than the process has descriptors to serve.
+ *
+ * @example
+ * ```ts
+ * import { connect, copy, listen } from "@sluice/sluice";
+ * import assert from "node:assert/strict";
+ *
+ * await using listener = await listen({ port: 0 });
+ * await using client = await connect({ port: listener.port });
+ * await copy(new Blob(["echo"]).stream(), client);
+ * for await (const peer of listener) {
+ *   assert.equal(await peer.isSluice(), false);
+ *   await copy(peer, peer);
+ *   listener.stop();
+ * }
+ * assert.equal(await new Response(client.readable).text(), "echo");
+ * ```
+ */
+export async function listen(options?: ListenOptions): Promise<Listener> {
+  options = checkOptions(options, "{ port: 8888, code }");
+  const { host = LOOPBACK, port = DEFAULT_PORT, tls, signal } = options;
+  const address = checkAddress({ host, port });
+  if (options.code === undefined && isExposed(host)) {
+    throw new TypeError(
+      `${host} is beyond loopback: give a code, or \`code: false\` to admit anyone`,
+    );
+  }
+  if (tls && !(typeof tls.cert === "string" && typeof tls.key === "string")) {
+    throw new TypeError("a listener's tls is { cert, key }, each as PEM text");
+  }
+  const code = options.code === undefined || options.code === false
+    ? undefined
+    : normalizeCode(options.code);
+  const limits = {
+    maxPeers: checkLimit("maxPeers", checkPositive("maxPeers", options.maxPeers ?? 256)),
+    maxWaiting: checkCount("maxWaiting", options.maxWaiting ?? 4096, 1),
+    displaceAfter: checkPositive("displaceAfter", options.displaceAfter ?? Infinity),
+  };
+  const shutdownTimeout = checkLimit("shutdownTimeout", options.shutdownTimeout ?? 5000);
+  if (code) await loadPairing();
+  signal?.throwIfAborted();
+
+  const bound = bind(address, tls);
+  const admission = new Admission(bound, { ...options, ...limits, code });
+  const close = () => admission.close(shutdownTimeout);
+  return {
+    ...bound.address,
+    async accept() {
+      return await admission.next() ?? Promise.reject(admission.stopped.reason);
+    },
+    async *[Symbol.asyncIterator]() {
+      for (let peer: Peer | undefined; (peer = await admission.next());) yield peer;
+    },
+    stop: () => admission.stop(),
+    close,
+    [Symbol.asyncDispose]: close,
+  };
+}

@@ -1,0 +1,59 @@
+import type { Address } from "../net/address.ts";
+import { startsAsSluice } from "../net/greeting.ts";
+import { checkOptions } from "../streams/arguments.ts";
+import type { ReadWait } from "../streams/byte_reader.ts";
+import type { Duplex } from "../streams/byte_streams.ts";
+import { release } from "../streams/socket.ts";
+import { abortable, linger, within } from "../streams/waiting.ts";
+import type { WatchedSocket } from "./watched_socket.ts";
+
+/** The other end of a connection: a duplex, inside TLS and the code where those are used. */
+export interface Peer extends Duplex<Uint8Array<ArrayBuffer>>, AsyncDisposable {
+  /** Its address. */
+  readonly host: string;
+  /** Its port. */
+  readonly port: number;
+  /**
+   * Whether it opens as `send` does, and is not a raw client. This waits for its first bytes and
+   * consumes none of them; ask before reading.
+   */
+  isSluice(options?: ReadWait): Promise<boolean>;
+  /** Marks the end of what we send, unless `writable` is locked or ended, and then hangs up. */
+  close(): Promise<void>;
+  /**
+   * Hangs up. It cannot see an exception, so it marks no end: inside a code, the other end sees a
+   * cut unless `writable` was closed. If it was, the other end has a second to finish as well.
+   */
+  [Symbol.asyncDispose](): Promise<void>;
+}
+
+/** How long `close` waits for writes that are still under way. */
+const CLOSING_MS = 5000;
+
+export function peerOf(
+  socket: WatchedSocket,
+  duplex: Duplex<Uint8Array<ArrayBuffer>>,
+  { host, port }: Address,
+): Peer {
+  const { readable, writable } = duplex;
+  const hangUp = () => {
+    release(socket);
+    return socket.closed;
+  };
+  const look = async <T>(at: (stream: typeof readable) => Promise<T>, options?: ReadWait) => {
+    const { timeout, signal } = checkOptions(options, "{ timeout: 5000 }");
+    return await within(abortable(at(readable), signal), timeout, "no data arrived");
+  };
+  return {
+    readable,
+    writable,
+    host,
+    port,
+    isSluice: (options) => look(startsAsSluice, options),
+    async close() {
+      await linger(writable.close(), CLOSING_MS);
+      await hangUp();
+    },
+    [Symbol.asyncDispose]: hangUp,
+  };
+}

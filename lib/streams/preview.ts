@@ -1,0 +1,55 @@
+import { concat } from "./bytes.ts";
+
+/** The start of a stream, which is still to be read from it. */
+export interface Start {
+  bytes: Uint8Array;
+  /** Whether the stream ends, or fails, after those bytes. */
+  ended: boolean;
+}
+
+type Read = (buffer: Uint8Array) => number | null | Promise<number | null>;
+
+const STEP_BYTES = 2048;
+
+/** Reads ahead of a stream, and later gives it the same bytes, and the same end or failure. */
+export class Preview {
+  readonly #read: Read;
+  #bytes = new Uint8Array();
+  #ending: (() => null) | undefined;
+  #reading: Promise<void> | undefined;
+
+  constructor(read: Read) {
+    this.#read = read;
+  }
+
+  async until(enough: (bytes: Uint8Array) => boolean): Promise<Start> {
+    while (!enough(this.#bytes) && !this.#ending) {
+      await (this.#reading ??= this.#more().finally(() => this.#reading = undefined));
+    }
+    return { bytes: this.#bytes, ended: this.#ending !== undefined };
+  }
+
+  read(buffer: Uint8Array): ReturnType<Read> {
+    if (this.#bytes.length > 0) {
+      const part = this.#bytes.subarray(0, buffer.length);
+      buffer.set(part);
+      this.#bytes = this.#bytes.subarray(part.length);
+      return part.length;
+    }
+    if (this.#reading) return this.#reading.then(() => this.read(buffer));
+    return this.#ending ? this.#ending() : this.#read(buffer);
+  }
+
+  async #more(): Promise<void> {
+    const buffer = new Uint8Array(STEP_BYTES);
+    try {
+      const count = await this.#read(buffer);
+      if (count === null) this.#ending = () => null;
+      else this.#bytes = concat([this.#bytes, buffer.subarray(0, count)]);
+    } catch (error) {
+      this.#ending = () => {
+        throw error;
+      };
+    }
+  }
+}
