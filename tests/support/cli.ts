@@ -7,9 +7,12 @@ export const ROOT = Deno.realPathSync(`${import.meta.dirname}/../..`);
  * Starts the command. `until(pattern)` waits for its output to match, and `ended` for its exit.
  * With `input: "open"`, the test writes to `stdin` itself.
  */
-export function start(args, { input = "", permissions = ["-A"], env, ...options } = {}) {
+export function start(
+  args,
+  { input = "", permissions = ["-A"], root = ROOT, env, ...options } = {},
+) {
   const child = new Deno.Command(Deno.execPath(), {
-    args: ["run", "--quiet", "--no-prompt", ...permissions, `${ROOT}/cli.ts`, ...args.map(String)],
+    args: ["run", "--quiet", "--no-prompt", ...permissions, `${root}/cli.ts`, ...args.map(String)],
     stdin: "piped",
     stdout: "piped",
     stderr: "piped",
