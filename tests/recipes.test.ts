@@ -15,7 +15,7 @@ import {
   utf8,
 } from "./support/bytes.ts";
 import { head, httpServer, tcpServer } from "./support/http.ts";
-import { freePort, namesIn, socketPair, tempFolder } from "./support/system.ts";
+import { freePort, namesIn, socketPair, survey, tempFolder } from "./support/system.ts";
 
 const DATA = noise(100_000);
 const SIZE = hex("00000000000186a0");
@@ -54,6 +54,50 @@ const CHECKS = {
   },
   async "A header line followed by binary"({ hearing }) {
     assert.deepEqual(await hearing("DATA 100000\r\n", DATA), [DATA]);
+  },
+  async "Write a header, then copy, whole or not at all"({ hearing, folder }) {
+    await assert.rejects(hearing(DATA, "!"), { code: "LIMIT" });
+    assert.deepEqual(namesIn(folder), ["file.part"]);
+    assert.deepEqual(Deno.readFileSync(`${folder}/file.part`), join([utf8("SLC1\n"), DATA]));
+  },
+  async "Newline-delimited JSON"({ hearing, peer }) {
+    assert.deepEqual(await hearing(`{"b":\r2}\n\n${"9".repeat(2000)}\nnull`), [{
+      offset: 10,
+      length: 2001,
+    }]);
+    assert.equal(text(await readAll(peer.readable)), '{"got":{"b":2}}\n{"got":null}\n');
+  },
+  async "Talk to a language server"({ run }) {
+    assert.equal((await run())[0].result.serverInfo.name, "deno-language-server");
+  },
+  async "A pipelined Redis client"({ run, peer }) {
+    const [requests, replies] = [
+      new sluice.ByteReader(peer),
+      new sluice.ByteWriter(peer, { bufferSize: 0 }),
+    ];
+    const used = [];
+    const use = (value) => used.push(value) === 2 && replies.writeText("*-1\r\n");
+    const running = run({ use });
+    assert.match(
+      text(await requests.readUntil("0.2\r\n")),
+      /^\*3\r\n\$3\r\nSET\r\n.*\$2\r\né\r\n\*3/s,
+    );
+    await replies.writeText("+OK\r\n*2\r\n$2\r\né\r\n$-1\r\n");
+    await running;
+    assert.deepEqual(used, [["OK", ["é", null]], "TIMEOUT", null]);
+  },
+  async "An inbox for the network"({ run, path }) {
+    const [port, stop, code] = [freePort(), new AbortController(), Promise.withResolvers()];
+    const running = run({ port, signal: stop.signal, use: code.resolve });
+    const dial = async () => sluice.connect({ port, code: await code.promise });
+    await using sender = await dial();
+    await sluice.send(sender, [{ name: "named", stream: streamOf(["one"]) }]);
+    await using raw = await dial();
+    await sluice.copy(streamOf(["two"]), raw);
+    await readAll(raw.readable);
+    stop.abort();
+    await running;
+    assert.deepEqual(survey(path), { named: "one", "received.bin": "two" });
   },
   async "Talk to Java's DataOutputStream"({ hearing, peer }) {
     await hearing(hex("0002 c080 fffffffe"));
