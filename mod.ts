@@ -36,6 +36,7 @@ export { type RequestOptions, resolveUrl } from "./lib/http/request.ts";
 export { relay, type RelayOptions, type RelayResult } from "./lib/net/relay.ts";
 
 export type { TlsIdentity } from "./lib/net/bind.ts";
+export type { Opening } from "./lib/net/strays.ts";
 export { connect, type ConnectOptions } from "./lib/peers/connect.ts";
 export { listen, type Listener, type ListenOptions } from "./lib/peers/listen.ts";
 export type { Peer } from "./lib/peers/peer.ts";
@@ -50,6 +51,7 @@ export {
   type TransferProgress,
   type TransferResult,
 } from "./lib/transfer/ledger.ts";
+export { holdSender } from "./lib/transfer/protocol/hold.ts";
 export { receive, type ReceiveOptions } from "./lib/transfer/receive/receiver.ts";
 export { send, type SendOptions } from "./lib/transfer/send/sender.ts";
 export type { NamedStream } from "./lib/transfer/send/walk.ts";

@@ -4,6 +4,8 @@
  * @module
  */
 
+import { basename, dirname } from "node:path";
+
 /** The longest name that common file systems store, in UTF-8 bytes. */
 export const MAX_NAME_BYTES = 255;
 
@@ -57,10 +59,24 @@ export function workingName(name: string, suffix: string): string {
   return `.${shorten(name, room - 17)}~${hash.toString(16).padStart(16, "0")}.${suffix}`;
 }
 
+/** The path of a working file for `path`, in the same folder. */
+export function besideOf(path: string, suffix: string): string {
+  // Not `dirname` and `join`, which would take `link/..` for the folder that holds the link.
+  const name = basename(path);
+  return path.slice(0, path.lastIndexOf(name)) + workingName(name, suffix);
+}
+
 /** Control characters, line separators and the marks that reorder text. */
 const UNPRINTABLE = /[\p{Cc}\p{Zl}\p{Zp}\p{Bidi_Control}]/gu;
 
 /** Escapes whatever could move the cursor or disguise the text. The result is also valid in JSON. */
 export function printable(text: string): string {
   return text.replace(UNPRINTABLE, (c) => `\\u${c.charCodeAt(0).toString(16).padStart(4, "0")}`);
+}
+
+/** Whether Deno's permissions reach the folder that holds `path`. They may end at `path` itself. */
+export function mayWorkBeside(path: string): boolean {
+  return (["read", "write"] as const).every((name) =>
+    Deno.permissions.querySync({ name, path: dirname(path) }).state === "granted"
+  );
 }

@@ -1,7 +1,7 @@
 import { dirname, sep } from "node:path";
 import { LocalError } from "../errors.ts";
-import { publishNew, syncFolder } from "./publish.ts";
 import { attempt, cannot, probe, tagged } from "../io/system_errors.ts";
+import { discard, publishNew, syncFolder } from "./publish.ts";
 
 /** What may be done to a file at the destination. */
 export interface WholeFileOptions {
@@ -65,7 +65,17 @@ export async function complete(
 
 /** Proves that files can be made in `folder`, by making one. `name` is for the error. */
 export function checkWritable(folder: string, name: string = folder): void {
-  attempt(`write ${name}`, () => Deno.removeSync(Deno.makeTempFileSync({ dir: folder })));
+  // Always the same name, so that the next run removes one that a kill has left.
+  const trial = folder + sep + ".trial.sluice-trial-v1.part";
+  attempt(`write ${name}`, () => {
+    discard(trial);
+    try {
+      Deno.openSync(trial, { write: true, createNew: true }).close();
+    } catch (error) {
+      if (!(error instanceof Deno.errors.AlreadyExists)) throw error;
+    }
+    discard(trial);
+  });
 }
 
 /** Whether a destination means "into this folder", as it does for `cp`. */
@@ -77,4 +87,10 @@ export function meansInto(path: string): boolean {
 /** Makes the folder that a destination names, if it is not there yet. */
 export function makeFolder(path: string): void {
   attempt(`make the folder ${path}`, () => Deno.mkdirSync(path, { recursive: true }));
+}
+
+/** Whether writing to `path` takes the place of bytes that are stored there now. */
+export function wouldOverwrite(path: string): boolean {
+  const info = attempt(`write ${path}`, () => probe(path, Deno.statSync));
+  return Boolean(info?.isFile || info?.isBlockDevice);
 }

@@ -7,7 +7,8 @@
 import { CorruptError, CutError, RefusedError } from "../errors.ts";
 import { tagged } from "../io/system_errors.ts";
 import type { ByteSource } from "../streams/byte_source.ts";
-import { startOf } from "../streams/byte_streams.ts";
+import { type Duplex, startOf } from "../streams/byte_streams.ts";
+import { ignore } from "../streams/waiting.ts";
 
 /** `\x89SLUICE\x1a`: no text file starts like this. */
 const MAGIC = Uint8Array.of(0x89, 0x53, 0x4c, 0x55, 0x49, 0x43, 0x45, 0x1a);
@@ -42,23 +43,49 @@ export function codeNeeded(): RefusedError {
   return new RefusedError("the other end asks for a pairing code", tagged("CODE_NEEDED"));
 }
 
+/** The streams that have had our greeting already, before the transfer on them began. */
+const greeted = new WeakSet<WritableStream>();
+
+/** The greeting that is still to be written to `stream`: none, the second time. */
+export function greetingDue(stream: WritableStream, role: Role): Uint8Array {
+  if (greeted.has(stream)) return new Uint8Array();
+  greeted.add(stream);
+  return greeting(role);
+}
+
 /** Consumes and returns the peer's greeting, or throws why the peer is no partner for `role`. */
 export async function readGreeting(source: ByteSource, role: Role): Promise<Uint8Array> {
   const { buffer } = source;
-  const stranger = `the other end is not a sluice ${role === "sender" ? "receiver" : "peer"}`;
-  while (true) {
-    if (wrongBits(buffer.peek(buffer.length)) > 0) {
-      throw new CorruptError(`${stranger}: it said something else`, tagged("NOT_SLUICE"));
-    }
-    if (buffer.has(GREETING_BYTES)) break;
-    if (await source.fill()) continue;
-    const shortfall = { expected: GREETING_BYTES, received: buffer.length };
+  while (!isDecisive(buffer.peek(buffer.length)) && await source.fill());
+  checkGreeting(buffer.peek(buffer.length), role);
+  return buffer.take(GREETING_BYTES).slice();
+}
+
+/** Greets, and checks the answer without consuming it, so that the transfer can still follow. */
+export async function meet({ readable, writable }: Duplex, role: Role): Promise<void> {
+  const writer = writable.getWriter();
+  // A write fails if the peer has left, and what it said before that tells more.
+  await writer.write(greetingDue(writable, role)).catch(ignore);
+  writer.releaseLock();
+  checkGreeting((await startOf(readable, isDecisive)).bytes, role);
+}
+
+function isDecisive(start: Uint8Array): boolean {
+  return start.length >= GREETING_BYTES || wrongBits(start) > 0;
+}
+
+function checkGreeting(start: Uint8Array, role: Role): void {
+  if (wrongBits(start) > 0) {
+    const stranger = `the other end is not a sluice ${role === "sender" ? "receiver" : "peer"}`;
+    throw new CorruptError(`${stranger}: it said something else`, tagged("NOT_SLUICE"));
+  }
+  if (start.length < GREETING_BYTES) {
+    const shortfall = { expected: GREETING_BYTES, received: start.length };
     throw new CutError("the other end hung up: its greeting", shortfall, tagged("NOT_SLUICE"));
   }
-  const bytes = buffer.take(GREETING_BYTES).slice();
-  const theirs = roleIn(bytes);
-  if (!theirs || bytes[MAGIC.length + 1] < 1) throw new CorruptError("the greeting is damaged");
-  if (theirs === PARTNERS[role]) return bytes;
+  const theirs = roleIn(start);
+  if (!theirs || start[MAGIC.length + 1] < 1) throw new CorruptError("the greeting is damaged");
+  if (theirs === PARTNERS[role]) return;
   if (theirs === role) throw new RefusedError(`the other end is also a sluice ${role}`);
   if (role === "sender" || role === "receiver") throw codeNeeded();
   throw new RefusedError("the other end has no pairing code", tagged("CODE_UNUSED"));

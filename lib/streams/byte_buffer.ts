@@ -30,7 +30,6 @@ export interface DecoderInput {
 
 /** Room starts small, as a stranger deserves, and doubles while a stream keeps filling it. */
 const FIRST_ROOM = 4 * 1024;
-const AMPLE_ROOM = 2 * 1024 * 1024;
 
 /**
  * One contiguous run of unread bytes. It is fed either by {@link push}, and then never overwrites
@@ -107,11 +106,11 @@ export class ByteBuffer implements DecoderInput {
   }
 
   /** Space for a BYOB read. Every view handed out before is void from here on. */
-  room(): Uint8Array<ArrayBuffer> {
+  room(ample: number): Uint8Array<ArrayBuffer> {
     const capacity = this.#bytes.length;
     const needed = Math.max(this.wanted, this.length + 1);
-    if (needed > capacity || (this.#end === capacity && capacity < AMPLE_ROOM)) {
-      this.#move(Math.max(FIRST_ROOM, needed, 2 * capacity));
+    if (needed > capacity || (this.#end === capacity && capacity < ample)) {
+      this.#move(Math.max(FIRST_ROOM, needed + needed / 64 | 0, Math.min(2 * capacity, ample)));
     } else if (this.length === 0 || this.#start + needed > capacity) {
       this.#bytes.copyWithin(0, this.#start, this.#end);
       this.#end = this.length;

@@ -8,7 +8,11 @@ export interface ByteSourceOptions {
    * the buffer are then valid only until the next `fill`, and must never reach a user's code.
    */
   reuse?: boolean;
+  /** With `reuse`, the most storage to take for speed alone. Default: 2 MiB. */
+  ample?: number;
 }
+
+const AMPLE_ROOM = 2 * 1024 * 1024;
 
 /** A stream with a buffer in front of it: the part that readers and decoders share. */
 export class ByteSource {
@@ -19,11 +23,16 @@ export class ByteSource {
   watch: (<T>(read: Promise<T>) => Promise<T>) | undefined;
   readonly #reader: ReadableStreamDefaultReader<Uint8Array> | ReadableStreamBYOBReader;
   readonly #reuse: boolean;
+  readonly #ample: number;
   #ended = false;
   #filling: Promise<boolean> | undefined;
   #cancelled: { reason: unknown } | undefined;
 
-  constructor(stream: ReadableStream<Uint8Array>, { reuse = false }: ByteSourceOptions = {}) {
+  constructor(
+    stream: ReadableStream<Uint8Array>,
+    { reuse = false, ample = AMPLE_ROOM }: ByteSourceOptions = {},
+  ) {
+    this.#ample = ample;
     this.#reuse = reuse && isFiller(stream);
     this.#reader = this.#reuse ? stream.getReader({ mode: "byob" }) : stream.getReader();
   }
@@ -44,7 +53,7 @@ export class ByteSource {
   async #read(): Promise<boolean> {
     while (!this.#ended) {
       const { done, value } = this.#reuse
-        ? await (this.#reader as ReadableStreamBYOBReader).read(this.buffer.room())
+        ? await (this.#reader as ReadableStreamBYOBReader).read(this.buffer.room(this.#ample))
         : await (this.#reader as ReadableStreamDefaultReader<Uint8Array>).read();
       this.#ended = done;
       if (this.#reuse) this.buffer.filled(value as Uint8Array<ArrayBuffer> | undefined);

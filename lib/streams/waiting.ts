@@ -29,11 +29,22 @@ export function follow(signal: AbortSignal | undefined, controller: AbortControl
   return onAbort(signal, () => controller.abort(signal!.reason));
 }
 
-/** Settles as `work` does, or rejects with the `TimeoutError` "`what` for N s". */
-export function within<T>(work: Promise<T>, ms: number | undefined, what: string): Promise<T> {
+/**
+ * Settles as `work` does, or rejects with the `TimeoutError` "`what` for N s". `spent` is how much
+ * of that time has passed already.
+ */
+export function within<T>(
+  work: Promise<T>,
+  ms: number | undefined,
+  what: string,
+  spent = 0,
+): Promise<T> {
   if (ms === undefined || ms > LONGEST_TIMER) return work;
   return new Promise((resolve, reject) => {
-    const timer = setTimeout(() => reject(new TimeoutError(`${what} for ${ms / 1000} s`)), ms);
+    const timer = setTimeout(
+      () => reject(new TimeoutError(`${what} for ${ms / 1000} s`)),
+      Math.max(0, Math.ceil(ms - spent)),
+    );
     work.finally(() => clearTimeout(timer)).then(resolve, reject);
   });
 }

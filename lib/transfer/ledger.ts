@@ -57,6 +57,8 @@ export interface TransferOptions {
   sha256?: boolean;
   /** Called for each file, and for each entry that is skipped. */
   onEntry?: (entry: TransferEntry) => void;
+  /** Called with what is no failure but should be known, such as kept bytes that were of no use. */
+  onWarning?: (message: string) => void;
   /** Called for each block. */
   onProgress?: (progress: TransferProgress) => void;
 }
@@ -137,6 +139,10 @@ export class Ledger {
       if (entry.status === "conflict" && this.#conflicts++ === 0) this.#firstConflict = words;
     }
     this.#options.onEntry?.(entry);
+  }
+
+  warn(path: string, text: string): void {
+    this.#options.onWarning?.(printable(`${path}: ${text}`));
   }
 
   /** Returns the result if everything arrived, and throws otherwise. */

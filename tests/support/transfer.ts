@@ -1,7 +1,7 @@
 import { PacketDecoderStream } from "../../lib/framing/mod.ts";
 import { greeting, GREETING_BYTES } from "../../lib/net/greeting.ts";
-import { Kind, readMessage, writeMessage } from "../../lib/transfer/protocol/messages.ts";
-import { FORMAT } from "../../lib/transfer/protocol/outbox.ts";
+import { Feature, Kind, readMessage, writeMessage } from "../../lib/transfer/protocol/messages.ts";
+import { FORMAT, Sequence } from "../../lib/transfer/protocol/wire.ts";
 import { receive, send } from "../../mod.ts";
 import { collector, drain, join, streamOf, utf8 } from "./bytes.ts";
 import { memoryPair } from "./system.ts";
@@ -38,11 +38,20 @@ export function packetOf(message) {
   return FORMAT.encode({ type, payload: payload.subarray(0, length) });
 }
 
-export async function messagesIn(bytes) {
+/**
+ * The messages of one direction, less the two that say nothing of any entry. `peerFeatures` are
+ * needed if the other end is an older one.
+ */
+export async function messagesIn(bytes, peerFeatures) {
   const packets = streamOf([bytes.subarray(GREETING_BYTES)]).pipeThrough(
     new PacketDecoderStream({ magic: "SL" }),
   );
-  return (await drain(packets)).values.map(readMessage).filter(({ type }) => type !== "heartbeat");
+  const all = (await drain(packets)).values;
+  const numbered = all[0]?.type === 1 && readMessage(all[0]).features & Feature.numbered &&
+    (peerFeatures ?? Feature.numbered) & Feature.numbered;
+  const sequence = new Sequence();
+  return all.map((packet) => readMessage(numbered ? sequence.check(packet) : packet))
+    .filter(({ type }) => type !== "heartbeat" && type !== "ready");
 }
 
 export const hello = (roots = 1) => ({ type: "hello", features: 1, timeout: 60_000, roots });

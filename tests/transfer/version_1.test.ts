@@ -1,7 +1,7 @@
 // A recorded exchange of protocol version 1. Later releases must pass this with the same recording.
 
 import assert from "node:assert/strict";
-import { FORMAT } from "../../lib/transfer/protocol/outbox.ts";
+import { FORMAT } from "../../lib/transfer/protocol/wire.ts";
 import { receive, send } from "../../mod.ts";
 import { collector, hex, join, streamOf, utf8 } from "../support/bytes.ts";
 import { plant, survey, tempFolder } from "../support/system.ts";
@@ -41,7 +41,7 @@ Deno.test("the sender satisfies a version 1 receiver", async () => {
   async function* replay() {
     yield* answers.slice(0, 2);
     for (const [type, upTo] of [["total", -2], ["digests", -1], ["finish", undefined]]) {
-      while (!(await messagesIn(writable.bytes())).some((message) => message.type === type)) {
+      while (!(await messagesIn(writable.bytes(), 1)).some((message) => message.type === type)) {
         await new Promise((resolve) => setImmediate(resolve));
       }
       yield* answers.slice(type === "total" ? 2 : upTo === -1 ? -2 : -1, upTo);
@@ -52,7 +52,7 @@ Deno.test("the sender satisfies a version 1 receiver", async () => {
   });
   assert.deepEqual(result, { files: 4, bytes: 509, transferred: 505, skipped: 0 });
   const essence = async (bytes) =>
-    (await messagesIn(bytes)).map((
+    (await messagesIn(bytes, 1)).map((
       { type, id, path, size, digests },
     ) => [type, id, path, size, digests]);
   assert.deepEqual(await essence(writable.bytes()), await essence(join(recorded(">"))));

@@ -13,26 +13,36 @@ import { printable } from "../../files/names.ts";
 import { Driver } from "../../framing/driver.ts";
 import { type Packet, PacketDecoder } from "../../framing/packets.ts";
 import { errnoOf, tagged } from "../../io/system_errors.ts";
-import { greeting, readGreeting } from "../../net/greeting.ts";
+import { greetingDue, readGreeting } from "../../net/greeting.ts";
 import { checkPositive } from "../../streams/arguments.ts";
 import { ByteSource } from "../../streams/byte_source.ts";
 import type { Duplex } from "../../streams/byte_streams.ts";
 import { produce } from "../../streams/pull_transform.ts";
 import { brokenConnection } from "../../streams/socket.ts";
 import { abortable, follow, ignore, linger, within } from "../../streams/waiting.ts";
-import { FEATURE_ZSTD, type Message, type MessageOf, readMessage, violation } from "./messages.ts";
-import { FORMAT, Outbox } from "./outbox.ts";
+import { held, receiverHello } from "./hold.ts";
+import { DEFAULT_TIMEOUT_MS, heartbeatInterval, toldTimeout, Watchdog } from "./liveness.ts";
+import {
+  ALL_FEATURES,
+  Feature,
+  type Message,
+  type MessageOf,
+  readMessage,
+  violation,
+} from "./messages.ts";
+import { Outbox } from "./outbox.ts";
+import { FORMAT, Sequence } from "./wire.ts";
 
 export interface ChannelOptions {
   signal?: AbortSignal;
   idleTimeout?: number;
   bytesPerSecond?: number;
+  bufferSize?: number;
 }
 
 /** Handles one message. The bytes in it are valid only until this returns, or resolves. */
 export type Handler = (message: Message) => void | Promise<void>;
 
-const DEFAULT_TIMEOUT_MS = 60_000;
 /** A receiver greets at once, so a silent peer is something else. */
 const GREETING_MS = 5000;
 /** How long the last words of either end are waited for. */
@@ -44,9 +54,10 @@ const PARTING_MS = 1000;
  */
 export class Channel {
   readonly outbox: Outbox;
-  /** The peer's `hello`, which is always its first message. */
-  peer: MessageOf<"hello"> | undefined;
+  /** The features that both ends have, once the peer's `hello` has come. */
+  features: number | undefined;
   readonly #role: "sender" | "receiver";
+  readonly #writable: WritableStream<Uint8Array>;
   readonly #source: ByteSource;
   readonly #timeout: number;
   readonly #failed = new AbortController();
@@ -55,13 +66,16 @@ export class Channel {
   #listening: Promise<void> = Promise.resolve();
   #heartbeat: ReturnType<typeof setInterval> | undefined;
   #greeted = false;
+  #sequence: Sequence | undefined;
+  #succeeded = false;
   #finished = false;
   #peerFailed = false;
 
   constructor(duplex: Duplex, role: "sender" | "receiver", options: ChannelOptions) {
     this.#role = role;
     this.#timeout = checkPositive("idleTimeout", options.idleTimeout ?? DEFAULT_TIMEOUT_MS);
-    this.#source = new ByteSource(duplex.readable, { reuse: true });
+    this.#source = new ByteSource(duplex.readable, { reuse: true, ample: options.bufferSize });
+    this.#writable = duplex.writable;
     this.outbox = new Outbox(duplex.writable, this.#closed.signal, options.bytesPerSecond);
     this.#userSignal = options.signal;
     // A write fails when the peer has left, and its reason may be waiting to be read.
@@ -82,14 +96,16 @@ export class Channel {
   async run(roots: number, handler: Handler, work?: () => Promise<void>): Promise<void> {
     using _link = follow(this.#userSignal, this.#failed);
     try {
-      this.outbox.push(greeting(this.#role));
-      const timeout = Math.ceil(Math.min(this.#timeout, 0xffffffff));
-      this.outbox.interject({ type: "hello", features: FEATURE_ZSTD, timeout, roots });
+      this.outbox.push(greetingDue(this.#writable, this.#role));
+      if (this.#role === "sender") {
+        const timeout = toldTimeout(this.#timeout);
+        this.outbox.interject({ type: "hello", features: ALL_FEATURES, timeout, roots });
+      }
       this.#listening = this.#listen(handler);
       await abortable(Promise.all([this.#listening, work?.()]), this.signal);
     } catch (error) {
       this.#failed.abort(error);
-      if (this.#finished) return;
+      if (this.#succeeded) return;
       if (!this.#peerFailed) this.outbox.interject(explain(error, this.#userSignal));
       throw error;
     } finally {
@@ -98,8 +114,17 @@ export class Channel {
   }
 
   /** Marks the exchange as a success. Whatever becomes of the connection no longer matters. */
+  succeed(): void {
+    this.#succeeded = true;
+  }
+
+  /** Marks the exchange as a success, and stops listening. */
   finish(): void {
-    this.#finished = true;
+    this.#succeeded = this.#finished = true;
+  }
+
+  uses(feature: keyof typeof Feature): boolean {
+    return ((this.features ?? 0) & Feature[feature]) !== 0;
   }
 
   /** Gathers a message. Await the result before the next. */
@@ -120,8 +145,12 @@ export class Channel {
   async #listen(handler: Handler): Promise<void> {
     await this.#greet();
     const driver = new Driver(this.#source, new PacketDecoder(FORMAT));
+    const { buffer } = this.#source;
+    const watchdog = new Watchdog(this.#timeout, () => buffer.offset + buffer.length);
+    this.#source.watch = watchdog.watch;
     const next = async () => {
       if (this.#finished) return null;
+      watchdog.restart();
       const packets = await driver.next().catch((error) => {
         throw error instanceof TruncatedError ? this.#cut() : brokenConnection(error);
       });
@@ -132,7 +161,8 @@ export class Channel {
     const write = async (packets: Packet[]) => {
       for (const packet of packets) {
         this.signal.throwIfAborted();
-        const message = this.#finished ? undefined : this.#screen(readMessage(packet));
+        if (this.#finished) break;
+        const message = this.#screen(readMessage(this.#sequence?.check(packet) ?? packet));
         const handled = message && handler(message);
         if (handled) await handled;
       }
@@ -150,7 +180,7 @@ export class Channel {
       const message = `no sluice receiver answered in ${patience / 1000} s`;
       throw new TimeoutError(message, tagged("NOT_SLUICE"));
     });
-    this.#source.idleTimeout = this.#timeout;
+    this.#source.idleTimeout = undefined;
     this.#greeted = true;
   }
 
@@ -160,14 +190,21 @@ export class Channel {
       this.#peerFailed = true;
       throw this.#peerError(message);
     }
-    if ((message?.type === "hello") === (this.peer !== undefined)) {
-      throw violation(this.peer ? "a second hello" : "no hello");
+    if ((message?.type === "hello") === (this.features !== undefined)) {
+      throw violation(this.features === undefined ? "no hello" : "a second hello");
     }
-    if (message?.type === "hello") {
-      this.peer = message;
-      this.#beat(Math.min(Math.max(message.timeout / 4, 10), 5000));
-    }
+    if (message?.type === "hello") this.#agree(message);
     return message?.type === "heartbeat" ? undefined : message;
+  }
+
+  #agree(theirs: MessageOf<"hello">): void {
+    this.features = theirs.features & ALL_FEATURES;
+    if (this.#role === "receiver" && !held.has(this.#writable)) {
+      this.outbox.interject(receiverHello(theirs, this.#timeout));
+    }
+    this.outbox.numbered = this.uses("numbered");
+    if (this.uses("numbered")) this.#sequence = new Sequence();
+    this.#beat(heartbeatInterval(theirs.timeout));
   }
 
   #beat(interval: number): void {
@@ -196,7 +233,11 @@ export class Channel {
   async #part(): Promise<void> {
     clearInterval(this.#heartbeat);
     this.outbox.close();
-    const drain = () => this.#listening.catch(ignore).then(() => this.#source.drain());
+    const drain = async () => {
+      await this.#listening.catch(ignore);
+      this.#source.watch = undefined;
+      await this.#source.drain();
+    };
     const waits = this.#peerFailed ? [] : [this.outbox.closed, this.#greeted && drain()];
     await linger(Promise.allSettled(waits), this.#finished ? 5 * PARTING_MS : PARTING_MS);
     this.#closed.abort();

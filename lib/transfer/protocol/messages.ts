@@ -6,6 +6,7 @@
 
 import { CorruptError } from "../../errors.ts";
 import type { Packet } from "../../framing/packets.ts";
+import { tagged } from "../../io/system_errors.ts";
 import { getUint, putUint } from "../../streams/bytes.ts";
 
 /** Files are sent, and compared, in blocks of this size. */
@@ -22,7 +23,19 @@ export const MAX_PATH_BYTES = 4096;
 /** The most ranges in one `want`. */
 export const MAX_RANGES = 1024;
 
-export const FEATURE_ZSTD = 1;
+/** The bits of `features` in a hello. One is in use only if both ends have set it. */
+export const Feature = {
+  zstd: 1,
+  /** Packets end with their number, so that one that is lost, repeated or moved is noticed. */
+  numbered: 1 << 16,
+  /** `queued`, `ready` and `thanks`. */
+  courtesies: 1 << 17,
+} as const;
+
+export const ALL_FEATURES: number = Object.values(Feature).reduce(
+  (all: number, bit) => all | bit,
+  0,
+);
 
 export const Kind = { file: 0, folder: 1, link: 2, stream: 3 } as const;
 
@@ -47,10 +60,13 @@ export function bytesIn(ranges: readonly Range[]): number {
 }
 
 const MESSAGES = {
-  // From either end.
+  // About the connection.
   hello: [1, { features: "u32", timeout: "u32", roots: "u32" }],
   heartbeat: [2, {}],
   error: [3, { code: "text", message: "text" }],
+  queued: [4, {}],
+  ready: [5, { changed: "i64", home: "rest" }],
+  thanks: [6, {}],
   // From the sender. Offers are numbered from 0, and `id` is that number.
   offer: [16, {
     kind: "u8",
@@ -78,6 +94,8 @@ const MESSAGES = {
   done: [37, { files: "u32", bytes: "u64", skipped: "u32" }],
 } as const satisfies Record<string, readonly [number, Record<string, keyof FieldTypes>]>;
 
+/** A message of a lower type is about the connection, can overtake others, and is not counted. */
+export const FIRST_COUNTED_TYPE = 16;
 /** A message of this type or above may be ignored by an end that does not know it. */
 const FIRST_OPTIONAL_TYPE = 128;
 
@@ -101,6 +119,17 @@ const WIDTHS = { u8: 1, u16: 2, u32: 4, u64: 8 };
 
 const encoder = new TextEncoder();
 const decoder = new TextDecoder("utf-8", { fatal: true, ignoreBOM: true });
+
+/** The most bytes that the payload of `message` can take. */
+export function sizeBound(message: Message): number {
+  let size = 0;
+  for (const [name, field] of BY_TYPE.get(message.type)!.fields) {
+    const { length } = message[name as keyof Message];
+    if (field === "text") size += 2 + Math.min(3 * length, 0xffff);
+    else size += field === "ranges" ? 2 + 16 * length : field === "rest" ? length : 8;
+  }
+  return size;
+}
 
 /** Writes the payload of `message` at `start`, and returns its packet type and length. */
 export function writeMessage(message: Message, target: Uint8Array, start: number) {
@@ -178,5 +207,5 @@ export function readMessage({ type: number, payload }: Packet): Message | undefi
 
 /** The peer's fault, as opposed to ours or the network's. */
 export function violation(what: string): CorruptError {
-  return new CorruptError(`the other end broke the protocol: it sent ${what}`);
+  return new CorruptError(`the other end broke the protocol: it sent ${what}`, tagged("VIOLATION"));
 }

@@ -1,5 +1,3 @@
-import { crc32 } from "node:zlib";
-import { PacketFormat } from "../../framing/packets.ts";
 import { copy } from "../../io/copy.ts";
 import { isBorrower } from "../../streams/lending.ts";
 import { Bell } from "../../streams/waiting.ts";
@@ -8,23 +6,13 @@ import {
   DATA_OFFSET,
   MAX_PAYLOAD_BYTES,
   type Message,
-  PACKET_MAGIC,
-  writeMessage,
+  sizeBound,
 } from "./messages.ts";
-
-export const FORMAT: PacketFormat = new PacketFormat({
-  magic: PACKET_MAGIC,
-  maxPayloadBytes: MAX_PAYLOAD_BYTES,
-  checksum: crc32,
-});
+import { encodePacket, FORMAT, WRAPPING_BYTES, writePacket } from "./wire.ts";
 
 /** Gathered messages are sent once they pass this size, so the largest one always fits after it. */
 const GATHER_BYTES = 256 * 1024;
-
-function writePacket(message: Message, target: Uint8Array, at: number): number {
-  const { type, length } = writeMessage(message, target, at + FORMAT.headerBytes);
-  return FORMAT.seal(target, at, type, length);
-}
+const LARGEST = GATHER_BYTES + WRAPPING_BYTES + MAX_PAYLOAD_BYTES;
 
 /**
  * The outgoing half of a channel. Packets are built in one buffer, many small ones to a write, and
@@ -33,7 +21,10 @@ function writePacket(message: Message, target: Uint8Array, at: number): number {
 export class Outbox {
   /** Settles when the stream has been closed, or has failed. */
   readonly closed: Promise<unknown>;
-  readonly #buffer = new Uint8Array(GATHER_BYTES + FORMAT.overhead + MAX_PAYLOAD_BYTES);
+  /** Whether packets carry their numbers. */
+  numbered = false;
+  /** It grows as needed, as a receiver among hundreds sends very little. */
+  #buffer = new Uint8Array();
   readonly #lend: boolean;
   readonly #progress = new Bell();
   #controller!: ReadableStreamDefaultController<Uint8Array>;
@@ -41,6 +32,9 @@ export class Outbox {
   #length = 0;
   #queued = 0;
   #written = 0;
+  /** How many messages have been added, and how many of those have been flushed. */
+  #added = 0;
+  #flushed = 0;
 
   constructor(stream: WritableStream<Uint8Array>, signal: AbortSignal, bytesPerSecond?: number) {
     this.#lend = isBorrower(stream);
@@ -79,18 +73,25 @@ export class Outbox {
 
   /** Where the bytes of the next message go, if it is `data`. One byte longer than a block. */
   get blockSpace(): Uint8Array {
+    this.#reserve(LARGEST);
     const start = this.#length + FORMAT.headerBytes + DATA_OFFSET;
     return this.#buffer.subarray(start, start + BLOCK_BYTES + 1);
   }
 
   add(message: Message): void {
-    this.#length = writePacket(message, this.#buffer, this.#length);
+    this.#reserve(this.#length + WRAPPING_BYTES + sizeBound(message));
+    this.#length = writePacket(
+      message,
+      this.#buffer,
+      this.#length,
+      this.numbered ? this.#added++ : undefined,
+    );
   }
 
   /** Sends what was added. If the stream fails, this never settles: see {@link closed}. */
   async flush(): Promise<void> {
     const bytes = this.#buffer.subarray(0, this.#length);
-    this.#length = 0;
+    [this.#length, this.#flushed] = [0, this.#added];
     this.push(this.#lend ? bytes : bytes.slice());
     const end = this.#open ? this.#queued : Infinity;
     while (this.#written < end) await this.#progress.wait();
@@ -98,8 +99,7 @@ export class Outbox {
 
   /** Sends a short message ahead of those that are gathered. Any task may call this. */
   interject(message: Message): void {
-    const bytes = new Uint8Array(message.type === "heartbeat" ? FORMAT.overhead : 128 * 1024);
-    this.push(bytes.subarray(0, writePacket(message, bytes, 0)));
+    this.push(encodePacket(message, this.numbered ? this.#flushed : undefined));
   }
 
   /** Sends bytes as they are. */
@@ -113,5 +113,12 @@ export class Outbox {
   close(): void {
     if (this.#open) this.#controller.close();
     this.#open = false;
+  }
+
+  #reserve(size: number): void {
+    if (size <= this.#buffer.length) return;
+    const buffer = new Uint8Array(Math.max(size, Math.min(2 * size, LARGEST)));
+    buffer.set(this.#buffer.subarray(0, this.#length));
+    this.#buffer = buffer;
   }
 }

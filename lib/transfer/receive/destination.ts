@@ -10,17 +10,35 @@
 
 import { basename, dirname, sep } from "node:path";
 import { LimitError, RefusedError } from "../../errors.ts";
-import { isLonger, isPlainName, objectionTo, printable, workingName } from "../../files/names.ts";
-import { discard, syncFolder } from "../../files/publish.ts";
-import { attempt, cannot, probe } from "../../io/system_errors.ts";
+import {
+  besideOf,
+  isLonger,
+  isPlainName,
+  mayWorkBeside,
+  objectionTo,
+  printable,
+} from "../../files/names.ts";
+import { syncFolder } from "../../files/publish.ts";
+import { stampOf } from "../../files/stamp.ts";
 import { inspectTarget, makeFolder, meansInto, type WholeFileOptions } from "../../files/target.ts";
-import { Kind, MAX_DEPTH, MAX_PATH_BYTES, violation } from "../protocol/messages.ts";
+import { attempt, cannot, probe } from "../../io/system_errors.ts";
+import { readyAt } from "../protocol/home.ts";
+import {
+  Kind,
+  MAX_DEPTH,
+  MAX_PATH_BYTES,
+  type MessageOf,
+  violation,
+} from "../protocol/messages.ts";
+import { NamedOutput } from "./named_output.ts";
 import { Unstorable } from "./unstorable.ts";
 
 /** A partial file holds blocks of the file at their offsets, and nothing else. */
-const PARTIAL_SUFFIXES = { file: "sluice-v1.part", link: "sluice-link-v1.part" };
-/** Marks an output as a folder that is being received. It holds the sender's name for that folder. */
-const MARKER = ".output.sluice-folder-v1.part";
+const PARTIAL_SUFFIXES = {
+  file: "sluice-v1.part",
+  link: "sluice-link-v1.part",
+  folder: "sluice-new-v1.part",
+};
 /** Bounds the paths of folders and links, which are held until the end, in UTF-16 code units. */
 const MAX_HELD = 128 * 1024 * 1024;
 
@@ -54,7 +72,8 @@ export class Destination {
   /** The folders that lead to the last entry. */
   readonly #trail: Folder[] = [];
   readonly #ours = new Map<number, Set<number>>();
-  #marker: string | undefined;
+  #named: NamedOutput | undefined;
+  #isNamedFolder = false;
   readonly #rootNames = new Set<string>();
   #rootsSeen = 0;
   #held = 0;
@@ -95,22 +114,37 @@ export class Destination {
   }
 
   /** Lets entries into the folder that was located last, now known to be a real folder. */
-  enter({ path, disk }: Place, { fresh }: { fresh: boolean }): void {
-    if (this.#marker && disk === this.home && fresh) {
-      Deno.writeTextFileSync(this.#marker, path, { createNew: true });
-    }
+  enter({ disk, top }: Place, { fresh }: { fresh: boolean }): void {
+    if (top !== undefined) this.#named?.moveIn();
     Object.assign(this.#trail[this.#trail.length - 1], { disk, fresh });
   }
 
-  /** Called when a folder has all that was offered for it, so that no rerun is to come. */
-  completed(disk: string): void {
-    if (this.#marker && disk === this.home) discard(this.#marker);
+  /** Called just before an entry gets its name. */
+  announce({ top }: Place): void {
+    if (top !== undefined) this.#named?.mark();
+  }
+
+  /** Called when all that was offered is in place, before the folders are finished. */
+  completed(): void {
+    if (this.#isNamedFolder) this.#named!.moveOut();
+  }
+
+  /** Called when no rerun is to come. */
+  forget(): void {
+    this.#named?.clear();
+  }
+
+  /** Where it writes, for a sender on this machine to leave out. */
+  get ready(): MessageOf<"ready"> {
+    const { home } = this;
+    const stamp = (path: string) => stampOf(attempt(`write ${home}`, () => Deno.statSync(path)));
+    if (this.#into) return readyAt(stamp(home));
+    return mayWorkBeside(home) ? readyAt(stamp(dirname(home)), basename(home)) : readyAt();
   }
 
   /** The name under which the entry is written until it is whole. */
   partialOf({ disk }: Place, kind: keyof typeof PARTIAL_SUFFIXES = "file"): string {
-    const name = basename(disk);
-    return disk.slice(0, -name.length) + workingName(name, PARTIAL_SUFFIXES[kind]);
+    return besideOf(disk, PARTIAL_SUFFIXES[kind]);
   }
 
   /**
@@ -140,7 +174,9 @@ export class Destination {
 
   /** Lists the entry's name at the top as written. */
   wrote({ path, top }: Place): void {
-    this.names.add(top ?? (this.#marker ? basename(this.home) : path.slice(0, path.indexOf("/"))));
+    this.names.add(
+      top ?? (this.#isNamedFolder ? basename(this.home) : path.slice(0, path.indexOf("/"))),
+    );
   }
 
   /** Accounts for text that is kept until the end. */
@@ -151,12 +187,12 @@ export class Destination {
 
   /** The names from `home` down to `place`. */
   stepsTo({ path }: Place): string[] {
-    return path.split("/").slice(this.#marker ? 1 : 0);
+    return path.split("/").slice(this.#isNamedFolder ? 1 : 0);
   }
 
   /** Flushes the folder that holds the names at the top. */
   async flush(): Promise<void> {
-    const folder = this.#marker ? dirname(this.home) : this.home;
+    const folder = this.#isNamedFolder ? dirname(this.home) : this.home;
     await syncFolder(folder).catch((error) => Promise.reject(cannot(`flush ${folder}`, error)));
   }
 
@@ -174,6 +210,8 @@ export class Destination {
         if (kind === Kind.link) throw new Unstorable("the output cannot be a symlink");
         const disk = inspectTarget(output, { force: true }).path;
         this.home = dirname(disk);
+        // With `force`, a rerun is not refused.
+        if (!this.options.force) this.#named = new NamedOutput(output, name);
         return { path: name, disk, fresh: false, top: basename(output) };
       }
     }
@@ -183,16 +221,12 @@ export class Destination {
     return { ...below(this.home, name, name, false), top: name };
   }
 
-  /**
-   * An output that does not exist names the folder that is sent. After a cut it does exist, and
-   * would mean "into", so a marker in it keeps its meaning until the transfer is finished.
-   */
+  /** Whether `output` is the folder `name` itself, and not a folder to put it into. */
   #namesFolder(output: string, name: string): boolean {
-    const marker = output + sep + MARKER;
-    const marked = () => probe(marker)?.isFile && Deno.readTextFileSync(marker) === name;
-    if (this.#into && (/[\\/]$/.test(output) || !attempt(`read ${marker}`, marked))) return false;
-    this.#marker = marker;
-    return true;
+    const named = new NamedOutput(output, name);
+    if (this.#into && (/[\\/]$/.test(output) || !named.marked)) return false;
+    this.#named = named;
+    return this.#isNamedFolder = true;
   }
 }
 

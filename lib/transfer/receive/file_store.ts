@@ -92,6 +92,7 @@ export class FileStore implements Store {
     if (this.#closed) throw new TypeError("the file was abandoned");
     const destination = this.#destination;
     const { disk } = this.#place;
+    destination.announce(this.#place);
     if (!publishNew(this.#partial, disk)) {
       const occupant = destination.occupant(this.#place);
       if (occupant) destination.checkReplaceable(occupant);

@@ -22,7 +22,11 @@ export interface Site {
   attributes?: Attributes;
   /** Whether one more partial file may be held open from its offer on. */
   mayHold(): boolean;
+  warn(text: string): void;
 }
+
+const STREAM = "a stream cannot be read twice to check them";
+const SHORT = "only whole blocks of 512 KiB can be checked";
 
 /**
  * One offered file, from the offer to its final name.
@@ -67,6 +71,12 @@ export class IncomingFile {
     return this.#store !== undefined;
   }
 
+  /** Why a rerun could not use the partial file as it is now. */
+  get whyUnresumable(): string | undefined {
+    if (this.size === undefined) return STREAM;
+    return (this.#store as FileStore).size < BLOCK_BYTES ? SHORT : undefined;
+  }
+
   /** Answers the offer. */
   begin(): Need {
     const site = this.#site;
@@ -95,17 +105,27 @@ export class IncomingFile {
     if (!comparison?.done) return;
     this.#comparison = undefined;
     if (!this.#occupant) {
+      const differing = bytesIn(comparison.differing);
+      if (differing > 0) {
+        this.#site!.warn(
+          `${differing} of the bytes kept earlier are not used, as they differ from the source`,
+        );
+      }
       if (comparison.length < this.size!) comparison.add([comparison.length, this.size!]);
       (this.#store as FileStore).keepOnly(comparison.length);
       return this.#want(comparison.differing);
     }
     const site = this.#site!;
     const now = site.destination.occupant(site.place);
-    const { info } = this.#occupant;
+    const { info, file } = this.#occupant;
+    const unread = file === undefined;
     if (comparison.differing.length === 0 && now && !changeIn(stampOf(info), now)) {
       return { type: "have" };
     }
     this.#closeOccupant();
+    if (now?.isFile && unread && !site.destination.options.force) {
+      throw Unstorable.conflict("a file that cannot be read is in the way");
+    }
     if (now) site.destination.checkReplaceable(now);
     return this.#resume(site);
   }
@@ -159,13 +179,19 @@ export class IncomingFile {
   #resume(site: Site): Need {
     const { destination, place, attributes } = site;
     const kept = probe(destination.partialOf(place));
-    if (!kept || this.size === undefined || !site.mayHold()) return this.#wantAll();
+    if (!kept) return this.#wantAll();
+    const startOver = (why: string) => {
+      if (kept.size > 0) site.warn(`the ${kept.size} bytes kept earlier are not used, as ${why}`);
+      return this.#wantAll();
+    };
+    if (this.size === undefined) return startOver(STREAM);
+    if (!site.mayHold()) return startOver("too many files are being resumed at once");
     const store = this.#store = new FileStore(destination, place, attributes);
     // Whole blocks only: a sender who could choose the length could guess the content byte by byte.
     const length = Math.floor(Math.min(store.size, this.size) / BLOCK_BYTES) * BLOCK_BYTES;
     if (length > 0) return this.#check(length);
     store.keepOnly(0);
-    return this.#wantAll();
+    return startOver(SHORT);
   }
 
   #check(length: number): Need {

@@ -40,12 +40,15 @@ export class Links {
   ): Promise<void> {
     if (this.#planned.size === 0) return;
     // Deno's own API cannot set the time of a link, and this one takes no fraction before 1970.
-    const { lutimesSync } = await import("node:fs");
+    const { default: fs } = await import("node:fs");
     for (const link of this.#planned.values()) {
       const { place, time } = link;
       const settable = time.getTime() < 0 ? new Date(1000 * Math.floor(+time / 1000)) : time;
       try {
-        if (this.#make(link)) whereAllowed(() => lutimesSync(place.disk, settable, settable));
+        // One that is there already may be from a run that was killed before this step.
+        if (this.#make(link).nlink === 1) {
+          whereAllowed(() => fs.lutimesSync(place.disk, settable, settable));
+        }
       } catch (error) {
         await skip(place.path, Unstorable.from(error, place.disk));
       }
@@ -53,14 +56,14 @@ export class Links {
     }
   }
 
-  /** Returns false if the same link is there already. */
-  #make({ place, target }: Link): boolean {
+  /** Makes the link, unless the same one is there already. */
+  #make({ place, target }: Link): Deno.FileInfo {
     const destination = this.#destination;
     if (!this.#staysInside(destination.stepsTo(place).slice(0, -1), target)) {
       throw new Unstorable("the symlink leads outside the destination");
     }
     const occupant = destination.occupant(place);
-    if (occupant?.isSymlink && Deno.readLinkSync(place.disk) === target) return false;
+    if (occupant?.isSymlink && Deno.readLinkSync(place.disk) === target) return occupant;
     if (occupant) {
       destination.checkReplaceable(occupant);
       const partial = destination.partialOf(place, "link");
@@ -70,9 +73,10 @@ export class Links {
     } else {
       Deno.symlinkSync(target, place.disk);
     }
-    destination.own(Deno.lstatSync(place.disk));
+    const info = Deno.lstatSync(place.disk);
+    destination.own(info);
     destination.wrote(place);
-    return true;
+    return info;
   }
 
   /**

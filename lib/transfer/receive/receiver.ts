@@ -6,8 +6,8 @@ import { createWholeFile } from "../../files/whole_file.ts";
 import { toWritable } from "../../io/ends.ts";
 import { checkSha256 } from "../../io/sha256.ts";
 import { StreamOutput } from "../../io/stream_output.ts";
-import { cannot } from "../../io/system_errors.ts";
-import { checkLimit, checkOptions } from "../../streams/arguments.ts";
+import { cannot, errnoOf } from "../../io/system_errors.ts";
+import { checkCount, checkLimit, checkOptions } from "../../streams/arguments.ts";
 import type { Duplex } from "../../streams/byte_streams.ts";
 import { type ByteTarget, duplexOf } from "../../streams/ends.ts";
 import { Pacer } from "../../streams/throttle_stream.ts";
@@ -15,6 +15,7 @@ import { Turns } from "../../streams/turns.ts";
 import { Ledger, type TransferOptions, type TransferResult } from "../ledger.ts";
 import { expand } from "../protocol/blocks.ts";
 import { Channel } from "../protocol/channel.ts";
+import { readyAt } from "../protocol/home.ts";
 import {
   BLOCK_BYTES,
   DIGEST_BYTES,
@@ -48,8 +49,10 @@ export interface ReceiveOptions extends TransferOptions, WholeFileOptions {
   expectedSha256?: string;
   /** Called at the end, after a failure too, with each name at the top that was written. */
   onName?: (name: string) => void;
-  /** Called after a failure with each partial file that is kept for resuming. */
-  onKept?: (partialPath: string) => void;
+  /** Called after a failure with each partial file that is kept, and why a rerun cannot use it, if so. */
+  onKept?: (partialPath: string, uselessBecause?: string) => void;
+  /** The most bytes to read at once, if a packet needs no more. Lower it for many peers. Default: 2 MiB. */
+  bufferSize?: number;
 }
 
 /** The most partial files that are held open, from their offer on. Any others start over. */
@@ -103,10 +106,12 @@ class Receiver {
   /** The file whose digests or blocks have begun. No other's may come until they end. */
   #active: IncomingFile | undefined;
   #offers = 0;
+  #doneSent = false;
   #admittedBytes = 0;
 
   constructor(peer: Duplex | Deno.Conn, options: ReceiveOptions) {
-    const { output, bytesPerSecond, signal, idleTimeout } = options;
+    const { output, bytesPerSecond, signal, idleTimeout, bufferSize } = options;
+    checkCount("bufferSize", bufferSize ?? 1, 1);
     this.#options = options;
     this.#ledger = new Ledger(options);
     this.#maxBytes = checkLimit("maxBytes", options.maxBytes ?? Infinity);
@@ -115,7 +120,7 @@ class Receiver {
     if (output !== undefined && typeof output !== "string") {
       this.#stream = this.#streamTo(toWritable(output));
     }
-    this.#channel = new Channel(duplexOf(peer), "receiver", { signal, idleTimeout });
+    this.#channel = new Channel(duplexOf(peer), "receiver", { signal, idleTimeout, bufferSize });
   }
 
   async run(): Promise<TransferResult> {
@@ -124,9 +129,10 @@ class Receiver {
       return this.#ledger.close(this.#stored);
     } catch (error) {
       this.#stream?.abandon(error);
-      for (const file of this.#files.values()) {
-        const kept = file.abandon(error, { keep: true });
-        if (kept) this.#options.onKept?.(kept);
+      for (const file of this.#files.values()) this.#keep(file, error);
+      // A sender that broke the rules will not be back to finish.
+      if (error instanceof CorruptError && errnoOf(error) === "VIOLATION") {
+        this.#disk?.destination.forget();
       }
       throw error;
     } finally {
@@ -135,9 +141,15 @@ class Receiver {
   }
 
   async #hear(message: Message): Promise<void> {
+    if (this.#doneSent && message.type !== "thanks") throw violation("more after its end");
     switch (message.type) {
       case "hello":
-        return await this.#prepare(message.roots);
+        await this.#prepare(message.roots);
+        if (!this.#channel.uses("courtesies")) return;
+        return this.#channel.outbox.interject(this.#disk?.destination.ready ?? readyAt());
+      case "thanks":
+        if (!this.#doneSent) throw violation("thanks for nothing");
+        return this.#conclude();
       case "total":
         this.#ledger.progress.total = message.bytes;
         return;
@@ -206,8 +218,9 @@ class Receiver {
         if (!place) return await this.#decline(id, size);
         const attributes = kind === Kind.stream ? undefined : attributesOf(offer);
         const mayHold = () => this.#holding.size < MAX_HELD_OPEN;
+        const warn = (text: string) => this.#ledger.warn(path, text);
         if (isFile) {
-          file = new IncomingFile(path, size, { destination, place, attributes, mayHold });
+          file = new IncomingFile(path, size, { destination, place, attributes, mayHold, warn });
         } else if (kind === Kind.folder) folders.make(place, attributes!);
         else if (kind === Kind.link) links.add({ place, target: offer.target, ...attributes! });
         else throw new Unstorable("this version does not know its kind");
@@ -307,10 +320,27 @@ class Receiver {
     this.#ledger.enter("finishing");
     const pause = () => this.#pause();
     await this.#disk?.links.finish((path, why) => this.#skip(path, why), pause);
-    await this.#disk?.folders.finish(pause, { whole: this.#ledger.skipped === 0 });
+    if (this.#ledger.skipped === 0) this.#disk?.destination.completed();
+    await this.#disk?.folders.finish(pause);
     if (this.#options.fsync) await this.#disk?.destination.flush();
-    this.#channel.finish();
+    this.#channel.succeed();
+    this.#doneSent = true;
     await this.#channel.send({ type: "done", ...this.#stored, skipped: this.#ledger.skipped });
+    await this.#channel.flush();
+    if (!this.#channel.uses("courtesies")) this.#conclude();
+  }
+
+  /** Until the sender has the receipt it may be run again, and the rerun needs what is removed here. */
+  #conclude(): void {
+    this.#channel.finish();
+    if (this.#ledger.skipped > 0) return;
+    this.#disk?.folders.forget();
+    this.#disk?.destination.forget();
+  }
+
+  #keep(file: IncomingFile, reason: unknown): void {
+    const kept = file.abandon(reason, { keep: true });
+    if (kept) this.#options.onKept?.(kept, file.whyUnresumable);
   }
 
   #senderSkipped(path: string, reason: string): void {
@@ -321,8 +351,8 @@ class Receiver {
 
   #skip(path: string, why: Unstorable, file?: IncomingFile): Promise<void> | undefined {
     // The bytes of a stream exist nowhere else.
-    const kept = file?.abandon(why, { keep: file.size === undefined });
-    if (kept) this.#options.onKept?.(kept);
+    if (file && file.size === undefined) this.#keep(file, why);
+    else file?.abandon(why, { keep: false });
     const { conflict, message: reason } = why;
     this.#ledger.record({ path, status: conflict ? "conflict" : "skipped", reason });
     return this.#channel.send({ type: "skipped", conflict: Number(conflict), path, reason });

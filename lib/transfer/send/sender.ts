@@ -9,10 +9,10 @@ import { abortable, Bell, ignore, sleep } from "../../streams/waiting.ts";
 import { Ledger, type TransferOptions, type TransferResult } from "../ledger.ts";
 import { Compressor, digestOf } from "../protocol/blocks.ts";
 import { Channel } from "../protocol/channel.ts";
+import { homeTest } from "../protocol/home.ts";
 import {
   BLOCK_BYTES,
   bytesIn,
-  FEATURE_ZSTD,
   Kind,
   MAX_ENTRIES,
   type Message,
@@ -30,6 +30,8 @@ export interface SendOptions extends TransferOptions {
   exclude?: readonly string[];
   /** Compresses each block with zstd, where that makes it smaller. Default: false. */
   compress?: boolean;
+  /** Called once if the receiver is busy with others. The transfer starts when its turn comes. */
+  onWaiting?: () => void;
 }
 
 type Answer = MessageOf<"want" | "check" | "have" | "decline">;
@@ -111,7 +113,7 @@ class Sender {
   #newTotal: number | undefined;
   /** What the receiver must confirm, less whatever it reports as skipped. */
   readonly #delivered = { files: 0, bytes: 0 };
-  #finishSent = false;
+  #state: "greeting" | "queued" | "sending" | "finishing" = "greeting";
   #done: MessageOf<"done"> | undefined;
 
   constructor(channel: Channel, tree: Tree, options: SendOptions) {
@@ -123,7 +125,6 @@ class Sender {
   }
 
   async run(): Promise<TransferResult> {
-    this.#measure().catch(ignore);
     try {
       const roots = this.#tree.roots.length;
       await this.#channel.run(roots, (message) => this.#hear(message), () => this.#work());
@@ -136,6 +137,16 @@ class Sender {
   #hear(message: Message): void {
     switch (message.type) {
       case "hello":
+        if (!this.#channel.uses("courtesies")) this.#state = "sending";
+        break;
+      case "queued":
+        if (this.#state !== "greeting") return;
+        this.#state = "queued";
+        return this.#options.onWaiting?.();
+      case "ready":
+        if (this.#started) throw violation('a second "ready"');
+        this.#tree.isHome = homeTest(message);
+        this.#state = "sending";
         break;
       case "want":
       case "check":
@@ -159,8 +170,9 @@ class Sender {
         const { files, bytes } = this.#delivered;
         const agrees = message.skipped === this.#ledger.skipped &&
           (message.skipped > 0 || (message.files === files && message.bytes === bytes));
-        if (!this.#finishSent || !agrees) throw violation("a receipt for something else");
+        if (this.#state !== "finishing" || !agrees) throw violation("a receipt for something else");
         this.#done = message;
+        if (this.#channel.uses("courtesies")) this.#channel.outbox.interject({ type: "thanks" });
         return this.#channel.finish();
       }
       default:
@@ -172,7 +184,8 @@ class Sender {
   async #work(): Promise<void> {
     const channel = this.#channel;
     // Names are told only to a peer that has shown itself to be a receiver.
-    while (!channel.peer) await abortable(this.#news.wait(), channel.signal);
+    while (!this.#started) await abortable(this.#news.wait(), channel.signal);
+    this.#measure().catch(ignore);
     while (this.#walk || this.#offered.size > 0) {
       await this.#offerMore();
       const answers = this.#answers.splice(0, BATCH);
@@ -182,9 +195,13 @@ class Sender {
       if (this.#answers.length === 0) await abortable(this.#news.wait(), channel.signal);
     }
     this.#ledger.enter("finishing");
-    this.#finishSent = true;
+    this.#state = "finishing";
     await channel.send({ type: "finish", offers: this.#offers });
     await channel.flush();
+  }
+
+  get #started(): boolean {
+    return this.#state === "sending" || this.#state === "finishing";
   }
 
   /** Offers run only as far ahead as the round trip needs: while answers are queued, they wait. */
@@ -315,7 +332,7 @@ class Sender {
   }
 
   #compressor(): Compressor | undefined {
-    const agreed = this.#options.compress && this.#channel.peer!.features & FEATURE_ZSTD;
+    const agreed = this.#options.compress && this.#channel.uses("zstd");
     return agreed ? new Compressor() : undefined;
   }
 

@@ -6,6 +6,7 @@ import { toReadable } from "../../io/ends.ts";
 import { attempt } from "../../io/system_errors.ts";
 import { describeValue } from "../../streams/arguments.ts";
 import type { ByteOrigin } from "../../streams/ends.ts";
+import type { HomeTest } from "../protocol/home.ts";
 import { MAX_DEPTH, MAX_PATH_BYTES } from "../protocol/messages.ts";
 
 /** Bytes to be sent as a file, of a length that need not be known. */
@@ -33,6 +34,8 @@ export type Entry =
 /** What is to be sent: a list of roots, walked afresh each time it is iterated. */
 export class Tree {
   readonly roots: Entry[];
+  /** Set once the receiver has said where it writes. */
+  isHome: HomeTest = () => false;
   readonly #excludes: (path: string) => boolean;
 
   private constructor(roots: Entry[], excludes: (path: string) => boolean) {
@@ -76,8 +79,16 @@ export class Tree {
         ? omitted(path, NOT_UTF8)
         : inspect(path, folder.disk + sep + name);
       const relative = path.slice(rootLength);
-      if (!this.#excludes(entry.kind === "folder" ? `${relative}/` : relative)) yield entry;
+      if (this.#excludes(entry.kind === "folder" ? `${relative}/` : relative)) continue;
+      const written = entry.kind === "folder" && this.#isDestination(entry, name, folder);
+      yield written ? omitted(path, "it is the destination") : entry;
     }
+  }
+
+  /** Where a root is itself the destination, what arrives in it has the name of a root. */
+  #isDestination({ stamp }: DiskEntry, name: string, parent: DiskEntry): boolean {
+    return this.isHome(stamp, "") || this.isHome(parent.stamp, name) ||
+      (this.roots.some(({ path }) => path === name) && this.isHome(parent.stamp, ""));
   }
 }
 

@@ -1,0 +1,40 @@
+/**
+ * What a connection opens as. A port scan, a health check or a client that was given the wrong port
+ * is no file.
+ *
+ * @module
+ */
+
+import { startOf } from "../streams/byte_streams.ts";
+import { startsAsSluice } from "./greeting.ts";
+
+/** "empty" has ended without a byte, and "raw" is anything that is not recognised. */
+export type Opening = "sluice" | "empty" | "http" | "tls" | "ssh" | "raw";
+
+/** A request line may be this long at common servers. */
+const ENOUGH_BYTES = 8192;
+
+/** For each protocol, how it opens, and every start of that. Each character stands for a byte. */
+const PROTOCOLS: [Opening, whole: RegExp, start: RegExp][] = [
+  // deno-lint-ignore no-control-regex
+  ["tls", /^\x16\x03[\0-\x04][^]{2}[\x01\x02]/, /^\x16(\x03([\0-\x04][^]{0,2})?)?$/],
+  [
+    "http",
+    /^[A-Z][A-Z-]{2,19} [^\0- ]+ HTTP\//,
+    /^[A-Z][A-Z-]{0,19}( [^\0- ]*( (H|HT|HTT|HTTP)?)?)?$/,
+  ],
+  ["http", /^HTTP\/1\.[01] /, /^HTTP\/(1(\.[01]?)?)?$/],
+  ["ssh", /^SSH-2\.0-/, /^SSH-2(\.0?)?$/],
+];
+
+/** Waits only while the bytes could still become something known. `stream` loses none of them. */
+export async function openingOf(stream: ReadableStream<Uint8Array>): Promise<Opening> {
+  if (await startsAsSluice(stream)) return "sluice";
+  const textOf = (bytes: Uint8Array) => String.fromCharCode(...bytes.subarray(0, ENOUGH_BYTES));
+  const { bytes } = await startOf(stream, (bytes) => {
+    const text = textOf(bytes);
+    return bytes.length >= ENOUGH_BYTES || !PROTOCOLS.some(([, , start]) => start.test(text));
+  });
+  if (bytes.length === 0) return "empty";
+  return PROTOCOLS.find(([, whole]) => whole.test(textOf(bytes)))?.[0] ?? "raw";
+}

@@ -1,0 +1,92 @@
+import { PacketDecoder } from "../../framing/packets.ts";
+import { GREETING_BYTES, greetingDue, roleIn } from "../../net/greeting.ts";
+import type { Peer } from "../../peers/peer.ts";
+import { ByteBuffer } from "../../streams/byte_buffer.ts";
+import { startOf } from "../../streams/byte_streams.ts";
+import { concat } from "../../streams/bytes.ts";
+import { abortable, ignore, sleep } from "../../streams/waiting.ts";
+import { DEFAULT_TIMEOUT_MS, heartbeatInterval, toldTimeout } from "./liveness.ts";
+import { ALL_FEATURES, Feature, type MessageOf, readMessage } from "./messages.ts";
+import { encodePacket, FORMAT } from "./wire.ts";
+
+/** The streams on which a receiver's hello has gone out already. */
+export const held: WeakSet<WritableStream> = new WeakSet();
+
+/** A receiver offers only what the sender has offered, so that its hello holds nothing new to it. */
+export function receiverHello(theirs: MessageOf<"hello">, timeout: number): MessageOf<"hello"> {
+  const features = ALL_FEATURES & (theirs.features | Feature.zstd);
+  return { type: "hello", features, timeout: toldTimeout(timeout), roots: 0 };
+}
+
+/** Far more than the greeting and the hello of any version. */
+const MAX_OPENING_BYTES = 1024;
+
+/**
+ * Tells a sender that it is waiting for its turn, and keeps it from giving up, until `signal`
+ * aborts. It is made for the `whileWaiting` of {@link listen}, and leaves a raw client alone. If
+ * {@link receive} will get an `idleTimeout`, give the same one here.
+ *
+ * @example
+ * ```ts
+ * import { connect, holdSender, listen, receive, send } from "@sluice/sluice";
+ *
+ * await using listener = await listen({ port: 0, maxPeers: 1, whileWaiting: holdSender });
+ * await using first = await connect({ port: listener.port });
+ * await using busy = await listener.accept();
+ *
+ * const note = { name: "note", stream: new Blob(["patient"]).stream() };
+ * const onWaiting = () => Promise.all([first.close(), busy.close()]);
+ * const sending = send(await connect({ port: listener.port }), [note], { onWaiting });
+ * await receive(await listener.accept(), { output: new WritableStream() });
+ * await sending;
+ * ```
+ */
+export async function holdSender(
+  peer: Peer,
+  signal: AbortSignal,
+  { idleTimeout = DEFAULT_TIMEOUT_MS }: { idleTimeout?: number } = {},
+): Promise<void> {
+  const { readable, writable } = peer;
+  const decisive = (bytes: Uint8Array) =>
+    bytes.length >= MAX_OPENING_BYTES || helloIn(bytes) !== undefined;
+  const theirs = await abortable(
+    peer.isSluice().then((sluice) => sluice ? startOf(readable, decisive) : undefined),
+    signal,
+  )
+    .then((start) => start && helloIn(start.bytes), ignore);
+  // Whatever is wrong with it is for `receive` to find and report.
+  if (!theirs || signal.aborted) return;
+
+  const ours = receiverHello(theirs, idleTimeout);
+  const number = ours.features & Feature.numbered ? 0 : undefined;
+  const sign = encodePacket(
+    { type: ours.features & Feature.courtesies ? "queued" : "heartbeat" },
+    number,
+  );
+  const writer = writable.getWriter();
+  held.add(writable);
+  try {
+    await writer.write(concat([greetingDue(writable, "receiver"), encodePacket(ours)]));
+    while (!signal.aborted) {
+      await writer.write(sign);
+      await sleep(heartbeatInterval(theirs.timeout), signal).catch(ignore);
+    }
+  } finally {
+    writer.releaseLock();
+  }
+}
+
+/** The hello behind a sender's greeting, `null` if something else is there, or `undefined` to wait. */
+function helloIn(start: Uint8Array): MessageOf<"hello"> | null | undefined {
+  if (start.length < GREETING_BYTES) return;
+  if (roleIn(start) !== "sender") return null;
+  const input = new ByteBuffer();
+  input.push(start.subarray(GREETING_BYTES));
+  try {
+    const packet = new PacketDecoder(FORMAT).decode(input);
+    const message = packet && readMessage(packet);
+    return packet && (message?.type === "hello" ? message : null);
+  } catch {
+    return null;
+  }
+}

@@ -1,0 +1,35 @@
+/**
+ * How a sender on the receiver's machine finds the destination among its own folders, so as not to
+ * copy it into itself, without being told a path.
+ *
+ * @module
+ */
+
+import { createHash } from "node:crypto";
+import type { Stamp } from "../../files/stamp.ts";
+import type { MessageOf } from "./messages.ts";
+
+/** The entry `name` of a folder, or with an empty name that folder itself. */
+function digestOfPlace({ dev, ino }: Stamp, name: string): Uint8Array {
+  return createHash("sha256").update(`${dev}:${ino}:${name}`).digest();
+}
+
+/** A receiver's `ready`. One whose output is a stream has no folder. */
+export function readyAt(folder?: Stamp, name = ""): MessageOf<"ready"> {
+  const known = folder !== undefined && Number.isSafeInteger(folder.ino);
+  return {
+    type: "ready",
+    changed: folder?.changed ?? 0,
+    home: known ? digestOfPlace(folder, name) : new Uint8Array(),
+  };
+}
+
+/** Whether the entry `name` of `folder`, or with an empty name `folder` itself, is the destination. */
+export type HomeTest = (folder: Stamp, name: string) => boolean;
+
+export function homeTest({ changed, home }: MessageOf<"ready">): HomeTest {
+  const digest = home.toHex();
+  // Machines made from one image have the same inodes, but not the same recent changes to them.
+  return (folder, name) =>
+    folder.changed >= changed && digestOfPlace(folder, name).toHex() === digest;
+}

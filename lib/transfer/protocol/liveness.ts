@@ -1,0 +1,52 @@
+/**
+ * Heartbeats, and the silence that they cannot hide.
+ *
+ * @module
+ */
+
+import { within } from "../../streams/waiting.ts";
+import { WRAPPING_BYTES } from "./wire.ts";
+
+export const DEFAULT_TIMEOUT_MS = 60_000;
+
+/** A timeout as a hello tells it. */
+export function toldTimeout(timeout: number): number {
+  return Math.ceil(Math.min(timeout, 0xffffffff));
+}
+
+/** How often to show a sign of life to an end that gives up after `timeout`. */
+export function heartbeatInterval(timeout: number): number {
+  return Math.min(Math.max(timeout / 4, 10), 5000);
+}
+
+/**
+ * Times the wait for the next packet. If bytes of one were lost, the heartbeats that follow are
+ * taken for the rest of it, and could keep it waiting for hours. So a part of a packet is a sign of
+ * life only if it is more than heartbeats could have brought.
+ */
+export class Watchdog {
+  readonly #timeout: number;
+  readonly #trickle: number;
+  readonly #arrived: () => number;
+  #since = 0;
+  #mark = 0;
+
+  /** `arrived` gives the count of bytes so far. */
+  constructor(timeout: number, arrived: () => number) {
+    this.#timeout = timeout;
+    this.#trickle = WRAPPING_BYTES * (timeout / heartbeatInterval(timeout) + 2);
+    this.#arrived = arrived;
+  }
+
+  /** Called when the wait for a packet starts. */
+  restart(): void {
+    this.#since = performance.now();
+    this.#mark = this.#arrived();
+  }
+
+  /** Settles as `read` does, or rejects when the time is up. */
+  readonly watch = <T>(read: Promise<T>): Promise<T> => {
+    if (this.#arrived() - this.#mark > this.#trickle) this.restart();
+    return within(read, this.#timeout, "no data arrived", performance.now() - this.#since);
+  };
+}

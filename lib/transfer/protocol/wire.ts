@@ -1,0 +1,77 @@
+/**
+ * Messages as packets, and the numbers that packets carry. No I/O.
+ *
+ * @module
+ */
+
+import { crc32 } from "node:zlib";
+import { CorruptError } from "../../errors.ts";
+import { type Packet, PacketFormat } from "../../framing/packets.ts";
+import { getUint, putUint } from "../../streams/bytes.ts";
+import {
+  FIRST_COUNTED_TYPE,
+  MAX_PAYLOAD_BYTES,
+  type Message,
+  PACKET_MAGIC,
+  sizeBound,
+  violation,
+  writeMessage,
+} from "./messages.ts";
+
+export const FORMAT: PacketFormat = new PacketFormat({
+  magic: PACKET_MAGIC,
+  maxPayloadBytes: MAX_PAYLOAD_BYTES,
+  checksum: crc32,
+});
+
+const NUMBER_BYTES = 4;
+/** The bytes of a packet besides its message. A heartbeat has no others. */
+export const WRAPPING_BYTES: number = FORMAT.overhead + NUMBER_BYTES;
+
+/** `hello` and `error` may be written before an end knows whether packets are numbered. */
+const UNNUMBERED_TYPES = [1, 3];
+
+/**
+ * Writes a packet at `at`, and returns where it ends. If packets are numbered, `number` is how
+ * many counted ones come before it.
+ */
+export function writePacket(
+  message: Message,
+  target: Uint8Array,
+  at: number,
+  number?: number,
+): number {
+  const payload = at + FORMAT.headerBytes;
+  const { type, length } = writeMessage(message, target, payload);
+  if (number === undefined || UNNUMBERED_TYPES.includes(type)) {
+    return FORMAT.seal(target, at, type, length);
+  }
+  putUint(target, payload + length, NUMBER_BYTES, number % 2 ** 32);
+  return FORMAT.seal(target, at, type, length + NUMBER_BYTES);
+}
+
+/** One message as a packet of its own. */
+export function encodePacket(message: Message, number?: number): Uint8Array {
+  const bytes = new Uint8Array(WRAPPING_BYTES + sizeBound(message));
+  return bytes.subarray(0, writePacket(message, bytes, 0, number));
+}
+
+/** Checks the numbers of the packets that arrive. */
+export class Sequence {
+  #count = 0;
+
+  /** Returns `packet` without its number, or throws if it is not the next. */
+  check(packet: Packet): Packet {
+    const { type, payload } = packet;
+    if (UNNUMBERED_TYPES.includes(type)) return packet;
+    const at = payload.length - NUMBER_BYTES;
+    if (at < 0) throw violation("a packet without its number");
+    const ahead = (getUint(payload, at, NUMBER_BYTES) - this.#count) | 0;
+    if (ahead !== 0) {
+      const what = ahead > 0 ? `packet ${this.#count} is missing` : "a packet came twice, or late";
+      throw new CorruptError(`the data was damaged on its way: ${what}`);
+    }
+    if (type >= FIRST_COUNTED_TYPE) this.#count++;
+    return { type, payload: payload.subarray(0, at) };
+  }
+}
