@@ -1,0 +1,155 @@
+// Each of these holds one guard that no other test would miss.
+
+import assert from "node:assert/strict";
+import { greeting } from "../../lib/net/greeting.ts";
+import { BLOCK_BYTES } from "../../lib/transfer/protocol/messages.ts";
+import { send } from "../../mod.ts";
+import { collector, join, manual, noise, settle } from "../support/bytes.ts";
+import { namesIn, plant, survey, tempFolder } from "../support/system.ts";
+import { hello, messagesIn, OK, packetOf, play, script, transfer } from "../support/transfer.ts";
+
+Deno.test("a file that appears during the transfer is not replaced", async () => {
+  using temp = tempFolder();
+  plant(temp.path, { "d/f": noise(2 * BLOCK_BYTES) });
+  const onProgress = ({ transferred }) =>
+    transferred === BLOCK_BYTES && plant(temp.path, { "out/d/f": "mine" });
+  const { codes } = await transfer([temp.at("d")], temp.at("out/"), { receiving: { onProgress } });
+  assert.deepEqual([codes, survey(temp.at("out/d"))], [["REFUSED", "REFUSED"], { f: "mine" }]);
+});
+
+Deno.test("two transfers cannot build a link that leads outside", async () => {
+  using temp = tempFolder();
+  const output = temp.at("out/");
+  const first = await play(script([["d", null], ["d/escape", { link: "later/../.." }]]), {
+    output,
+  });
+  const second = await play(script([["d", null], ["d/later", { link: "." }]]), { output });
+  assert.deepEqual([first.error.code, second.error], ["SKIPPED", undefined]);
+  assert.deepEqual(namesIn(`${output}d`), ["later"]);
+});
+
+Deno.test("the tail of a longer partial file is dropped, wherever the new one ends", async () => {
+  for (const size of [0, 5, BLOCK_BYTES, BLOCK_BYTES + 5]) {
+    using temp = tempFolder();
+    plant(temp.path, { f: noise(size), "out/.f.sluice-v1.part": noise(3 * BLOCK_BYTES) });
+    assert.deepEqual((await transfer([temp.at("f")], temp.at("out"))).codes, OK);
+    assert.deepEqual([namesIn(temp.at("out")), Deno.readFileSync(temp.at("out/f"))], [
+      ["f"],
+      noise(size),
+    ]);
+  }
+});
+
+/** Sends `source` to a receiver that gives each reply once it has seen the message that it names. */
+async function sendTo(source, replies) {
+  const [readable, writable] = [manual(), collector()];
+  readable.feed(join([greeting("receiver"), packetOf(hello(0))]));
+  let error;
+  const sending = send({ readable, writable }, [source]).then(
+    () => "success",
+    (failure) => failure.message,
+  );
+  sending.then((outcome) => error = outcome);
+  for (const [after, reply] of replies) {
+    while (!error && !(await messagesIn(writable.bytes(), 1)).some(({ type }) => type === after)) {
+      await settle();
+    }
+    readable.feed(packetOf(reply));
+  }
+  readable.end();
+  return await sending;
+}
+
+Deno.test("a receipt must be for what was sent, and must not come early", async () => {
+  using temp = tempFolder();
+  plant(temp.path, { f: "abc" });
+  const want = ["offer", { type: "want", id: 0, ranges: [[0, 3]] }];
+  const done = { type: "done", files: 1, bytes: 3, skipped: 0 };
+  assert.equal(await sendTo(temp.at("f"), [want, ["finish", done]]), "success");
+  for (const wrong of [{ files: 0 }, { bytes: 2 }, { skipped: 1 }]) {
+    assert.match(
+      await sendTo(temp.at("f"), [want, ["finish", { ...done, ...wrong }]]),
+      /receipt for something else/,
+    );
+  }
+  assert.match(await sendTo(temp.at("f"), [["offer", { ...done, files: 0, bytes: 0 }]]), /receipt/);
+});
+
+Deno.test("a receiver gets whole blocks of what was offered, once, and nothing else", async () => {
+  using temp = tempFolder();
+  plant(temp.path, { f: noise(2 * BLOCK_BYTES) });
+  for (
+    const answers of [
+      [{ type: "check", id: 0, length: 1 }],
+      [{ type: "check", id: 0, length: 3 * BLOCK_BYTES }],
+      [{ type: "want", id: 0, ranges: [[1, BLOCK_BYTES]] }],
+      [{ type: "want", id: 0, ranges: [[0, 3 * BLOCK_BYTES]] }],
+      [{ type: "want", id: 0, ranges: [[BLOCK_BYTES, 2 * BLOCK_BYTES], [0, BLOCK_BYTES]] }],
+      [{ type: "have", id: 1 }],
+      [{ type: "have", id: 0 }, { type: "have", id: 0 }],
+    ]
+  ) {
+    const words = join(answers.map(packetOf));
+    const outcome = await sendTo(temp.at("f"), [["offer", words], ["error", new Uint8Array()]]);
+    assert.match(outcome, /broke the protocol/, JSON.stringify(answers));
+  }
+});
+
+Deno.test("a source that changes while it is compared is not taken for present", async () => {
+  using temp = tempFolder();
+  const content = noise(2 * BLOCK_BYTES);
+  plant(temp.path, { f: content, "out/f": content });
+  const onProgress = ({ checked }) =>
+    checked === BLOCK_BYTES && plant(temp.path, { f: content.with(0, content[0] ^ 1) });
+  const { codes, sender } = await transfer([temp.at("f")], temp.at("out"), {
+    sending: { onProgress },
+  });
+  assert.deepEqual([codes, sender.entries[0].reason], [
+    ["SKIPPED", "SKIPPED"],
+    "it changed while it was being sent",
+  ]);
+});
+
+Deno.test("a destination inside the source is not copied into itself", async () => {
+  for (
+    const [output, skipped] of [["proj/z/", "proj/z"], ["proj/sub/new", "proj/sub/new"], [
+      "proj/",
+      "proj/proj",
+    ]]
+  ) {
+    using temp = tempFolder();
+    plant(temp.path, { "proj/a": "A", "proj/sub/b": "B", [skipped]: null });
+    if (!output.endsWith("/")) plant(temp.at(output), { ".output.sluice-folder-v1.part": "proj" });
+    const { sender } = await transfer([temp.at("proj")], temp.at(output));
+    assert.deepEqual(
+      sender.entries.filter(({ reason }) => reason).map(({ path, reason }) => [path, reason]),
+      [[skipped, "it is the destination"]],
+    );
+    assert.equal(sender.error.result.files, 2);
+  }
+});
+
+Deno.test("kept bytes that are not used are reported, with the reason", async () => {
+  const content = noise(2 * BLOCK_BYTES);
+  for (
+    const [kept, asStream, pattern] of [
+      [
+        content.subarray(0, 9),
+        false,
+        /^f: the 9 bytes kept earlier are not used, as only whole blocks/,
+      ],
+      [noise(BLOCK_BYTES, "other"), false, /524288 of the bytes .* differ from the source/],
+      [content.subarray(0, BLOCK_BYTES), true, /a stream cannot be read twice/],
+      [content.subarray(0, BLOCK_BYTES), false, /^$/],
+    ]
+  ) {
+    using temp = tempFolder();
+    plant(temp.path, { f: content, "out/.f.sluice-v1.part": kept });
+    const warnings = [];
+    const source = asStream ? { name: "f", stream: new Blob([content]).stream() } : temp.at("f");
+    await transfer([source], temp.at("out"), {
+      receiving: { onWarning: (text) => warnings.push(text) },
+    });
+    assert.match(warnings.join(), pattern);
+  }
+});
