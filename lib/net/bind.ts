@@ -1,6 +1,8 @@
 import { attempt, errnoOf } from "../io/system_errors.ts";
 import { release } from "../streams/socket.ts";
-import { type Address, addressOf, formatAddress, isLoopback } from "./address.ts";
+import { type Address, addressOf, formatAddress, isLoopback, LOOPBACK } from "./address.ts";
+import type { Port } from "./port.ts";
+import { fronted } from "./tls_front.ts";
 
 /** A listener's certificate chain and private key, as PEM text. */
 export interface TlsIdentity {
@@ -10,38 +12,43 @@ export interface TlsIdentity {
   key: string;
 }
 
-/** A client's socket, and where it comes from. */
-export interface Accepted {
-  conn: Deno.Conn;
-  address: Address;
-}
-
-/** A bound TCP port. */
-export interface Port extends Disposable {
-  readonly address: Address;
-  accept(): Promise<Accepted>;
-}
-
 /** Clients that the system holds for us. Deno's own 511 overflows in a rush, and then they are lost. */
 const BACKLOG = 4096;
 
 /** Binds a TCP port. The host "::" is every address, or every IPv4 one where there is no IPv6. */
 export function bind(address: Address, tls?: TlsIdentity): Port {
+  return attempt(`listen on ${formatAddress(address)}${tls ? " with TLS" : ""}`, () => {
+    if (!tls || !needsFront(address.host)) return bindDirectly(address, tls);
+    using undo = new DisposableStack();
+    const front = undo.use(bindDirectly(address));
+    const back = bindDirectly({ host: LOOPBACK, port: 0 }, tls);
+    undo.move();
+    return fronted(front, back);
+  });
+}
+
+/** A peer on this machine cannot vanish unannounced, so it needs no keepalive. */
+function needsFront(host: string): boolean {
+  return !isLoopback(host) &&
+    Deno.permissions.querySync({ name: "net", host: LOOPBACK }).state === "granted";
+}
+
+function bindDirectly({ host, port }: Address, tls?: TlsIdentity): Port {
   const listenOn = (hostname: string): Deno.Listener => {
-    const options = { hostname, port: address.port, tcpBacklog: BACKLOG };
+    const options = { hostname, port, tcpBacklog: BACKLOG };
     return tls ? Deno.listenTls({ ...options, ...tls }) : Deno.listen(options);
   };
-  const listener = attempt(`listen on ${formatAddress(address)}${tls ? " with TLS" : ""}`, () => {
-    try {
-      return listenOn(address.host);
-    } catch (error) {
-      const noIpv6 = ["EAFNOSUPPORT", "EADDRNOTAVAIL"].includes(errnoOf(error) ?? "");
-      if (address.host === "::" && noIpv6) return listenOn("0.0.0.0");
-      throw error;
-    }
-  });
+  let listener: Deno.Listener;
+  try {
+    listener = listenOn(host);
+  } catch (error) {
+    const noIpv6 = ["EAFNOSUPPORT", "EADDRNOTAVAIL"].includes(errnoOf(error) ?? "");
+    if (host !== "::" || !noIpv6) throw error;
+    listener = listenOn("0.0.0.0");
+  }
   return {
     address: addressOf(listener.addr),
+    descriptorsEach: 1,
     async accept() {
       const conn = await listener.accept();
       try {

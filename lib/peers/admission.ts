@@ -1,6 +1,6 @@
 import { causeOf, LocalError, NetworkError, type SluiceError, TimeoutError } from "../errors.ts";
 import type { Address } from "../net/address.ts";
-import type { Accepted, Port } from "../net/bind.ts";
+import type { Accepted, Port } from "../net/port.ts";
 import { secure } from "../secure/secure.ts";
 import { release, socketStreams } from "../streams/socket.ts";
 import { abortable, Bell, ignore, linger, onAbort, sleep, within } from "../streams/waiting.ts";
@@ -43,7 +43,7 @@ export class Admission {
   constructor(port: Port, options: AdmissionOptions) {
     this.#port = port;
     this.#options = options;
-    this.#crowd = new Crowd(options);
+    this.#crowd = new Crowd(options, port.descriptorsEach);
     this.#run(this.#acceptAll());
   }
 
@@ -103,20 +103,23 @@ export class Admission {
           this.#reject(stale, new NetworkError("too many clients are waiting to be admitted"));
         } else await linger(this.#change.wait(), LOOK_MS);
       }
-      if (this.stopped.aborted) release(accepted.conn);
-      else this.#run(this.#attend(accepted));
+      if (!this.stopped.aborted) this.#run(this.#attend(accepted));
+      else {
+        release(accepted.conn);
+        await accepted.finish?.();
+      }
     }
   }
 
-  async #attend({ conn, address }: Accepted): Promise<void> {
+  async #attend({ conn, address, finish }: Accepted): Promise<void> {
     const crowd = this.#crowd;
-    const [socket, stop] = [new WatchedSocket(conn), new AbortController()];
+    const [socket, stop] = [new WatchedSocket(conn, finish), new AbortController()];
     const visitor: Visitor = { address, socket, stop, arrived: performance.now() };
     crowd.strangers.add(visitor);
-    socket.closed.then(() => {
+    this.#run(socket.closed.then(() => {
       // A stranger that has failed stays until it has been reported.
       if (!crowd.strangers.has(visitor)) this.#drop(visitor);
-    });
+    }));
     try {
       const peer = visitor.peer = await this.#check(conn, visitor);
       stop.signal.throwIfAborted();

@@ -22,8 +22,10 @@ export interface CrowdLimits {
 
 /** How long a stranger is safe from a newcomer: one that has said nothing, and one that has. */
 const [SILENT_GRACE_MS, SPEAKING_GRACE_MS] = [2000, 4000];
-/** A peer's socket, and the files or the second socket that serving it takes. */
-const DESCRIPTORS_EACH = 3;
+/** While a silent crowd is being cleared, its next members have mostly had their time in the backlog. */
+const CLEARING_GRACE_MS = 250;
+/** The files, or the second socket, that serving a peer takes. */
+const DESCRIPTORS_TO_SERVE = 2;
 /** Left for the rest of the program. */
 const SPARE_DESCRIPTORS = 16;
 /** So few clients fit anywhere, and do not pay for finding the limit. */
@@ -35,10 +37,14 @@ export class Crowd<C extends Client> {
   readonly queue: Set<C> = new Set();
   readonly served: Set<C> = new Set();
   readonly #limits: CrowdLimits;
+  readonly #descriptorsEach: number;
   #places: number;
   #sockets: number | undefined;
+  #lastDisplaced = -Infinity;
 
-  constructor(limits: CrowdLimits) {
+  /** Each client takes `descriptorsEach` just by being connected. */
+  constructor(limits: CrowdLimits, descriptorsEach: number) {
+    this.#descriptorsEach = descriptorsEach;
     this.#limits = limits;
     this.#places = limits.maxPeers;
   }
@@ -66,11 +72,14 @@ export class Crowd<C extends Client> {
   /** The oldest that has had its time, from the host that has the most: a flood displaces itself. */
   staleStranger(): C | undefined {
     const now = performance.now();
+    const grace = now - this.#lastDisplaced < SILENT_GRACE_MS ? CLEARING_GRACE_MS : SILENT_GRACE_MS;
     const stale = this.strangers.values().filter(({ arrived, socket }) =>
-      now - arrived >= (socket.heard ? SPEAKING_GRACE_MS : SILENT_GRACE_MS)
+      now - arrived >= (socket.heard ? SPEAKING_GRACE_MS : grace)
     );
     const byHost = Map.groupBy(stale, ({ address }) => address.host).values();
-    return byHost.reduce((most, group) => group.length > most.length ? group : most, [])[0];
+    const [oldest] = byHost.reduce((most, group) => group.length > most.length ? group : most, []);
+    if (oldest) this.#lastDisplaced = now;
+    return oldest;
   }
 
   /** The peer that has been silent longest, if that is long enough to lose its place. */
@@ -84,12 +93,16 @@ export class Crowd<C extends Client> {
     return stalest;
   }
 
-  /** Shares the descriptors out, and returns how many may be sockets. */
+  /** Shares the descriptors out, and returns how many clients may be connected. */
   #measure(): number {
     const { maxPeers, maxWaiting } = this.#limits;
-    const wanted = Math.min(4 * maxPeers + maxWaiting + SPARE_DESCRIPTORS, 100_000);
-    const ours = freeDescriptors(wanted) + this.size - SPARE_DESCRIPTORS;
-    this.#places = Math.max(1, Math.min(maxPeers, Math.floor(0.8 * ours / DESCRIPTORS_EACH)));
-    return Math.max(this.#places + 1, ours - (DESCRIPTORS_EACH - 1) * this.#places);
+    const [each, served] = [this.#descriptorsEach, this.#descriptorsEach + DESCRIPTORS_TO_SERVE];
+    const wanted = Math.min(2 * served * maxPeers + each * maxWaiting, 100_000);
+    const ours = freeDescriptors(wanted + SPARE_DESCRIPTORS) + each * this.size - SPARE_DESCRIPTORS;
+    this.#places = Math.max(1, Math.min(maxPeers, Math.floor(0.8 * ours / served)));
+    return Math.max(
+      this.#places + 1,
+      Math.floor((ours - DESCRIPTORS_TO_SERVE * this.#places) / each),
+    );
   }
 }

@@ -21,9 +21,12 @@ export class WatchedSocket implements Socket {
   #parting = false;
   #cut: SluiceError | undefined;
 
-  constructor(conn: Deno.Conn) {
+  /** `finish` is what closing has to wait for, besides the socket. */
+  constructor(conn: Deno.Conn, finish?: () => Promise<void>) {
     this.#conn = conn;
-    ({ promise: this.closed, resolve: this.#onClosed } = Promise.withResolvers<void>());
+    const { promise, resolve } = Promise.withResolvers<void>();
+    this.closed = promise.then(finish);
+    this.#onClosed = resolve;
   }
 
   /** For how many milliseconds we have been waiting for the other end. Our own work does not count. */
