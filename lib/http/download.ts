@@ -21,12 +21,17 @@ import { markBorrower, markFiller } from "../streams/lending.ts";
 import { FirstBytesStream } from "../streams/length_streams.ts";
 import { abortable, sleep } from "../streams/waiting.ts";
 import { downloadName } from "./download_name.ts";
+import { type DownloadStore, FileDownload, StreamDownload } from "./download_stores.ts";
 import {
-  type DownloadStore,
+  continuation,
+  digestOfUrl,
   type Edition,
-  FileDownload,
-  StreamDownload,
-} from "./download_stores.ts";
+  editionOf,
+  isChunked,
+  lengthOf,
+  NO_RANGES,
+  resourceOf,
+} from "./edition.ts";
 import {
   headersOf,
   httpUrl,
@@ -57,8 +62,10 @@ export interface DownloadOptions extends RequestOptions, WholeFileOptions {
   onProgress?: (progress: { bytes: number; total?: number }) => void;
   /** Called before each wait for a new try. */
   onRetry?: (error: SluiceError, waitMs: number) => void;
-  /** Called after a failure with the partial file, if one is kept. */
-  onKept?: (partialPath: string) => void;
+  /** Called after a failure with the partial file, if one is kept, and why a rerun cannot use it. */
+  onKept?: (partialPath: string, uselessBecause?: string) => void;
+  /** Called with what is no failure but should be known, such as kept bytes that were of no use. */
+  onWarning?: (message: string) => void;
 }
 
 /** What {@link download} achieved. */
@@ -77,6 +84,7 @@ export interface DownloadResult {
   sha256?: string;
 }
 
+const UNSENT_HEADERS = ["Content-Length", "Transfer-Encoding"];
 const FIRST_WAIT_MS = 500;
 const LONGEST_WAIT_MS = 60_000;
 
@@ -120,8 +128,10 @@ class Download {
   readonly #hashed: boolean;
   #store: DownloadStore | undefined;
   #path: string | undefined;
-  /** Set when the server's answer to a range was of no use. */
-  #startOver = false;
+  /** Why the server's answer to a range was of no use, until the download has started over. */
+  #startOver: string | undefined;
+  /** Why the bytes that this call has fetched cannot be continued. */
+  #unresumable: string | undefined;
   #transferred = 0;
   #verified = false;
 
@@ -138,6 +148,9 @@ class Download {
 
   async run(): Promise<DownloadResult> {
     const { signal, expectedSha256, onKept } = this.#options;
+    for (const name of UNSENT_HEADERS.filter((name) => this.#headers.has(name))) {
+      this.#options.onWarning?.(`the header ${name} is not sent, as a GET has no body`);
+    }
     try {
       const output = this.#output;
       if (typeof output === "string" && meansInto(output)) makeFolder(output);
@@ -160,8 +173,9 @@ class Download {
       };
     } catch (error) {
       // Bytes that failed a check would only fail it again.
-      const kept = this.#store?.abandon(error, { resumable: !(error instanceof CorruptError) });
-      if (kept) onKept?.(kept);
+      const failed = error instanceof CorruptError;
+      const kept = this.#store?.abandon(error, { resumable: !failed });
+      if (kept) onKept?.(kept, failed ? "they failed a check" : this.#whyUnresumable());
       throw error;
     }
   }
@@ -171,19 +185,13 @@ class Download {
       this.#path = output;
       const target = inspectTarget(output, this.#options);
       if (!target.inPlace) {
-        const key = this.#partOnly ? undefined : await this.#key();
+        const key = this.#partOnly ? undefined : await digestOfUrl(this.#url);
         this.#store = new FileDownload(target, key, this.#options);
         return;
       }
       output = (await abortable(createWholeFile(output), this.#options.signal)).writable;
     }
     this.#store = new StreamDownload(output, this.#hashed ? await newSha256() : undefined);
-  }
-
-  /** A digest, as the URL may hold a secret that should not be left on the disk. */
-  async #key(): Promise<string> {
-    const bytes = new TextEncoder().encode(this.#url.href);
-    return new Uint8Array(await crypto.subtle.digest("SHA-256", bytes)).toHex();
   }
 
   async #fetchWithRetries(): Promise<string> {
@@ -216,12 +224,15 @@ class Download {
     }
     using reply = await request(this.#url, headers, this.#options);
     const { response } = reply;
-    if (resumed && (response.status === 206 || response.status === 416)) {
-      const range = continuation(response, resumed, this.#store!.size);
-      this.#startOver = !range;
-      if (!range) return;
-      await this.#take(reply, range.length, range.total);
-      return this.#store!.size === range.total ? reply.url.href : undefined;
+    const resource = await resourceOf(this.#url, reply.url);
+    if (resumed && (response.ok || response.status === 416)) {
+      const range = continuation(response, resource, resumed, this.#store!.size);
+      if (typeof range !== "string") {
+        await this.#take(reply, range.length, range.total);
+        return this.#store!.size === range.total ? reply.url.href : undefined;
+      }
+      this.#startOver = range;
+      if (response.status === 206 || response.status === 416) return;
     }
     if (!response.ok) throw new StatusError(reply);
     if (response.status === 206 && !headers.has("range")) {
@@ -233,9 +244,33 @@ class Download {
       if (this.#resumable()) return;
     }
     const length = lengthOf(response);
-    this.#store!.restart(this.#partOnly ? undefined : editionOf(response, length));
+    this.#restart(response, resource);
     await this.#take(reply, length, length);
     return reply.url.href;
+  }
+
+  /** Prepares the store for a body that starts at the first byte. */
+  #restart(response: Response, resource: string | undefined): void {
+    const store = this.#store!;
+    const [{ size }, why] = [store, this.#startOver ?? this.#whyUnresumable()];
+    const edition = this.#partOnly ? undefined : editionOf(response, resource);
+    store.restart(edition);
+    if (size > 0) {
+      this.#options.onWarning?.(`the ${size} bytes kept earlier are not used, as ${why}`);
+    }
+    const rangeless = why === NO_RANGES || response.headers.get("accept-ranges") === "none";
+    this.#unresumable = !edition
+      ? "the server gives no strong ETag or date to check them by"
+      : rangeless
+      ? NO_RANGES
+      : undefined;
+    this.#startOver = undefined;
+  }
+
+  #whyUnresumable(): string | undefined {
+    if (this.#partOnly) return "only a part was asked for";
+    return this.#unresumable ??
+      (this.#store?.edition ? undefined : "nothing shows that they are from this resource");
   }
 
   /** Whether the user asked for a part of the resource, which is never resumed. */
@@ -256,7 +291,7 @@ class Download {
       total = Math.min(total, first ?? Infinity);
       this.#checkSize(total);
     }
-    this.#verified = length !== undefined || response.headers.has("transfer-encoding") ||
+    this.#verified = length !== undefined || isChunked(response) ||
       !response.body;
     if (!response.body) return;
     let storeFailed = false;
@@ -300,34 +335,4 @@ function isPassing(error: unknown): boolean {
   if (error instanceof StatusError) return error.passing;
   if (error instanceof NetworkError) return errnoOf(error) !== "LASTING";
   return error instanceof CutError || error instanceof TimeoutError;
-}
-
-function lengthOf({ headers }: Response): number | undefined {
-  const header = headers.has("transfer-encoding") ? "" : headers.get("content-length") ?? "";
-  return /^\d{1,15}$/.test(header) ? Number(header) : undefined;
-}
-
-/** RFC 9110 allows only a strong validator in `If-Range`; a date is one if it is a second old. */
-function editionOf({ headers }: Response, length: number | undefined): Edition | undefined {
-  const [tag, modified] = [headers.get("etag"), headers.get("last-modified")];
-  const aged = Date.parse(headers.get("date") ?? "") - Date.parse(modified ?? "") >= 1000;
-  const validator = tag ?? (aged ? modified : null);
-  if (!validator || validator.startsWith("W/")) return;
-  return { validator, encoding: headers.get("content-encoding") ?? "", length };
-}
-
-/** The extent of a response that continues `edition` at `offset`, or `undefined` if it does not. */
-function continuation({ status, headers }: Response, edition: Edition, offset: number) {
-  const match = /^bytes (\d{1,15})-(\d{1,15})\/(\d{1,15})$/.exec(
-    headers.get("content-range") ?? "",
-  );
-  if (status !== 206 || !match) return;
-  const [start, last, total] = match.slice(1).map(Number);
-  // Some servers honour the range and ignore the condition.
-  const validators = [headers.get("etag"), headers.get("last-modified")];
-  const same = (validators.includes(edition.validator) || validators.every((one) => !one)) &&
-    (headers.get("content-encoding") ?? "") === edition.encoding &&
-    total === (edition.length ?? total);
-  if (!same || start !== offset || last < start || last >= total) return;
-  return { length: last - start + 1, total };
 }

@@ -14,16 +14,7 @@ import { sha256Of } from "../io/sha256.ts";
 import { StreamOutput } from "../io/stream_output.ts";
 import { attempt, tagged } from "../io/system_errors.ts";
 import { release } from "../streams/socket.ts";
-
-/** What identifies one version of a resource. */
-export interface Edition {
-  /** A strong `ETag`, or a `Last-Modified` that is strong. */
-  validator: string;
-  /** The `Content-Encoding`, which a date does not tell apart. */
-  encoding: string;
-  /** Absent if the server did not say. */
-  length?: number;
-}
+import type { Edition } from "./edition.ts";
 
 export interface DownloadStore {
   /** How many bytes it holds. */
@@ -79,7 +70,11 @@ export class FileDownload implements DownloadStore {
       this.#file.seekSync(0, Deno.SeekMode.Start);
       this.edition = edition;
       if (!edition) return;
-      const text = JSON.stringify({ version: 1, request: this.#key, ...edition });
+      const text = JSON.stringify({
+        version: edition.resource ? 2 : 1,
+        request: this.#key,
+        ...edition,
+      });
       Deno.writeTextFileSync(this.#about, text, { createNew: true });
     });
   }
@@ -110,7 +105,7 @@ export class FileDownload implements DownloadStore {
   #recall(): Edition | undefined {
     try {
       const { version, request, ...edition } = JSON.parse(Deno.readTextFileSync(this.#about));
-      const usable = version === 1 && request === this.#key &&
+      const usable = [1, 2].includes(version) && request === this.#key &&
         /^[ -~]+$/.test(edition.validator ?? "");
       const sized = edition.length === undefined || Number.isSafeInteger(edition.length);
       return usable && sized ? edition : undefined;

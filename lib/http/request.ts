@@ -116,7 +116,9 @@ async function fetchOnce(url: URL, headers: Headers, options: RequestOptions): P
   using _link = follow(options.signal, stop);
   const timeout = idleTimeoutOf(options);
   try {
-    const fetching = fetch(url, { headers, redirect: "manual", signal: stop.signal });
+    // Only a client of our own may send `Host`. A request keeps what it needs of it.
+    using client = headers.has("host") ? Deno.createHttpClient({ allowHost: true }) : undefined;
+    const fetching = fetch(url, { client, headers, redirect: "manual", signal: stop.signal });
     const response = await within(fetching, timeout, `${url.host} did not answer`);
     return { url, response, [Symbol.dispose]: () => void response.body?.cancel().catch(ignore) };
   } catch (error) {
