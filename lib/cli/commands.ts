@@ -32,6 +32,7 @@ export const COMMANDS: Record<string, Command> = {
       "from",
       "keep",
       "raw",
+      "no-raw",
       "udp",
       ...SECURITY,
       ...CHECKS,

@@ -8,20 +8,15 @@ import { attempt, errnoOf } from "../io/system_errors.ts";
 import { type Address, DEFAULT_PORT, formatAddress, isLoopback, LOOPBACK } from "../net/address.ts";
 import { isExposed } from "../net/bind.ts";
 import { connect } from "../peers/connect.ts";
-import { listen } from "../peers/listen.ts";
+import { listen, type ListenOptions } from "../peers/listen.ts";
 import type { Peer } from "../peers/peer.ts";
 import { generateCode } from "../secure/code.ts";
+import { announce, rerunLine } from "./announcement.ts";
 import { askCode, canAsk, givenCode } from "./code.ts";
 import type { Context } from "./context.ts";
+import { withAftermath } from "./failure.ts";
 import type { Flags } from "./flags.ts";
-import {
-  describe,
-  listeningAddress,
-  ownName,
-  reachableAt,
-  requireNoCode,
-  serveEach,
-} from "./listening.ts";
+import { listeningAddress, requireNoCode, serveEach } from "./listening.ts";
 import { forbid, UsageError } from "./usage.ts";
 
 /** Does the command's work on one connection, which is hung up afterwards. */
@@ -90,7 +85,12 @@ export async function dialPeer(
 }
 
 /** `partner` is the command that the other end runs, up to the address. */
-export async function listenForPeers(partner: string, context: Context, handle: Handler) {
+export async function listenForPeers(
+  partner: string,
+  context: Context,
+  handle: Handler,
+  options: ListenOptions,
+) {
   const { flags, report, signal } = context;
   forbid(flags, ["tls", "tls-ca"], "is for the end that dials; this one takes --tls-cert");
   const { "tls-cert": cert, "tls-key": key } = flags;
@@ -103,6 +103,7 @@ export async function listenForPeers(partner: string, context: Context, handle: 
   const made = exposed && !given && !flags["no-code"] ? await generateCode() : undefined;
   const code = given ?? made ?? false;
   await using listener = await listen({
+    ...options,
     ...wanted,
     code,
     tls,
@@ -122,47 +123,8 @@ export async function listenForPeers(partner: string, context: Context, handle: 
   }
   await using peer = await listener.accept();
   listener.stop();
-  await handle(peer);
-}
-
-interface Announcement {
-  partner: string;
-  address: Address;
-  /** A code that the user has not seen yet. */
-  made?: string;
-  coded: boolean;
-  tls: boolean;
-}
-
-function announce({ partner, address, made, coded, tls }: Announcement, context: Context): void {
-  const { flags, report } = context;
-  const [best] = reachableAt(address);
-  const open = !coded && !isLoopback(address.host);
-  const usual = best.host === LOOPBACK && best.port === DEFAULT_PORT && partner.endsWith("--to");
-  const line = [
-    coded && `SLUICE_CODE=${made ?? "CODE"}`,
-    ownName(),
-    usual ? partner.replace(/ --to$/, "") : `${partner} ${quoted(formatAddress(best))}`,
-    flags.raw && "--raw",
-    open && "--no-code",
-    tls && "--tls",
-  ].filter(Boolean).join(" ");
-  const where = `Listening on ${describe(address)}.`;
-  if (made) {
-    report.tell(`${where} The code is ${made}. On the other machine, run:`);
-    report.tell(`  ${line}`);
-  } else {
-    const netcat = !coded && !tls && report.command === "receive";
-    report.say(
-      `${where} Next: ${line}${netcat ? `  or  nc -N ${best.host} ${best.port} < FILE` : ""}`,
-    );
-  }
-  if (open) {
-    report.caution(`No code: anyone who can reach this port gets in${tls ? "" : ", unencrypted"}.`);
-  }
-}
-
-/** Brackets are a pattern to a shell. */
-function quoted(address: string): string {
-  return address.startsWith("[") ? `'${address}'` : address;
+  await handle(peer).catch((error) => {
+    // Run as it was, this would make a new code, and the other end's line would fail.
+    throw made ? withAftermath(error, { rerun: rerunLine(made, address.port, context) }) : error;
+  });
 }

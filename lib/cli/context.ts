@@ -5,6 +5,8 @@ import type { Report } from "./report.ts";
 export interface Context {
   flags: Flags;
   operands: string[];
+  /** All that was typed after the command's name. */
+  args: string[];
   report: Report;
   /** Aborts on Ctrl-C. */
   signal: AbortSignal;

@@ -45,7 +45,9 @@ const ADVICE: Record<string, string> = {
   EADDRNOTAVAIL: "Give an address of this machine, or use --lan.",
   ECONNREFUSED: "Start the other end first, and check the address and port.",
   CONFLICT: "Move it away, or give the receiver --force to replace files.",
-  NOT_SLUICE: "If it is not sluice, use --raw; if it uses TLS, add --tls.",
+  NOT_SLUICE:
+    "If it is not sluice, use --raw; if it uses TLS, add --tls; if it is busy, try later.",
+  TAIL: "To take it as it is, add --allow-tail.",
   CODE_NEEDED: "Give the same code to both ends, in SLUICE_CODE or with --code-file.",
   CODE_UNUSED: "An end with a code never falls back to plain: give it to both ends, or to neither.",
   WRONG_CODE: "Check the code that the listening end shows.",
@@ -56,31 +58,62 @@ const ADVICE: Record<string, string> = {
   TIMEOUT: "Check the other end, or allow longer with --timeout.",
 };
 
-const aftermath = new WeakMap<object, { kept: string[]; resumable: boolean }>();
+/** A partial file, and why a rerun cannot use it, if so. */
+export interface Kept {
+  path: string;
+  uselessBecause?: string;
+}
 
-/** Notes, for the error's message, where the bytes so far are. */
-export function withKept(error: unknown, kept: string[], { resumable = false } = {}): unknown {
+/** What a failure has left, and what can be done next. */
+export interface Aftermath {
+  kept?: Kept[];
+  /** Whether running the command again goes on from here. */
+  resumable?: boolean;
+  /** The command to run again, where it is not the same one. */
+  rerun?: string;
+}
+
+const aftermaths = new WeakMap<object, Aftermath>();
+
+/** Adds to what the error's message will say. */
+export function withAftermath(error: unknown, aftermath: Aftermath): unknown {
+  const known = aftermaths.get(error as object);
   // One Ctrl-C fails every client with the same error, and each has its own partial files.
   if (error instanceof InterruptedError) error = new InterruptedError();
-  if (error instanceof Object) aftermath.set(error, { kept, resumable });
+  if (error instanceof Object) aftermaths.set(error, { ...known, ...aftermath });
   return error;
 }
 
 export function failureOf(error: unknown, command?: string): Failure {
   const code = codeOf(error);
-  const { kept = [], resumable = false } = aftermath.get(error as object) ?? {};
+  const { kept = [], resumable = false, rerun } = aftermaths.get(error as object) ?? {};
   const passing = ["NETWORK", "TIMEOUT", "INTERRUPTED"].includes(code) || error instanceof CutError;
   const more = kept.length > 1 ? ` and ${kept.length - 1} more` : "";
+  const useless = kept.find(({ uselessBecause }) => uselessBecause);
+  const advice = ADVICE[errnoOf(error) ?? ""];
+  const resume = resumable && passing && !advice;
   const sentences = [
     error instanceof SluiceError || error instanceof UsageError ? error.message : causeOf(error),
-    kept.length > 0 && `The bytes so far are in ${kept[0]}${more}.`,
+    kept.length > 0 && `The bytes so far are in ${kept[0].path}${more}.`,
+    useless &&
+    `A new run cannot use ${
+      more ? `those in ${useless.path}` : "them"
+    }, as ${useless.uselessBecause}.`,
     code === "USAGE" && `See: sluice ${command ? `${command} ` : ""}--help`,
-    ADVICE[errnoOf(error) ?? ""] ??
-      (resumable && passing ? "Run it again to resume." : ADVICE[code]),
+    resume ? !rerun && "Run it again to resume." : advice ?? ADVICE[code],
+    rerun &&
+    (resume
+      ? `To resume with the same code, run: ${rerun}`
+      : `To keep the same code, run it as: ${rerun}`),
   ].filter((sentence) => typeof sentence === "string");
   if (sentences.length > 1 && !/[.?]$/.test(sentences[0])) sentences[0] += ".";
   const exit = error instanceof CutError ? EXITS.NETWORK : EXITS[code];
-  return { exit, code, message: printable(sentences.join(" ")), kept };
+  return {
+    exit,
+    code,
+    message: printable(sentences.join(" ")),
+    kept: kept.map(({ path }) => path),
+  };
 }
 
 function codeOf(error: unknown): Failure["code"] {

@@ -72,6 +72,7 @@ export const FLAGS = {
   listen: { help: "wait for the receiver to dial" },
   keep: { help: "go on listening, and serve up to 256 clients at once" },
   raw: { help: "plain bytes, as netcat does: no names, proof or resume" },
+  "no-raw": { help: "take only sluice senders; turn all else away and go on listening" },
   udp: { help: "save datagrams, each behind a u32 length, until Ctrl-C or --timeout" },
 
   "no-code": { help: "do without a code: open to anyone, and unencrypted without TLS" },

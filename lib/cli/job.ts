@@ -44,10 +44,17 @@ export class Job {
     }
   };
 
+  readonly onWarning = (message: string): void => this.#report.caution(message, this.#client);
+
   /** Waits for a transfer, and reports what arrived even if some entries were skipped. */
   async transfer(work: Promise<TransferResult>, words: () => Words, fields: object = {}) {
     const done = (result: TransferResult) =>
-      this.done({ ...result, ...fields, verified: true }, { ...words(), proof: "verified" });
+      this.done({ ...result, ...fields, verified: result.skipped === 0 }, {
+        ...words(),
+        proof: result.skipped === 0
+          ? "verified"
+          : `but ${plural(result.skipped, "entry", "entries")} did not arrive`,
+      });
     done(
       await work.catch((error) => {
         if (error instanceof SkippedError) done(error.result);

@@ -1,14 +1,12 @@
-import { abortable, ignore, onAbort, sleep } from "../streams/waiting.ts";
+import { abortable } from "../streams/waiting.ts";
 import { parseArguments, suggestion } from "./arguments.ts";
 import { COMMANDS, helpOf, overview } from "./commands.ts";
-import { InterruptedError } from "./failure.ts";
 import { Report, writeText } from "./report.ts";
+import { watchSignals } from "./signals.ts";
 import { UsageError } from "./usage.ts";
 
 /** As in deno.json, which a packed copy does not have. A test keeps the two equal. */
 const VERSION = "0.1.0";
-/** How long a command has to tidy up after Ctrl-C. */
-const TIDY_MS = 3000;
 
 /** Runs the command line, and returns its exit code. */
 export async function main(args: string[]): Promise<number> {
@@ -43,12 +41,10 @@ async function dispatch([name, ...args]: string[], report: Report): Promise<void
   report.json = flags.json ?? false;
   report.quiet = flags.quiet ?? false;
 
-  const [interrupt, giveUp] = [new AbortController(), new AbortController()];
-  const onSignal = () =>
-    (interrupt.signal.aborted ? giveUp : interrupt).abort(new InterruptedError());
-  Deno.addSignalListener("SIGINT", onSignal);
-  if (Deno.build.os !== "windows") Deno.addSignalListener("SIGTERM", onSignal);
-  using _deadline = onAbort(interrupt.signal, () => sleep(TIDY_MS).then(onSignal, ignore));
+  using signals = watchSignals();
   const { run } = await COMMANDS[name].load();
-  await abortable(run({ flags, operands, report, signal: interrupt.signal }), giveUp.signal);
+  await abortable(
+    run({ flags, operands, args, report, signal: signals.interrupt }),
+    signals.giveUp,
+  );
 }

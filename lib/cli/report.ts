@@ -49,8 +49,8 @@ export class Report {
   }
 
   /** A warning that has no event of its own, and that a program must not miss either. */
-  caution(message: string): void {
-    this.event("warning", { message });
+  caution(message: string, client?: string): void {
+    this.event("warning", { message, client });
     this.warn(message);
   }
 

@@ -17,7 +17,7 @@ import { readableFrom } from "../streams/byte_streams.ts";
 import { release } from "../streams/socket.ts";
 import { abortable } from "../streams/waiting.ts";
 import type { Context } from "./context.ts";
-import { withKept } from "./failure.ts";
+import { withAftermath } from "./failure.ts";
 import type { Job } from "./job.ts";
 
 export interface Input {
@@ -110,7 +110,10 @@ export async function copyChecked(input: Input, output: Output, job: Job, contex
     bufferSize: flags.keep ? 128 * 1024 : undefined,
     onProgress: onProgress && (({ written }) => onProgress({ bytes: written, total })),
   }).catch((error) => {
-    throw withKept(error, output.partialPath ? [output.partialPath] : []);
+    const path = output.partialPath;
+    throw withAftermath(error, {
+      kept: path ? [{ path, uselessBecause: "a plain stream has no way to resume" }] : [],
+    });
   });
   const sha256 = hash?.digest;
   job.onEntry({ path: output.path, status: "transferred", bytes, sha256: flags.sha256 && sha256 });

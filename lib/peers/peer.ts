@@ -1,5 +1,6 @@
 import type { Address } from "../net/address.ts";
 import { startsAsSluice } from "../net/greeting.ts";
+import { type Opening, openingOf } from "../net/strays.ts";
 import { checkOptions } from "../streams/arguments.ts";
 import type { ReadWait } from "../streams/byte_reader.ts";
 import type { Duplex } from "../streams/byte_streams.ts";
@@ -18,6 +19,8 @@ export interface Peer extends Duplex<Uint8Array<ArrayBuffer>>, AsyncDisposable {
    * consumes none of them; ask before reading.
    */
   isSluice(options?: ReadWait): Promise<boolean>;
+  /** As `isSluice`, but it also knows a stream that is empty or speaks some other protocol. */
+  identify(options?: ReadWait): Promise<Opening>;
   /** Marks the end of what we send, unless `writable` is locked or ended, and then hangs up. */
   close(): Promise<void>;
   /**
@@ -50,6 +53,7 @@ export function peerOf(
     host,
     port,
     isSluice: (options) => look(startsAsSluice, options),
+    identify: (options) => look(openingOf, options),
     async close() {
       await linger(writable.close(), CLOSING_MS);
       await hangUp();

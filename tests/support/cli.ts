@@ -5,14 +5,22 @@ export const ROOT = Deno.realPathSync(`${import.meta.dirname}/../..`);
 
 /**
  * Starts the command. `until(pattern)` waits for its output to match, and `ended` for its exit.
- * With `input: "open"`, the test writes to `stdin` itself.
+ * With `input: "open"`, the test writes to `stdin` itself. `through` is a command that runs it.
  */
 export function start(
   args,
-  { input = "", permissions = ["-A"], root = ROOT, env, ...options } = {},
+  { input = "", permissions = ["-A"], root = ROOT, through = [], env, ...options } = {},
 ) {
-  const child = new Deno.Command(Deno.execPath(), {
-    args: ["run", "--quiet", "--no-prompt", ...permissions, `${root}/cli.ts`, ...args.map(String)],
+  const child = new Deno.Command(through[0] ?? Deno.execPath(), {
+    args: [
+      ...through.length > 0 ? [...through.slice(1), Deno.execPath()] : [],
+      "run",
+      "--quiet",
+      "--no-prompt",
+      ...permissions,
+      `${root}/cli.ts`,
+      ...args.map(String),
+    ],
     stdin: "piped",
     stdout: "piped",
     stderr: "piped",
@@ -51,6 +59,7 @@ export function start(
   );
   return {
     ended,
+    pid: child.pid,
     stdin: child.stdin,
     kill: (signal) => child.kill(signal),
     async until(pattern) {

@@ -1,4 +1,5 @@
 import { join } from "node:path";
+import { TruncatedError } from "../../errors.ts";
 import { makeFolder } from "../../files/target.ts";
 import { DecoderStream, SELF_LIMITED } from "../../framing/decoder_stream.ts";
 import type { Decoder } from "../../framing/driver.ts";
@@ -9,9 +10,10 @@ import {
   lengthPrefixPieces,
   type Piece,
 } from "../../framing/pieces.ts";
+import { tagged } from "../../io/system_errors.ts";
 import { concat } from "../../streams/bytes.ts";
 import type { Context } from "../context.ts";
-import { withKept } from "../failure.ts";
+import { withAftermath } from "../failure.ts";
 import type { Flags } from "../flags.ts";
 import { formatEvent, writeText } from "../report.ts";
 import { openInput, openOutput, type Output } from "../streams.ts";
@@ -70,7 +72,9 @@ export async function run(context: Context): Promise<void> {
     await readable.pipeThrough(decoder.batched()).pipeTo(new WritableStream({ write }), { signal });
   } catch (error) {
     await frame?.writer?.abort(error);
-    throw withKept(error, frame?.output?.partialPath ? [frame.output.partialPath] : []);
+    if (error instanceof TruncatedError && !flags.length) Object.assign(error, tagged("TAIL"));
+    const path = frame?.output?.partialPath;
+    throw withAftermath(error, { kept: path ? [{ path }] : [] });
   }
   report.event("done", { bytes, files: folder === undefined ? 0 : frames, frames });
   report.say(

@@ -2,7 +2,7 @@ import { download } from "../../http/download.ts";
 import { headersOf, httpUrl, resolveUrl } from "../../http/request.ts";
 import { stdoutWritable } from "../../io/files.ts";
 import type { Context } from "../context.ts";
-import { withKept } from "../failure.ts";
+import { type Kept, withAftermath } from "../failure.ts";
 import type { FlagName } from "../flags.ts";
 import { Job } from "../job.ts";
 import { writeText } from "../report.ts";
@@ -30,7 +30,7 @@ export async function run(context: Context): Promise<void> {
   const { output = "." } = flags;
   report.stdoutTaken = output === "-";
   const job = new Job(report);
-  const kept: string[] = [];
+  const kept: Kept[] = [];
   const { path = "-", ...result } = await download(
     url,
     output === "-" ? stdoutWritable() : output,
@@ -46,13 +46,18 @@ export async function run(context: Context): Promise<void> {
       sha256: flags.sha256,
       expectedSha256: flags["expect-sha256"],
       onProgress: job.onProgress,
-      onKept: (path) => kept.push(path),
+      onKept: (path, uselessBecause) => kept.push({ path, uselessBecause }),
+      onWarning: job.onWarning,
       onRetry({ code, message }, wait) {
         report.event("retry", { code, message, seconds: wait / 1000 });
         report.say(`Trying again in ${formatDuration(wait / 1000)}: ${message}.`);
       },
     },
-  ).catch((error) => Promise.reject(withKept(error, kept, { resumable: kept.length > 0 })));
+  ).catch((error) =>
+    Promise.reject(
+      withAftermath(error, { kept, resumable: kept.some((one) => !one.uselessBecause) }),
+    )
+  );
 
   const { bytes, sha256 } = result;
   job.onEntry({ path, status: "transferred", bytes, sha256: flags.sha256 && sha256 });

@@ -1,42 +1,89 @@
-import { makeFolder, meansInto } from "../../files/target.ts";
+import { CorruptError, TimeoutError } from "../../errors.ts";
+import { makeFolder, wouldOverwrite } from "../../files/target.ts";
 import { stdoutWritable } from "../../io/files.ts";
 import { probe } from "../../io/system_errors.ts";
 import { formatAddress } from "../../net/address.ts";
+import { meet } from "../../net/greeting.ts";
 import type { Peer } from "../../peers/peer.ts";
-import { ignore } from "../../streams/waiting.ts";
+import { ignore, within } from "../../streams/waiting.ts";
+import { isUnfinished } from "../../transfer/receive/named_output.ts";
 import { dialPeer, type Handler, listenForPeers } from "../connection.ts";
 import type { Context } from "../context.ts";
-import { withKept } from "../failure.ts";
+import { type Kept, withAftermath } from "../failure.ts";
 import { Job } from "../job.ts";
 import { checkOutput, copyChecked, openNameless, proofOf, shownOutput } from "../streams.ts";
-import { UsageError } from "../usage.ts";
+import { forbid, UsageError } from "../usage.ts";
 
 const loadReceiver = () => import("../../transfer/receive/receiver.ts");
 /** A listener that is left waiting this long uses the time to load the file protocol. */
 const PRELOAD_MS = 50;
 const MAX_NAMES_SHOWN = 20;
+/** With `--keep`, a client that has been silent this long loses its place to one that waits. */
+const DISPLACE_AFTER_MS = 10_000;
+
+const STRAYS = {
+  empty: "it sent nothing",
+  http: "it speaks HTTP",
+  tls: "it speaks TLS",
+  ssh: "it speaks SSH",
+};
 
 export async function run(context: Context): Promise<void> {
   const { flags, signal } = context;
   if (flags.udp) return await (await import("./receive_udp.ts")).run(context);
   const { output = "." } = flags;
+  if (flags.raw) forbid(flags, ["no-raw"], "contradicts --raw");
   if (flags.keep && !flags.from) {
     if (output === "-" || probe(output, Deno.statSync)?.isDirectory === false) {
       throw new UsageError("with --keep, the output must be a folder");
     }
     makeFolder(output);
   }
-  checkOutput(output, context);
+  if (output === "-" || flags.raw || !isUnfinished(output)) checkOutput(output, context);
 
   const preload = setTimeout(() => flags.raw || loadReceiver().catch(ignore), PRELOAD_MS);
   const handle: Handler = async (peer) => {
     clearTimeout(preload);
+    if (flags.from) await admit(peer, context);
     const sluice = !flags.raw && await peer.isSluice({ signal, timeout: flags.timeout });
     const job = new Job(context.report, flags.keep && formatAddress(peer));
     await (sluice ? receiveFiles : receiveRaw)(peer, job, context);
+    await peer.close();
   };
-  if (flags.from) await dialPeer(flags.from, context, handle);
-  else await listenForPeers("send FILE --to", context, handle);
+  if (flags.from) return await dialPeer(flags.from, context, handle);
+  await listenForPeers("send FILE --to", context, handle, {
+    admit: (peer) => admit(peer, context),
+    ...flags.keep && { displaceAfter: DISPLACE_AFTER_MS },
+    async whileWaiting(peer, signal) {
+      if (flags.raw || !flags.keep) return;
+      const { holdSender } = await import("../../transfer/protocol/hold.ts");
+      await holdSender(peer, signal, { idleTimeout: flags.timeout });
+    },
+  });
+}
+
+/** Throws if `peer` is not what this command is waiting for. */
+async function admit(peer: Peer, { flags, report, signal }: Context): Promise<void> {
+  const wait = { signal, timeout: flags.timeout };
+  const { output = "." } = flags;
+  const overwrites = !flags.raw && output !== "-" && wouldOverwrite(output);
+  if (flags["no-raw"] || overwrites) {
+    const opening = await peer.identify(wait);
+    if (opening === "sluice") {
+      return flags["no-raw"] &&
+        await within(meet(peer, "receiver"), flags.timeout, "no data arrived");
+    }
+    const what = opening === "raw" ? "it is a raw stream" : STRAYS[opening];
+    if (flags["no-raw"]) throw new CorruptError(`${what}, and --no-raw takes only sluice senders`);
+    if (opening === "raw") return;
+    throw new CorruptError(`${what}, so it replaces ${output} only with --raw`);
+  }
+  // A client takes one of the places only once it has something to say.
+  if (!flags.keep) return;
+  await peer.isSluice(wait).catch((error) => {
+    if (error instanceof TimeoutError) report.fail(error, formatAddress(peer));
+    throw error;
+  });
 }
 
 async function receiveRaw(peer: Peer, job: Job, context: Context) {
@@ -54,7 +101,7 @@ async function receiveFiles(peer: Peer, job: Job, context: Context) {
   const { flags, signal } = context;
   const { receive } = await loadReceiver();
   const names: string[] = [];
-  const kept: string[] = [];
+  const kept: Kept[] = [];
   const receiving = receive(peer, {
     signal,
     output: flags.output === "-" ? stdoutWritable() : flags.output,
@@ -69,7 +116,10 @@ async function receiveFiles(peer: Peer, job: Job, context: Context) {
     onEntry: job.onEntry,
     onProgress: job.onProgress,
     onName: (name) => names.push(name),
-    onKept: (path) => kept.push(path),
+    onKept: (path, uselessBecause) => kept.push({ path, uselessBecause }),
+    onWarning: job.onWarning,
+    // Hundreds of clients share the memory that a single one has to itself.
+    bufferSize: flags.keep ? 64 * 1024 : undefined,
   });
   const listNames = () => {
     if (names.length === 0) return;
@@ -86,8 +136,8 @@ async function receiveFiles(peer: Peer, job: Job, context: Context) {
     if (names.length > 0 && error?.code !== "SKIPPED") {
       context.report.say(`Wrote into ${listNames()}.`);
     }
-    // An output that is already a whole file would be refused the next time.
-    const named = flags.output !== undefined && names.length > 0 && !meansInto(flags.output);
-    throw withKept(error, kept, { resumable: flags.output !== "-" && !named });
+    // A rerun builds on whole files and on partial ones, but never on what went to a stream.
+    const gained = kept.length === 0 || names.length > 0 || kept.some((one) => !one.uselessBecause);
+    throw withAftermath(error, { kept, resumable: flags.output !== "-" && gained });
   });
 }

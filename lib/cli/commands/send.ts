@@ -1,30 +1,35 @@
-import { NetworkError } from "../../errors.ts";
+import { CutError, NetworkError } from "../../errors.ts";
 import { isPlainName } from "../../files/names.ts";
 import { stdinReadable } from "../../io/files.ts";
 import { Sha256Stream } from "../../io/sha256.ts";
 import { formatAddress } from "../../net/address.ts";
-import { codeNeeded, GREETING_BYTES, roleIn } from "../../net/greeting.ts";
+import { codeNeeded, GREETING_BYTES, meet, roleIn } from "../../net/greeting.ts";
+import type { Peer } from "../../peers/peer.ts";
 import { ByteSource } from "../../streams/byte_source.ts";
 import type { Duplex } from "../../streams/byte_streams.ts";
 import { ByteLimitStream, ExactLengthStream } from "../../streams/length_streams.ts";
-import { abortable, follow, ignore, linger } from "../../streams/waiting.ts";
+import { abortable, follow, ignore, linger, within } from "../../streams/waiting.ts";
 import { dialPeer, type Handler, listenForPeers } from "../connection.ts";
 import type { Context } from "../context.ts";
-import { withKept } from "../failure.ts";
+import { withAftermath } from "../failure.ts";
 import { Job } from "../job.ts";
 import { copyChecked, openInput } from "../streams.ts";
 import { forbid, UsageError } from "../usage.ts";
 
 /** How long a raw sender waits for the receiver to hang up, which is when a reset would show. */
 const HANG_UP_MS = 5000;
+/** A receiver answers a greeting at once. */
+const GREETING_MS = 10_000;
 
 export async function run(context: Context): Promise<void> {
   const { flags } = context;
   if (flags.listen) forbid(flags, ["to"], "contradicts --listen");
   else forbid(flags, ["port", "host", "lan"], "needs --listen; to dial, use --to HOST:PORT");
   const handle = flags.raw ? await rawSender(context) : await fileSender(context);
-  if (flags.listen) await listenForPeers("receive --from", context, handle);
-  else await dialPeer(flags.to, context, handle);
+  if (!flags.listen) return await dialPeer(flags.to, context, handle);
+  const admit = (peer: Peer) =>
+    within(meet(peer, "sender"), GREETING_MS, "it did not greet as a sluice receiver");
+  await listenForPeers("receive --from", context, handle, flags.raw ? {} : { admit });
 }
 
 async function fileSender(context: Context): Promise<Handler> {
@@ -62,9 +67,14 @@ async function fileSender(context: Context): Promise<Handler> {
       sha256: flags.sha256,
       onEntry: job.onEntry,
       onProgress: job.onProgress,
+      onWarning: job.onWarning,
+      onWaiting() {
+        context.report.event("waiting", {});
+        context.report.say("The receiver is busy with others. Waiting for a turn.");
+      },
     });
     await job.transfer(sending, () => ({ verb: "Sent", where: `to ${formatAddress(peer)}` }))
-      .catch((error) => Promise.reject(withKept(error, [], { resumable: piped === 0 })));
+      .catch((error) => Promise.reject(withAftermath(error, { resumable: piped === 0 })));
   };
 }
 
@@ -90,7 +100,9 @@ async function rawSender(context: Context): Promise<Handler> {
     const stop = new AbortController();
     using _link = follow(context.signal, stop);
     const heard = discardReplies(readable);
-    heard.catch((error) => stop.abort(error));
+    let sent = false;
+    // Once all is sent, a receiver that hangs up with no end mark has said as much as plain TCP can.
+    heard.catch((error) => sent && isUnmarkedEnd(error) || stop.abort(error));
     const output = { writable, path, partialPath: undefined };
     const result = await copyChecked(input, output, job, { ...context, signal: stop.signal })
       .catch(async (error) => {
@@ -98,6 +110,7 @@ async function rawSender(context: Context): Promise<Handler> {
         if (error instanceof NetworkError) await linger(heard, 100);
         throw stop.signal.reason ?? error;
       });
+    sent = true;
     await abortable(
       linger(heard.catch(ignore), Math.min(HANG_UP_MS, flags.timeout ?? Infinity)),
       stop.signal,
@@ -117,4 +130,8 @@ async function discardReplies(readable: Duplex["readable"]): Promise<void> {
   const greeted = await source.request(GREETING_BYTES);
   if (greeted && roleIn(buffer.peek(GREETING_BYTES)) === "responder") throw codeNeeded();
   await source.drain();
+}
+
+function isUnmarkedEnd(error: unknown): boolean {
+  return error instanceof CutError || (error as Error).cause instanceof Deno.errors.UnexpectedEof;
 }

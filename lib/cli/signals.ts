@@ -1,0 +1,41 @@
+import { ignore, onAbort, sleep } from "../streams/waiting.ts";
+import { InterruptedError } from "./failure.ts";
+
+/** How long a command has to tidy up after Ctrl-C. */
+const TIDY_MS = 3000;
+
+export interface Signals extends Disposable {
+  /** Aborts at the first Ctrl-C or SIGTERM. */
+  interrupt: AbortSignal;
+  /** Aborts at the second, or when the time to tidy up is over. */
+  giveUp: AbortSignal;
+}
+
+export function watchSignals(): Signals {
+  const [interrupt, giveUp] = [new AbortController(), new AbortController()];
+  const onSignal = () =>
+    (interrupt.signal.aborted ? giveUp : interrupt).abort(new InterruptedError());
+  if (Deno.build.os !== "windows") {
+    // Deno's first listener, for any signal, undoes an inherited "ignore SIGHUP".
+    if (ignoresHangUp()) Deno.addSignalListener("SIGHUP", ignore);
+    Deno.addSignalListener("SIGTERM", onSignal);
+  }
+  Deno.addSignalListener("SIGINT", onSignal);
+  const deadline = onAbort(interrupt.signal, () => sleep(TIDY_MS).then(onSignal, ignore));
+  return { interrupt: interrupt.signal, giveUp: giveUp.signal, ...deadline };
+}
+
+/** Whether we were started as `nohup` starts a program. */
+function ignoresHangUp(): boolean {
+  try {
+    // Deno opens /proc only with every permission, and would ask for them.
+    const allowed = (["read", "write", "run", "ffi", "sys", "env", "net"] as const)
+      .every((name) => Deno.permissions.querySync({ name }).state === "granted");
+    const mask = allowed && /^SigIgn:\s*\w*(\w)$/m.exec(Deno.readTextFileSync("/proc/self/status"));
+    if (mask) return parseInt(mask[1], 16) % 2 === 1;
+  } catch {
+    // Only Linux has it.
+  }
+  // What can be seen everywhere is that `nohup` leaves no output on the terminal.
+  return !Deno.stdout.isTerminal() && !Deno.stderr.isTerminal();
+}
