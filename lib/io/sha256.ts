@@ -2,12 +2,15 @@ import type { Hash } from "node:crypto";
 import { CorruptError } from "../errors.ts";
 import { checkBytes, checkOptions, describeValue, unshared } from "../streams/arguments.ts";
 import { markBorrower } from "../streams/lending.ts";
-import { Turns } from "../streams/turns.ts";
+import { shareTurn } from "../streams/turns.ts";
+import { lazily } from "../streams/waiting.ts";
 import { readFully } from "./files.ts";
 
-/** `node:crypto` adds tens of milliseconds to start-up, so it is loaded on first use. */
+/** It adds tens of milliseconds to start-up. */
+const loadCrypto = lazily(() => import("node:crypto"));
+
 export async function newSha256(): Promise<Hash> {
-  return (await import("node:crypto")).createHash("sha256");
+  return (await loadCrypto()).createHash("sha256");
 }
 
 /** Throws unless `actual` is the `expected` digest, or none is expected. */
@@ -63,9 +66,8 @@ export class Sha256Stream extends TransformStream<Uint8Array, Uint8Array<ArrayBu
 export async function sha256Of(file: Deno.FsFile, signal?: AbortSignal): Promise<string> {
   const hash = await newSha256();
   const buffer = new Uint8Array(Math.min(file.statSync().size + 1, 1024 * 1024));
-  const turns = new Turns();
   file.seekSync(0, Deno.SeekMode.Start);
-  for (let count: number; (count = readFully(file, buffer)) > 0; await turns.share()) {
+  for (let count: number; (count = readFully(file, buffer)) > 0; await shareTurn()) {
     signal?.throwIfAborted();
     hash.update(buffer.subarray(0, count));
   }

@@ -3,6 +3,7 @@ import type { Address } from "../net/address.ts";
 import type { Accepted, Port } from "../net/port.ts";
 import { secure } from "../secure/secure.ts";
 import { release, socketStreams } from "../streams/socket.ts";
+import { makeWay } from "../streams/turns.ts";
 import { abortable, Bell, ignore, linger, onAbort, sleep, within } from "../streams/waiting.ts";
 import { type Client, Crowd, type CrowdLimits } from "./crowd.ts";
 import { type Peer, peerOf } from "./peer.ts";
@@ -96,6 +97,7 @@ export class Admission {
       // A client that has already left, or a lack of descriptors, is no reason to stop.
       const accepted = await this.#port.accept().catch(() => sleep(20, this.stopped).catch(ignore));
       if (!accepted) continue;
+      makeWay();
       // Only now that someone wants in is anyone displaced.
       while (!this.stopped.aborted && !this.#crowd.hasRoom()) {
         const stale = this.#crowd.staleStranger();

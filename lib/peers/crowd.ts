@@ -71,6 +71,8 @@ export class Crowd<C extends Client> {
 
   /** The oldest that has had its time, from the host that has the most: a flood displaces itself. */
   staleStranger(): C | undefined {
+    // While there is enough to serve, room comes by itself.
+    if (this.queue.size > 0 && this.queue.size >= this.vacancies) return;
     const now = performance.now();
     const grace = now - this.#lastDisplaced < SILENT_GRACE_MS ? CLEARING_GRACE_MS : SILENT_GRACE_MS;
     const stale = this.strangers.values().filter(({ arrived, socket }) =>

@@ -1,6 +1,6 @@
 import { NetworkError, type SluiceError } from "../errors.ts";
 import { release, type Socket } from "../streams/socket.ts";
-import { Turns } from "../streams/turns.ts";
+import { shareTurn } from "../streams/turns.ts";
 import { linger } from "../streams/waiting.ts";
 
 /** How long a socket that we have finished with waits for the other end to finish too. */
@@ -80,7 +80,7 @@ export class WatchedSocket implements Socket {
   }
 
   async #drain(): Promise<void> {
-    const [buffer, turns] = [new Uint8Array(16 * 1024), new Turns()];
-    while (!this.#heardEnd && await this.read(buffer) !== null) await turns.share();
+    const buffer = new Uint8Array(16 * 1024);
+    while (!this.#heardEnd && await this.read(buffer) !== null) await shareTurn();
   }
 }

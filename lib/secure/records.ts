@@ -16,9 +16,9 @@ import { CorruptError, CutError } from "../errors.ts";
 import { Driver } from "../framing/driver.ts";
 import { LengthLayout } from "../framing/length_layout.ts";
 import { lengthPrefixDecoder } from "../framing/length_prefix.ts";
-import { readableFrom, writableTo } from "../streams/byte_streams.ts";
 import type { ByteSource } from "../streams/byte_source.ts";
-import { putUint } from "../streams/bytes.ts";
+import { readableFrom, writableTo } from "../streams/byte_streams.ts";
+import { free, putUint } from "../streams/bytes.ts";
 import { isBorrower } from "../streams/lending.ts";
 import { ignore, linger } from "../streams/waiting.ts";
 
@@ -39,9 +39,9 @@ function nonceOf(count: number): Uint8Array {
  * The cipher allocates each result. Freeing it now, not at the next collection, lets the next
  * record have the same warm memory. Small results may share their storage, so they are left.
  */
-function free(bytes: Uint8Array): void {
+function freeResult(bytes: Uint8Array): void {
   const whole = bytes.length > 16 * 1024 && bytes.length === bytes.buffer.byteLength;
-  if (whole) (bytes.buffer as ArrayBuffer).transfer(0);
+  if (whole) free(bytes as Uint8Array<ArrayBuffer>);
 }
 
 /** A stream whose bytes reach `writer` as records. `stream` is what `writer` writes to. */
@@ -51,7 +51,8 @@ export function sealing(
   key: Uint8Array,
 ): WritableStream<Uint8Array> {
   const layout = new LengthLayout(FRAMING, Infinity);
-  const batch = new Uint8Array(BATCH_BYTES);
+  // It grows as needed, as most directions carry only short answers.
+  let batch = new Uint8Array(4 + TAG_BYTES);
   const lend = isBorrower(stream);
   let count = 0;
   /** Puts one record at `at`, and returns where it ends. */
@@ -62,14 +63,16 @@ export function sealing(
     batch.set(layout.head(plain.length + TAG_BYTES).bytes, at);
     batch.set(sealed, at + 4);
     batch.set(cipher.getAuthTag(), at + 4 + plain.length);
-    free(sealed);
+    freeResult(sealed);
     return at + 4 + plain.length + TAG_BYTES;
   };
   const send = (end: number) => writer.write(lend ? batch.subarray(0, end) : batch.slice(0, end));
   return writableTo({
     async write(bytes) {
+      const needed = Math.min(bytes.length + 4 * (4 + TAG_BYTES), BATCH_BYTES);
+      if (needed > batch.length) batch = new Uint8Array(Math.min(2 * needed, BATCH_BYTES));
       let [taken, end] = [0, 0];
-      while (taken < bytes.length && end + 4 + FRAMING.maxFrameBytes <= batch.length) {
+      while (taken < bytes.length && end + 4 + FRAMING.maxFrameBytes <= BATCH_BYTES) {
         const plain = bytes.subarray(taken, taken + MAX_PLAIN_BYTES);
         end = seal(plain, end);
         taken += plain.length;
@@ -123,7 +126,7 @@ export function opening(
         if (passed === plain.length) {
           if (records.length === 0 && filled > 0) break;
           if (records.length === 0) records = (await driver.next())!.reverse();
-          free(plain);
+          freeResult(plain);
           [plain, passed] = [open(records.pop()!, key, count++), 0];
           continue;
         }

@@ -3,7 +3,7 @@ import { ByteSource } from "../streams/byte_source.ts";
 import type { Duplex } from "../streams/byte_streams.ts";
 import { duplexOf } from "../streams/ends.ts";
 import { isSocket } from "../streams/socket.ts";
-import { abortable, follow, ignore, within } from "../streams/waiting.ts";
+import { abortable, follow, ignore, lazily, within } from "../streams/waiting.ts";
 import { normalizeCode } from "./code.ts";
 
 /** Options for {@link secure}. */
@@ -19,11 +19,9 @@ export interface SecureOptions {
 }
 
 /** Loads the cryptography, which programs that never pair do not pay for. */
-export function loadPairing(): Promise<
+export const loadPairing: () => Promise<
   [typeof import("./handshake.ts"), typeof import("./records.ts")]
-> {
-  return Promise.all([import("./handshake.ts"), import("./records.ts")]);
-}
+> = lazily(() => Promise.all([import("./handshake.ts"), import("./records.ts")]));
 
 /**
  * Turns a duplex and a shared code into a private duplex. It resolves once both ends have proved

@@ -1,5 +1,5 @@
 import { checkBytes, checkMarker, unshared } from "./arguments.ts";
-import { getUint } from "./bytes.ts";
+import { free, getUint } from "./bytes.ts";
 import { Search } from "./search.ts";
 
 /**
@@ -110,7 +110,11 @@ export class ByteBuffer implements DecoderInput {
     const capacity = this.#bytes.length;
     const needed = Math.max(this.wanted, this.length + 1);
     if (needed > capacity || (this.#end === capacity && capacity < ample)) {
-      this.#move(Math.max(FIRST_ROOM, needed + needed / 64 | 0, Math.min(2 * capacity, ample)));
+      const outgrown = this.#bytes;
+      this.#move(
+        Math.floor(Math.max(FIRST_ROOM, needed + needed / 64, Math.min(2 * capacity, ample))),
+      );
+      free(outgrown);
     } else if (this.length === 0 || this.#start + needed > capacity) {
       this.#bytes.copyWithin(0, this.#start, this.#end);
       this.#end = this.length;
@@ -120,10 +124,15 @@ export class ByteBuffer implements DecoderInput {
   }
 
   /** Takes back what {@link room} lent, with the new bytes. A cancelled read gives nothing back. */
-  filled(view: Uint8Array<ArrayBuffer> | undefined): void {
-    this.#use(view ? new Uint8Array(view.buffer) : new Uint8Array());
-    if (view) this.#end += view.length;
-    else this.#start = this.#end = 0;
+  filled(view: Uint8Array<ArrayBuffer> | undefined, { done }: { done: boolean }): void {
+    if (view && !(done && this.length === 0)) {
+      this.#use(new Uint8Array(view.buffer));
+      this.#end += view.length;
+      return;
+    }
+    if (view) free(view);
+    this.#use(new Uint8Array());
+    this.#start = this.#end = 0;
   }
 
   /**

@@ -1,6 +1,6 @@
 import { ByteBuffer } from "./byte_buffer.ts";
 import { isFiller } from "./lending.ts";
-import { within } from "./waiting.ts";
+import { ignore, within } from "./waiting.ts";
 
 export interface ByteSourceOptions {
   /**
@@ -8,11 +8,17 @@ export interface ByteSourceOptions {
    * the buffer are then valid only until the next `fill`, and must never reach a user's code.
    */
   reuse?: boolean;
-  /** With `reuse`, the most storage to take for speed alone. Default: 2 MiB. */
-  ample?: number;
 }
 
-const AMPLE_ROOM = 2 * 1024 * 1024;
+/** The storage that one source may take for speed alone, and that all of them may take together. */
+const [MOST_ROOM, SHARED_ROOM] = [2 * 1024 * 1024, 16 * 1024 * 1024];
+/** How many sources that reuse their storage are open. */
+let reusing = 0;
+
+/** The share of each source that reuses its storage. It takes more only for a frame that needs it. */
+export function roomEach(): number {
+  return Math.min(MOST_ROOM, SHARED_ROOM / reusing);
+}
 
 /** A stream with a buffer in front of it: the part that readers and decoders share. */
 export class ByteSource {
@@ -23,18 +29,19 @@ export class ByteSource {
   watch: (<T>(read: Promise<T>) => Promise<T>) | undefined;
   readonly #reader: ReadableStreamDefaultReader<Uint8Array> | ReadableStreamBYOBReader;
   readonly #reuse: boolean;
-  readonly #ample: number;
   #ended = false;
   #filling: Promise<boolean> | undefined;
   #cancelled: { reason: unknown } | undefined;
 
   constructor(
     stream: ReadableStream<Uint8Array>,
-    { reuse = false, ample = AMPLE_ROOM }: ByteSourceOptions = {},
+    { reuse = false }: ByteSourceOptions = {},
   ) {
-    this.#ample = ample;
     this.#reuse = reuse && isFiller(stream);
     this.#reader = this.#reuse ? stream.getReader({ mode: "byob" }) : stream.getReader();
+    if (!this.#reuse) return;
+    reusing++;
+    this.closed.catch(ignore).then(() => reusing--);
   }
 
   /** Settles when the stream has ended or failed, though bytes may still be in the buffer. */
@@ -53,10 +60,12 @@ export class ByteSource {
   async #read(): Promise<boolean> {
     while (!this.#ended) {
       const { done, value } = this.#reuse
-        ? await (this.#reader as ReadableStreamBYOBReader).read(this.buffer.room(this.#ample))
+        ? await (this.#reader as ReadableStreamBYOBReader).read(
+          this.buffer.room(roomEach()),
+        )
         : await (this.#reader as ReadableStreamDefaultReader<Uint8Array>).read();
       this.#ended = done;
-      if (this.#reuse) this.buffer.filled(value as Uint8Array<ArrayBuffer> | undefined);
+      if (this.#reuse) this.buffer.filled(value as Uint8Array<ArrayBuffer> | undefined, { done });
       else if (!done) this.buffer.push(value);
       if (!done && value.length > 0) return true;
     }

@@ -8,7 +8,7 @@
 import { checkBytes } from "./arguments.ts";
 import { markBorrower, markFiller } from "./lending.ts";
 import { Preview, type Start } from "./preview.ts";
-import { Turns } from "./turns.ts";
+import { Effort } from "./turns.ts";
 
 /** A pair of byte streams to and from one peer. */
 export interface Duplex<Chunk extends Uint8Array = Uint8Array> {
@@ -41,9 +41,10 @@ const SCRATCH_BYTES = 64 * 1024;
 const previews = new WeakMap<ReadableStream, Preview>();
 
 export function readableFrom(source: Source): ReadableStream<Uint8Array<ArrayBuffer>> {
-  const turns = new Turns();
   let scratch: Uint8Array<ArrayBuffer> | undefined;
   let controller!: ReadableByteStreamController;
+  const effort = new Effort();
+  let count: number | null = 0;
   let cancelled = false;
   const preview = new Preview((buffer) => source.read(buffer));
   const stream = new ReadableStream({
@@ -51,11 +52,10 @@ export function readableFrom(source: Source): ReadableStream<Uint8Array<ArrayBuf
     start: (given) => void (controller = given),
     async pull() {
       try {
-        await turns.share();
+        await effort.spend(count ?? 0);
         if (cancelled) return;
         const request = controller.byobRequest;
         const buffer = request?.view as Uint8Array ?? (scratch ??= new Uint8Array(SCRATCH_BYTES));
-        let count: number | null;
         do count = await preview.read(buffer); while (count === 0);
         if (cancelled) return;
         if (count === null) {
@@ -93,7 +93,7 @@ export function startOf(
 
 /** A stream that completes short writes. */
 export function writableTo(sink: Sink): WritableStream<Uint8Array> {
-  const turns = new Turns();
+  const effort = new Effort();
   const guarded = async (work: () => Eventually<void>) => {
     try {
       await work();
@@ -108,10 +108,11 @@ export function writableTo(sink: Sink): WritableStream<Uint8Array> {
       start: ({ signal }) => signal.addEventListener("abort", () => sink.abort?.(signal.reason)),
       write: (chunk) =>
         guarded(async () => {
-          for (let rest = checkBytes(chunk); rest.length > 0;) {
+          const { length } = checkBytes(chunk);
+          for (let rest = chunk; rest.length > 0;) {
             rest = rest.subarray(await sink.write(rest));
           }
-          await turns.share();
+          await effort.spend(length);
         }),
       close: () => guarded(() => sink.close?.()),
     }),

@@ -27,3 +27,11 @@ export function getUint(source: Uint8Array, at: number, width: number): number {
   for (let index = at; index < at + width; index++) value = value * 256 + source[index];
   return value;
 }
+
+/**
+ * Gives the storage of `bytes`, which nothing else may use, back at once. The collector takes its
+ * time over large arrays, and meanwhile each new one needs memory that is not yet warm.
+ */
+export function free(bytes: Uint8Array<ArrayBuffer>): void {
+  bytes.buffer.transfer(0);
+}

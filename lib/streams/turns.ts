@@ -1,23 +1,61 @@
+/**
+ * Keeps busy loops from starving the rest of the program. Synchronous file calls, and socket calls
+ * that succeed at once, never return to the event loop: no timer, signal or new client would be
+ * seen until a copy was over. All loops share one turn, so that hundreds delay those no more than
+ * one does.
+ *
+ * @module
+ */
+
 const TURN_MS = 5;
 /** Browsers have only the slower of these. */
 const later: (task: () => void) => unknown = globalThis.setImmediate ?? setTimeout;
 
 /**
- * Keeps a busy loop from starving the rest of the program. Synchronous file calls, and socket
- * calls that succeed at once, never return to the event loop: no timer, signal or other client
- * would run until the copy was over.
+ * The most loops that start in one turn. Deno completes about 128 reads and writes in a round of
+ * the event loop, and not the oldest: if there are always more, some wait for seconds.
  */
-export class Turns {
-  #ends = performance.now() + TURN_MS;
+const MOST_RESUMED = 16;
+/** The longest that busy loops are held back for new clients. */
+const LONGEST_HOLD_MS = 100;
 
-  /** Await this on every round. It costs nothing until the loop has had its turn. */
-  share(): Promise<void> | undefined {
-    if (performance.now() < this.#ends) return;
-    return new Promise((resolve) =>
-      later(() => {
-        this.#ends = performance.now() + TURN_MS;
-        resolve();
-      })
-    );
+let ends = 0;
+/** How many more rounds of the event loop are to pass without a turn. */
+let held = 0;
+/** The loops that wait for a turn, in order. */
+const waiting: (() => void)[] = [];
+
+/** Await this on every round. It costs nothing until the turn is over. */
+export function shareTurn(): Promise<void> | undefined {
+  if (waiting.length === 0 && performance.now() < ends) return;
+  return new Promise((resume) => {
+    if (waiting.push(resume) === 1) later(nextTurn);
+  });
+}
+
+/**
+ * Keeps the next few rounds of the event loop short. A listener gets one client a round, so with a
+ * turn in each, a rush of them would wait for many seconds.
+ */
+export function makeWay(): void {
+  held = 3;
+}
+
+/** Shares the turn for a stream, but only now and then, so that a short exchange never queues. */
+export class Effort {
+  #spent = 0;
+
+  /** Await this after each read or write of `bytes`. */
+  spend(bytes: number): Promise<void> | undefined {
+    if ((this.#spent += 2048 + bytes) < 64 * 1024) return;
+    this.#spent = 0;
+    return shareTurn();
   }
+}
+
+function nextTurn(): void {
+  if (held-- > 0 && performance.now() < ends + LONGEST_HOLD_MS) return void later(nextTurn);
+  ends = performance.now() + TURN_MS;
+  for (const resume of waiting.splice(0, MOST_RESUMED)) resume();
+  if (waiting.length > 0) later(nextTurn);
 }

@@ -99,3 +99,12 @@ export class Bell {
     this.#next = this.#wake = undefined;
   }
 }
+
+/**
+ * Loads a module at its first use. Deno spends a round of the event loop on each `import()`, of a
+ * loaded module too, so hundreds of clients would queue for it.
+ */
+export function lazily<T>(load: () => Promise<T>): () => Promise<T> {
+  let loading: Promise<T> | undefined;
+  return () => loading ??= load();
+}

@@ -5,7 +5,7 @@ import { probe } from "../../io/system_errors.ts";
 import { formatAddress } from "../../net/address.ts";
 import { meet } from "../../net/greeting.ts";
 import type { Peer } from "../../peers/peer.ts";
-import { ignore, within } from "../../streams/waiting.ts";
+import { ignore, lazily, within } from "../../streams/waiting.ts";
 import { isUnfinished } from "../../transfer/receive/named_output.ts";
 import { dialPeer, type Handler, listenForPeers } from "../connection.ts";
 import type { Context } from "../context.ts";
@@ -14,7 +14,8 @@ import { Job } from "../job.ts";
 import { checkOutput, copyChecked, openNameless, proofOf, shownOutput } from "../streams.ts";
 import { forbid, UsageError } from "../usage.ts";
 
-const loadReceiver = () => import("../../transfer/receive/receiver.ts");
+const loadReceiver = lazily(() => import("../../transfer/receive/receiver.ts"));
+const loadHold = lazily(() => import("../../transfer/protocol/hold.ts"));
 /** A listener that is left waiting this long uses the time to load the file protocol. */
 const PRELOAD_MS = 50;
 const MAX_NAMES_SHOWN = 20;
@@ -56,7 +57,7 @@ export async function run(context: Context): Promise<void> {
     ...flags.keep && { displaceAfter: DISPLACE_AFTER_MS },
     async whileWaiting(peer, signal) {
       if (flags.raw || !flags.keep) return;
-      const { holdSender } = await import("../../transfer/protocol/hold.ts");
+      const { holdSender } = await loadHold();
       await holdSender(peer, signal, { idleTimeout: flags.timeout });
     },
   });
@@ -118,8 +119,6 @@ async function receiveFiles(peer: Peer, job: Job, context: Context) {
     onName: (name) => names.push(name),
     onKept: (path, uselessBecause) => kept.push({ path, uselessBecause }),
     onWarning: job.onWarning,
-    // Hundreds of clients share the memory that a single one has to itself.
-    bufferSize: flags.keep ? 64 * 1024 : undefined,
   });
   const listNames = () => {
     if (names.length === 0) return;

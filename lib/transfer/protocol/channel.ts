@@ -37,7 +37,6 @@ export interface ChannelOptions {
   signal?: AbortSignal;
   idleTimeout?: number;
   bytesPerSecond?: number;
-  bufferSize?: number;
 }
 
 /** Handles one message. The bytes in it are valid only until this returns, or resolves. */
@@ -74,7 +73,7 @@ export class Channel {
   constructor(duplex: Duplex, role: "sender" | "receiver", options: ChannelOptions) {
     this.#role = role;
     this.#timeout = checkPositive("idleTimeout", options.idleTimeout ?? DEFAULT_TIMEOUT_MS);
-    this.#source = new ByteSource(duplex.readable, { reuse: true, ample: options.bufferSize });
+    this.#source = new ByteSource(duplex.readable, { reuse: true });
     this.#writable = duplex.writable;
     this.outbox = new Outbox(duplex.writable, this.#closed.signal, options.bytesPerSecond);
     this.#userSignal = options.signal;

@@ -14,11 +14,13 @@ function digestOfPlace({ dev, ino }: Stamp, name: string): Uint8Array {
   return createHash("sha256").update(`${dev}:${ino}:${name}`).digest();
 }
 
-/** A receiver's `ready`. One whose output is a stream has no folder. */
-export function readyAt(folder?: Stamp, name = ""): MessageOf<"ready"> {
+/** The fields of `ready` that say where the receiver writes. */
+export type Home = Pick<MessageOf<"ready">, "changed" | "home">;
+
+/** A receiver whose output is a stream has no folder. */
+export function homeAt(folder?: Stamp, name = ""): Home {
   const known = folder !== undefined && Number.isSafeInteger(folder.ino);
   return {
-    type: "ready",
     changed: folder?.changed ?? 0,
     home: known ? digestOfPlace(folder, name) : new Uint8Array(),
   };
@@ -27,7 +29,7 @@ export function readyAt(folder?: Stamp, name = ""): MessageOf<"ready"> {
 /** Whether the entry `name` of `folder`, or with an empty name `folder` itself, is the destination. */
 export type HomeTest = (folder: Stamp, name: string) => boolean;
 
-export function homeTest({ changed, home }: MessageOf<"ready">): HomeTest {
+export function homeTest({ changed, home }: Home): HomeTest {
   const digest = home.toHex();
   // Machines made from one image have the same inodes, but not the same recent changes to them.
   return (folder, name) =>

@@ -11,6 +11,8 @@ import { getUint, putUint } from "../../streams/bytes.ts";
 
 /** Files are sent, and compared, in blocks of this size. */
 export const BLOCK_BYTES = 512 * 1024;
+/** The smallest pieces that a receiver may ask for. */
+export const MIN_PIECE_BYTES = 32 * 1024;
 export const MAX_PAYLOAD_BYTES = BLOCK_BYTES + 1024;
 export const PACKET_MAGIC = "SL";
 export const DIGEST_BYTES = 32;
@@ -28,7 +30,7 @@ export const Feature = {
   zstd: 1,
   /** Packets end with their number, so that one that is lost, repeated or moved is noticed. */
   numbered: 1 << 16,
-  /** `queued`, `ready` and `thanks`. */
+  /** `queued`, `ready` and `thanks`, and data in pieces smaller than a block. */
   courtesies: 1 << 17,
 } as const;
 
@@ -65,7 +67,7 @@ const MESSAGES = {
   heartbeat: [2, {}],
   error: [3, { code: "text", message: "text" }],
   queued: [4, {}],
-  ready: [5, { changed: "i64", home: "rest" }],
+  ready: [5, { piece: "u32", changed: "i64", home: "rest" }],
   thanks: [6, {}],
   // From the sender. Offers are numbered from 0, and `id` is that number.
   offer: [16, {

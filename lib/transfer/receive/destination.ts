@@ -22,14 +22,8 @@ import { syncFolder } from "../../files/publish.ts";
 import { stampOf } from "../../files/stamp.ts";
 import { inspectTarget, makeFolder, meansInto, type WholeFileOptions } from "../../files/target.ts";
 import { attempt, cannot, probe } from "../../io/system_errors.ts";
-import { readyAt } from "../protocol/home.ts";
-import {
-  Kind,
-  MAX_DEPTH,
-  MAX_PATH_BYTES,
-  type MessageOf,
-  violation,
-} from "../protocol/messages.ts";
+import { type Home, homeAt } from "../protocol/home.ts";
+import { Kind, MAX_DEPTH, MAX_PATH_BYTES, violation } from "../protocol/messages.ts";
 import { NamedOutput } from "./named_output.ts";
 import { Unstorable } from "./unstorable.ts";
 
@@ -135,11 +129,11 @@ export class Destination {
   }
 
   /** Where it writes, for a sender on this machine to leave out. */
-  get ready(): MessageOf<"ready"> {
+  get whereabouts(): Home {
     const { home } = this;
     const stamp = (path: string) => stampOf(attempt(`write ${home}`, () => Deno.statSync(path)));
-    if (this.#into) return readyAt(stamp(home));
-    return mayWorkBeside(home) ? readyAt(stamp(dirname(home)), basename(home)) : readyAt();
+    if (this.#into) return homeAt(stamp(home));
+    return mayWorkBeside(home) ? homeAt(stamp(dirname(home)), basename(home)) : homeAt();
   }
 
   /** The name under which the entry is written until it is whole. */

@@ -131,10 +131,14 @@ export class IncomingFile {
   }
 
   /** Takes the next block, which must be exactly the next that was asked for. */
-  write(offset: number, bytes: Uint8Array): void | Promise<unknown> {
+  write(
+    offset: number,
+    bytes: Uint8Array,
+    { inPieces }: { inPieces: boolean },
+  ): void | Promise<unknown> {
     const range = this.#wanted?.[0];
     const most = range ? Math.min(BLOCK_BYTES, range[1] - offset) : 0;
-    const fits = this.size === undefined ? bytes.length <= most : bytes.length === most;
+    const fits = this.size === undefined || inPieces ? bytes.length <= most : bytes.length === most;
     if (!range || offset !== range[0] || !fits) throw violation("a block that was not asked for");
     if ((range[0] += bytes.length) === range[1]) this.#wanted!.shift();
     this.settled += bytes.length;

@@ -2,12 +2,15 @@ import { join } from "node:path";
 import { objectionTo } from "../../files/names.ts";
 import { discard } from "../../files/publish.ts";
 import { errnoOf } from "../../io/system_errors.ts";
+import { lazily } from "../../streams/waiting.ts";
 import { whereAllowed } from "./attributes.ts";
 import type { Destination, Place } from "./destination.ts";
 import { Unstorable } from "./unstorable.ts";
 
 /** A chain of more links than this is not followed, and so cannot be shown to stay inside. */
 const MAX_HOPS = 64;
+
+const loadFs = lazily(() => import("node:fs"));
 
 interface Link {
   place: Place;
@@ -40,7 +43,7 @@ export class Links {
   ): Promise<void> {
     if (this.#planned.size === 0) return;
     // Deno's own API cannot set the time of a link, and this one takes no fraction before 1970.
-    const { default: fs } = await import("node:fs");
+    const { default: fs } = await loadFs();
     for (const link of this.#planned.values()) {
       const { place, time } = link;
       const settable = time.getTime() < 0 ? new Date(1000 * Math.floor(+time / 1000)) : time;

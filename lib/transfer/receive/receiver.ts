@@ -7,15 +7,16 @@ import { toWritable } from "../../io/ends.ts";
 import { checkSha256 } from "../../io/sha256.ts";
 import { StreamOutput } from "../../io/stream_output.ts";
 import { cannot, errnoOf } from "../../io/system_errors.ts";
-import { checkCount, checkLimit, checkOptions } from "../../streams/arguments.ts";
+import { checkLimit, checkOptions } from "../../streams/arguments.ts";
+import { roomEach } from "../../streams/byte_source.ts";
 import type { Duplex } from "../../streams/byte_streams.ts";
 import { type ByteTarget, duplexOf } from "../../streams/ends.ts";
 import { Pacer } from "../../streams/throttle_stream.ts";
-import { Turns } from "../../streams/turns.ts";
+import { shareTurn } from "../../streams/turns.ts";
 import { Ledger, type TransferOptions, type TransferResult } from "../ledger.ts";
 import { expand } from "../protocol/blocks.ts";
 import { Channel } from "../protocol/channel.ts";
-import { readyAt } from "../protocol/home.ts";
+import { homeAt } from "../protocol/home.ts";
 import {
   BLOCK_BYTES,
   DIGEST_BYTES,
@@ -23,6 +24,7 @@ import {
   MAX_ENTRIES,
   type Message,
   type MessageOf,
+  MIN_PIECE_BYTES,
   violation,
   WINDOW,
 } from "../protocol/messages.ts";
@@ -51,8 +53,6 @@ export interface ReceiveOptions extends TransferOptions, WholeFileOptions {
   onName?: (name: string) => void;
   /** Called after a failure with each partial file that is kept, and why a rerun cannot use it, if so. */
   onKept?: (partialPath: string, uselessBecause?: string) => void;
-  /** The most bytes to read at once, if a packet needs no more. Lower it for many peers. Default: 2 MiB. */
-  bufferSize?: number;
 }
 
 /** The most partial files that are held open, from their offer on. Any others start over. */
@@ -95,7 +95,6 @@ class Receiver {
   readonly #maxBytes: number;
   readonly #pacer: Pacer | undefined;
   readonly #hashed: boolean;
-  readonly #turns = new Turns();
   readonly #files = new Map<number, IncomingFile>();
   /** Files that were holding a partial file when they were last answered. */
   readonly #holding = new Set<IncomingFile>();
@@ -110,8 +109,7 @@ class Receiver {
   #admittedBytes = 0;
 
   constructor(peer: Duplex | Deno.Conn, options: ReceiveOptions) {
-    const { output, bytesPerSecond, signal, idleTimeout, bufferSize } = options;
-    checkCount("bufferSize", bufferSize ?? 1, 1);
+    const { output, bytesPerSecond, signal, idleTimeout } = options;
     this.#options = options;
     this.#ledger = new Ledger(options);
     this.#maxBytes = checkLimit("maxBytes", options.maxBytes ?? Infinity);
@@ -120,7 +118,7 @@ class Receiver {
     if (output !== undefined && typeof output !== "string") {
       this.#stream = this.#streamTo(toWritable(output));
     }
-    this.#channel = new Channel(duplexOf(peer), "receiver", { signal, idleTimeout, bufferSize });
+    this.#channel = new Channel(duplexOf(peer), "receiver", { signal, idleTimeout });
   }
 
   async run(): Promise<TransferResult> {
@@ -146,7 +144,11 @@ class Receiver {
       case "hello":
         await this.#prepare(message.roots);
         if (!this.#channel.uses("courtesies")) return;
-        return this.#channel.outbox.interject(this.#disk?.destination.ready ?? readyAt());
+        return this.#channel.outbox.interject({
+          type: "ready",
+          piece: Math.min(Math.max(Math.floor(roomEach()), MIN_PIECE_BYTES), BLOCK_BYTES),
+          ...this.#disk?.destination.whereabouts ?? homeAt(),
+        });
       case "thanks":
         if (!this.#doneSent) throw violation("thanks for nothing");
         return this.#conclude();
@@ -284,7 +286,7 @@ class Receiver {
       }
     }
     this.#ledger.moved(length);
-    await file.write(message.offset, bytes);
+    await file.write(message.offset, bytes, { inPieces: this.#channel.uses("courtesies") });
     await this.#pacer?.spend(message.bytes.length, this.#channel.signal);
   }
 
@@ -386,7 +388,7 @@ class Receiver {
 
   /** At the end of each turn, the answers so far leave and the rest of the program runs. */
   #pause(): Promise<void> | undefined {
-    return this.#turns.share()?.then(() => this.#channel.flush());
+    return shareTurn()?.then(() => this.#channel.flush());
   }
 }
 

@@ -4,7 +4,7 @@ import { checkOptions, describeValue } from "../../streams/arguments.ts";
 import { ByteSource } from "../../streams/byte_source.ts";
 import type { Duplex } from "../../streams/byte_streams.ts";
 import { duplexOf } from "../../streams/ends.ts";
-import { Turns } from "../../streams/turns.ts";
+import { shareTurn } from "../../streams/turns.ts";
 import { abortable, Bell, ignore, sleep } from "../../streams/waiting.ts";
 import { Ledger, type TransferOptions, type TransferResult } from "../ledger.ts";
 import { Compressor, digestOf } from "../protocol/blocks.ts";
@@ -17,6 +17,7 @@ import {
   MAX_ENTRIES,
   type Message,
   type MessageOf,
+  MIN_PIECE_BYTES,
   type Range,
   violation,
   WINDOW,
@@ -103,10 +104,11 @@ class Sender {
   readonly #ledger: Ledger;
   readonly #offered = new Map<number, Offered>();
   readonly #news = new Bell();
-  readonly #turns = new Turns();
   readonly #walked = new AbortController();
   readonly #answers: Answer[] = [];
   #walk: Iterator<Entry> | undefined;
+  /** The most bytes in one data message. */
+  #piece = BLOCK_BYTES;
   #offers = 0;
   #offeredBytes = 0;
   /** A total that the receiver has not been told yet. */
@@ -145,6 +147,7 @@ class Sender {
         return this.#options.onWaiting?.();
       case "ready":
         if (this.#started) throw violation('a second "ready"');
+        this.#piece = Math.min(Math.max(message.piece, MIN_PIECE_BYTES), BLOCK_BYTES);
         this.#tree.isHome = homeTest(message);
         this.#state = "sending";
         break;
@@ -290,8 +293,12 @@ class Sender {
     this.#ledger.passed(offered.counted);
     if (size === 0) file.block(0, this.#channel.outbox.blockSpace);
     for (const [start, end] of ranges) {
-      for (let offset = start; offset < end; offset += BLOCK_BYTES) {
-        const bytes = file.block(offset, this.#channel.outbox.blockSpace);
+      for (let offset = start; offset < end; offset += this.#piece) {
+        const bytes = file.block(
+          offset,
+          this.#channel.outbox.blockSpace,
+          Math.min(this.#piece, end - offset),
+        );
         offered.counted += bytes.length;
         await this.#sendBlock(id, offset, bytes, compressor);
       }
@@ -311,7 +318,7 @@ class Sender {
       await this.#channel.flush();
       while (await abortable(source.request(1), this.#channel.signal)) {
         const { offset } = buffer;
-        const bytes = buffer.take(Math.min(buffer.length, BLOCK_BYTES));
+        const bytes = buffer.take(Math.min(buffer.length, this.#piece));
         hash?.update(bytes);
         await this.#sendBlock(id, offset, bytes, compressor);
         await this.#channel.flush();
@@ -346,18 +353,17 @@ class Sender {
   /** Gathers a message. At the end of each turn, what is gathered leaves. */
   #send(message: Message): Promise<void> | undefined {
     const sent = this.#channel.send(message);
-    return sent ?? this.#turns.share()?.then(() => this.#channel.flush());
+    return sent ?? shareTurn()?.then(() => this.#channel.flush());
   }
 
   /** The offers reach the end of a large tree late, so its total comes from a walk of its own. */
   async #measure(): Promise<void> {
     const { signal } = this.#walked;
     await sleep(MEASURE_AFTER_MS, signal);
-    const turns = new Turns();
     let bytes = 0;
     for (const entry of this.#tree) {
       bytes += sizeOf(entry);
-      await turns.share();
+      await shareTurn();
       signal.throwIfAborted();
     }
     this.#learnTotal(bytes);

@@ -35,9 +35,9 @@ export class SourceFile implements Disposable {
   }
 
   /** Reads the block at `offset` into `space`, which must hold a block and one byte more. */
-  block(offset: number, space: Uint8Array): Uint8Array {
+  block(offset: number, space: Uint8Array, most = BLOCK_BYTES): Uint8Array {
     const { size } = this.#offered;
-    const length = Math.min(BLOCK_BYTES, size - offset);
+    const length = Math.min(most, size - offset);
     // Asking for one byte too many at the end finds files whose size lies, as in /proc.
     const asked = offset + length === size ? length + 1 : length;
     const count = reading(() => {
