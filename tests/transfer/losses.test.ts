@@ -141,3 +141,24 @@ Deno.test("heartbeats do not keep a packet that lost its end waiting", async () 
   }, 300);
   assert.deepEqual([codes, found], [["TIMEOUT", "TIMEOUT"], {}]);
 });
+
+Deno.test("the loss of any one packet ends the transfer, or costs nothing", async () => {
+  using temp = tempFolder();
+  plant(temp.at("tree"), { a: "A", b: "B", c: "C" });
+  const clean = await strike(temp.at("tree"), {});
+  await Promise.all(
+    clean.seen.flatMap((bytes, direction) =>
+      packetsIn(bytes).map(async ([start, end]) => {
+        const { codes, found } = await strike(temp.at("tree"), {}, direction, {
+          kind: "drop",
+          start,
+          end,
+        }, 500);
+        assert.ok(codes.every((code) => typeof code !== "number"), `packet at ${start} hung`);
+        for (const path of Object.keys(found)) {
+          assert.equal(found[path], path.endsWith(".part") ? found[path] : clean.found[path]);
+        }
+      })
+    ),
+  );
+});

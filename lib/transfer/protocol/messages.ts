@@ -67,8 +67,7 @@ const MESSAGES = {
   heartbeat: [2, {}],
   error: [3, { code: "text", message: "text" }],
   queued: [4, {}],
-  ready: [5, { piece: "u32", changed: "i64", home: "rest" }],
-  thanks: [6, {}],
+  thanks: [5, {}],
   // From the sender. Offers are numbered from 0, and `id` is that number.
   offer: [16, {
     kind: "u8",
@@ -94,6 +93,7 @@ const MESSAGES = {
   decline: [35, { id: "u32" }],
   skipped: [36, { conflict: "u8", path: "text", reason: "text" }],
   done: [37, { files: "u32", bytes: "u64", skipped: "u32" }],
+  ready: [38, { piece: "u32", changed: "i64", home: "rest" }],
 } as const satisfies Record<string, readonly [number, Record<string, keyof FieldTypes>]>;
 
 /** A message of a lower type is about the connection, can overtake others, and is not counted. */

@@ -102,6 +102,12 @@ export class Outbox {
     this.push(encodePacket(message, this.numbered ? this.#flushed : undefined));
   }
 
+  /** Sends a counted message without waiting for the peer to take it. Nothing may be gathered. */
+  post(message: Message): void {
+    this.interject(message);
+    this.#flushed = ++this.#added;
+  }
+
   /** Sends bytes as they are. */
   push(bytes: Uint8Array): void {
     if (!this.#open) return;

@@ -1,12 +1,13 @@
 import { createHash } from "node:crypto";
 import { CorruptError, LimitError, RefusedError, TruncatedError } from "../../errors.ts";
 import { printable } from "../../files/names.ts";
+import { checkRuntime, errnoOf } from "../../files/system.ts";
 import { inspectTarget, meansInto, type WholeFileOptions } from "../../files/target.ts";
 import { createWholeFile } from "../../files/whole_file.ts";
 import { toWritable } from "../../io/ends.ts";
 import { checkSha256 } from "../../io/sha256.ts";
 import { StreamOutput } from "../../io/stream_output.ts";
-import { cannot, errnoOf } from "../../io/system_errors.ts";
+import { cannot } from "../../io/system_errors.ts";
 import { checkLimit, checkOptions } from "../../streams/arguments.ts";
 import { roomEach } from "../../streams/byte_source.ts";
 import type { Duplex } from "../../streams/byte_streams.ts";
@@ -84,6 +85,7 @@ export async function receive(
   peer: Duplex | Deno.Conn,
   options: ReceiveOptions = {},
 ): Promise<TransferResult> {
+  checkRuntime();
   return await new Receiver(peer, checkOptions(options, '{ output: "inbox/" }')).run();
 }
 
@@ -144,7 +146,7 @@ class Receiver {
       case "hello":
         await this.#prepare(message.roots);
         if (!this.#channel.uses("courtesies")) return;
-        return this.#channel.outbox.interject({
+        return this.#channel.outbox.post({
           type: "ready",
           piece: Math.min(Math.max(Math.floor(roomEach()), MIN_PIECE_BYTES), BLOCK_BYTES),
           ...this.#disk?.destination.whereabouts ?? homeAt(),
@@ -190,7 +192,7 @@ class Receiver {
     const { output } = this.#options;
     if (typeof output === "string" && !meansInto(output)) {
       if (inspectTarget(output, { force: true }).inPlace) {
-        const { writable } = await createWholeFile(output);
+        const { writable } = await createWholeFile(output, this.#options);
         this.#stream = this.#streamTo(writable);
         if (this.#channel.signal.aborted) this.#stream.abandon(this.#channel.signal.reason);
       }

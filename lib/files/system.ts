@@ -1,0 +1,155 @@
+/**
+ * All that differs by operating system or by file system. Tests stand in for others by replacing
+ * `system.os`, and the file calls beneath the functions here.
+ *
+ * @module
+ */
+
+import { LocalError, SluiceError } from "../errors.ts";
+import { tagged } from "../io/system_errors.ts";
+import { lazily } from "../streams/waiting.ts";
+
+export const system: { os: typeof Deno.build.os } = { os: Deno.build.os };
+
+/** The errors for which Deno has no `code`, or a misleading one, by their numbers. */
+const NUMBERS: Partial<Record<typeof system.os, Record<number, string>>> = {
+  linux: {
+    26: "ETXTBSY",
+    27: "EFBIG",
+    31: "EMLINK",
+    37: "ENOLCK",
+    38: "ENOSYS",
+    75: "EOVERFLOW",
+    84: "EILSEQ",
+    95: "ENOTSUP",
+    122: "EDQUOT",
+  },
+  darwin: {
+    26: "ETXTBSY",
+    27: "EFBIG",
+    31: "EMLINK",
+    45: "ENOTSUP",
+    69: "EDQUOT",
+    77: "ENOLCK",
+    78: "ENOSYS",
+    84: "EOVERFLOW",
+    92: "EILSEQ",
+    102: "ENOTSUP",
+  },
+  windows: {
+    1: "ENOSYS",
+    32: "EBUSY",
+    33: "EBUSY",
+    39: "ENOSPC",
+    50: "ENOTSUP",
+    112: "ENOSPC",
+    206: "ENAMETOOLONG",
+    223: "EFBIG",
+    1113: "EILSEQ",
+    1142: "EMLINK",
+    1295: "EDQUOT",
+    1314: "EPERM",
+  },
+};
+
+/** The error's `ENOSPC`-style name. One from the system that has no known name is "EOTHER". */
+export function errnoOf(error: unknown): string | undefined {
+  if (error instanceof SluiceError) return errnoOf(error.cause);
+  const { code, message } = Object(error);
+  const number = /\(os error (\d+)\)/.exec(message)?.[1];
+  const names = NUMBERS[system.os] ?? NUMBERS.darwin!;
+  return (number && names[Number(number)]) ??
+    (typeof code === "string" ? code : number && "EOTHER");
+}
+
+/** A network file system may report at any call that bytes written earlier were not stored. */
+const LOSES_DATA = ["ENOSPC", "EDQUOT", "EIO"];
+
+/** Runs a call that the data can do without. Returns `undefined` if the system refuses it. */
+export function nicety<T>(call: () => T): T | undefined {
+  try {
+    return call();
+  } catch (error) {
+    const errno = errnoOf(error);
+    if (errno === undefined || LOSES_DATA.includes(errno)) throw error;
+  }
+}
+
+export function setMode(path: string, mode: number): void {
+  if (system.os !== "windows") nicety(() => Deno.chmodSync(path, mode));
+}
+
+export function setTime(path: string, time: Date): void {
+  nicety(() => Deno.utimeSync(path, time, time));
+}
+
+const loadFs = lazily(() => import("node:fs"));
+
+export async function setLinkTime(path: string, time: Date): Promise<void> {
+  // Deno's own API cannot set the time of a link, and this one takes no fraction before 1970.
+  const { default: fs } = await loadFs();
+  const settable = time.getTime() < 0 ? new Date(1000 * Math.floor(+time / 1000)) : time;
+  nicety(() => fs.lutimesSync(path, settable, settable));
+}
+
+/** False if another holds the lock. Where there are no locks, nobody does. */
+export function tryLock(file: Deno.FsFile): boolean {
+  return nicety(() => file.tryLockSync(true)) ?? true;
+}
+
+/** Makes a file's bytes survive a power cut, where it has a way to. */
+export async function flush(file: Deno.FsFile): Promise<void> {
+  await file.sync().catch((error) => {
+    if (!["EINVAL", "ENOTSUP", "ENOSYS", "EROFS"].includes(errnoOf(error) ?? "")) throw error;
+  });
+}
+
+/** Makes the names in a folder survive a power cut. Windows has no such call, and needs none. */
+export async function flushFolder(path: string): Promise<void> {
+  if (system.os === "windows") return;
+  using folder = await Deno.open(path);
+  await flush(folder);
+}
+
+/** The permission bits to tell another machine. Windows knows only whether a file is read-only. */
+export function portableMode(mode: number | null, { folder }: { folder: boolean }): number {
+  if (system.os !== "windows" && mode !== null) return mode & 0o777;
+  return folder ? 0o755 : (mode ?? 0o200) & 0o200 ? 0o644 : 0o444;
+}
+
+/** Whether an inode number tells files apart. NTFS's pass 2^53 and are rounded; some shares give 0. */
+export function isExactInode(ino: number | null): ino is number {
+  return Number.isSafeInteger(ino) && ino! > 0;
+}
+
+/** A link's target with `/` between its names. One that starts at a drive starts with `/` too. */
+export function readLink(path: string): string {
+  const target = Deno.readLinkSync(path);
+  return system.os === "windows" ? target.replaceAll("\\", "/").replace(/^[a-z]:/i, "/$&") : target;
+}
+
+/** Windows must be told whether the link leads to a folder, and follows only its own separator. */
+export function makeLink(target: string, path: string, { toFolder }: { toFolder: boolean }): void {
+  const native = system.os === "windows" ? target.replaceAll("/", "\\") : target;
+  Deno.symlinkSync(native, path, { type: toFolder ? "dir" : "file" });
+}
+
+/** Opens the keyboard, whatever stdin is. The Windows console is found only by its full name. */
+export function openTerminal(): Promise<Deno.FsFile> {
+  if (system.os !== "windows") return Deno.open("/dev/tty");
+  return Deno.open("\\\\.\\CONIN$", { read: true, write: true });
+}
+
+/** Whether a socket on "::" takes IPv4 clients too. */
+export function isDualStack(): boolean {
+  return system.os === "linux" || system.os === "darwin" || system.os === "android";
+}
+
+/** Throws at the start what would otherwise be "not a function" in the middle of a transfer. */
+export function checkRuntime(): void {
+  if ("tryLockSync" in Deno.FsFile.prototype && "setImmediate" in globalThis) return;
+  throw new LocalError(
+    `this needs Deno 2.9 or later, not ${Deno.version.deno}`,
+    tagged("OLD_DENO"),
+  );
+}
