@@ -1,7 +1,8 @@
-import { attempt, errnoOf } from "../io/system_errors.ts";
+import { errnoOf, isDualStack } from "../files/system.ts";
+import { attempt } from "../io/system_errors.ts";
 import { release } from "../streams/socket.ts";
 import { type Address, addressOf, formatAddress, isLoopback, LOOPBACK } from "./address.ts";
-import type { Port } from "./port.ts";
+import { joined, type Port } from "./port.ts";
 import { fronted } from "./tls_front.ts";
 
 /** A listener's certificate chain and private key, as PEM text. */
@@ -33,7 +34,21 @@ function needsFront(host: string): boolean {
     Deno.permissions.querySync({ name: "net", host: LOOPBACK }).state === "granted";
 }
 
-function bindDirectly({ host, port }: Address, tls?: TlsIdentity): Port {
+function bindDirectly(address: Address, tls?: TlsIdentity): Port {
+  for (let tries = 1;; tries++) {
+    const first = bindOne(address, tls);
+    if (first.address.host !== "::" || isDualStack()) return first;
+    try {
+      return joined(first, bindOne({ host: "0.0.0.0", port: first.address.port }, tls));
+    } catch (error) {
+      release(first);
+      // The port that was picked for IPv6 may be taken for IPv4.
+      if (address.port !== 0 || tries === 10) throw error;
+    }
+  }
+}
+
+function bindOne({ host, port }: Address, tls?: TlsIdentity): Port {
   const listenOn = (hostname: string): Deno.Listener => {
     const options = { hostname, port, tcpBacklog: BACKLOG };
     return tls ? Deno.listenTls({ ...options, ...tls }) : Deno.listen(options);

@@ -1,4 +1,6 @@
+import type { RemoteInfo, Socket } from "node:dgram";
 import { causeOf, NetworkError } from "../errors.ts";
+import { isDualStack } from "../files/system.ts";
 import { cannot } from "../io/system_errors.ts";
 import { checkBytes, checkCount, checkOptions } from "../streams/arguments.ts";
 import { produce } from "../streams/pull_transform.ts";
@@ -64,17 +66,16 @@ export async function listenDatagrams(options: DatagramOptions = {}): Promise<Da
     checkOptions(options, "{ port: 9000 }");
   checkCount("maxQueued", maxQueued, 1);
   checkCount("maxQueuedBytes", maxQueuedBytes, 1);
-  const { createSocket } = await import("node:dgram");
-  const type = host.includes(":") ? "udp6" : "udp4";
-  // No `recvBufferSize`: Deno never tells the system, and allocates that much for each datagram.
-  const socket = createSocket(type);
-  await new Promise<void>((bound, failed) => {
-    socket.once("error", failed).bind(port, host, bound);
-  }).catch((error) => {
-    socket.close();
-    if (error.code === "EADDRINUSE") error.message = "address already in use";
-    throw cannot(`listen on ${formatAddress({ host, port })}`, error);
-  });
+  const socket = await bindUdp(host, port);
+  const bound = socket.address();
+  // Where "::" means IPv6 alone, a second socket has the same port for IPv4.
+  const second = host !== "::" || isDualStack()
+    ? undefined
+    : await bindUdp("0.0.0.0", bound.port).catch((error) => {
+      socket.close();
+      throw error;
+    });
+  const sockets = second ? [socket, second] : [socket];
 
   const queue: Datagram<Uint8Array<ArrayBuffer>>[] = [];
   const news = new Bell();
@@ -83,11 +84,11 @@ export async function listenDatagrams(options: DatagramOptions = {}): Promise<Da
   let open = true;
   let failure: NetworkError | undefined;
   const close = () => {
-    if (open) socket.close();
+    if (open) { for (const socket of sockets) socket.close(); }
     open = false;
     news.ring();
   };
-  socket.on("message", (bytes, from) => {
+  const hear = (bytes: Uint8Array, from: RemoteInfo) => {
     if (queue.length === maxQueued || queuedBytes + bytes.length > maxQueuedBytes) {
       dropped++;
       return;
@@ -95,11 +96,12 @@ export async function listenDatagrams(options: DatagramOptions = {}): Promise<Da
     queue.push({ data: new Uint8Array(bytes), host: from.address, port: from.port });
     queuedBytes += bytes.length;
     news.ring();
-  });
-  socket.on("error", (cause) => {
+  };
+  const fail = (cause: Error) => {
     failure = new NetworkError(`the UDP socket failed: ${causeOf(cause)}`, { cause });
     close();
-  });
+  };
+  for (const socket of sockets) socket.on("message", hear).on("error", fail);
 
   const readable = produce({
     async next() {
@@ -114,14 +116,14 @@ export async function listenDatagrams(options: DatagramOptions = {}): Promise<Da
   const writable = new WritableStream<Datagram>({
     write: (datagram) =>
       new Promise((sent, failed) => {
-        socket.send(checkBytes(datagram.data), datagram.port, datagram.host, (cause) => {
+        const sending = datagram.host.includes(":") ? socket : second ?? socket;
+        sending.send(checkBytes(datagram.data), datagram.port, datagram.host, (cause) => {
           if (!cause) return sent();
           const message = `cannot send to ${formatAddress(datagram)}: ${causeOf(cause)}`;
           failed(new NetworkError(message, { cause }));
         });
       }),
   });
-  const bound = socket.address();
   return {
     readable,
     writable,
@@ -133,4 +135,18 @@ export async function listenDatagrams(options: DatagramOptions = {}): Promise<Da
     close,
     [Symbol.dispose]: close,
   };
+}
+
+async function bindUdp(host: string, port: number): Promise<Socket> {
+  const { createSocket } = await import("node:dgram");
+  // No `recvBufferSize`: Deno never tells the system, and allocates that much for each datagram.
+  const socket = createSocket(host.includes(":") ? "udp6" : "udp4");
+  await new Promise<void>((bound, failed) => {
+    socket.once("error", failed).bind(port, host, bound);
+  }).catch((error) => {
+    socket.close();
+    if (error.code === "EADDRINUSE") error.message = "address already in use";
+    throw cannot(`listen on ${formatAddress({ host, port })}`, error);
+  });
+  return socket;
 }

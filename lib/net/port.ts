@@ -1,3 +1,5 @@
+import { release } from "../streams/socket.ts";
+import { ignore } from "../streams/waiting.ts";
 import type { Address } from "./address.ts";
 
 /** A client's socket, and where it comes from. */
@@ -14,4 +16,26 @@ export interface Port extends Disposable {
   /** How many descriptors each client takes. */
   readonly descriptorsEach: number;
   accept(): Promise<Accepted>;
+}
+
+/** Two ports as one, with the address of the first. */
+export function joined(...ports: [Port, Port]): Port {
+  const accepting = new Map<Port, Promise<Accepted>>();
+  return {
+    ...ports[0],
+    async accept() {
+      for (const port of ports) if (!accepting.has(port)) accepting.set(port, port.accept());
+      const [port, accepted] = await Promise.race(
+        accepting.entries().map((entry) => entry[1].catch(ignore).then(() => entry)),
+      );
+      accepting.delete(port);
+      return await accepted;
+    },
+    [Symbol.dispose]() {
+      for (const port of ports) release(port);
+      for (const unclaimed of accepting.values()) {
+        unclaimed.then(({ conn }) => release(conn), ignore);
+      }
+    },
+  };
 }
