@@ -4,6 +4,7 @@
  * @module
  */
 
+import { system } from "../files/system.ts";
 import {
   type Address,
   DEFAULT_PORT,
@@ -33,7 +34,6 @@ export function announce(
   const open = !coded && !isLoopback(address.host);
   const usual = best.host === LOOPBACK && best.port === DEFAULT_PORT && partner.endsWith("--to");
   const line = [
-    coded && `SLUICE_CODE=${made ?? "CODE"}`,
     ownName(),
     usual ? partner.replace(/ --to$/, "") : `${partner} ${quoted(formatAddress(best))}`,
     flags.raw && "--raw",
@@ -43,12 +43,16 @@ export function announce(
   const where = `Listening on ${describe(address)}.`;
   if (made) {
     report.tell(`${where} The code is ${made}. On the other machine, run:`);
-    report.tell(`  ${line}`);
+    report.tell(`  SLUICE_CODE=${made} ${line}`);
+    report.tell("In PowerShell or cmd, leave out SLUICE_CODE=..., and type the code when asked.");
   } else {
-    const netcat = !coded && !tls && report.command === "receive";
-    report.say(
-      `${where} Next: ${line}${netcat ? `  or  nc -N ${best.host} ${best.port} < FILE` : ""}`,
-    );
+    const netcat = !coded && !tls && report.command === "receive" && !flags["no-raw"];
+    const more = coded
+      ? "  with the same code in SLUICE_CODE"
+      : netcat
+      ? netcatLine(best, { open })
+      : "";
+    report.say(`${where} Next: ${line}${more}`);
   }
   if (open) {
     report.caution(`No code: anyone who can reach this port gets in${tls ? "" : ", unencrypted"}.`);
@@ -64,10 +68,23 @@ export function rerunLine(code: string, port: number, { args, report }: Context)
       ? word.replace(/0+$/, `${port}`)
       : word;
   });
-  return [`SLUICE_CODE=${code}`, ownName(), report.command, ...words.map(quoted)].join(" ");
+  const line = [ownName(), report.command, ...words.map(quoted)].join(" ");
+  // PowerShell and cmd each have their own way, and we cannot tell which is there.
+  return system.os === "windows"
+    ? `${line}  with SLUICE_CODE set to ${code}`
+    : `SLUICE_CODE=${code} ${line}`;
 }
 
-/** One word for a shell. */
+/** The `nc` of macOS hangs up at the end of its input by itself, and has another `-N`. */
+function netcatLine({ host, port }: Address, { open }: { open: boolean }): string {
+  const rest = `${host} ${port} < FILE`;
+  if (open) return `  or  nc -N ${rest} (on macOS, without -N)`;
+  return system.os === "windows" ? "" : `  or  nc ${system.os === "darwin" ? "" : "-N "}${rest}`;
+}
+
+/** One word for a shell. Double quotes are the ones that sh, PowerShell and cmd all know. */
 function quoted(word: string): string {
-  return /^[\p{L}\p{N}_@%+=:,./-]+$/u.test(word) ? word : `'${word.replaceAll("'", `'\\''`)}'`;
+  const plain = system.os === "windows" ? word.replaceAll("\\", "/") : word;
+  if (/^[\p{L}\p{N}_@%+=:,./-]+$/u.test(plain)) return word;
+  return /["$`\\!]/.test(plain) ? `'${word.replaceAll("'", `'\\''`)}'` : `"${word}"`;
 }

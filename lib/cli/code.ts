@@ -5,7 +5,9 @@
  */
 
 import { SluiceError } from "../errors.ts";
-import { stdinReadable } from "../io/files.ts";
+import { openTerminal } from "../files/system.ts";
+import { fileReadable, stdinReadable } from "../io/files.ts";
+import { cannot } from "../io/system_errors.ts";
 import { normalizeCode } from "../secure/code.ts";
 import { ByteLimitStream } from "../streams/length_streams.ts";
 import { abortable } from "../streams/waiting.ts";
@@ -17,9 +19,10 @@ import { asUsage, UsageError } from "./usage.ts";
 const MAX_CODE_BYTES = 1024;
 
 /** The code from `--code-file` or `SLUICE_CODE`, if there is one. */
-export async function givenCode({ flags, signal }: Context): Promise<string | undefined> {
+export async function givenCode(context: Context): Promise<string | undefined> {
+  const { flags } = context;
   const path = flags["code-file"];
-  const text = path === undefined ? Deno.env.get("SLUICE_CODE") : await readCode(path, signal);
+  const text = path === undefined ? Deno.env.get("SLUICE_CODE") : await readCode(path, context);
   if (text === undefined) return;
   const source = path === undefined ? "SLUICE_CODE" : `--code-file ${path}`;
   if (flags["no-code"]) throw new UsageError(`--no-code contradicts ${source}`);
@@ -27,9 +30,10 @@ export async function givenCode({ flags, signal }: Context): Promise<string | un
   return asUsage(source, () => normalizeCode(text));
 }
 
-async function readCode(path: string, signal: AbortSignal): Promise<string> {
+async function readCode(path: string, context: Context): Promise<string> {
+  const { signal } = context;
   if (path === "-") throw new UsageError("--code-file needs a file; stdin is for data");
-  const { readable } = await openInput(path, signal);
+  const { readable } = await openInput(path, context);
   try {
     const lines = await linesOf(readable.pipeThrough(new ByteLimitStream(MAX_CODE_BYTES)));
     return (await abortable(Array.fromAsync(lines, ({ text }) => text), signal)).join(" ");
@@ -55,9 +59,10 @@ export function canAsk({ report }: Context): boolean {
 export async function askCode(question: string, context: Context): Promise<string | undefined> {
   const { signal, report } = context;
   report.endProgress();
-  const terminal = Deno.stdin.isTerminal()
-    ? stdinReadable()
-    : (await openInput(Deno.build.os === "windows" ? "CONIN$" : "/dev/tty", signal)).readable;
+  const terminal = Deno.stdin.isTerminal() ? stdinReadable() : fileReadable(
+    await openTerminal().catch((error) => Promise.reject(cannot("ask for the code", error))),
+    "the terminal",
+  );
   const lines = (await linesOf(terminal)).getReader();
   try {
     while (true) {

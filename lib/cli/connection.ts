@@ -4,7 +4,8 @@
  * @module
  */
 
-import { attempt, errnoOf } from "../io/system_errors.ts";
+import { errnoOf } from "../files/system.ts";
+import { attempt } from "../io/system_errors.ts";
 import { type Address, DEFAULT_PORT, formatAddress, isLoopback, LOOPBACK } from "../net/address.ts";
 import { isExposed } from "../net/bind.ts";
 import { connect } from "../peers/connect.ts";

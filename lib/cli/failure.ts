@@ -6,7 +6,7 @@
 
 import { causeOf, CutError, type ErrorCode, SluiceError } from "../errors.ts";
 import { printable } from "../files/names.ts";
-import { errnoOf } from "../io/system_errors.ts";
+import { errnoOf } from "../files/system.ts";
 import { UsageError } from "./usage.ts";
 
 export class InterruptedError extends Error {
@@ -47,6 +47,7 @@ const ADVICE: Record<string, string> = {
   CONFLICT: "Move it away, or give the receiver --force to replace files.",
   NOT_SLUICE:
     "If it is not sluice, use --raw; if it uses TLS, add --tls; if it is busy, try later.",
+  OLD_DENO: "Run `deno upgrade`.",
   TAIL: "To take it as it is, add --allow-tail.",
   CODE_NEEDED: "Give the same code to both ends, in SLUICE_CODE or with --code-file.",
   CODE_UNUSED: "An end with a code never falls back to plain: give it to both ends, or to neither.",

@@ -86,7 +86,7 @@ export const FLAGS = {
   "tls-cert": { value: "FILE", parse: text, help: "listen with TLS, using this PEM certificate" },
   "tls-key": { value: "FILE", parse: text, help: "the PEM key for --tls-cert" },
 
-  name: { value: "NAME", parse: text, help: "the file name for stdin (stdin)" },
+  name: { value: "NAME", parse: text, help: "the file name for stdin, a pipe or a device" },
   exclude: { value: "PATTERN", parse: text, repeats: true, help: "leave out, as .gitignore does" },
   compress: { help: "compress with zstd where that helps" },
 

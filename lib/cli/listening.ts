@@ -4,6 +4,7 @@
  * @module
  */
 
+import { resolve } from "node:path";
 import {
   type Address,
   DEFAULT_PORT,
@@ -51,7 +52,8 @@ export function describe(address: Address): string {
 export function ownName(): string {
   const readable = Deno.permissions.querySync({ name: "read", path: "." }).state === "granted";
   const here = readable && Deno.mainModule.startsWith("file:") &&
-    decodeURIComponent(new URL(Deno.mainModule).pathname) === `${Deno.cwd()}/cli.ts`;
+    resolve(decodeURIComponent(new URL(Deno.mainModule).pathname).replace(/^\/(?=\w:)/, "")) ===
+      resolve("cli.ts");
   return here ? "deno run -A cli.ts" : "sluice";
 }
 

@@ -1,3 +1,5 @@
+import { descriptorOf } from "../files/special.ts";
+import { checkRuntime } from "../files/system.ts";
 import { abortable } from "../streams/waiting.ts";
 import { parseArguments, suggestion } from "./arguments.ts";
 import { COMMANDS, helpOf, overview } from "./commands.ts";
@@ -36,15 +38,30 @@ async function dispatch([name, ...args]: string[], report: Report): Promise<void
     throw new UsageError(`unknown command "${name}"${suggestion(name, names)}`);
   }
   report.command = name;
-  const { flags, operands } = parseArguments(name, args);
+  const { flags, operands } = withStandardStreams(name, parseArguments(name, args));
   if (flags.help) return print(helpOf(name));
   report.json = flags.json ?? false;
   report.quiet = flags.quiet ?? false;
 
+  checkRuntime();
   using signals = watchSignals();
   const { run } = await COMMANDS[name].load();
   await abortable(
     run({ flags, operands, args, report, signal: signals.interrupt }),
     signals.giveUp,
   );
+}
+
+/** Turns other names for stdin and stdout into `-`. Opened by name, a redirected file would start over. */
+function withStandardStreams(
+  command: string,
+  { flags, operands }: ReturnType<typeof parseArguments>,
+) {
+  const dash = (path: string, descriptor: number) => descriptorOf(path) === descriptor ? "-" : path;
+  return {
+    flags: flags.output === undefined ? flags : { ...flags, output: dash(flags.output, 1) },
+    operands: command === "get"
+      ? operands
+      : operands.map((path, index) => dash(path, command === "copy" ? index : 0)),
+  };
 }

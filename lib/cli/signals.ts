@@ -1,3 +1,4 @@
+import { system } from "../files/system.ts";
 import { ignore, onAbort, sleep } from "../streams/waiting.ts";
 import { InterruptedError } from "./failure.ts";
 
@@ -15,7 +16,7 @@ export function watchSignals(): Signals {
   const [interrupt, giveUp] = [new AbortController(), new AbortController()];
   const onSignal = () =>
     (interrupt.signal.aborted ? giveUp : interrupt).abort(new InterruptedError());
-  if (Deno.build.os !== "windows") {
+  if (system.os !== "windows") {
     // Deno's first listener, for any signal, undoes an inherited "ignore SIGHUP".
     if (ignoresHangUp()) Deno.addSignalListener("SIGHUP", ignore);
     Deno.addSignalListener("SIGTERM", onSignal);

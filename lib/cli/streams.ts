@@ -6,9 +6,11 @@
 
 import { dirname, join } from "node:path";
 import { CorruptError, LocalError } from "../errors.ts";
-import { changeIn, stampOf } from "../files/stamp.ts";
+import { isStreamed, sizeOfDisk } from "../files/special.ts";
+import { stampOf } from "../files/stamp.ts";
 import { checkWritable, inspectTarget, makeFolder, meansInto } from "../files/target.ts";
 import { createWholeFile, type WholeFile } from "../files/whole_file.ts";
+import { grewBeyond, Witness } from "../files/witness.ts";
 import { copy } from "../io/copy.ts";
 import { fileReadable, stdinReadable, stdoutWritable } from "../io/files.ts";
 import { Sha256Stream } from "../io/sha256.ts";
@@ -22,34 +24,60 @@ import type { Job } from "./job.ts";
 
 export interface Input {
   readable: ReadableStream<Uint8Array>;
-  /** For a regular file. */
+  /** For a regular file or a disk. */
   info?: Deno.FileInfo;
+  size?: number;
 }
 
 export type Output = Pick<WholeFile, "writable" | "path" | "partialPath">;
 
-/** Opens a file, or stdin for `-`. A regular file that changes while it is read is an error. */
-export async function openInput(path: string, signal: AbortSignal): Promise<Input> {
+/**
+ * Opens a file, or stdin for `-`. A regular file is read as it stands now: it is an error if it
+ * changes meanwhile, and a warning if it only grows.
+ */
+export async function openInput(path: string, { signal, report }: Context): Promise<Input> {
   if (path === "-") return { readable: stdinReadable() };
   const action = `read ${path}`;
-  const opening = Deno.open(path).catch((error) => Promise.reject(cannot(action, error)));
-  const file = await abortable(opening, signal);
+  const streamed = isStreamed(path);
+  const file = await abortable(
+    Deno.open(path).catch((error) => Promise.reject(cannot(action, error))),
+    signal,
+  );
+  if (streamed) {
+    const size = sizeOfDisk(path);
+    return { readable: fileReadable(file, path), size, info: size ? file.statSync() : undefined };
+  }
   const info = file.statSync();
   if (info.isDirectory) throw new LocalError(`cannot read ${path}: it is a folder`);
-  if (!info.isFile) return { readable: fileReadable(file, path) };
-  let position = 0;
+  const { size } = info;
+  const witness = await Witness.of(file, stampOf(info), signal).catch((error) =>
+    Promise.reject(signal.reason ?? cannot(action, error))
+  );
+  let position = file.seekSync(0, Deno.SeekMode.Start);
+  const end = async () => {
+    const change = await witness.verdict(file, signal);
+    if (change === "grew") report.caution(`${path}: ${grewBeyond(size)}`);
+    else if (change || position < size) {
+      throw new CorruptError(`${path} ${change ?? "shrank"} while it was being read`);
+    }
+    return null;
+  };
   const read = (buffer: Uint8Array) => {
-    const count = file.readSync(buffer);
-    position += count ?? 0;
-    const change = (count === null || position > info.size) &&
-      changeIn(stampOf(info), file.statSync());
-    if (change) throw new CorruptError(`${path} ${change} while it was being read`);
+    // Some file systems give a size that is too small, and then the file has not changed.
+    const enough = position >= size && witness.glance(file);
+    const count = enough
+      ? null
+      : file.readSync(position < size ? buffer.subarray(0, size - position) : buffer);
+    if (count === null) return end();
+    witness.saw(position, buffer.subarray(0, count));
+    position += count;
     return count;
   };
   const finish = () => release(file);
   return {
     readable: readableFrom({ read: (buffer) => attempt(action, () => read(buffer)), finish }),
     info,
+    size,
   };
 }
 
@@ -96,7 +124,7 @@ export async function copyChecked(input: Input, output: Output, job: Job, contex
   const hash = flags.sha256 || flags["expect-sha256"]
     ? new Sha256Stream({ expected: flags["expect-sha256"] })
     : undefined;
-  const total = flags["expect-size"] ?? input.info?.size;
+  const total = flags["expect-size"] ?? input.size;
   const { onProgress } = job;
   onProgress?.({ bytes: 0, total });
   const { bytes } = await copy(input.readable, output.writable, {

@@ -5,6 +5,7 @@
  */
 
 import { basename, dirname } from "node:path";
+import { system } from "./system.ts";
 
 /** The longest name that common file systems store, in UTF-8 bytes. */
 export const MAX_NAME_BYTES = 255;
@@ -34,7 +35,7 @@ const WINDOWS_FORBIDDEN = /[\x00-\x1f<>:"\\|?*]|[. ]$/;
 const WORKING_FILE = /^\.[^]*\.sluice(-[a-z]+)?-v\d+\.[a-z]+$/iu;
 
 /** Why a plain name cannot be stored here, or `undefined` if it can. */
-export function objectionTo(name: string, os: string = Deno.build.os): string | undefined {
+export function objectionTo(name: string, os: string = system.os): string | undefined {
   if (isLonger(name, MAX_NAME_BYTES)) {
     return `the name is over ${MAX_NAME_BYTES} bytes long`;
   }

@@ -17,17 +17,19 @@ export function publishNew(partial: string, path: string): boolean {
   return true;
 }
 
-/** Makes the names in a folder survive a power cut. Windows has no such call, and needs none. */
-export async function syncFolder(path: string): Promise<void> {
-  if (Deno.build.os === "windows") return;
-  using folder = await Deno.open(path);
-  await folder.sync();
-}
-
 /** Removes a file of ours that may be gone already. One left behind does no harm. */
 export function discard(path: string): void {
   try {
     Deno.removeSync(path);
+  } catch {
+    // Nothing depends on it.
+  }
+}
+
+/** As {@link discard}, for a folder of ours with all that it holds. It follows no symlink. */
+export function discardTree(path: string): void {
+  try {
+    Deno.removeSync(path, { recursive: true });
   } catch {
     // Nothing depends on it.
   }

@@ -1,25 +1,31 @@
 import { probe, tagged } from "../io/system_errors.ts";
+import { release } from "../streams/socket.ts";
 import { discard } from "./publish.ts";
 import { isSameFile } from "./stamp.ts";
+import { setMode, tryLock } from "./system.ts";
 
-/** A partial file under a fixed name, which this process alone may write until it closes it. */
-export interface Claim {
+/** A partial file under a fixed name, which this process alone may write until it is disposed of. */
+export interface Claim extends Disposable {
   file: Deno.FsFile;
   info: Deno.FileInfo;
 }
+
+/** This process's own claims, which hold on a file system without locks too. */
+const claims = new Set<string>();
 
 /**
  * Opens the partial file at `path`, or makes it, and locks it. Returns `undefined` if another
  * transfer holds it. It never writes through a symlink or into a file that has a second name.
  */
 export function claim(path: string, mode: number): Claim | undefined {
+  if (claims.has(path)) return;
   for (let tries = 0; tries < 3; tries++) {
     const opened = create(path, mode) ?? reopen(path);
     if (!opened) continue;
     const { file, before } = opened;
     let claimed = false;
     try {
-      if (!file.tryLockSync(true)) return;
+      if (!tryLock(file)) return;
       const info = file.statSync();
       // Between our open and our lock, the last holder may have given the file its final name.
       if (before && !(isSameFile(info, before) && isSameFile(info, probe(path)))) continue;
@@ -28,7 +34,14 @@ export function claim(path: string, mode: number): Claim | undefined {
       if ((info.nlink ?? 1) > 1) discard(path);
       else {
         claimed = true;
-        return { file, info };
+        claims.add(path);
+        let held = true;
+        const dispose = () => {
+          if (held) claims.delete(path);
+          held = false;
+          release(file);
+        };
+        return { file, info, [Symbol.dispose]: dispose };
       }
     } finally {
       if (!claimed) file.close();
@@ -61,7 +74,7 @@ function reopen(path: string): Opened | undefined {
     const mode = before.mode ?? 0o600;
     if ((mode & 0o600) !== 0o600) {
       if ((before.nlink ?? 1) > 1) return void discard(path);
-      Deno.chmodSync(path, mode & 0o777 | 0o600);
+      setMode(path, mode & 0o777 | 0o600);
     }
     return { file: Deno.openSync(path, { read: true, write: true }), before };
   } catch (error) {

@@ -12,8 +12,10 @@ export function stampOf({ size, mode, mtime, ctime, dev, ino }: Deno.FileInfo): 
   return { size, mode, modified: mtime?.getTime() ?? 0, changed: ctime?.getTime() ?? 0, dev, ino };
 }
 
+export type Change = "shrank" | "grew" | "changed";
+
 /** How a file differs from its earlier stamp, or `undefined` if it does not. */
-export function changeIn(before: Stamp, info: Deno.FileInfo): string | undefined {
+export function changeIn(before: Stamp, info: Deno.FileInfo): Change | undefined {
   const now = stampOf(info);
   if (now.size !== before.size) return now.size < before.size ? "shrank" : "grew";
   const same = now.modified === before.modified && now.changed === before.changed &&
@@ -21,6 +23,7 @@ export function changeIn(before: Stamp, info: Deno.FileInfo): string | undefined
   return same ? undefined : "changed";
 }
 
+/** False proves that they are two files. True proves that they are one only with an exact inode. */
 export function isSameFile(a: Deno.FileInfo, b: Deno.FileInfo | undefined): boolean {
   return a.dev === b?.dev && a.ino === b.ino;
 }

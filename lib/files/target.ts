@@ -1,7 +1,9 @@
 import { dirname, sep } from "node:path";
 import { LocalError } from "../errors.ts";
 import { attempt, cannot, probe, tagged } from "../io/system_errors.ts";
-import { discard, publishNew, syncFolder } from "./publish.ts";
+import { discard, publishNew } from "./publish.ts";
+import { descriptorOf, isKernelFile, isWindowsDevice } from "./special.ts";
+import { flush, flushFolder, setMode } from "./system.ts";
 
 /** What may be done to a file at the destination. */
 export interface WholeFileOptions {
@@ -28,6 +30,7 @@ export function alreadyExists(path: string): LocalError {
 /** Decides how `path` is to be written, or throws the reason why it may not be. */
 export function inspectTarget(path: string, { force }: WholeFileOptions): Target {
   return attempt(`write ${path}`, () => {
+    if (isWindowsDevice(path)) return { path, inPlace: true };
     if (!probe(path)) return { path, inPlace: false };
     const info = probe(path, Deno.statSync);
     if (info?.isDirectory) {
@@ -36,8 +39,11 @@ export function inspectTarget(path: string, { force }: WholeFileOptions): Target
         tagged("EISDIR", "it is a folder"),
       );
     }
-    if (info && !info.isFile) return { path, inPlace: true };
+    if (info?.isSocket) throw new LocalError(`cannot write ${path}: it is a socket`);
+    // Whoever gave us a descriptor has already decided what becomes of the bytes behind it.
+    if (info && (!info.isFile || descriptorOf(path) !== undefined)) return { path, inPlace: true };
     if (!force) throw alreadyExists(path);
+    if (info && isKernelFile(path, info)) return { path, inPlace: true };
     if (!info) return { path, inPlace: false };
     return { path: Deno.realPathSync(path), inPlace: false, mode: (info.mode ?? 0o666) & 0o777 };
   });
@@ -51,12 +57,12 @@ export async function complete(
   { force, fsync }: WholeFileOptions,
 ): Promise<boolean> {
   try {
-    if (mode !== undefined && Deno.build.os !== "windows") Deno.chmodSync(partial, mode);
-    if (fsync) await file.sync();
+    if (mode !== undefined) setMode(partial, mode);
+    if (fsync) await flush(file);
     if (force) Deno.renameSync(partial, path);
     else if (!publishNew(partial, path)) return false;
     file.close();
-    if (fsync) await syncFolder(dirname(path));
+    if (fsync) await flushFolder(dirname(path));
     return true;
   } catch (error) {
     throw cannot(`write ${path}`, error);
@@ -81,6 +87,7 @@ export function checkWritable(folder: string, name: string = folder): void {
 /** Whether a destination means "into this folder", as it does for `cp`. */
 export function meansInto(path: string): boolean {
   if (path.endsWith("/") || path.endsWith(sep)) return true;
+  if (isWindowsDevice(path)) return false;
   return attempt(`write ${path}`, () => probe(path, Deno.statSync)?.isDirectory ?? false);
 }
 
@@ -91,6 +98,7 @@ export function makeFolder(path: string): void {
 
 /** Whether writing to `path` takes the place of bytes that are stored there now. */
 export function wouldOverwrite(path: string): boolean {
+  if (isWindowsDevice(path)) return /physicaldrive|:$/i.test(path);
   const info = attempt(`write ${path}`, () => probe(path, Deno.statSync));
-  return Boolean(info?.isFile || info?.isBlockDevice);
+  return Boolean(info?.isFile ? descriptorOf(path) === undefined : info?.isBlockDevice);
 }

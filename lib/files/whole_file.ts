@@ -1,11 +1,13 @@
 import { basename, dirname, extname, join } from "node:path";
-import { fileWritable, fileWrite } from "../io/files.ts";
+import { fileWrite } from "../io/files.ts";
 import { attempt, cannot, probe } from "../io/system_errors.ts";
 import { checkOptions, checkType } from "../streams/arguments.ts";
 import { writableTo } from "../streams/byte_streams.ts";
 import { release } from "../streams/socket.ts";
 import { MAX_NAME_BYTES, shorten } from "./names.ts";
 import { discard } from "./publish.ts";
+import { descriptorOf, isWindowsDevice } from "./special.ts";
+import { flush } from "./system.ts";
 import { alreadyExists, complete, inspectTarget, type WholeFileOptions } from "./target.ts";
 
 /** A file that has its final name only once it is whole. */
@@ -52,7 +54,7 @@ export async function createWholeFile(
   checkType("path", path, "string");
   checkOptions(options, "{ force: true }");
   const target = options.numbered ? { path, inPlace: false } : inspectTarget(path, options);
-  if (target.inPlace) return await openInPlace(path);
+  if (target.inPlace) return await openInPlace(path, options);
 
   const finals = options.numbered ? freeNames(path) : undefined;
   const { file, partial } = attempt(`write ${path}`, () => {
@@ -106,13 +108,20 @@ export async function createWholeFile(
   };
 }
 
-async function openInPlace(path: string): Promise<WholeFile> {
-  const file = await Deno.open(path, { write: true }).catch((error) => {
-    throw cannot(`write ${path}`, error);
-  });
-  const writable = fileWritable(file, path);
-  const close = () => release(file);
-  return { writable, path, partialPath: undefined, discard: close, [Symbol.dispose]: close };
+async function openInPlace(path: string, { fsync }: WholeFileOptions): Promise<WholeFile> {
+  const fail = (error: unknown) => Promise.reject(cannot(`write ${path}`, error));
+  const info = isWindowsDevice(path) ? undefined : probe(path, Deno.statSync);
+  // Opening a descriptor by its name starts a file over, though the shell was told `>>`.
+  const append = Boolean(info?.isFile) && descriptorOf(path) !== undefined;
+  const file = await Deno.open(path, { write: true, append }).catch(fail);
+  const abort = () => release(file);
+  const close = async () => {
+    // A disk reports that it could not be written only when it is flushed.
+    if (fsync || info?.isBlockDevice) await flush(file).catch(fail);
+    file.close();
+  };
+  const writable = writableTo({ write: fileWrite(file, path), close, abort });
+  return { writable, path, partialPath: undefined, discard: abort, [Symbol.dispose]: abort };
 }
 
 /** An earlier attempt's partial file is never reused: it may be the only copy of those bytes. */

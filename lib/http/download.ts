@@ -8,12 +8,12 @@ import {
   TimeoutError,
   TruncatedError,
 } from "../errors.ts";
+import { checkRuntime, errnoOf } from "../files/system.ts";
 import { inspectTarget, makeFolder, meansInto, type WholeFileOptions } from "../files/target.ts";
 import { createWholeFile } from "../files/whole_file.ts";
 import { copy } from "../io/copy.ts";
 import { toWritable } from "../io/ends.ts";
 import { checkSha256, newSha256 } from "../io/sha256.ts";
-import { errnoOf } from "../io/system_errors.ts";
 import { checkCount, checkLimit, checkOptions } from "../streams/arguments.ts";
 import { writableTo } from "../streams/byte_streams.ts";
 import type { ByteTarget } from "../streams/ends.ts";
@@ -115,6 +115,7 @@ export async function download(
   options: DownloadOptions = {},
 ): Promise<DownloadResult> {
   checkOptions(options, "{ force: true }");
+  checkRuntime();
   const target = typeof output === "string" ? output : toWritable(output);
   return await new Download(httpUrl(url), target, options).run();
 }
@@ -189,7 +190,8 @@ class Download {
         this.#store = new FileDownload(target, key, this.#options);
         return;
       }
-      output = (await abortable(createWholeFile(output), this.#options.signal)).writable;
+      output =
+        (await abortable(createWholeFile(output, this.#options), this.#options.signal)).writable;
     }
     this.#store = new StreamDownload(output, this.#hashed ? await newSha256() : undefined);
   }

@@ -8,7 +8,7 @@ import { basename, dirname, join } from "node:path";
 import { LocalError, NetworkError } from "../errors.ts";
 import { workingName } from "../files/names.ts";
 import { discard } from "../files/publish.ts";
-import { claim } from "../files/resumable_file.ts";
+import { type Claim, claim } from "../files/resumable_file.ts";
 import { alreadyExists, complete, type Target, type WholeFileOptions } from "../files/target.ts";
 import { sha256Of } from "../io/sha256.ts";
 import { StreamOutput } from "../io/stream_output.ts";
@@ -39,6 +39,7 @@ export class FileDownload implements DownloadStore {
   readonly #key: string | undefined;
   readonly #partial: string;
   readonly #about: string;
+  readonly #claim: Claim;
   readonly #file: Deno.FsFile;
 
   /**
@@ -56,6 +57,7 @@ export class FileDownload implements DownloadStore {
     this.#about = beside(`${kind}.json`);
     const claimed = this.#attempt(() => claim(this.#partial, target.mode ?? 0o666));
     if (!claimed) throw new LocalError(`cannot write ${path}: another download is writing it`);
+    this.#claim = claimed;
     this.#file = claimed.file;
     this.edition = claimed.info.size > 0 ? this.#recall() : undefined;
     // A whole body that never got its name still has its last byte to ask for, as proof.
@@ -92,13 +94,14 @@ export class FileDownload implements DownloadStore {
   async commit(): Promise<void> {
     const named = await complete(this.#file, this.#partial, this.#target, this.#options);
     if (!named) throw alreadyExists(this.#target.path);
+    release(this.#claim);
     discard(this.#about);
   }
 
   abandon(_reason: unknown, { resumable }: { resumable: boolean }): string | undefined {
     if (this.size === 0 || !resumable) discard(this.#about);
     if (this.size === 0) discard(this.#partial);
-    release(this.#file);
+    release(this.#claim);
     return this.size > 0 ? this.#partial : undefined;
   }
 

@@ -8,6 +8,14 @@ import { attempt, cannot } from "./system_errors.ts";
  * (a pipe, a terminal, a device) can block for ever, so it is asynchronous.
  */
 
+function isRegular(file: Deno.FsFile): boolean {
+  try {
+    return file.statSync().isFile;
+  } catch {
+    return false; // A device of Windows cannot be examined.
+  }
+}
+
 function failure(action: string): (error: unknown) => never {
   return (error) => {
     throw cannot(action, error);
@@ -18,7 +26,7 @@ function failure(action: string): (error: unknown) => never {
 export function fileReadable(file: Deno.FsFile, name = "the file"): ReadableStream<Uint8Array> {
   const action = `read ${name}`;
   return readableFrom({
-    read: attempt(action, () => file.statSync().isFile)
+    read: isRegular(file)
       ? (buffer) => attempt(action, () => file.readSync(buffer))
       : (buffer) => file.read(buffer).catch(failure(action)),
     finish: () => release(file),
@@ -27,7 +35,7 @@ export function fileReadable(file: Deno.FsFile, name = "the file"): ReadableStre
 
 export function fileWrite(file: Deno.FsFile, name: string): Sink["write"] {
   const action = `write ${name}`;
-  return attempt(action, () => file.statSync().isFile)
+  return isRegular(file)
     ? (bytes) => attempt(action, () => file.writeSync(bytes))
     : (bytes) => file.write(bytes).catch(failure(action));
 }

@@ -62,14 +62,23 @@ export class Sha256Stream extends TransformStream<Uint8Array, Uint8Array<ArrayBu
   }
 }
 
-/** The digest of a whole regular file, in hex. Moves the file's position to its end. */
-export async function sha256Of(file: Deno.FsFile, signal?: AbortSignal): Promise<string> {
+/** The digest of the first `length` bytes of a regular file, in hex. Moves the file's position. */
+export async function sha256Of(
+  file: Deno.FsFile,
+  signal?: AbortSignal,
+  length = Infinity,
+): Promise<string> {
   const hash = await newSha256();
   const buffer = new Uint8Array(Math.min(file.statSync().size + 1, 1024 * 1024));
   file.seekSync(0, Deno.SeekMode.Start);
-  for (let count: number; (count = readFully(file, buffer)) > 0; await shareTurn()) {
-    signal?.throwIfAborted();
+  for (
+    let count: number;
+    length > 0 && (count = readFully(file, buffer.subarray(0, length))) > 0;
+    length -= count
+  ) {
     hash.update(buffer.subarray(0, count));
+    await shareTurn();
+    signal?.throwIfAborted();
   }
   return hash.digest("hex");
 }

@@ -1,13 +1,6 @@
 import { causeOf, LocalError, SluiceError } from "../errors.ts";
 
-/** The error's `ENOSPC`-style name, where the system gave one. */
-export function errnoOf(error: unknown): string | undefined {
-  if (error instanceof SluiceError) return errnoOf(error.cause);
-  const code = (error as { code?: unknown } | undefined)?.code;
-  return typeof code === "string" ? code : undefined;
-}
-
-/** Error options that give {@link errnoOf} a name of our own, for which the command has advice. */
+/** Error options that give `errnoOf` a name of our own, for which the command has advice. */
 export function tagged(code: string, message = code): ErrorOptions {
   return { cause: Object.assign(new Error(message), { code }) };
 }

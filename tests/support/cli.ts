@@ -9,11 +9,19 @@ export const ROOT = Deno.realPathSync(`${import.meta.dirname}/../..`);
  */
 export function start(
   args,
-  { input = "", permissions = ["-A"], root = ROOT, through = [], env, ...options } = {},
+  {
+    input = "",
+    permissions = ["-A"],
+    deno = Deno.execPath(),
+    root = ROOT,
+    through = [],
+    env,
+    ...options
+  } = {},
 ) {
-  const child = new Deno.Command(through[0] ?? Deno.execPath(), {
+  const child = new Deno.Command(through[0] ?? deno, {
     args: [
-      ...through.length > 0 ? [...through.slice(1), Deno.execPath()] : [],
+      ...through.length > 0 ? [...through.slice(1), deno] : [],
       "run",
       "--quiet",
       "--no-prompt",

@@ -3,10 +3,21 @@
 import assert from "node:assert/strict";
 import { greeting } from "../../lib/net/greeting.ts";
 import { BLOCK_BYTES } from "../../lib/transfer/protocol/messages.ts";
+import { SourceFile } from "../../lib/transfer/send/source_file.ts";
+import { interceptFileCalls } from "../support/file_calls.ts";
 import { send } from "../../mod.ts";
 import { collector, join, manual, noise, settle } from "../support/bytes.ts";
 import { namesIn, plant, survey, tempFolder } from "../support/system.ts";
-import { hello, messagesIn, OK, packetOf, play, script, transfer } from "../support/transfer.ts";
+import {
+  hello,
+  messagesIn,
+  offer,
+  OK,
+  packetOf,
+  play,
+  script,
+  transfer,
+} from "../support/transfer.ts";
 
 Deno.test("a file that appears during the transfer is not replaced", async () => {
   using temp = tempFolder();
@@ -29,10 +40,13 @@ Deno.test("two transfers cannot build a link that leads outside", async () => {
 });
 
 Deno.test("the tail of a longer partial file is dropped, wherever the new one ends", async () => {
-  for (const size of [0, 5, BLOCK_BYTES, BLOCK_BYTES + 5]) {
+  for (const size of [0, 5, 7, BLOCK_BYTES, BLOCK_BYTES + 5]) {
     using temp = tempFolder();
     plant(temp.path, { f: noise(size), "out/.f.sluice-v1.part": noise(3 * BLOCK_BYTES) });
-    assert.deepEqual((await transfer([temp.at("f")], temp.at("out"))).codes, OK);
+    const source = size === 7
+      ? { name: "f", stream: new Blob([noise(size)]).stream() }
+      : temp.at("f");
+    assert.deepEqual((await transfer([source], temp.at("out"))).codes, OK);
     assert.deepEqual([namesIn(temp.at("out")), Deno.readFileSync(temp.at("out/f"))], [
       ["f"],
       noise(size),
@@ -152,4 +166,83 @@ Deno.test("kept bytes that are not used are reported, with the reason", async ()
     });
     assert.match(warnings.join(), pattern);
   }
+});
+
+Deno.test("a link replaces nothing without force, is sent once, and is not followed for ever", async () => {
+  const chain = Array.from({ length: 70 }, (_, index) => [`l${index}`, { link: `l${index + 1}` }]);
+  for (
+    const [entries, pattern] of [
+      [[["mine", { link: "x" }]], /mine: a different file is in the way/],
+      [[["d", null], ["d/l", { link: "x" }], ["d/l", { link: "y" }]], /d\/l: its name collides/],
+      [chain, /l0: the symlink leads outside/],
+    ]
+  ) {
+    using temp = tempFolder();
+    plant(temp.path, { mine: "mine" });
+    assert.match((await play(script(entries), { output: temp.path })).error.message, pattern);
+    assert.equal(survey(temp.path).mine, "mine");
+  }
+});
+
+Deno.test("a file that is sent twice, or under a name that only the inode shows to be the same, is kept", async () => {
+  for (const second of ["d/a", "d/alias"]) {
+    using temp = tempFolder();
+    using _calls = interceptFileCalls(({ args }, proceed) =>
+      proceed(args.map((arg) => arg?.replace?.(/\/alias$/, "/a") ?? arg))
+    );
+    const { error } = await play(script([["d", null], ["d/a", "first"], [second, "second"]]), {
+      output: temp.path,
+      force: true,
+    });
+    assert.match(error.message, /collides/);
+    assert.deepEqual(survey(temp.at("d")), { a: "first" });
+  }
+});
+
+Deno.test("one file means one, of the expected size, and a digest comes whole", async () => {
+  using temp = tempFolder();
+  plant(temp.path, { there: "abc" });
+  const finish = { type: "finish", offers: 0 };
+  for (
+    const [messages, pattern] of [
+      [[finish], /exactly one file/],
+      [[offer("stream", "f"), { type: "end", id: 0, size: 0 }], /after 0 of 3 bytes/],
+      [
+        [offer("file", "there", { size: 3 }), { type: "digests", id: 0, digests: noise(31) }],
+        /part of a digest/,
+      ],
+    ]
+  ) {
+    assert.match(
+      (await play([hello(), ...messages], { output: temp.path, expectedBytes: 3 })).error.message,
+      pattern,
+    );
+  }
+  assert.deepEqual(namesIn(temp.path), ["there"]);
+});
+
+Deno.test("something else under a partial file's name is named as the cause, and left alone", async () => {
+  using temp = tempFolder();
+  plant(temp.path, { ".f.sluice-v1.part/mine": "mine" });
+  assert.match(
+    (await transfer([{ name: "f", stream: manual() }], temp.path)).receiver.error.message,
+    /something else has/,
+  );
+  assert.deepEqual(namesIn(temp.at(".f.sluice-v1.part")), ["mine"]);
+});
+
+Deno.test("a file whose size lies is skipped, not cut to that size", {
+  ignore: Deno.build.os !== "linux",
+}, async () => {
+  using temp = tempFolder();
+  const { receiver } = await transfer(["/proc/sys/kernel/random"], temp.at("out"));
+  assert.deepEqual([receiver.error.code, receiver.error.result.files], ["SKIPPED", 0]);
+});
+
+Deno.test("a file is not read in the tick of the clock in which it was written", async () => {
+  const { signal } = new AbortController();
+  assert.equal(SourceFile.settle({ stamp: { modified: Date.now() - 1000 } }, signal), undefined);
+  const modified = Date.now() + 10;
+  await SourceFile.settle({ stamp: { modified } }, signal);
+  assert.ok(Date.now() > modified);
 });

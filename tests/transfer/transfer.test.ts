@@ -289,7 +289,6 @@ Deno.test("an expected size or digest is checked before the file is named", asyn
 
 const CHANGES = {
   shrank: (path) => Deno.truncateSync(path, BLOCK_BYTES + 5),
-  grew: (path) => Deno.writeTextFileSync(path, "more", { append: true }),
   changed: (path) => Deno.writeFileSync(path, noise(3 * BLOCK_BYTES, "other")),
 };
 

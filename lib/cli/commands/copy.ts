@@ -1,6 +1,8 @@
 import { basename, join } from "node:path";
 import { LocalError } from "../../errors.ts";
+import { isWindowsDevice } from "../../files/special.ts";
 import { isSameFile } from "../../files/stamp.ts";
+import { isExactInode, portableMode } from "../../files/system.ts";
 import { makeFolder, meansInto } from "../../files/target.ts";
 import { attempt, probe } from "../../io/system_errors.ts";
 import type { Context } from "../context.ts";
@@ -9,21 +11,24 @@ import { copyChecked, openInput, openOutput, proofOf, shownOutput } from "../str
 import { UsageError } from "../usage.ts";
 
 export async function run(context: Context): Promise<void> {
-  const { operands: [source, given], report, signal } = context;
+  const { operands: [source, given], report } = context;
   report.stdoutTaken = given === "-";
   const into = given !== "-" && meansInto(given);
   if (into && source === "-") throw new UsageError(`stdin has no name: give one in ${given}`);
-  const input = await openInput(source, signal);
+  const input = await openInput(source, context);
   if (into) makeFolder(given);
   const destination = into ? join(given, basename(source)) : given;
-  if (input.info && destination !== "-") {
+  if (input.info && destination !== "-" && !isWindowsDevice(destination)) {
     const there = attempt(`write ${destination}`, () => probe(destination, Deno.statSync));
-    if (isSameFile(input.info, there)) {
+    if (
+      there && isSameFile(input.info, there) &&
+      (isExactInode(there.ino) || there.size === input.size && +there.mtime! === +input.info.mtime!)
+    ) {
       throw new LocalError(`${source} and ${destination} are the same file`);
     }
   }
 
-  const mode = input.info?.mode ? input.info.mode & 0o777 : undefined;
+  const mode = input.info && portableMode(input.info.mode, { folder: false });
   const output = await openOutput(destination, context, mode);
   const job = new Job(report);
   const result = await copyChecked(input, output, job, context);

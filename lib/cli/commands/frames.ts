@@ -38,7 +38,7 @@ export async function run(context: Context): Promise<void> {
   const folder = flags.output;
   if (folder === "-") throw new UsageError("the output must be a folder");
   if (folder === undefined) forbid(flags, ["force"], "needs -o");
-  const { readable } = await openInput(path, signal);
+  const { readable } = await openInput(path, context);
   if (folder !== undefined) makeFolder(folder);
 
   let [frames, bytes] = [0, 0];

@@ -1,5 +1,6 @@
 import { CutError, NetworkError } from "../../errors.ts";
 import { isPlainName } from "../../files/names.ts";
+import { isStreamed } from "../../files/special.ts";
 import { stdinReadable } from "../../io/files.ts";
 import { Sha256Stream } from "../../io/sha256.ts";
 import { formatAddress } from "../../net/address.ts";
@@ -34,27 +35,35 @@ export async function run(context: Context): Promise<void> {
 
 async function fileSender(context: Context): Promise<Handler> {
   const { flags, operands, signal } = context;
-  const { name = "stdin" } = flags;
-  const piped = operands.filter((path) => path === "-").length;
-  if (piped > 1) throw new UsageError("stdin can be sent only once");
-  if (piped === 0) forbid(flags, ["name"], "names stdin, so it needs -");
-  if (piped < operands.length) {
+  if (operands.filter((path) => path === "-").length > 1) {
+    throw new UsageError("stdin can be sent only once");
+  }
+  // This also refuses a missing source, before any connection is made.
+  const streams = operands.filter((path) => path === "-" || isStreamed(path));
+  const single = streams.length === 1 || streams.includes("-");
+  if (!single) forbid(flags, ["name"], "names stdin, a pipe or a device, so it needs exactly one");
+  if (streams.length < operands.length || streams.length > 1) {
     forbid(
       flags,
       ["max-size", "expect-size", "expect-sha256"],
-      "works here for - or --raw; for files, give it to the receiver",
+      "works here for one stream, or --raw; for files, give it to the receiver",
     );
   }
-  if (!isPlainName(name)) throw new UsageError(`--name: "${name}" is not a file name`);
-  const [{ send }, { rootOf }] = await Promise.all([
+  if (!isPlainName(flags.name ?? "stdin")) {
+    throw new UsageError(`--name: "${flags.name}" is not a file name`);
+  }
+  const [{ send }, { rootOf, streamAt }] = await Promise.all([
     import("../../transfer/send/sender.ts"),
     import("../../transfer/send/walk.ts"),
   ]);
-  const sources = operands.map((path) =>
-    path === "-" ? { name, stream: checkedStdin(context) } : path
-  );
-  // A missing source is refused before any connection is made.
-  for (const source of sources) if (typeof source === "string") rootOf(source);
+  const sources = operands.map((path) => {
+    if (!streams.includes(path)) return rootOf(path) && path;
+    const { name, stream, size } = path === "-"
+      ? { name: "stdin", stream: stdinReadable(), size: undefined }
+      : streamAt(path);
+    const renamed = path === "-" || streams.length === 1;
+    return { name: renamed && flags.name || name, stream: checked(stream, context), size };
+  });
 
   return async (peer) => {
     const job = new Job(context.report);
@@ -74,13 +83,15 @@ async function fileSender(context: Context): Promise<Handler> {
       },
     });
     await job.transfer(sending, () => ({ verb: "Sent", where: `to ${formatAddress(peer)}` }))
-      .catch((error) => Promise.reject(withAftermath(error, { resumable: piped === 0 })));
+      .catch((error) => Promise.reject(withAftermath(error, { resumable: streams.length === 0 })));
   };
 }
 
-function checkedStdin({ flags }: Context): ReadableStream<Uint8Array> {
+function checked(
+  stream: ReadableStream<Uint8Array>,
+  { flags }: Context,
+): ReadableStream<Uint8Array> {
   const { "max-size": most, "expect-size": size, "expect-sha256": digest } = flags;
-  let stream = stdinReadable();
   if (most !== undefined) stream = stream.pipeThrough(new ByteLimitStream(most));
   if (size !== undefined) stream = stream.pipeThrough(new ExactLengthStream(size));
   return digest === undefined ? stream : stream.pipeThrough(new Sha256Stream({ expected: digest }));
@@ -92,7 +103,7 @@ async function rawSender(context: Context): Promise<Handler> {
   if (others.length > 0) {
     throw new UsageError("--raw sends one file, as it has no way to separate more");
   }
-  const input = await openInput(path, context.signal);
+  const input = await openInput(path, context);
 
   return async (peer) => {
     const { readable, writable } = peer;

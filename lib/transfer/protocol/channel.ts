@@ -10,9 +10,10 @@ import {
   TruncatedError,
 } from "../../errors.ts";
 import { printable } from "../../files/names.ts";
+import { errnoOf } from "../../files/system.ts";
 import { Driver } from "../../framing/driver.ts";
 import { type Packet, PacketDecoder } from "../../framing/packets.ts";
-import { errnoOf, tagged } from "../../io/system_errors.ts";
+import { tagged } from "../../io/system_errors.ts";
 import { greetingDue, readGreeting } from "../../net/greeting.ts";
 import { checkPositive } from "../../streams/arguments.ts";
 import { ByteSource } from "../../streams/byte_source.ts";

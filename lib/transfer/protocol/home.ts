@@ -7,6 +7,7 @@
 
 import { createHash } from "node:crypto";
 import type { Stamp } from "../../files/stamp.ts";
+import { isExactInode } from "../../files/system.ts";
 import type { MessageOf } from "./messages.ts";
 
 /** The entry `name` of a folder, or with an empty name that folder itself. */
@@ -19,7 +20,7 @@ export type Home = Pick<MessageOf<"ready">, "changed" | "home">;
 
 /** A receiver whose output is a stream has no folder. */
 export function homeAt(folder?: Stamp, name = ""): Home {
-  const known = folder !== undefined && Number.isSafeInteger(folder.ino);
+  const known = folder !== undefined && isExactInode(folder.ino);
   return {
     changed: folder?.changed ?? 0,
     home: known ? digestOfPlace(folder, name) : new Uint8Array(),

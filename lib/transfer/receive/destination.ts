@@ -18,8 +18,9 @@ import {
   objectionTo,
   printable,
 } from "../../files/names.ts";
-import { syncFolder } from "../../files/publish.ts";
+import { isListed, isShortForm, Spellings } from "../../files/spelling.ts";
 import { stampOf } from "../../files/stamp.ts";
+import { flushFolder, isExactInode } from "../../files/system.ts";
 import { inspectTarget, makeFolder, meansInto, type WholeFileOptions } from "../../files/target.ts";
 import { attempt, cannot, probe } from "../../io/system_errors.ts";
 import { type Home, homeAt } from "../protocol/home.ts";
@@ -45,6 +46,10 @@ export interface Place {
   fresh: boolean;
   /** The name to list as written, for an entry at the top. */
   top?: string;
+  /** The user chose its name on the disk. */
+  named?: true;
+  /** The sender has used the very same name before. */
+  repeated?: boolean;
 }
 
 interface Folder {
@@ -52,6 +57,7 @@ interface Folder {
   /** Absent if the folder was skipped, and with it all that it holds. */
   disk?: string;
   fresh: boolean;
+  spellings: Spellings;
 }
 
 export class Destination {
@@ -68,7 +74,7 @@ export class Destination {
   readonly #ours = new Map<number, Set<number>>();
   #named: NamedOutput | undefined;
   #isNamedFolder = false;
-  readonly #rootNames = new Set<string>();
+  readonly #rootNames = new Spellings();
   #rootsSeen = 0;
   #held = 0;
 
@@ -102,9 +108,9 @@ export class Destination {
     if (isLonger(path, MAX_PATH_BYTES)) {
       throw new LimitError("a path", MAX_PATH_BYTES);
     }
-    if (kind === Kind.folder) trail.push({ path, fresh: false });
+    if (kind === Kind.folder) trail.push({ path, fresh: false, spellings: new Spellings() });
     if (!parent) return this.#locateRoot(name, kind);
-    return parent.disk === undefined ? undefined : below(parent.disk, name, path, parent.fresh);
+    return parent.disk === undefined ? undefined : below(parent as Required<Folder>, name, path);
   }
 
   /** Lets entries into the folder that was located last, now known to be a real folder. */
@@ -143,10 +149,10 @@ export class Destination {
 
   /**
    * Notes a file as this transfer's. Two names that differ in case, or in Unicode form, may be one
-   * name here, and only the inode shows it. A file with several names proves nothing.
+   * name here. `Spellings` knows the usual ways, and the inode hints at any other.
    */
   own({ dev, ino, nlink, isDirectory }: Deno.FileInfo): void {
-    if (ino === null || (!isDirectory && nlink !== 1)) return;
+    if (!isExactInode(ino) || (!isDirectory && nlink !== 1)) return;
     if (!this.#ours.has(dev)) this.#ours.set(dev, new Set());
     this.#ours.get(dev)!.add(ino);
   }
@@ -154,8 +160,14 @@ export class Destination {
   /** What is already at `place`. Throws if it is another entry of this same transfer. */
   occupant(place: Place): Deno.FileInfo | undefined {
     const info = probe(place.disk);
-    if (info && this.#ours.get(info.dev)?.has(info.ino!)) {
+    if (!info) return;
+    const [folder, name] = [dirname(place.disk), basename(place.disk)];
+    const ours = this.#ours.get(info.dev)?.has(info.ino!);
+    if (ours && (place.repeated || !isListed(folder, (listed) => listed === name))) {
       throw Unstorable.collision();
+    }
+    if (!place.named && isShortForm(folder, name)) {
+      throw new Unstorable("its name is the short form of another one here");
     }
     return info;
   }
@@ -187,18 +199,16 @@ export class Destination {
   /** Flushes the folder that holds the names at the top. */
   async flush(): Promise<void> {
     const folder = this.#isNamedFolder ? dirname(this.home) : this.home;
-    await syncFolder(folder).catch((error) => Promise.reject(cannot(`flush ${folder}`, error)));
+    await flushFolder(folder).catch((error) => Promise.reject(cannot(`flush ${folder}`, error)));
   }
 
   #locateRoot(name: string, kind: number): Place {
     if (++this.#rootsSeen > this.#roots) throw violation("more than it announced");
-    if (this.#rootNames.has(name)) throw Unstorable.collision();
-    this.#rootNames.add(name);
     this.hold(name);
     const output = this.#output;
     if (output !== undefined && this.#roots === 1) {
       if (kind === Kind.folder && this.#namesFolder(output, name)) {
-        return { path: name, disk: output, fresh: false, top: basename(output) };
+        return { path: name, disk: output, fresh: false, top: basename(output), named: true };
       }
       if (!this.#into) {
         if (kind === Kind.link) throw new Unstorable("the output cannot be a symlink");
@@ -206,13 +216,15 @@ export class Destination {
         this.home = dirname(disk);
         // With `force`, a rerun is not refused.
         if (!this.options.force) this.#named = new NamedOutput(output, name);
-        return { path: name, disk, fresh: false, top: basename(output) };
+        return { path: name, disk, fresh: false, top: basename(output), named: true };
       }
     }
     if (output === undefined && name.startsWith(".")) {
       throw new Unstorable("a name that starts with a dot needs an explicit output folder");
     }
-    return { ...below(this.home, name, name, false), top: name };
+    const place = below({ disk: this.home, fresh: false, spellings: this.#rootNames }, name, name);
+    if (place.repeated) throw Unstorable.collision();
+    return { ...place, top: name };
   }
 
   /** Whether `output` is the folder `name` itself, and not a folder to put it into. */
@@ -224,8 +236,20 @@ export class Destination {
   }
 }
 
-function below(folder: string, name: string, path: string, fresh: boolean): Place {
+function below(
+  { disk: folder, fresh, spellings }: Omit<Required<Folder>, "path">,
+  name: string,
+  path: string,
+): Place {
   const objection = objectionTo(name);
   if (objection) throw new Unstorable(objection);
-  return { path, disk: folder.endsWith(sep) ? folder + name : folder + sep + name, fresh };
+  const twin = spellings.add(folder, name);
+  const repeated = twin === name;
+  if (twin !== undefined && !repeated) throw Unstorable.collision(twin);
+  return {
+    path,
+    disk: folder.endsWith(sep) ? folder + name : folder + sep + name,
+    fresh,
+    repeated,
+  };
 }

@@ -1,9 +1,10 @@
 import { discard, publishNew } from "../../files/publish.ts";
 import { type Claim, claim } from "../../files/resumable_file.ts";
+import { flush, nicety, setMode } from "../../files/system.ts";
 import { writeFully } from "../../io/files.ts";
 import { sha256Of } from "../../io/sha256.ts";
 import { release } from "../../streams/socket.ts";
-import { type Attributes, setMode, whereAllowed } from "./attributes.ts";
+import type { Attributes } from "./attributes.ts";
 import type { Destination, Place } from "./destination.ts";
 import { Unstorable } from "./unstorable.ts";
 
@@ -60,9 +61,9 @@ export class FileStore implements Store {
   write(bytes: Uint8Array, offset: number): void {
     const { file } = this.#claim;
     if (offset !== this.#position) file.seekSync(offset, Deno.SeekMode.Start);
+    writeFully(file, bytes);
     this.#position = offset + bytes.length;
     this.#size = Math.max(this.#size, this.#position);
-    writeFully(file, bytes);
   }
 
   sha256(signal: AbortSignal): Promise<string> {
@@ -74,9 +75,9 @@ export class FileStore implements Store {
     if (this.#attributes) {
       const { mode, time } = this.#attributes;
       if (((info.mode ?? 0) & 0o7777) !== mode) setMode(this.#partial, mode);
-      whereAllowed(() => file.utimeSync(time, time));
+      nicety(() => file.utimeSync(time, time));
     }
-    return this.#destination.options.fsync ? file.sync().then(() => this.#name()) : this.#name();
+    return this.#destination.options.fsync ? flush(file).then(() => this.#name()) : this.#name();
   }
 
   abandon(_reason: unknown, { keep }: { keep: boolean }): string | undefined {
@@ -105,6 +106,6 @@ export class FileStore implements Store {
 
   #close(): void {
     this.#closed = true;
-    release(this.#claim.file);
+    release(this.#claim);
   }
 }

@@ -1,7 +1,8 @@
 import { mayWorkBeside } from "../../files/names.ts";
-import { discard, syncFolder } from "../../files/publish.ts";
+import { discard } from "../../files/publish.ts";
+import { flushFolder, setMode, setTime } from "../../files/system.ts";
 import { attempt, cannot, probe } from "../../io/system_errors.ts";
-import { type Attributes, setMode, setTime } from "./attributes.ts";
+import type { Attributes } from "./attributes.ts";
 import type { Destination, Place } from "./destination.ts";
 import { OpenFolders } from "./open_folders.ts";
 import { Unstorable } from "./unstorable.ts";
@@ -57,7 +58,7 @@ export class Folders {
   async finish(pause: () => Promise<void> | undefined): Promise<void> {
     for (const { disk, time, mode } of this.#made.reverse()) {
       if (this.#destination.options.fsync) {
-        await syncFolder(disk).catch((error) => Promise.reject(cannot(`flush ${disk}`, error)));
+        await flushFolder(disk).catch((error) => Promise.reject(cannot(`flush ${disk}`, error)));
       }
       attempt(`finish ${disk}`, () => {
         setTime(disk, time);

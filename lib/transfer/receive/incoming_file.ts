@@ -1,9 +1,10 @@
 import { discard } from "../../files/publish.ts";
 import { changeIn, isSameFile, stampOf } from "../../files/stamp.ts";
+import { setMode, setTime } from "../../files/system.ts";
 import { sha256Of } from "../../io/sha256.ts";
 import { probe } from "../../io/system_errors.ts";
 import { BLOCK_BYTES, bytesIn, type Range, violation } from "../protocol/messages.ts";
-import { type Attributes, setMode, setTime } from "./attributes.ts";
+import type { Attributes } from "./attributes.ts";
 import { Comparison } from "./comparison.ts";
 import type { Destination, Place } from "./destination.ts";
 import { FileStore, type Store } from "./file_store.ts";

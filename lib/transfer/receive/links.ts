@@ -1,16 +1,12 @@
 import { join } from "node:path";
 import { objectionTo } from "../../files/names.ts";
 import { discard } from "../../files/publish.ts";
-import { errnoOf } from "../../io/system_errors.ts";
-import { lazily } from "../../streams/waiting.ts";
-import { whereAllowed } from "./attributes.ts";
+import { errnoOf, makeLink, readLink, setLinkTime, system } from "../../files/system.ts";
 import type { Destination, Place } from "./destination.ts";
 import { Unstorable } from "./unstorable.ts";
 
 /** A chain of more links than this is not followed, and so cannot be shown to stay inside. */
 const MAX_HOPS = 64;
-
-const loadFs = lazily(() => import("node:fs"));
 
 interface Link {
   place: Place;
@@ -41,17 +37,11 @@ export class Links {
     skip: (path: string, why: Unstorable) => Promise<void> | undefined,
     pause: () => Promise<void> | undefined,
   ): Promise<void> {
-    if (this.#planned.size === 0) return;
-    // Deno's own API cannot set the time of a link, and this one takes no fraction before 1970.
-    const { default: fs } = await loadFs();
     for (const link of this.#planned.values()) {
       const { place, time } = link;
-      const settable = time.getTime() < 0 ? new Date(1000 * Math.floor(+time / 1000)) : time;
       try {
         // One that is there already may be from a run that was killed before this step.
-        if (this.#make(link).nlink === 1) {
-          whereAllowed(() => fs.lutimesSync(place.disk, settable, settable));
-        }
+        if (this.#make(link).nlink === 1) await setLinkTime(place.disk, time);
       } catch (error) {
         await skip(place.path, Unstorable.from(error, place.disk));
       }
@@ -62,19 +52,21 @@ export class Links {
   /** Makes the link, unless the same one is there already. */
   #make({ place, target }: Link): Deno.FileInfo {
     const destination = this.#destination;
-    if (!this.#staysInside(destination.stepsTo(place).slice(0, -1), target)) {
+    const steps = destination.stepsTo(place).slice(0, -1);
+    if (!this.#staysInside(steps, target)) {
       throw new Unstorable("the symlink leads outside the destination");
     }
+    const kind = { toFolder: Object(look(join(destination.home, ...steps))).isDirectory === true };
     const occupant = destination.occupant(place);
-    if (occupant?.isSymlink && Deno.readLinkSync(place.disk) === target) return occupant;
+    if (occupant?.isSymlink && readLink(place.disk) === target) return occupant;
     if (occupant) {
       destination.checkReplaceable(occupant);
       const partial = destination.partialOf(place, "link");
       discard(partial);
-      Deno.symlinkSync(target, partial);
+      makeLink(target, partial, kind);
       Deno.renameSync(partial, place.disk);
     } else {
-      Deno.symlinkSync(target, place.disk);
+      makeLink(target, place.disk, kind);
     }
     const info = Deno.lstatSync(place.disk);
     destination.own(info);
@@ -83,7 +75,8 @@ export class Links {
   }
 
   /**
-   * Follows `target` from the folder at `steps`, as the system will once all the links are made.
+   * Follows `target` from the folder at `steps`, as the system will once all the links are made,
+   * and leaves `steps` at where it leads.
    * `..` is allowed only out of a real folder, which no receiver ever replaces: after a link, or a
    * name that is not there yet, it could come to mean anything.
    */
@@ -100,13 +93,13 @@ export class Links {
           if (!solid || steps.pop() === undefined) return false;
           continue;
         }
-        if (Deno.build.os === "windows" && objectionTo(name)) return false;
+        if (system.os === "windows" && objectionTo(name)) return false;
         const key = [...steps, name].join("/");
         const info = look(join(home, key));
         if (info === "hidden") return false;
         solid &&= info?.isDirectory ?? false;
         const planned = !info || (force && !info.isDirectory) ? this.#planned.get(key) : undefined;
-        const next = planned?.target ?? (info?.isSymlink && Deno.readLinkSync(join(home, key)));
+        const next = planned?.target ?? (info?.isSymlink && readLink(join(home, key)));
         // A link that is met while it is being followed is a loop, and leads nowhere.
         if (!next || following.has(key)) {
           steps.push(name);

@@ -33,7 +33,8 @@ export class OpenFolders {
     if (this.has(path) || !mayWorkBeside(this.#list)) return;
     const line = JSON.stringify(path);
     this.#paths.add(line);
-    using file = claim(this.#list, 0o600)?.file;
+    using claimed = claim(this.#list, 0o600);
+    const file = claimed?.file;
     file?.seekSync(0, Deno.SeekMode.End);
     // The line break comes first, in case an earlier run was killed in the middle of a line.
     if (file) writeFully(file, new TextEncoder().encode(`\n${line}`));

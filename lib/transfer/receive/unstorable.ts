@@ -1,9 +1,30 @@
 import { causeOf, SluiceError } from "../../errors.ts";
-import { cannot, errnoOf } from "../../io/system_errors.ts";
+import { errnoOf } from "../../files/system.ts";
+import { cannot } from "../../io/system_errors.ts";
 
 /** Failures that are about one name. Any other, such as a full disk, would hit the next file too. */
 const ABOUT_ONE_ENTRY = new Set(
-  ["EACCES", "EPERM", "ENAMETOOLONG", "EINVAL", "EILSEQ", "ENOENT", "ENOTSUP", "EMLINK", "EEXIST"],
+  [
+    "EACCES",
+    "EPERM",
+    "ENAMETOOLONG",
+    "EINVAL",
+    "EILSEQ",
+    "ENOENT",
+    "ENOTSUP",
+    "EMLINK",
+    "EEXIST",
+    "ENOSYS",
+    "EFBIG",
+    "EOVERFLOW",
+    "EBUSY",
+    "ETXTBSY",
+    "EISDIR",
+    "ENOTDIR",
+    "ENOTEMPTY",
+    "ELOOP",
+    "EOTHER",
+  ],
 );
 
 /** This entry cannot be stored, but the transfer can go on. The sender is told the message. */
@@ -15,8 +36,9 @@ export class Unstorable extends Error {
     return Object.assign(new Unstorable(reason), { conflict: true });
   }
 
-  static collision(): Unstorable {
-    return new Unstorable("its name collides with that of another entry");
+  static collision(other?: string): Unstorable {
+    const what = other === undefined ? "that of another entry" : `"${other}" on this file system`;
+    return new Unstorable(`its name collides with ${what}`);
   }
 
   static inTheWay({ isFile, isDirectory, isSymlink }: Deno.FileInfo): Unstorable {
@@ -34,6 +56,9 @@ export class Unstorable extends Error {
     const errno = errnoOf(error);
     if (errno === undefined || error instanceof SluiceError) throw error;
     if (!ABOUT_ONE_ENTRY.has(errno)) throw cannot(`write ${disk}`, error);
-    return new Unstorable(`cannot store it: ${causeOf(error)}`);
+    const lacking = errno === "ENOSYS" || errno === "ENOTSUP";
+    return new Unstorable(
+      `cannot store it: ${lacking ? "the file system does not support that" : causeOf(error)}`,
+    );
   }
 }

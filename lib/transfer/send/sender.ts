@@ -1,5 +1,7 @@
 import { createHash } from "node:crypto";
-import { LimitError } from "../../errors.ts";
+import { CorruptError, LimitError, TruncatedError } from "../../errors.ts";
+import { portableMode } from "../../files/system.ts";
+import { grewBeyond } from "../../files/witness.ts";
 import { checkOptions, describeValue } from "../../streams/arguments.ts";
 import { ByteSource } from "../../streams/byte_source.ts";
 import type { Duplex } from "../../streams/byte_streams.ts";
@@ -45,6 +47,7 @@ interface Offered {
   /** How many of its bytes the progress has counted. */
   counted: number;
   sha256?: string;
+  grew?: boolean;
 }
 
 /** How many offers are made, or answers served, before it is the turn of the other. */
@@ -227,6 +230,7 @@ class Sender {
         if (this.#offers === MAX_ENTRIES) {
           throw new LimitError("the transfer", MAX_ENTRIES, "entries");
         }
+        if (entry.kind === "file") await SourceFile.behold(entry, this.#channel.signal);
         this.#offered.set(this.#offers++, { entry, waiting: true, counted: 0 });
         this.#offeredBytes += sizeOf(entry);
         await this.#send(offerOf(entry));
@@ -247,7 +251,7 @@ class Sender {
         if (this.#options.sha256) offered.sha256 ??= createHash("sha256").digest("hex");
         if (entry.kind === "file") this.#deliver(offered, "present", entry.stamp.size);
       } else if (answer.type === "want" && entry.kind === "stream") {
-        await this.#sendStream(id, offered, entry.stream);
+        await this.#sendStream(id, offered, entry.stream, entry.size);
       } else if (answer.type !== "decline") {
         if (entry.kind !== "file") throw violation(`a request for the bytes of a ${entry.kind}`);
         await SourceFile.settle(entry, this.#channel.signal);
@@ -277,7 +281,7 @@ class Sender {
       this.#ledger.checked(block.length);
       if (offset + BLOCK_BYTES >= length) {
         if (this.#options.sha256) offered.sha256 = await file.sha256(this.#channel.signal);
-        file.verify();
+        offered.grew = await file.verify(this.#channel.signal);
         offered.waiting = true;
       }
       await this.#send({ type: "digests", id, digests });
@@ -304,12 +308,17 @@ class Sender {
       }
     }
     if (this.#options.sha256) offered.sha256 ??= await file.sha256(this.#channel.signal);
-    file.verify();
+    offered.grew = await file.verify(this.#channel.signal);
     await this.#send({ type: "end", id, size });
     this.#deliver(offered, "transferred", size);
   }
 
-  async #sendStream(id: number, offered: Offered, stream: ReadableStream<Uint8Array>) {
+  async #sendStream(
+    id: number,
+    offered: Offered,
+    stream: ReadableStream<Uint8Array>,
+    size?: number,
+  ) {
     const source = new ByteSource(stream, { reuse: true });
     const { buffer } = source;
     const hash = this.#options.sha256 ? createHash("sha256") : undefined;
@@ -319,7 +328,11 @@ class Sender {
       while (await abortable(source.request(1), this.#channel.signal)) {
         const { offset } = buffer;
         const bytes = buffer.take(Math.min(buffer.length, this.#piece));
+        if (buffer.offset > (size ?? Infinity)) {
+          throw new CorruptError(`${offered.entry.path} is longer than the expected ${size} bytes`);
+        }
         hash?.update(bytes);
+        offered.counted += bytes.length;
         await this.#sendBlock(id, offset, bytes, compressor);
         await this.#channel.flush();
       }
@@ -327,12 +340,20 @@ class Sender {
       source.cancel(error).catch(ignore);
       throw error;
     }
+    if (buffer.offset < (size ?? 0)) {
+      throw new TruncatedError(offered.entry.path, { expected: size, received: buffer.offset });
+    }
     offered.sha256 = hash?.digest("hex");
     await this.#send({ type: "end", id, size: buffer.offset });
     this.#deliver(offered, "transferred", buffer.offset);
   }
 
-  #deliver({ entry: { path }, sha256 }: Offered, status: "transferred" | "present", bytes: number) {
+  #deliver(
+    { entry: { path }, sha256, grew }: Offered,
+    status: "transferred" | "present",
+    bytes: number,
+  ) {
+    if (grew) this.#ledger.warn(path, grewBeyond(bytes));
     this.#delivered.files++;
     this.#delivered.bytes += bytes;
     this.#ledger.record({ path, status, bytes, ...sha256 && { sha256 } });
@@ -370,7 +391,7 @@ class Sender {
   }
 
   #learnTotal(bytes: number): void {
-    if (this.#tree.roots.some(({ kind }) => kind === "stream")) return;
+    if (this.#tree.roots.some((root) => root.kind === "stream" && root.size === undefined)) return;
     this.#ledger.progress.total = this.#newTotal = bytes;
   }
 
@@ -382,7 +403,7 @@ class Sender {
 }
 
 function sizeOf(entry: Entry): number {
-  return entry.kind === "file" ? entry.stamp.size : 0;
+  return entry.kind === "file" ? entry.stamp.size : entry.kind === "stream" ? entry.size ?? 0 : 0;
 }
 
 function offerOf(entry: Offered["entry"]): MessageOf<"offer"> {
@@ -392,7 +413,7 @@ function offerOf(entry: Offered["entry"]): MessageOf<"offer"> {
   return {
     type: "offer",
     kind: Kind[entry.kind],
-    mode: (disk?.stamp.mode ?? (entry.kind === "folder" ? 0o755 : 0o644)) & 0o777,
+    mode: portableMode(disk?.stamp.mode ?? null, { folder: entry.kind === "folder" }),
     seconds,
     nanoseconds: (time - seconds * 1000) * 1e6,
     size: sizeOf(entry),

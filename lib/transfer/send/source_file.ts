@@ -1,5 +1,6 @@
 import { causeOf } from "../../errors.ts";
-import { changeIn, type Stamp } from "../../files/stamp.ts";
+import { type Change, changeIn } from "../../files/stamp.ts";
+import { Witness } from "../../files/witness.ts";
 import { readFully } from "../../io/files.ts";
 import { sha256Of } from "../../io/sha256.ts";
 import { sleep } from "../../streams/waiting.ts";
@@ -14,11 +15,11 @@ const CLOCK_STEP_MS = 20;
 /** How often a long read looks for a change, so that it does not go on in vain. */
 const BLOCKS_BETWEEN_CHECKS = 64;
 
-/** A file being read, which must still be the file that was offered. */
+/** A file being read, which must still begin with the bytes that were offered. */
 export class SourceFile implements Disposable {
   readonly #file: Deno.FsFile;
-  readonly #offered: Stamp;
-  #position = 0;
+  readonly #entry: DiskEntry;
+  #position: number | undefined = 0;
   #blocks = 0;
 
   /** A second write just after the first would not move the file's time, so wait that out. */
@@ -27,16 +28,26 @@ export class SourceFile implements Disposable {
     return Math.abs(age) < CLOCK_STEP_MS ? sleep(CLOCK_STEP_MS - age, signal) : undefined;
   }
 
-  constructor({ disk, stamp }: DiskEntry) {
-    // Opening a FIFO that has taken its place would block everything.
-    if (!reading(() => Deno.statSync(disk)).isFile) throw changed("changed");
-    this.#file = reading(() => Deno.openSync(disk));
-    this.#offered = stamp;
+  /** Called as the file is offered. One that cannot be read now is reported when it is asked for. */
+  static async behold(entry: DiskEntry, signal: AbortSignal): Promise<void> {
+    try {
+      using file = new SourceFile(entry);
+      entry.witness = await Witness.of(file.#file, entry.stamp, signal);
+    } catch {
+      signal.throwIfAborted();
+    }
   }
 
-  /** Reads the block at `offset` into `space`, which must hold a block and one byte more. */
+  constructor(entry: DiskEntry) {
+    // Opening a FIFO that has taken its place would block everything.
+    if (!reading(() => Deno.statSync(entry.disk)).isFile) throw changed("changed");
+    this.#file = reading(() => Deno.openSync(entry.disk));
+    this.#entry = entry;
+  }
+
+  /** Reads up to `most` bytes at `offset` into `space`, which must hold one byte more. */
   block(offset: number, space: Uint8Array, most = BLOCK_BYTES): Uint8Array {
-    const { size } = this.#offered;
+    const { stamp: { size }, witness } = this.#entry;
     const length = Math.min(most, size - offset);
     // Asking for one byte too many at the end finds files whose size lies, as in /proc.
     const asked = offset + length === size ? length + 1 : length;
@@ -44,25 +55,50 @@ export class SourceFile implements Disposable {
       if (offset !== this.#position) this.#file.seekSync(offset, Deno.SeekMode.Start);
       return readFully(this.#file, space.subarray(0, asked), length);
     });
-    if (count !== length) throw changed(count < length ? "shrank" : "grew");
-    this.#position = offset + length;
-    if (++this.#blocks % BLOCKS_BETWEEN_CHECKS === 0) this.verify();
+    this.#position = offset + count;
+    if (count < length) throw changed("shrank");
+    if (count > length || ++this.#blocks % BLOCKS_BETWEEN_CHECKS === 0) {
+      const change = this.#glance();
+      if (change ? change !== "grew" || !witness : count > length) throw changed(change ?? "grew");
+    }
+    witness?.saw(offset, space.subarray(0, length));
     return space.subarray(0, length);
   }
 
-  /** Throws if the file has changed since it was offered. Call it after the last read. */
-  verify(): void {
-    const change = changeIn(this.#offered, reading(() => this.#file.statSync()));
+  /** Call it after the last read. Throws if the offered bytes have changed; true if more follow them. */
+  async verify(signal: AbortSignal): Promise<boolean> {
+    const { witness } = this.#entry;
+    let change = this.#glance();
+    if (change === "grew" && witness) {
+      this.#position = undefined;
+      change = await witness.verdict(this.#file, signal).catch((error) =>
+        Promise.reject(signal.reason ?? unreadable(error))
+      );
+      if (change === "grew") return true;
+    }
     if (change) throw changed(change);
+    return false;
   }
 
   sha256(signal: AbortSignal): Promise<string> {
-    return sha256Of(this.#file, signal);
+    this.#position = undefined;
+    return sha256Of(this.#file, signal, this.#entry.stamp.size);
   }
 
   [Symbol.dispose](): void {
     this.#file.close();
   }
+
+  #glance(): Change | undefined {
+    const { stamp, witness } = this.#entry;
+    return reading(() =>
+      witness ? witness.glance(this.#file) : changeIn(stamp, this.#file.statSync())
+    );
+  }
+}
+
+function unreadable(error: unknown): Unsendable {
+  return new Unsendable(`cannot read it: ${causeOf(error)}`);
 }
 
 function changed(how: string): Unsendable {
@@ -73,6 +109,6 @@ function reading<T>(call: () => T): T {
   try {
     return call();
   } catch (error) {
-    throw new Unsendable(`cannot read it: ${causeOf(error)}`);
+    throw unreadable(error);
   }
 }

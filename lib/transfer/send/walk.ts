@@ -1,10 +1,13 @@
 import { basename, resolve, sep } from "node:path";
 import { causeOf, LocalError } from "../../errors.ts";
 import { isLonger, isPlainName } from "../../files/names.ts";
+import { isStreamed, sizeOfDisk, specialReadable } from "../../files/special.ts";
 import { type Stamp, stampOf } from "../../files/stamp.ts";
+import { readLink } from "../../files/system.ts";
+import type { Witness } from "../../files/witness.ts";
 import { toReadable } from "../../io/ends.ts";
 import { attempt } from "../../io/system_errors.ts";
-import { describeValue } from "../../streams/arguments.ts";
+import { checkCount, describeValue } from "../../streams/arguments.ts";
 import type { ByteOrigin } from "../../streams/ends.ts";
 import type { HomeTest } from "../protocol/home.ts";
 import { MAX_DEPTH, MAX_PATH_BYTES } from "../protocol/messages.ts";
@@ -15,6 +18,8 @@ export interface NamedStream {
   name: string;
   /** The content. It is left untouched if the receiver does not ask for it. */
   stream: ByteOrigin;
+  /** Its length, if known. It gives both ends a total, and any other length is an error. */
+  size?: number;
 }
 
 /** Something on the disk. `path` is its name on the wire, and `disk` its name here. */
@@ -24,11 +29,13 @@ export interface DiskEntry {
   disk: string;
   stamp: Stamp;
   target?: string;
+  /** What has been read of a file, from its offer on. */
+  witness?: Witness;
 }
 
 export type Entry =
   | DiskEntry
-  | { kind: "stream"; path: string; stream: ReadableStream<Uint8Array> }
+  | { kind: "stream"; path: string; stream: ReadableStream<Uint8Array>; size?: number }
   | { kind: "omitted"; path: string; reason: string };
 
 /** What is to be sent: a list of roots, walked afresh each time it is iterated. */
@@ -98,16 +105,31 @@ function omitted(path: string, reason: string): Entry {
   return { kind: "omitted", path, reason };
 }
 
+/** A pipe or a device that was named as a source. Inside a folder, such a thing is omitted. */
+export function streamAt(path: string): NamedStream & { stream: ReadableStream<Uint8Array> } {
+  return {
+    name: basename(path) || "stream",
+    stream: specialReadable(path),
+    size: sizeOfDisk(path),
+  };
+}
+
 export function rootOf(source: string | NamedStream): Entry {
   if (typeof source !== "string") {
     if (typeof source?.name !== "string") {
       throw new TypeError(`a source is a path or { name, stream }, not ${describeValue(source)}`);
     }
     if (isPlainName(source.name)) {
-      return { kind: "stream", path: source.name, stream: toReadable(source.stream) };
+      return {
+        kind: "stream",
+        path: source.name,
+        stream: toReadable(source.stream),
+        size: source.size && checkCount("size", source.size),
+      };
     }
     throw new RangeError(`${JSON.stringify(source.name)} is not a file name`);
   }
+  if (isStreamed(source)) return rootOf(streamAt(source));
   const info = attempt(`read ${source}`, () => Deno.statSync(source));
   const name = basename(resolve(source));
   if (name === "") throw new LocalError(`cannot send ${source}: name the folders in it instead`);
@@ -140,6 +162,6 @@ function classify(path: string, disk: string, info: Deno.FileInfo): Entry {
   const stamp = stampOf(info);
   if (info.isFile) return { kind: "file", path, disk, stamp };
   if (info.isDirectory) return { kind: "folder", path, disk, stamp };
-  if (info.isSymlink) return { kind: "link", path, disk, stamp, target: Deno.readLinkSync(disk) };
+  if (info.isSymlink) return { kind: "link", path, disk, stamp, target: readLink(disk) };
   return omitted(path, `it is a ${info.isFifo ? "FIFO" : info.isSocket ? "socket" : "device"}`);
 }

@@ -1,0 +1,86 @@
+import { readFully } from "../io/files.ts";
+import { shareTurn } from "../streams/turns.ts";
+import { lazily } from "../streams/waiting.ts";
+import { type Change, changeIn, type Stamp } from "./stamp.ts";
+
+/** A file that was written this lately may well be written again before it has been read. */
+const LIVELY_MS = 10_000;
+/** Of a quiet file, this much is enough to tell one that was rewritten before it was read. */
+const SAMPLE_BYTES = 4096;
+const STEP_BYTES = 1024 * 1024;
+
+/** It adds milliseconds to start-up. */
+const loadZlib = lazily(() => import("node:zlib"));
+/** Each read is summed without waiting in between, so one buffer serves all. */
+let scratch: Uint8Array | undefined;
+
+/**
+ * Tells a file that has only been appended to, as a log is, from one that has been rewritten. It
+ * keeps a checksum of all that was read; once the file has grown, those bytes are read again.
+ */
+export class Witness {
+  readonly #stamp: Stamp;
+  readonly #crc32: (bytes: Uint8Array, start: number) => number;
+  readonly #spans: { start: number; end: number; sum: number }[] = [];
+
+  /** Call it as soon as `stamp` is taken. It reads the start of `file`, or all of a lively one. */
+  static async of(file: Deno.FsFile, stamp: Stamp, signal?: AbortSignal): Promise<Witness> {
+    const witness = new Witness(stamp, (await loadZlib()).crc32);
+    const lively = Math.abs(Date.now() - stamp.modified) < LIVELY_MS;
+    const end = lively ? stamp.size : Math.min(stamp.size, SAMPLE_BYTES);
+    witness.#spans.push({ start: 0, end, sum: await witness.#sum(file, 0, end, signal) });
+    return witness;
+  }
+
+  constructor(stamp: Stamp, crc32: (bytes: Uint8Array, start: number) => number) {
+    this.#stamp = stamp;
+    this.#crc32 = crc32;
+  }
+
+  /** Notes bytes that were read at `offset`. */
+  saw(offset: number, bytes: Uint8Array): void {
+    if (this.#spans.at(-1)?.end !== offset) {
+      this.#spans.push({ start: offset, end: offset, sum: 0 });
+    }
+    const span = this.#spans.at(-1)!;
+    span.sum = this.#crc32(bytes, span.sum);
+    span.end += bytes.length;
+  }
+
+  /** What has become of `file` by its size and times alone. */
+  glance(file: Deno.FsFile): Change | undefined {
+    const info = file.statSync();
+    const replaced = info.dev !== this.#stamp.dev || info.ino !== this.#stamp.ino;
+    return replaced ? "changed" : changeIn(this.#stamp, info);
+  }
+
+  /** As {@link glance}, but "grew" means that all that was read is still there. It moves the position. */
+  async verdict(file: Deno.FsFile, signal?: AbortSignal): Promise<Change | undefined> {
+    const change = this.glance(file);
+    if (change !== "grew") return change;
+    for (const { start, end, sum } of this.#spans) {
+      if (await this.#sum(file, start, end, signal) !== sum) return "changed";
+    }
+    return change;
+  }
+
+  async #sum(file: Deno.FsFile, start: number, end: number, signal?: AbortSignal): Promise<number> {
+    let sum = 0;
+    file.seekSync(start, Deno.SeekMode.Start);
+    for (let at = start; at < end; at += STEP_BYTES) {
+      const bytes = (scratch ??= new Uint8Array(STEP_BYTES)).subarray(
+        0,
+        Math.min(STEP_BYTES, end - at),
+      );
+      sum = this.#crc32(bytes.subarray(0, readFully(file, bytes)), sum);
+      await shareTurn();
+      signal?.throwIfAborted();
+    }
+    return sum;
+  }
+}
+
+/** The warning for a file that only grew. */
+export function grewBeyond(size: number): string {
+  return `it grew meanwhile, so the copy has its first ${size} bytes, which did not change`;
+}
