@@ -5,7 +5,7 @@ import * as current from "../mod.ts";
 import { noise, sha256, text } from "./support/bytes.ts";
 import { assertSucceeds, listening, ROOT, sluice, start } from "./support/cli.ts";
 import { httpServer, ranged } from "./support/http.ts";
-import { namesIn, plant, run, survey, tempFolder } from "./support/system.ts";
+import { age, namesIn, plant, run, survey, tempFolder } from "./support/system.ts";
 
 const RELEASES = ["4bb6ef4"];
 const BIG = noise(6e6);
@@ -25,6 +25,7 @@ for (const commit of RELEASES) {
       using temp = tempFolder();
       plant(temp.path, { old: null, out: null });
       plant(temp.at("src"), TREE);
+      age(temp.at("src"));
       await run("tar", ["x"], { input: archive, cwd: temp.at("old") });
       await body(temp, temp.at("old"));
     });

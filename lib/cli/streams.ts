@@ -6,8 +6,10 @@
 
 import { dirname, join } from "node:path";
 import { CorruptError, LocalError } from "../errors.ts";
+import { isSparse } from "../files/holes.ts";
 import { isStreamed, sizeOfDisk } from "../files/special.ts";
 import { stampOf } from "../files/stamp.ts";
+import { portableMode } from "../files/system.ts";
 import { checkWritable, inspectTarget, makeFolder, meansInto } from "../files/target.ts";
 import { createWholeFile, type WholeFile } from "../files/whole_file.ts";
 import { grewBeyond, Witness } from "../files/witness.ts";
@@ -92,13 +94,15 @@ export function checkOutput(path: string, { flags, report }: Context): void {
   if (!target.inPlace) checkWritable(dirname(target.path), path);
 }
 
-/** Opens a file, or stdout for `-`. */
-export function openOutput(path: string, context: Context, mode?: number): Promise<Output> {
+/** Opens a file, or stdout for `-`. A new file is as private, and as sparse, as the one it is `like`. */
+export function openOutput(path: string, context: Context, like?: Deno.FileInfo): Promise<Output> {
   if (path === "-") {
     return Promise.resolve({ writable: stdoutWritable(), path, partialPath: undefined });
   }
   const { flags: { force, fsync }, signal } = context;
-  return abortable(createWholeFile(path, { force, fsync, mode }), signal);
+  const mode = like && portableMode(like.mode, { folder: false });
+  const sparse = like && (Boolean(like.isBlockDevice) || isSparse(like));
+  return abortable(createWholeFile(path, { force, fsync, mode, sparse }), signal);
 }
 
 /** Opens the output for a stream with no name. In a folder it is `received.bin`, or the next free. */

@@ -1,4 +1,6 @@
-/** What shows whether a file has changed. Thousands are held at once, so it has only numbers. */
+import { isSparse } from "./holes.ts";
+
+/** What shows whether a file has changed. Thousands are held at once, so it has no objects in it. */
 export interface Stamp {
   size: number;
   mode: number | null;
@@ -6,10 +8,13 @@ export interface Stamp {
   changed: number;
   dev: number;
   ino: number | null;
+  sparse: boolean;
 }
 
-export function stampOf({ size, mode, mtime, ctime, dev, ino }: Deno.FileInfo): Stamp {
-  return { size, mode, modified: mtime?.getTime() ?? 0, changed: ctime?.getTime() ?? 0, dev, ino };
+export function stampOf(info: Deno.FileInfo): Stamp {
+  const { size, mode, mtime, ctime, dev, ino } = info;
+  const [modified, changed] = [mtime?.getTime() ?? 0, ctime?.getTime() ?? 0];
+  return { size, mode, modified, changed, dev, ino, sparse: isSparse(info) };
 }
 
 export type Change = "shrank" | "grew" | "changed";

@@ -4,6 +4,7 @@ import { attempt, cannot, probe } from "../io/system_errors.ts";
 import { checkOptions, checkType } from "../streams/arguments.ts";
 import { writableTo } from "../streams/byte_streams.ts";
 import { release } from "../streams/socket.ts";
+import { appendSparsely } from "./holes.ts";
 import { MAX_NAME_BYTES, shorten } from "./names.ts";
 import { discard } from "./publish.ts";
 import { descriptorOf, isWindowsDevice } from "./special.ts";
@@ -28,6 +29,8 @@ export interface CreateWholeFileOptions extends WholeFileOptions {
   numbered?: boolean;
   /** Permission bits, before the umask. A replaced file keeps its own. Default: 0o666. */
   mode?: number;
+  /** Leaves holes where the bytes are zeros, if the file system can. Default: false. */
+  sparse?: boolean;
 }
 
 /**
@@ -91,8 +94,18 @@ export async function createWholeFile(
     open = false;
     partialPath = undefined;
   };
+  let size = 0;
+  const writeSparsely = (bytes: Uint8Array) => {
+    attempt(`write ${target.path}`, () => appendSparsely(file, bytes, size));
+    size += bytes.length;
+    return bytes.length;
+  };
   return {
-    writable: writableTo({ write: fileWrite(file, target.path), close, abort: abandon }),
+    writable: writableTo({
+      write: options.sparse ? writeSparsely : fileWrite(file, target.path),
+      close,
+      abort: abandon,
+    }),
     get path() {
       return finals ? target.path : path;
     },

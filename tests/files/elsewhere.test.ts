@@ -7,7 +7,7 @@ import { copy, createWholeFile, download } from "../../mod.ts";
 import { manual, noise, streamOf } from "../support/bytes.ts";
 import { interceptFileCalls } from "../support/file_calls.ts";
 import { httpServer, ranged } from "../support/http.ts";
-import { namesIn, plant, survey, tempFolder } from "../support/system.ts";
+import { age, namesIn, plant, survey, tempFolder } from "../support/system.ts";
 import { OK, play, script, transfer } from "../support/transfer.ts";
 
 /** As Deno reports the errors that it has no name for. */
@@ -62,6 +62,7 @@ for (const [name, fileSystem] of Object.entries(SYSTEMS)) {
     const source = { big: noise(6e5).toHex(), "sub/a": "A", link: { link: "big" } };
     for (const twin of TWINS.flat()) source[/dir/i.test(twin) ? `${twin}/${twin}` : twin] = twin;
     plant(temp.at("c"), source);
+    age(temp.at("c"));
     plant(temp.path, { out: null });
     const { blend = (name) => name, refused } = fileSystem;
     const lost = TWINS.filter(([a, b]) => blend(a) === blend(b));

@@ -152,3 +152,10 @@ export async function certificate(temp, name) {
   ]);
   return { cert, key, flags: ["--tls-cert", cert, "--tls-key", key] };
 }
+
+/** Gives all the files of a tree an old time, as only those are sent in packs. */
+export function age(root) {
+  for (const [name, content] of Object.entries(survey(root, { read: () => "" }))) {
+    if (content === "") Deno.utimeSync(`${root}/${name}`, 1e9, 1e9);
+  }
+}

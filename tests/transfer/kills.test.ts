@@ -4,12 +4,14 @@ import assert from "node:assert/strict";
 import { BLOCK_BYTES } from "../../lib/transfer/protocol/messages.ts";
 import { noise, sha256 } from "../support/bytes.ts";
 import { asOrdinaryUser, interceptFileCalls } from "../support/file_calls.ts";
-import { isRoot, memoryPair, plant, survey, tempFolder } from "../support/system.ts";
+import { age, isRoot, memoryPair, plant, survey, tempFolder } from "../support/system.ts";
 import { OK, transfer } from "../support/transfer.ts";
 
 const TREE = {
   "a": "A",
   "big": noise(BLOCK_BYTES + 9),
+  "c": "after the large file",
+  "group/file": "packed",
   "group/link": { link: "../a" },
   "shut/empty": "",
   "shut/inner/file": "read-only",
@@ -19,6 +21,7 @@ const MODES = {
   "shut/inner/file": 0o444,
   "shut/inner": 0o500,
   "shut": 0o555,
+  "group/file": 0o666,
   "group": 0o775,
   "": 0o555,
 };
@@ -26,6 +29,7 @@ const FULL = { full: true, read: (path) => sha256(Deno.readFileSync(path)) };
 
 function plantSource(temp) {
   plant(temp.at("src/tree"), TREE);
+  age(temp.at("src"));
   for (const [name, mode] of Object.entries(MODES)) {
     Deno.chmodSync(temp.at(`src/tree/${name}`), mode);
   }

@@ -4,7 +4,7 @@
 import assert from "node:assert/strict";
 import { BLOCK_BYTES } from "../../lib/transfer/protocol/messages.ts";
 import { dice, join, noise, sha256 } from "../support/bytes.ts";
-import { memoryPair, plant, survey, tempFolder, wire } from "../support/system.ts";
+import { age, memoryPair, plant, survey, tempFolder, wire } from "../support/system.ts";
 import { OK, transfer } from "../support/transfer.ts";
 
 const RUNS = Number(Deno.env.get("FAULTS") ?? 400);
@@ -20,6 +20,7 @@ const SOURCE = {
   same: noise(200),
   "sub/d": noise(200, "d"),
   "sub/e": noise(200, "e"),
+  zeros: new Uint8Array(300_000).with(150_000, 1),
 };
 const STARTS = [{}, {
   "tree/.big.sluice-v1.part": BIG.subarray(0, BLOCK_BYTES),
@@ -81,6 +82,7 @@ Deno.test(`${RUNS} losses, repeats and moves: no false success, wrong file or ha
   using temp = tempFolder();
   const source = temp.at("src/tree");
   plant(source, SOURCE);
+  age(source);
   const expected = survey(temp.at("src"), digests);
   const maps = [];
   for (const start of STARTS) {

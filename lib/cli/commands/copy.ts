@@ -2,7 +2,7 @@ import { basename, join } from "node:path";
 import { LocalError } from "../../errors.ts";
 import { isWindowsDevice } from "../../files/special.ts";
 import { isSameFile } from "../../files/stamp.ts";
-import { isExactInode, portableMode } from "../../files/system.ts";
+import { isExactInode } from "../../files/system.ts";
 import { makeFolder, meansInto } from "../../files/target.ts";
 import { attempt, probe } from "../../io/system_errors.ts";
 import type { Context } from "../context.ts";
@@ -28,8 +28,7 @@ export async function run(context: Context): Promise<void> {
     }
   }
 
-  const mode = input.info && portableMode(input.info.mode, { folder: false });
-  const output = await openOutput(destination, context, mode);
+  const output = await openOutput(destination, context, input.info);
   const job = new Job(report);
   const result = await copyChecked(input, output, job, context);
   const proof = proofOf(context);

@@ -4,12 +4,12 @@
  * @module
  */
 
-import { createHash } from "node:crypto";
+import { hash } from "node:crypto";
 import { constants, zstdCompressSync, zstdDecompressSync } from "node:zlib";
 import { BLOCK_BYTES, violation } from "./messages.ts";
 
 export function digestOf(block: Uint8Array): Uint8Array {
-  return createHash("sha256").update(block).digest();
+  return hash("sha256", block, "buffer");
 }
 
 /** The most blocks that are passed over after one that did not shrink. */

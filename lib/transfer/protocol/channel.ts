@@ -20,6 +20,7 @@ import { ByteSource } from "../../streams/byte_source.ts";
 import type { Duplex } from "../../streams/byte_streams.ts";
 import { produce } from "../../streams/pull_transform.ts";
 import { brokenConnection } from "../../streams/socket.ts";
+import { shareTurn } from "../../streams/turns.ts";
 import { abortable, follow, ignore, linger, within } from "../../streams/waiting.ts";
 import { held, receiverHello } from "./hold.ts";
 import { DEFAULT_TIMEOUT_MS, heartbeatInterval, toldTimeout, Watchdog } from "./liveness.ts";
@@ -67,6 +68,7 @@ export class Channel {
   #heartbeat: ReturnType<typeof setInterval> | undefined;
   #greeted = false;
   #sequence: Sequence | undefined;
+  #haves: MessageOf<"haves"> | undefined;
   #succeeded = false;
   #finished = false;
   #peerFailed = false;
@@ -127,19 +129,45 @@ export class Channel {
     return ((this.features ?? 0) & Feature[feature]) !== 0;
   }
 
+  /** Gathers an answer, for a task that flushes soon. A run of `have`s becomes one message. */
+  gather(message: Message): void {
+    this.signal.throwIfAborted();
+    const haves = this.#haves;
+    if (message.type === "have" && haves && message.id === haves.id + haves.count) {
+      return void haves.count++;
+    }
+    this.#endRun();
+    if (message.type === "have" && this.uses("packs")) {
+      this.#haves = { type: "haves", id: message.id, count: 1 };
+    } else this.outbox.add(message);
+  }
+
   /** Gathers a message. Await the result before the next. */
   send(message: Message): Promise<void> | undefined {
-    this.signal.throwIfAborted();
-    this.outbox.add(message);
+    this.gather(message);
     return this.outbox.full ? this.flush() : undefined;
   }
 
+  /** As {@link send}, for a busy loop. */
+  sendInTurn(message: Message): Promise<void> | undefined {
+    return this.send(message) ?? this.pause();
+  }
+
+  /** At the end of each turn, what is gathered leaves and the rest of the program runs. */
+  readonly pause = (): Promise<void> | undefined => shareTurn()?.then(() => this.flush());
+
   flush(): Promise<void> | undefined {
+    this.#endRun();
     if (this.outbox.empty) return;
     const flushed = abortable(this.outbox.flush(), this.signal);
     // A sender always reads. A receiver may be slow, and then its heartbeats speak for it.
     if (this.#role === "sender") return flushed;
     return within(flushed, this.#timeout, "the sender read nothing");
+  }
+
+  #endRun(): void {
+    if (this.#haves) this.outbox.add(this.#haves);
+    this.#haves = undefined;
   }
 
   async #listen(handler: Handler): Promise<void> {

@@ -13,6 +13,8 @@ import { getUint, putUint } from "../../streams/bytes.ts";
 export const BLOCK_BYTES = 512 * 1024;
 /** The smallest pieces that a receiver may ask for. */
 export const MIN_PIECE_BYTES = 32 * 1024;
+/** The longest run in one `zeros`. */
+export const MAX_ZEROS = 64 * 1024 * 1024;
 export const MAX_PAYLOAD_BYTES = BLOCK_BYTES + 1024;
 export const PACKET_MAGIC = "SL";
 export const DIGEST_BYTES = 32;
@@ -32,6 +34,9 @@ export const Feature = {
   numbered: 1 << 16,
   /** `queued`, `ready` and `thanks`, and data in pieces smaller than a block. */
   courtesies: 1 << 17,
+  zeros: 1 << 18,
+  /** `pack`, `fresh` and `haves`. */
+  packs: 1 << 19,
 } as const;
 
 export const ALL_FEATURES: number = Object.values(Feature).reduce(
@@ -86,6 +91,8 @@ const MESSAGES = {
   end: [22, { id: "u32", size: "u64" }],
   abandon: [23, { id: "u32", reason: "text" }],
   finish: [24, { offers: "u32" }],
+  zeros: [25, { id: "u32", offset: "u64", length: "u32", hole: "u8" }],
+  pack: [26, { filled: "u8", compressed: "u8", entries: "rest" }],
   // From the receiver.
   want: [32, { id: "u32", ranges: "ranges" }],
   check: [33, { id: "u32", length: "u64" }],
@@ -94,6 +101,8 @@ const MESSAGES = {
   skipped: [36, { conflict: "u8", path: "text", reason: "text" }],
   done: [37, { files: "u32", bytes: "u64", skipped: "u32" }],
   ready: [38, { piece: "u32", changed: "i64", home: "rest" }],
+  fresh: [39, { id: "u32" }],
+  haves: [40, { id: "u32", count: "u32" }],
 } as const satisfies Record<string, readonly [number, Record<string, keyof FieldTypes>]>;
 
 /** A message of a lower type is about the connection, can overtake others, and is not counted. */
@@ -190,11 +199,7 @@ export function readMessage({ type: number, payload }: Packet): Message | undefi
   };
   const text = () => {
     const start = advance(uint(2));
-    try {
-      return start === at ? "" : decoder.decode(payload.subarray(start, at));
-    } catch {
-      throw violation("text that is not UTF-8");
-    }
+    return start === at ? "" : textOf(payload.subarray(start, at));
   };
   const message: Record<string, unknown> = { type: layout.type };
   for (const [name, field] of layout.fields) {
@@ -205,6 +210,14 @@ export function readMessage({ type: number, payload }: Packet): Message | undefi
     else message[name] = Array.from({ length: uint(2) }, () => [uint(8), uint(8)]);
   }
   return message as Message;
+}
+
+export function textOf(bytes: Uint8Array): string {
+  try {
+    return decoder.decode(bytes);
+  } catch {
+    throw violation("text that is not UTF-8");
+  }
 }
 
 /** The peer's fault, as opposed to ours or the network's. */

@@ -26,6 +26,7 @@ import { attempt, cannot, probe } from "../../io/system_errors.ts";
 import { type Home, homeAt } from "../protocol/home.ts";
 import { Kind, MAX_DEPTH, MAX_PATH_BYTES, violation } from "../protocol/messages.ts";
 import { NamedOutput } from "./named_output.ts";
+import { Stage } from "./stage.ts";
 import { Unstorable } from "./unstorable.ts";
 
 /** A partial file holds blocks of the file at their offsets, and nothing else. */
@@ -36,6 +37,9 @@ const PARTIAL_SUFFIXES = {
 };
 /** Bounds the paths of folders and links, which are held until the end, in UTF-16 code units. */
 const MAX_HELD = 128 * 1024 * 1024;
+
+/** A longer path, in UTF-16 code units, might fit only under its final name. */
+const MAX_STAGED_PATH = 512;
 
 /** Where an entry goes. */
 export interface Place {
@@ -74,6 +78,7 @@ export class Destination {
   readonly #ours = new Map<number, Set<number>>();
   #named: NamedOutput | undefined;
   #isNamedFolder = false;
+  #stage: Stage | undefined;
   readonly #rootNames = new Spellings();
   #rootsSeen = 0;
   #held = 0;
@@ -109,13 +114,48 @@ export class Destination {
       throw new LimitError("a path", MAX_PATH_BYTES);
     }
     if (kind === Kind.folder) trail.push({ path, fresh: false, spellings: new Spellings() });
+    if (
+      parent?.disk === undefined || !this.#stage?.find(parent.disk) || path.length > MAX_STAGED_PATH
+    ) this.reveal();
     if (!parent) return this.#locateRoot(name, kind);
-    return parent.disk === undefined ? undefined : below(parent as Required<Folder>, name, path);
+    return parent.disk === undefined
+      ? undefined
+      : below(parent as Required<Folder>, name, path, this.#stage);
+  }
+
+  /** Makes the folder at `place` under a hidden name, where it stays until {@link reveal}. */
+  openStage(place: Place, mode: number): Stage {
+    return this.#stage = new Stage(place.disk, this.partialOf(place, "folder"), mode, {
+      before: () => this.announce(place),
+      after: () => this.made(place),
+    });
+  }
+
+  /** The new folder that is still hidden. A place that was just located lies in it. */
+  get stage(): Stage | undefined {
+    return this.#stage;
+  }
+
+  /** Gives the staged folder its name. Call it before using any place by its final path. */
+  reveal(): void {
+    const stage = this.#stage;
+    this.#stage = undefined;
+    attempt("name a new folder", () => stage?.reveal());
+  }
+
+  /** Called once a new folder has its name. */
+  made(place: Place): void {
+    this.wrote(place);
+    this.mark(place);
+  }
+
+  /** Called once a folder has its name, whether it is new or not. */
+  mark({ top }: Place): void {
+    if (top !== undefined) this.#named?.moveIn();
   }
 
   /** Lets entries into the folder that was located last, now known to be a real folder. */
-  enter({ disk, top }: Place, { fresh }: { fresh: boolean }): void {
-    if (top !== undefined) this.#named?.moveIn();
+  enter({ disk }: Place, { fresh }: { fresh: boolean }): void {
     Object.assign(this.#trail[this.#trail.length - 1], { disk, fresh });
   }
 
@@ -240,10 +280,11 @@ function below(
   { disk: folder, fresh, spellings }: Omit<Required<Folder>, "path">,
   name: string,
   path: string,
+  stage?: Stage,
 ): Place {
   const objection = objectionTo(name);
   if (objection) throw new Unstorable(objection);
-  const twin = spellings.add(folder, name);
+  const twin = spellings.add(stage?.find(folder) ?? folder, name);
   const repeated = twin === name;
   if (twin !== undefined && !repeated) throw Unstorable.collision(twin);
   return {

@@ -1,8 +1,11 @@
+import { extendWithHole } from "../../files/holes.ts";
 import { discard, publishNew } from "../../files/publish.ts";
 import { type Claim, claim } from "../../files/resumable_file.ts";
-import { flush, nicety, setMode } from "../../files/system.ts";
+import { isSameFile } from "../../files/stamp.ts";
+import { flush, nicety, setMode, setTime } from "../../files/system.ts";
 import { writeFully } from "../../io/files.ts";
 import { sha256Of } from "../../io/sha256.ts";
+import { probe } from "../../io/system_errors.ts";
 import { release } from "../../streams/socket.ts";
 import type { Attributes } from "./attributes.ts";
 import type { Destination, Place } from "./destination.ts";
@@ -12,6 +15,8 @@ import { Unstorable } from "./unstorable.ts";
 export interface Store {
   /** `bytes` are valid only until this returns, or resolves. */
   write(bytes: Uint8Array, offset: number): void | Promise<unknown>;
+  /** Leaves a hole from `offset` to `end`, if it can. If not, zeros must be written there. */
+  skip?(offset: number, end: number): boolean;
   sha256(signal: AbortSignal): string | Promise<string>;
   /** Makes the file final. */
   commit(): void | Promise<void>;
@@ -66,6 +71,13 @@ export class FileStore implements Store {
     this.#size = Math.max(this.#size, this.#position);
   }
 
+  skip(offset: number, end: number): boolean {
+    // What an earlier run left there must be overwritten.
+    if (offset < this.#size || !extendWithHole(this.#claim.file, end)) return false;
+    this.#position = this.#size = end;
+    return true;
+  }
+
   sha256(signal: AbortSignal): Promise<string> {
     return sha256Of(this.lend(), signal);
   }
@@ -108,4 +120,24 @@ export class FileStore implements Store {
     this.#closed = true;
     release(this.#claim);
   }
+}
+
+/** Takes the equal file that is at `place` for this transfer's own. */
+export function adopt(
+  destination: Destination,
+  place: Place,
+  info: Deno.FileInfo,
+  attributes: Attributes | undefined,
+): void {
+  destination.own(info);
+  if (info.nlink !== 1) {
+    // A run that died while naming the file leaves a second name for it.
+    const partial = destination.partialOf(place);
+    if (!isSameFile(info, probe(partial))) return;
+    discard(partial);
+  }
+  // A file with another name shares its mode and time with that, which may be anywhere.
+  if (!destination.options.force || !attributes || info.nlink !== 1) return;
+  if (info.mtime?.getTime() !== attributes.time.getTime()) setTime(place.disk, attributes.time);
+  if (((info.mode ?? 0) & 0o7777) !== attributes.mode) setMode(place.disk, attributes.mode);
 }

@@ -1,10 +1,10 @@
 import { mayWorkBeside } from "../../files/names.ts";
-import { discard } from "../../files/publish.ts";
 import { flushFolder, setMode, setTime } from "../../files/system.ts";
-import { attempt, cannot, probe } from "../../io/system_errors.ts";
+import { attempt, cannot } from "../../io/system_errors.ts";
 import type { Attributes } from "./attributes.ts";
 import type { Destination, Place } from "./destination.ts";
 import { OpenFolders } from "./open_folders.ts";
+import { Stage } from "./stage.ts";
 import { Unstorable } from "./unstorable.ts";
 
 /** While a folder is being filled, its owner must be able to write in it. */
@@ -24,34 +24,26 @@ export class Folders {
     this.#destination = destination;
   }
 
-  make(place: Place, { mode, time }: Attributes): void {
+  /** Returns whether the folder is new. With `staged`, a new one may be left hidden, to be filled. */
+  make(place: Place, { mode, time }: Attributes, { staged }: { staged: boolean }): boolean {
     const { disk, path } = place;
     const destination = this.#destination;
     destination.hold(disk);
     if (place.top !== undefined) this.#lists.push(new OpenFolders(disk));
     const list = this.#lists.at(-1)!;
     const shuts = (mode | OWNER) !== mode;
-
-    let fresh = false;
-    if (!destination.occupant(place)) {
+    const hidden = destination.stage?.find(disk);
+    if (!hidden) Stage.hasten(disk);
+    const info = hidden ? undefined : destination.occupant(place);
+    if (info) this.#adopt(place, info, { mode, time }, { ours: list.has(path) });
+    else {
       if (shuts) list.add(path);
-      fresh = this.#create(place, mode | OWNER);
+      if (hidden) makeWithMode(hidden, mode | OWNER);
+      else this.#create(place, mode | OWNER, { staged });
+      this.#made.push({ disk, time, mode: shuts ? mode : undefined });
     }
-    const info = Deno.lstatSync(disk);
-    if (!info.isDirectory) throw Unstorable.inTheWay(info);
-    const found = (info.mode ?? 0) & 0o7777;
-    if (fresh || destination.options.force || list.has(path)) {
-      const final = fresh ? mode : mode | found & SPECIAL;
-      if (!fresh && found !== (final | OWNER)) setMode(disk, final | OWNER);
-      this.#made.push({ disk, time, mode: shuts ? final : undefined });
-    } else {
-      // A folder of the user's keeps its mode, but version 0.1 left read-only ones open, unlisted.
-      const leftOpen = found !== mode && found === (mode | OWNER_WRITE);
-      this.#made.push({ disk, time, mode: leftOpen ? mode : undefined });
-    }
-    destination.own(info);
-    destination.enter(place, { fresh });
-    if (fresh) destination.wrote(place);
+    destination.enter(place, { fresh: !info });
+    return !info;
   }
 
   /** Inner folders come first, while the outer ones can still be entered. */
@@ -73,24 +65,41 @@ export class Folders {
     for (const list of this.#lists) list.clear();
   }
 
-  /**
-   * The folder gets its name only once it has its mode, which the umask keeps `mkdir` from giving
-   * it: a rerun would take it for the user's. Returns false if something else got there first.
-   */
-  #create(place: Place, mode: number): boolean {
-    const direct = place.top !== undefined && !mayWorkBeside(place.disk);
-    const hidden = direct ? place.disk : this.#destination.partialOf(place, "folder");
-    discard(hidden);
-    Deno.mkdirSync(hidden, { mode });
-    try {
-      setMode(hidden, mode);
-      this.#destination.announce(place);
-      if (!direct) Deno.renameSync(hidden, place.disk);
-      return true;
-    } catch (error) {
-      discard(hidden);
-      if (probe(place.disk)) return false;
-      throw error;
+  #create(place: Place, mode: number, { staged }: { staged: boolean }): void {
+    const destination = this.#destination;
+    if (place.top !== undefined && !mayWorkBeside(place.disk)) {
+      makeWithMode(place.disk, mode);
+      return destination.made(place);
     }
+    const stage = destination.openStage(place, mode);
+    if (!staged || !stage.canBeFilled()) destination.reveal();
   }
+
+  /** Decides what becomes of a folder that is there already. It is `ours` if an earlier run made it. */
+  #adopt(
+    place: Place,
+    info: Deno.FileInfo,
+    { mode, time }: Attributes,
+    { ours }: { ours: boolean },
+  ): void {
+    if (!info.isDirectory) throw Unstorable.inTheWay(info);
+    const { disk } = place;
+    const found = (info.mode ?? 0) & 0o7777;
+    if (ours || this.#destination.options.force) {
+      const final = mode | found & SPECIAL;
+      if (found !== (final | OWNER)) setMode(disk, final | OWNER);
+      this.#made.push({ disk, time, mode: (final | OWNER) === final ? undefined : final });
+    } else {
+      // A folder of the user's keeps its mode, but version 0.1 left read-only ones open, unlisted.
+      const leftOpen = found !== mode && found === (mode | OWNER_WRITE);
+      this.#made.push({ disk, time, mode: leftOpen ? mode : undefined });
+    }
+    this.#destination.own(info);
+    this.#destination.mark(place);
+  }
+}
+
+function makeWithMode(path: string, mode: number): void {
+  Deno.mkdirSync(path, { mode });
+  setMode(path, mode);
 }

@@ -1,13 +1,19 @@
-import { discard } from "../../files/publish.ts";
+import { someZeros } from "../../files/holes.ts";
 import { changeIn, isSameFile, stampOf } from "../../files/stamp.ts";
-import { setMode, setTime } from "../../files/system.ts";
 import { sha256Of } from "../../io/sha256.ts";
 import { probe } from "../../io/system_errors.ts";
-import { BLOCK_BYTES, bytesIn, type Range, violation } from "../protocol/messages.ts";
+import {
+  BLOCK_BYTES,
+  bytesIn,
+  MAX_ZEROS,
+  type MessageOf,
+  type Range,
+  violation,
+} from "../protocol/messages.ts";
 import type { Attributes } from "./attributes.ts";
 import { Comparison } from "./comparison.ts";
 import type { Destination, Place } from "./destination.ts";
-import { FileStore, type Store } from "./file_store.ts";
+import { adopt, FileStore, type Store } from "./file_store.ts";
 import { Unstorable } from "./unstorable.ts";
 
 /** What the receiver needs next for a file. */
@@ -131,19 +137,32 @@ export class IncomingFile {
     return this.#resume(site);
   }
 
-  /** Takes the next block, which must be exactly the next that was asked for. */
+  /** Takes the next bytes that were asked for: a whole block of them, unless `inPieces`. */
   write(
     offset: number,
     bytes: Uint8Array,
     { inPieces }: { inPieces: boolean },
   ): void | Promise<unknown> {
-    const range = this.#wanted?.[0];
-    const most = range ? Math.min(BLOCK_BYTES, range[1] - offset) : 0;
+    const most = Math.min(BLOCK_BYTES, (this.#wanted?.[0]?.[1] ?? 0) - offset);
     const fits = this.size === undefined || inPieces ? bytes.length <= most : bytes.length === most;
-    if (!range || offset !== range[0] || !fits) throw violation("a block that was not asked for");
-    if ((range[0] += bytes.length) === range[1]) this.#wanted!.shift();
-    this.settled += bytes.length;
+    if (!fits) throw violation("a block that was not asked for");
+    this.#advance(offset, bytes.length);
     if (!this.failed) return this.#openStore().write(bytes, offset);
+  }
+
+  /** Takes a run of zeros, which with `hole` need take no room. */
+  async writeZeros(
+    { offset, length, hole }: MessageOf<"zeros">,
+    pause: () => unknown,
+  ): Promise<void> {
+    if (length > MAX_ZEROS) throw violation("too many zeros at once");
+    this.#advance(offset, length);
+    const end = offset + length;
+    if (this.failed || (hole && this.#openStore().skip?.(offset, end))) return;
+    for (let zeros: Uint8Array; offset < end && !this.failed; offset += zeros.length) {
+      await this.#openStore().write(zeros = someZeros(end - offset), offset);
+      await pause();
+    }
   }
 
   /** Checks the sender's `end` against what has come. */
@@ -162,16 +181,8 @@ export class IncomingFile {
     if (!this.#occupant) return this.#openStore().commit();
     const { destination, place, attributes } = this.#site!;
     const { info } = this.#occupant;
-    destination.own(info);
     this.#closeOccupant();
-    // A file with another name shares its mode and time with that, which may be anywhere.
-    if (destination.options.force && attributes && info.nlink === 1) {
-      setTime(place.disk, attributes.time);
-      setMode(place.disk, attributes.mode);
-    }
-    // A run that died while naming the file leaves a second name for it.
-    const partial = destination.partialOf(place);
-    if (isSameFile(info, probe(partial))) discard(partial);
+    adopt(destination, place, info, attributes);
   }
 
   /** Releases everything. Returns where the bytes so far are kept, if they are. */
@@ -179,6 +190,15 @@ export class IncomingFile {
     this.failed = true;
     this.#closeOccupant();
     return this.#store?.abandon(reason, options);
+  }
+
+  #advance(offset: number, length: number): void {
+    const range = this.#wanted?.[0];
+    if (!range || offset !== range[0] || offset + length > range[1]) {
+      throw violation("a block that was not asked for");
+    }
+    if ((range[0] += length) === range[1]) this.#wanted!.shift();
+    this.settled += length;
   }
 
   #resume(site: Site): Need {

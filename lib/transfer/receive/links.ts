@@ -34,7 +34,7 @@ export class Links {
   }
 
   async finish(
-    skip: (path: string, why: Unstorable) => Promise<void> | undefined,
+    skip: (path: string, why: Unstorable) => void,
     pause: () => Promise<void> | undefined,
   ): Promise<void> {
     for (const link of this.#planned.values()) {
@@ -43,7 +43,7 @@ export class Links {
         // One that is there already may be from a run that was killed before this step.
         if (this.#make(link).nlink === 1) await setLinkTime(place.disk, time);
       } catch (error) {
-        await skip(place.path, Unstorable.from(error, place.disk));
+        skip(place.path, Unstorable.from(error, place.disk));
       }
       await pause();
     }

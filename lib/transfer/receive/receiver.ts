@@ -13,9 +13,8 @@ import { roomEach } from "../../streams/byte_source.ts";
 import type { Duplex } from "../../streams/byte_streams.ts";
 import { type ByteTarget, duplexOf } from "../../streams/ends.ts";
 import { Pacer } from "../../streams/throttle_stream.ts";
-import { shareTurn } from "../../streams/turns.ts";
 import { Ledger, type TransferOptions, type TransferResult } from "../ledger.ts";
-import { expand } from "../protocol/blocks.ts";
+import { digestOf, expand } from "../protocol/blocks.ts";
 import { Channel } from "../protocol/channel.ts";
 import { homeAt } from "../protocol/home.ts";
 import {
@@ -26,14 +25,17 @@ import {
   type Message,
   type MessageOf,
   MIN_PIECE_BYTES,
+  textOf,
   violation,
   WINDOW,
 } from "../protocol/messages.ts";
-import { attributesOf } from "./attributes.ts";
-import { Destination } from "./destination.ts";
+import { readPack } from "../protocol/pack.ts";
+import { type Attributes, attributesOf } from "./attributes.ts";
+import { Destination, type Place } from "./destination.ts";
 import { Folders } from "./folders.ts";
 import { IncomingFile, type Need } from "./incoming_file.ts";
 import { Links } from "./links.ts";
+import { hasSmall, storeSmall } from "./small_files.ts";
 import { Unstorable } from "./unstorable.ts";
 
 /** Options for {@link receive}. */
@@ -129,6 +131,7 @@ class Receiver {
       return this.#ledger.close(this.#stored);
     } catch (error) {
       this.#stream?.abandon(error);
+      this.#revealWhatCame();
       for (const file of this.#files.values()) this.#keep(file, error);
       // A sender that broke the rules will not be back to finish.
       if (error instanceof CorruptError && errnoOf(error) === "VIOLATION") {
@@ -160,12 +163,16 @@ class Receiver {
       case "offer":
         await this.#offer(message);
         break;
+      case "pack":
+        await this.#pack(message);
+        break;
       case "omit":
         this.#senderSkipped(message.path, message.reason);
         break;
       case "digests":
       case "data":
       case "zstd":
+      case "zeros":
       case "end":
       case "abandon":
         await this.#aboutFile(message);
@@ -175,7 +182,7 @@ class Receiver {
       default:
         throw violation(`a "${message.type}" message`);
     }
-    await this.#pause();
+    await (this.#channel.outbox.full ? this.#channel.flush() : this.#channel.pause());
   }
 
   /** Whether the options make sense for one file only. */
@@ -203,44 +210,130 @@ class Receiver {
     this.#disk = { destination, folders: new Folders(destination), links: new Links(destination) };
   }
 
-  async #offer(offer: MessageOf<"offer">): Promise<void> {
-    const id = this.#offers++;
-    if (id === MAX_ENTRIES) throw new LimitError("the transfer", MAX_ENTRIES, "entries");
-    if (this.#files.size === WINDOW) throw violation("too many offers at once");
-    const { kind, path } = offer;
+  async #offer(
+    { kind, path, mode, seconds, nanoseconds, size, target }: MessageOf<"offer">,
+  ): Promise<void> {
+    const id = this.#nextId({ answered: true });
+    const attributes = attributesOf(mode, seconds * 1000 + Math.floor(nanoseconds / 1e6));
     const isFile = kind === Kind.file || kind === Kind.stream;
-    const size = kind === Kind.file ? offer.size : undefined;
     if (this.#single && (id > 0 || !isFile)) throw notOneFile();
-    if (size !== undefined) this.#checkSize(size);
-
-    let file: IncomingFile | undefined;
+    const known = kind === Kind.file ? size : undefined;
+    if (known !== undefined) this.#checkSize(known);
+    if (this.#stream) return await this.#begin(id, new IncomingFile(path, known, this.#stream));
     try {
-      if (this.#stream) file = new IncomingFile(path, size, this.#stream);
-      else {
-        const { destination, folders, links } = this.#disk!;
-        const place = destination.locate(path, kind);
-        if (!place) return await this.#decline(id, size);
-        const attributes = kind === Kind.stream ? undefined : attributesOf(offer);
-        const mayHold = () => this.#holding.size < MAX_HELD_OPEN;
-        const warn = (text: string) => this.#ledger.warn(path, text);
-        if (isFile) {
-          file = new IncomingFile(path, size, { destination, place, attributes, mayHold, warn });
-        } else if (kind === Kind.folder) folders.make(place, attributes!);
-        else if (kind === Kind.link) links.add({ place, target: offer.target, ...attributes! });
-        else throw new Unstorable("this version does not know its kind");
-      }
-      if (!file) return await this.#channel.send({ type: "have", id });
-      this.#files.set(id, file);
-      const need = file.begin();
-      this.#admit(size ?? 0);
-      await this.#answer(id, file, need);
+      this.#disk!.destination.reveal();
+      const place = this.#disk!.destination.locate(path, kind);
+      if (!place) this.#decline(id, known);
+      else if (!isFile) this.#accept(id, this.#makeOther(place, kind, attributes, target));
+      else {await this.#begin(
+          id,
+          this.#incoming(place, known, kind === Kind.file ? attributes : undefined),
+        );}
     } catch (error) {
-      await this.#skip(path, Unstorable.from(error, file?.disk ?? printable(path)), file);
-      await this.#decline(id, size);
+      this.#refuse(id, path, known, error);
     }
   }
 
-  async #aboutFile(message: MessageOf<"digests" | "data" | "zstd" | "end" | "abandon">) {
+  /** A filled pack is dealt with at once, and only a file that differs makes one with digests wait. */
+  async #pack({ filled, compressed, entries }: MessageOf<"pack">): Promise<void> {
+    if (this.#single) throw notOneFile();
+    if (filled && !this.#takesFilled) throw violation("bytes that were not asked for");
+    const { destination } = this.#disk!;
+    for (const entry of readPack(compressed ? expand(entries) : entries, { filled: filled > 0 })) {
+      const { kind, path, size, body } = entry;
+      const id = this.#nextId({ answered: !filled });
+      const attributes = attributesOf(entry.mode, entry.modified);
+      try {
+        if (!filled) destination.reveal();
+        const place = destination.locate(path, kind);
+        if (!place) filled ? this.#ledger.passed(size) : this.#decline(id, size);
+        else if (kind !== Kind.file) {
+          const fresh = this.#makeOther(place, kind, attributes, textOf(body));
+          if (!filled) this.#accept(id, fresh);
+        } else if (filled) {
+          this.#admit(size);
+          this.#ledger.moved(size);
+          const sha256 = this.#hashed ? digestOf(body).toHex() : undefined;
+          storeSmall(
+            destination,
+            place,
+            attributes,
+            body,
+            () => this.#record(path, "transferred", size, sha256),
+          );
+        } else if (hasSmall(destination, place, attributes, size, body)) {
+          this.#admit(size);
+          this.#ledger.passed(size);
+          this.#ledger.checked(size);
+          this.#record(path, "present", size, this.#hashed ? body.toHex() : undefined);
+          this.#accept(id, false);
+        } else await this.#begin(id, this.#incoming(place, size, attributes));
+      } catch (error) {
+        if (filled) this.#skip(path, Unstorable.from(error, printable(path)));
+        else this.#refuse(id, path, size, error);
+      }
+    }
+    if (destination.stage?.isDue) destination.reveal();
+    await this.#pacer?.spend(entries.length, this.#channel.signal);
+  }
+
+  /** Flushing each file to the disk means waiting for it, which a filled pack has no time for. */
+  get #takesFilled(): boolean {
+    return this.#channel.uses("packs") && !this.#options.fsync;
+  }
+
+  #nextId({ answered }: { answered: boolean }): number {
+    if (this.#offers === MAX_ENTRIES) throw new LimitError("the transfer", MAX_ENTRIES, "entries");
+    if (answered && this.#files.size === WINDOW) throw violation("too many offers at once");
+    return this.#offers++;
+  }
+
+  /** Makes a folder or plans a link. Returns whether it is a new folder, to be filled by packs. */
+  #makeOther(place: Place, kind: number, attributes: Attributes, target: string): boolean {
+    const { folders, links } = this.#disk!;
+    const staged = this.#takesFilled;
+    if (kind === Kind.folder) return folders.make(place, attributes, { staged }) && staged;
+    if (kind !== Kind.link) throw new Unstorable("this version does not know its kind");
+    links.add({ place, target, ...attributes });
+    return false;
+  }
+
+  #incoming(
+    place: Place,
+    size: number | undefined,
+    attributes: Attributes | undefined,
+  ): IncomingFile {
+    const mayHold = () => this.#holding.size < MAX_HELD_OPEN;
+    const warn = (text: string) => this.#ledger.warn(place.path, text);
+    return new IncomingFile(place.path, size, {
+      destination: this.#disk!.destination,
+      place,
+      attributes,
+      mayHold,
+      warn,
+    });
+  }
+
+  #begin(id: number, file: IncomingFile): Promise<void> {
+    this.#files.set(id, file);
+    const need = file.begin();
+    this.#admit(file.size ?? 0);
+    return this.#answer(id, file, need);
+  }
+
+  /** Answers an offer that needs no bytes. */
+  #accept(id: number, fresh: boolean): void {
+    this.#channel.gather({ type: fresh ? "fresh" : "have", id });
+  }
+
+  /** Skips an offer because of `error`, or throws that if it is about more than this entry. */
+  #refuse(id: number, path: string, size: number | undefined, error: unknown): void {
+    const file = this.#files.get(id);
+    this.#skip(path, Unstorable.from(error, file?.disk ?? printable(path)), file);
+    this.#decline(id, size);
+  }
+
+  async #aboutFile(message: MessageOf<"digests" | "data" | "zstd" | "zeros" | "end" | "abandon">) {
     const { id } = message;
     const file = this.#files.get(id);
     if (!file || (this.#active ??= file) !== file) throw violation("bytes of the wrong file");
@@ -257,10 +350,10 @@ class Receiver {
       else await this.#block(file, message);
     } catch (error) {
       if (this.#stream) throw error;
-      await this.#skip(file.path, Unstorable.from(error, file.disk), file);
+      this.#skip(file.path, Unstorable.from(error, file.disk), file);
       if (message.type === "digests") {
         if (file.comparing) throw cannot(`read ${file.disk}`, error);
-        await this.#decline(id, file.size);
+        this.#decline(id, file.size);
       }
     }
     if (message.type === "end") this.#forget(id, file);
@@ -270,7 +363,7 @@ class Receiver {
     if (digests.length % DIGEST_BYTES !== 0) throw violation("part of a digest");
     for (let at = 0; at < digests.length; at += DIGEST_BYTES) {
       this.#ledger.checked(file.compare(digests.subarray(at, at + DIGEST_BYTES)));
-      await this.#pause();
+      await this.#channel.pause();
     }
     const need = file.conclude();
     if (!need) return;
@@ -278,9 +371,18 @@ class Receiver {
     await this.#answer(id, file, need);
   }
 
-  async #block(file: IncomingFile, message: MessageOf<"data" | "zstd">): Promise<void> {
+  async #block(file: IncomingFile, message: MessageOf<"data" | "zstd" | "zeros">): Promise<void> {
+    if (message.type === "zeros") {
+      this.#arrived(file, message.length);
+      return await file.writeZeros(message, this.#channel.pause);
+    }
     const bytes = message.type === "zstd" ? expand(message.bytes) : message.bytes;
-    const { length } = bytes;
+    this.#arrived(file, bytes.length);
+    await file.write(message.offset, bytes, { inPieces: this.#channel.uses("courtesies") });
+    await this.#pacer?.spend(message.bytes.length, this.#channel.signal);
+  }
+
+  #arrived(file: IncomingFile, length: number): void {
     if (file.size === undefined) {
       this.#admit(length);
       if (file.settled + length > (this.#options.expectedBytes ?? Infinity)) {
@@ -288,8 +390,6 @@ class Receiver {
       }
     }
     this.#ledger.moved(length);
-    await file.write(message.offset, bytes, { inPieces: this.#channel.uses("courtesies") });
-    await this.#pacer?.spend(message.bytes.length, this.#channel.signal);
   }
 
   async #end(file: IncomingFile, size: number): Promise<void> {
@@ -305,7 +405,7 @@ class Receiver {
       await this.#commit(file, "present", file.size!);
       this.#forget(id, file);
     }
-    await this.#channel.send({ ...need, id });
+    this.#channel.gather({ ...need, id });
   }
 
   async #commit(file: IncomingFile, status: "transferred" | "present", bytes: number) {
@@ -313,16 +413,22 @@ class Receiver {
     if (sha256) checkSha256(sha256, this.#options.expectedSha256);
     this.#channel.signal.throwIfAborted();
     await file.commit();
+    this.#record(file.path, status, bytes, sha256);
+  }
+
+  /** Counts a file that is in place. */
+  #record(path: string, status: "transferred" | "present", bytes: number, sha256?: string): void {
     this.#stored.files++;
     this.#stored.bytes += bytes;
-    this.#ledger.record({ path: file.path, status, bytes, ...sha256 && { sha256 } });
+    this.#ledger.record(sha256 ? { path, status, bytes, sha256 } : { path, status, bytes });
   }
 
   async #finish(offers: number): Promise<void> {
     if (offers !== this.#offers || this.#files.size > 0) throw violation("its end too early");
     if (this.#single && offers === 0) throw notOneFile();
+    this.#disk?.destination.reveal();
     this.#ledger.enter("finishing");
-    const pause = () => this.#pause();
+    const { pause } = this.#channel;
     await this.#disk?.links.finish((path, why) => this.#skip(path, why), pause);
     if (this.#ledger.skipped === 0) this.#disk?.destination.completed();
     await this.#disk?.folders.finish(pause);
@@ -342,6 +448,15 @@ class Receiver {
     this.#disk?.destination.forget();
   }
 
+  /** All that is in a stage is whole, and a rerun need not send it. */
+  #revealWhatCame(): void {
+    try {
+      this.#disk?.destination.reveal();
+    } catch {
+      // The first failure is the one to report.
+    }
+  }
+
   #keep(file: IncomingFile, reason: unknown): void {
     const kept = file.abandon(reason, { keep: true });
     if (kept) this.#options.onKept?.(kept, file.whyUnresumable);
@@ -353,20 +468,20 @@ class Receiver {
     this.#ledger.record({ path, status: "skipped", reason });
   }
 
-  #skip(path: string, why: Unstorable, file?: IncomingFile): Promise<void> | undefined {
+  #skip(path: string, why: Unstorable, file?: IncomingFile): void {
     // The bytes of a stream exist nowhere else.
     if (file && file.size === undefined) this.#keep(file, why);
     else file?.abandon(why, { keep: false });
     const { conflict, message: reason } = why;
     this.#ledger.record({ path, status: conflict ? "conflict" : "skipped", reason });
-    return this.#channel.send({ type: "skipped", conflict: Number(conflict), path, reason });
+    this.#channel.gather({ type: "skipped", conflict: Number(conflict), path, reason });
   }
 
-  #decline(id: number, size = 0): Promise<void> | undefined {
+  #decline(id: number, size = 0): void {
     const file = this.#files.get(id);
     if (file) this.#forget(id, file);
     else this.#ledger.passed(size);
-    return this.#channel.send({ type: "decline", id });
+    this.#channel.gather({ type: "decline", id });
   }
 
   #forget(id: number, file: IncomingFile): void {
@@ -386,11 +501,6 @@ class Receiver {
     if (received < expected) throw new TruncatedError("the file", { expected, received });
     if (received === expected) return;
     throw new CorruptError(`the file is longer than the expected ${expected} bytes`);
-  }
-
-  /** At the end of each turn, the answers so far leave and the rest of the program runs. */
-  #pause(): Promise<void> | undefined {
-    return shareTurn()?.then(() => this.#channel.flush());
   }
 }
 

@@ -1,31 +1,29 @@
-import { createHash } from "node:crypto";
-import { CorruptError, LimitError, TruncatedError } from "../../errors.ts";
+import { LimitError } from "../../errors.ts";
 import { portableMode } from "../../files/system.ts";
 import { grewBeyond } from "../../files/witness.ts";
 import { checkOptions, describeValue } from "../../streams/arguments.ts";
-import { ByteSource } from "../../streams/byte_source.ts";
 import type { Duplex } from "../../streams/byte_streams.ts";
 import { duplexOf } from "../../streams/ends.ts";
 import { shareTurn } from "../../streams/turns.ts";
 import { abortable, Bell, ignore, sleep } from "../../streams/waiting.ts";
 import { Ledger, type TransferOptions, type TransferResult } from "../ledger.ts";
-import { Compressor, digestOf } from "../protocol/blocks.ts";
+import { digestOf } from "../protocol/blocks.ts";
 import { Channel } from "../protocol/channel.ts";
 import { homeTest } from "../protocol/home.ts";
 import {
   BLOCK_BYTES,
-  bytesIn,
   Kind,
   MAX_ENTRIES,
   type Message,
   type MessageOf,
   MIN_PIECE_BYTES,
-  type Range,
   violation,
   WINDOW,
 } from "../protocol/messages.ts";
+import { Content, type Offered } from "./content.ts";
+import { Packer } from "./packer.ts";
 import { SourceFile, Unsendable } from "./source_file.ts";
-import { type DiskEntry, type Entry, type NamedStream, Tree } from "./walk.ts";
+import { type Entry, type NamedStream, Tree } from "./walk.ts";
 
 /** Options for {@link send}. */
 export interface SendOptions extends TransferOptions {
@@ -39,21 +37,10 @@ export interface SendOptions extends TransferOptions {
 
 type Answer = MessageOf<"want" | "check" | "have" | "decline">;
 
-/** An entry that has been offered and is not finished. */
-interface Offered {
-  entry: Exclude<Entry, { kind: "omitted" }>;
-  /** Whether it is the receiver's turn to speak. */
-  waiting: boolean;
-  /** How many of its bytes the progress has counted. */
-  counted: number;
-  sha256?: string;
-  grew?: boolean;
-}
-
 /** How many offers are made, or answers served, before it is the turn of the other. */
 const BATCH = 256;
 /** A transfer that is over by now needs no second walk to find its total. */
-const MEASURE_AFTER_MS = 500;
+const MEASURE_AFTER_MS = 1000;
 
 /**
  * Sends files, folders and streams to {@link receive}, and resolves only when the receiver has
@@ -105,17 +92,20 @@ class Sender {
   readonly #tree: Tree;
   readonly #options: SendOptions;
   readonly #ledger: Ledger;
+  readonly #content: Content;
   readonly #offered = new Map<number, Offered>();
   readonly #news = new Bell();
   readonly #walked = new AbortController();
   readonly #answers: Answer[] = [];
   #walk: Iterator<Entry> | undefined;
-  /** The most bytes in one data message. */
-  #piece = BLOCK_BYTES;
+  #packer: Packer | undefined;
+  /** The path that the walk is at, and the start of the paths in a folder that is new there. */
+  #reached = "";
+  #fresh: string | undefined;
+  /** The first folder, which is answered before anything more is offered. */
+  #awaited: Offered | undefined;
   #offers = 0;
   #offeredBytes = 0;
-  /** A total that the receiver has not been told yet. */
-  #newTotal: number | undefined;
   /** What the receiver must confirm, less whatever it reports as skipped. */
   readonly #delivered = { files: 0, bytes: 0 };
   #state: "greeting" | "queued" | "sending" | "finishing" = "greeting";
@@ -127,6 +117,7 @@ class Sender {
     this.#walk = tree[Symbol.iterator]();
     this.#options = options;
     this.#ledger = new Ledger(options);
+    this.#content = new Content(channel, this.#ledger, options);
   }
 
   async run(): Promise<TransferResult> {
@@ -150,18 +141,28 @@ class Sender {
         return this.#options.onWaiting?.();
       case "ready":
         if (this.#started) throw violation('a second "ready"');
-        this.#piece = Math.min(Math.max(message.piece, MIN_PIECE_BYTES), BLOCK_BYTES);
+        this.#content.piece = Math.min(Math.max(message.piece, MIN_PIECE_BYTES), BLOCK_BYTES);
         this.#tree.isHome = homeTest(message);
         this.#state = "sending";
         break;
       case "want":
       case "check":
       case "have":
-      case "decline": {
-        const offered = this.#offered.get(message.id);
-        if (!offered?.waiting) throw violation("an answer to no question");
-        offered.waiting = false;
-        this.#answers.push(message);
+      case "decline":
+        this.#answered(message);
+        break;
+      case "haves":
+        for (let id = message.id; id < message.id + message.count; id++) {
+          this.#answered({ type: "have", id });
+        }
+        break;
+      case "fresh": {
+        const { entry } = this.#answered({ type: "have", id: message.id });
+        if (entry.kind !== "folder") {
+          throw violation(`a claim that a ${entry.kind} is a new folder`);
+        }
+        // The walk may have left it already.
+        if (`${this.#reached}/`.startsWith(`${entry.path}/`)) this.#fresh ??= `${entry.path}/`;
         break;
       }
       case "skipped": {
@@ -191,11 +192,17 @@ class Sender {
     const channel = this.#channel;
     // Names are told only to a peer that has shown itself to be a receiver.
     while (!this.#started) await abortable(this.#news.wait(), channel.signal);
+    if (channel.uses("packs")) {
+      this.#packer = new Packer(channel, this.#content.piece, this.#content.compressor());
+    }
     this.#measure().catch(ignore);
     while (this.#walk || this.#offered.size > 0) {
       await this.#offerMore();
       const answers = this.#answers.splice(0, BATCH);
-      for (const answer of answers) await this.#serve(answer);
+      for (const answer of answers) {
+        if (answer.type === "have" || answer.type === "decline") this.#close(answer);
+        else await this.#serve(answer);
+      }
       if (this.#answers.length > 0 || this.#canOffer() || this.#offered.size === 0) continue;
       await channel.flush();
       if (this.#answers.length === 0) await abortable(this.#news.wait(), channel.signal);
@@ -212,6 +219,7 @@ class Sender {
 
   /** Offers run only as far ahead as the round trip needs: while answers are queued, they wait. */
   #canOffer(): boolean {
+    if (this.#awaited?.waiting) return false;
     return this.#walk !== undefined && this.#offered.size < WINDOW && this.#answers.length < BATCH;
   }
 
@@ -223,129 +231,112 @@ class Sender {
         this.#walk = undefined;
         this.#walked.abort();
         this.#learnTotal(this.#offeredBytes);
-      } else if (entry.kind === "omitted") {
-        this.#ledger.record({ path: entry.path, status: "skipped", reason: entry.reason });
-        await this.#send({ type: "omit", path: entry.path, reason: entry.reason });
-      } else {
-        if (this.#offers === MAX_ENTRIES) {
-          throw new LimitError("the transfer", MAX_ENTRIES, "entries");
-        }
-        if (entry.kind === "file") await SourceFile.behold(entry, this.#channel.signal);
-        this.#offered.set(this.#offers++, { entry, waiting: true, counted: 0 });
-        this.#offeredBytes += sizeOf(entry);
-        await this.#send(offerOf(entry));
+        break;
       }
+      if (this.#offers === MAX_ENTRIES) {
+        throw new LimitError("the transfer", MAX_ENTRIES, "entries");
+      }
+      this.#reached = entry.path;
+      if (this.#fresh && !entry.path.startsWith(this.#fresh)) this.#fresh = undefined;
+      const how = { filled: this.#fresh !== undefined };
+      if (this.#packer?.isDue(how)) await this.#packer.flush();
+      if (!this.#pack(entry, how)) await this.#offerAlone(entry);
     }
-    await this.#tellTotal();
+    await this.#packer?.flush();
+    await this.#content.tellTotal();
     await this.#channel.flush();
   }
 
-  async #serve(answer: Answer): Promise<void> {
+  /** Returns false if the entry cannot go in a pack. */
+  #pack(entry: Entry, { filled }: { filled: boolean }): boolean {
+    if (entry.kind === "omitted" || entry.kind === "stream") return false;
+    // The first may be all that the receiver takes, and the first folder gets a round trip.
+    if (this.#offers === 0 || (entry.kind === "folder" && !this.#awaited)) return false;
+    const body = this.#packer?.add(entry, { filled });
+    if (!body) return false;
+    const offered: Offered = { entry, waiting: true, counted: 0 };
+    if (this.#options.sha256) offered.sha256 = (filled ? digestOf(body) : body).toHex();
+    const id = this.#count(entry);
+    if (!filled) this.#offered.set(id, offered);
+    else if (entry.kind === "file") {
+      this.#ledger.moved(body.length);
+      this.#deliver(offered, "transferred", body.length);
+    }
+    return true;
+  }
+
+  async #offerAlone(entry: Entry): Promise<void> {
+    await this.#packer?.flush();
+    if (entry.kind === "omitted") {
+      this.#ledger.record({ path: entry.path, status: "skipped", reason: entry.reason });
+      return await this.#channel.sendInTurn({
+        type: "omit",
+        path: entry.path,
+        reason: entry.reason,
+      });
+    }
+    if (entry.kind === "file") await SourceFile.behold(entry, this.#channel.signal);
+    const offered = { entry, waiting: true, counted: 0 };
+    // One round trip here saves one for all that is in it, if it is new.
+    if (this.#packer && entry.kind === "folder") this.#awaited ??= offered;
+    this.#offered.set(this.#count(entry), offered);
+    await this.#channel.sendInTurn(offerOf(entry));
+  }
+
+  /** Returns the entry's id. */
+  #count(entry: Entry): number {
+    this.#offeredBytes += sizeOf(entry);
+    return this.#offers++;
+  }
+
+  #answered(answer: Answer): Offered {
+    const offered = this.#offered.get(answer.id);
+    if (!offered?.waiting) throw violation("an answer to no question");
+    offered.waiting = false;
+    this.#answers.push(answer);
+    return offered;
+  }
+
+  /** Finishes an entry that needs nothing sent. */
+  #close({ type, id }: MessageOf<"have" | "decline">): void {
+    const offered = this.#offered.get(id)!;
+    const { entry } = offered;
+    if (type === "have" && entry.kind === "stream") throw violation("a claim to have a stream");
+    if (type === "have" && entry.kind === "file") {
+      // An empty file is the only one that a receiver can have without a check.
+      if (this.#options.sha256) offered.sha256 ??= digestOf(new Uint8Array()).toHex();
+      this.#deliver(offered, "present", entry.stamp.size);
+    }
+    this.#forget(id, offered);
+  }
+
+  async #serve(answer: MessageOf<"want" | "check">): Promise<void> {
     const { id } = answer;
     const offered = this.#offered.get(id)!;
     const { entry } = offered;
     try {
-      if (answer.type === "have") {
-        if (entry.kind === "stream") throw violation("a claim to have a stream");
-        // An empty file is the only one that a receiver can have without a check.
-        if (this.#options.sha256) offered.sha256 ??= createHash("sha256").digest("hex");
-        if (entry.kind === "file") this.#deliver(offered, "present", entry.stamp.size);
-      } else if (answer.type === "want" && entry.kind === "stream") {
-        await this.#sendStream(id, offered, entry.stream, entry.size);
-      } else if (answer.type !== "decline") {
+      if (answer.type === "want" && entry.kind === "stream") {
+        this.#deliver(offered, "transferred", await this.#content.stream(id, offered, entry));
+      } else {
         if (entry.kind !== "file") throw violation(`a request for the bytes of a ${entry.kind}`);
         await SourceFile.settle(entry, this.#channel.signal);
         if (answer.type === "check") {
-          return await this.#sendDigests(id, offered, entry, answer.length);
+          return await this.#content.digests(id, offered, entry, answer.length);
         }
-        await this.#sendFile(id, offered, entry, answer.ranges);
+        await this.#content.ranges(id, offered, entry, answer.ranges);
+        this.#deliver(offered, "transferred", entry.stamp.size);
       }
     } catch (error) {
       if (!(error instanceof Unsendable)) throw error;
       this.#ledger.record({ path: entry.path, status: "skipped", reason: error.message });
-      await this.#send({ type: "abandon", id, reason: error.message });
+      await this.#channel.sendInTurn({ type: "abandon", id, reason: error.message });
     }
-    this.#ledger.passed(Math.max(0, sizeOf(entry) - offered.counted));
+    this.#forget(id, offered);
+  }
+
+  #forget(id: number, { entry, counted }: Offered): void {
+    this.#ledger.passed(Math.max(0, sizeOf(entry) - counted));
     this.#offered.delete(id);
-  }
-
-  async #sendDigests(id: number, offered: Offered, entry: DiskEntry, length: number) {
-    const { size } = entry.stamp;
-    if (length === 0 || length > size || (length < size && length % BLOCK_BYTES !== 0)) {
-      throw violation("a check of something other than whole blocks");
-    }
-    using file = new SourceFile(entry);
-    for (let offset = 0; offset < length; offset += BLOCK_BYTES) {
-      const block = file.block(offset, this.#channel.outbox.blockSpace);
-      const digests = digestOf(block);
-      this.#ledger.checked(block.length);
-      if (offset + BLOCK_BYTES >= length) {
-        if (this.#options.sha256) offered.sha256 = await file.sha256(this.#channel.signal);
-        offered.grew = await file.verify(this.#channel.signal);
-        offered.waiting = true;
-      }
-      await this.#send({ type: "digests", id, digests });
-    }
-  }
-
-  async #sendFile(id: number, offered: Offered, entry: DiskEntry, ranges: Range[]) {
-    const { size } = entry.stamp;
-    checkRanges(ranges, size);
-    using file = new SourceFile(entry);
-    const compressor = this.#compressor();
-    offered.counted = size - bytesIn(ranges);
-    this.#ledger.passed(offered.counted);
-    if (size === 0) file.block(0, this.#channel.outbox.blockSpace);
-    for (const [start, end] of ranges) {
-      for (let offset = start; offset < end; offset += this.#piece) {
-        const bytes = file.block(
-          offset,
-          this.#channel.outbox.blockSpace,
-          Math.min(this.#piece, end - offset),
-        );
-        offered.counted += bytes.length;
-        await this.#sendBlock(id, offset, bytes, compressor);
-      }
-    }
-    if (this.#options.sha256) offered.sha256 ??= await file.sha256(this.#channel.signal);
-    offered.grew = await file.verify(this.#channel.signal);
-    await this.#send({ type: "end", id, size });
-    this.#deliver(offered, "transferred", size);
-  }
-
-  async #sendStream(
-    id: number,
-    offered: Offered,
-    stream: ReadableStream<Uint8Array>,
-    size?: number,
-  ) {
-    const source = new ByteSource(stream, { reuse: true });
-    const { buffer } = source;
-    const hash = this.#options.sha256 ? createHash("sha256") : undefined;
-    const compressor = this.#compressor();
-    try {
-      await this.#channel.flush();
-      while (await abortable(source.request(1), this.#channel.signal)) {
-        const { offset } = buffer;
-        const bytes = buffer.take(Math.min(buffer.length, this.#piece));
-        if (buffer.offset > (size ?? Infinity)) {
-          throw new CorruptError(`${offered.entry.path} is longer than the expected ${size} bytes`);
-        }
-        hash?.update(bytes);
-        offered.counted += bytes.length;
-        await this.#sendBlock(id, offset, bytes, compressor);
-        await this.#channel.flush();
-      }
-    } catch (error) {
-      source.cancel(error).catch(ignore);
-      throw error;
-    }
-    if (buffer.offset < (size ?? 0)) {
-      throw new TruncatedError(offered.entry.path, { expected: size, received: buffer.offset });
-    }
-    offered.sha256 = hash?.digest("hex");
-    await this.#send({ type: "end", id, size: buffer.offset });
-    this.#deliver(offered, "transferred", buffer.offset);
   }
 
   #deliver(
@@ -357,24 +348,6 @@ class Sender {
     this.#delivered.files++;
     this.#delivered.bytes += bytes;
     this.#ledger.record({ path, status, bytes, ...sha256 && { sha256 } });
-  }
-
-  #compressor(): Compressor | undefined {
-    const agreed = this.#options.compress && this.#channel.uses("zstd");
-    return agreed ? new Compressor() : undefined;
-  }
-
-  async #sendBlock(id: number, offset: number, bytes: Uint8Array, compressor?: Compressor) {
-    const packed = compressor?.shrink(bytes);
-    await this.#send({ type: packed ? "zstd" : "data", id, offset, bytes: packed ?? bytes });
-    this.#ledger.moved(bytes.length);
-    if (this.#newTotal !== undefined) await this.#tellTotal();
-  }
-
-  /** Gathers a message. At the end of each turn, what is gathered leaves. */
-  #send(message: Message): Promise<void> | undefined {
-    const sent = this.#channel.send(message);
-    return sent ?? shareTurn()?.then(() => this.#channel.flush());
   }
 
   /** The offers reach the end of a large tree late, so its total comes from a walk of its own. */
@@ -392,13 +365,7 @@ class Sender {
 
   #learnTotal(bytes: number): void {
     if (this.#tree.roots.some((root) => root.kind === "stream" && root.size === undefined)) return;
-    this.#ledger.progress.total = this.#newTotal = bytes;
-  }
-
-  async #tellTotal(): Promise<void> {
-    const bytes = this.#newTotal;
-    this.#newTotal = undefined;
-    if (bytes !== undefined) await this.#send({ type: "total", bytes });
+    this.#ledger.progress.total = this.#content.newTotal = bytes;
   }
 }
 
@@ -420,15 +387,4 @@ function offerOf(entry: Offered["entry"]): MessageOf<"offer"> {
     path: entry.path,
     target: disk?.target ?? "",
   };
-}
-
-function checkRanges(ranges: Range[], size: number): void {
-  let reached = 0;
-  for (const [start, end] of ranges) {
-    const whole = start % BLOCK_BYTES === 0 && (end === size || end % BLOCK_BYTES === 0);
-    if (!whole || start < reached || end <= start || end > size) {
-      throw violation("a request for something other than whole blocks in order");
-    }
-    reached = end;
-  }
 }

@@ -1,5 +1,5 @@
 import { causeOf } from "../../errors.ts";
-import { type Change, changeIn } from "../../files/stamp.ts";
+import { type Change, changeIn, stampOf } from "../../files/stamp.ts";
 import { Witness } from "../../files/witness.ts";
 import { readFully } from "../../io/files.ts";
 import { sha256Of } from "../../io/sha256.ts";
@@ -32,6 +32,8 @@ export class SourceFile implements Disposable {
   static async behold(entry: DiskEntry, signal: AbortSignal): Promise<void> {
     try {
       using file = new SourceFile(entry);
+      // The witness can speak only for the file as it is now.
+      entry.stamp = stampOf(file.#file.statSync());
       entry.witness = await Witness.of(file.#file, entry.stamp, signal);
     } catch {
       signal.throwIfAborted();

@@ -33,9 +33,16 @@ export interface DiskEntry {
   witness?: Witness;
 }
 
+export interface StreamEntry {
+  kind: "stream";
+  path: string;
+  stream: ReadableStream<Uint8Array>;
+  size?: number;
+}
+
 export type Entry =
   | DiskEntry
-  | { kind: "stream"; path: string; stream: ReadableStream<Uint8Array>; size?: number }
+  | StreamEntry
   | { kind: "omitted"; path: string; reason: string };
 
 /** What is to be sent: a list of roots, walked afresh each time it is iterated. */

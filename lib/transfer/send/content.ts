@@ -1,0 +1,153 @@
+import { createHash } from "node:crypto";
+import { CorruptError, TruncatedError } from "../../errors.ts";
+import { ByteSource } from "../../streams/byte_source.ts";
+import { abortable, ignore } from "../../streams/waiting.ts";
+import type { Ledger } from "../ledger.ts";
+import { Compressor, digestOf } from "../protocol/blocks.ts";
+import type { Channel } from "../protocol/channel.ts";
+import { BLOCK_BYTES, bytesIn, type Range, violation } from "../protocol/messages.ts";
+import { Feed } from "./feed.ts";
+import { SourceFile } from "./source_file.ts";
+import type { DiskEntry, StreamEntry } from "./walk.ts";
+
+/** An entry that has been offered and is not finished. */
+export interface Offered {
+  entry: DiskEntry | StreamEntry;
+  /** Whether it is the receiver's turn to speak. */
+  waiting: boolean;
+  /** How many of its bytes the progress has counted. */
+  counted: number;
+  sha256?: string;
+  /** Whether the file has been appended to since. */
+  grew?: boolean;
+}
+
+/** Sends what the receiver asks for of one file at a time: its digests, or its bytes. */
+export class Content {
+  /** The most bytes in one data message. */
+  piece: number = BLOCK_BYTES;
+  /** A total that the receiver has not been told yet. */
+  newTotal: number | undefined;
+  readonly #channel: Channel;
+  readonly #ledger: Ledger;
+  readonly #options: { sha256?: boolean; compress?: boolean };
+
+  constructor(channel: Channel, ledger: Ledger, options: { sha256?: boolean; compress?: boolean }) {
+    this.#channel = channel;
+    this.#ledger = ledger;
+    this.#options = options;
+  }
+
+  async digests(id: number, offered: Offered, entry: DiskEntry, length: number): Promise<void> {
+    const { size } = entry.stamp;
+    if (length === 0 || length > size || (length < size && length % BLOCK_BYTES !== 0)) {
+      throw violation("a check of something other than whole blocks");
+    }
+    using file = new SourceFile(entry);
+    for (let offset = 0; offset < length; offset += BLOCK_BYTES) {
+      const block = file.block(offset, this.#channel.outbox.blockSpace);
+      const digests = digestOf(block);
+      this.#ledger.checked(block.length);
+      if (offset + BLOCK_BYTES >= length) {
+        await this.#conclude(offered, file);
+        offered.waiting = true;
+      }
+      await this.#channel.sendInTurn({ type: "digests", id, digests });
+    }
+  }
+
+  async ranges(id: number, offered: Offered, entry: DiskEntry, ranges: Range[]): Promise<void> {
+    const { size, sparse } = entry.stamp;
+    checkRanges(ranges, size);
+    using file = new SourceFile(entry);
+    const feed = this.#feed(id, { sparse });
+    offered.counted = size - bytesIn(ranges);
+    this.#ledger.passed(offered.counted);
+    if (size === 0) file.block(0, this.#channel.outbox.blockSpace);
+    for (const [start, end] of ranges) {
+      for (let offset = start; offset < end; offset += this.piece) {
+        const bytes = file.block(
+          offset,
+          this.#channel.outbox.blockSpace,
+          Math.min(this.piece, end - offset),
+        );
+        await feed.put(offset, bytes);
+        await this.#moved(offered, bytes.length);
+      }
+      await feed.finish();
+    }
+    await this.#conclude(offered, file);
+    await this.#channel.sendInTurn({ type: "end", id, size });
+  }
+
+  /** Returns the stream's length. */
+  async stream(id: number, offered: Offered, { path, stream, size }: StreamEntry): Promise<number> {
+    const source = new ByteSource(stream, { reuse: true });
+    const { buffer } = source;
+    const hash = this.#options.sha256 ? createHash("sha256") : undefined;
+    // What has a size is a disk, whose image is best kept sparse.
+    const feed = this.#feed(id, { sparse: size !== undefined });
+    try {
+      await this.#channel.flush();
+      while (await abortable(source.request(1), this.#channel.signal)) {
+        const { offset } = buffer;
+        const bytes = buffer.take(Math.min(buffer.length, this.piece));
+        if (buffer.offset > (size ?? Infinity)) {
+          throw new CorruptError(`${path} is longer than the expected ${size} bytes`);
+        }
+        hash?.update(bytes);
+        await feed.put(offset, bytes);
+        if (buffer.length === 0) await feed.finish();
+        await this.#moved(offered, bytes.length);
+        await this.#channel.flush();
+      }
+    } catch (error) {
+      source.cancel(error).catch(ignore);
+      throw error;
+    }
+    if (buffer.offset < (size ?? 0)) {
+      throw new TruncatedError(path, { expected: size, received: buffer.offset });
+    }
+    offered.sha256 = hash?.digest("hex");
+    await this.#channel.sendInTurn({ type: "end", id, size: buffer.offset });
+    return buffer.offset;
+  }
+
+  tellTotal(): Promise<void> | undefined {
+    const bytes = this.newTotal;
+    this.newTotal = undefined;
+    return bytes === undefined ? undefined : this.#channel.sendInTurn({ type: "total", bytes });
+  }
+
+  compressor(): Compressor | undefined {
+    return this.#options.compress && this.#channel.uses("zstd") ? new Compressor() : undefined;
+  }
+
+  #feed(id: number, { sparse }: { sparse: boolean }): Feed {
+    return new Feed(this.#channel, id, { sparse, compressor: this.compressor() });
+  }
+
+  #moved(offered: Offered, bytes: number): Promise<void> | undefined {
+    offered.counted += bytes;
+    this.#ledger.moved(bytes);
+    return this.tellTotal();
+  }
+
+  /** Called after the last read of a pass. Throws if what was read is not what was offered. */
+  async #conclude(offered: Offered, file: SourceFile): Promise<void> {
+    const { signal } = this.#channel;
+    if (this.#options.sha256) offered.sha256 ??= await file.sha256(signal);
+    offered.grew = await file.verify(signal);
+  }
+}
+
+function checkRanges(ranges: Range[], size: number): void {
+  let reached = 0;
+  for (const [start, end] of ranges) {
+    const whole = start % BLOCK_BYTES === 0 && (end === size || end % BLOCK_BYTES === 0);
+    if (!whole || start < reached || end <= start || end > size) {
+      throw violation("a request for something other than whole blocks in order");
+    }
+    reached = end;
+  }
+}

@@ -1,0 +1,88 @@
+import { crc32 } from "node:zlib";
+import { changeIn } from "../../files/stamp.ts";
+import { portableMode } from "../../files/system.ts";
+import { Witness } from "../../files/witness.ts";
+import { readFully } from "../../io/files.ts";
+import { type Compressor, digestOf } from "../protocol/blocks.ts";
+import type { Channel } from "../protocol/channel.ts";
+import { Kind } from "../protocol/messages.ts";
+import { ENTRY_OVERHEAD, PackWriter } from "../protocol/pack.ts";
+import type { DiskEntry } from "./walk.ts";
+/** A file that was written this lately may still be open, and is better offered alone. */
+const UNSETTLED_MS = 250;
+
+const utf8 = new TextEncoder();
+
+/** Gathers small entries into packs, reading each file as it goes, with no waiting. */
+export class Packer {
+  readonly #channel: Channel;
+  readonly #compressor: Compressor | undefined;
+  readonly #writer = new PackWriter();
+  /** A pack leaves once it has this many bytes, and holds no larger file. */
+  readonly #enough: number;
+  #filled = false;
+
+  /** No pack is longer than about `piece`. */
+  constructor(channel: Channel, piece: number, compressor: Compressor | undefined) {
+    this.#channel = channel;
+    this.#compressor = compressor;
+    this.#enough = Math.floor((piece - ENTRY_OVERHEAD) / 2);
+  }
+
+  /** Whether {@link flush} must come before an entry is added, with its bytes or not. */
+  isDue({ filled }: { filled: boolean }): boolean {
+    return this.#writer.length >= this.#enough ||
+      (this.#writer.length > 0 && filled !== this.#filled);
+  }
+
+  /**
+   * Returns the entry's body, which is valid until the next call, or `undefined` if it must be
+   * offered alone.
+   */
+  add(entry: DiskEntry, { filled }: { filled: boolean }): Uint8Array | undefined {
+    const { path, stamp: { modified, sparse }, target = "" } = entry;
+    const size = entry.kind === "file" ? entry.stamp.size : 0;
+    const alone = size > this.#enough || sparse || Math.abs(Date.now() - modified) < UNSETTLED_MS;
+    if (entry.kind === "file" && alone) return;
+    this.#filled = filled;
+    const mode = portableMode(entry.stamp.mode, { folder: entry.kind === "folder" });
+    const room = this.#writer.begin({ kind: Kind[entry.kind], mode, modified, size, path });
+    let body = entry.kind === "file"
+      ? readWhole(entry, room)
+      : room.subarray(0, utf8.encodeInto(target, room).written);
+    if (!body) return;
+    if (entry.kind === "file" && !filled) {
+      entry.witness = new Witness(entry.stamp, crc32);
+      entry.witness.saw(0, body);
+      room.set(body = digestOf(body));
+    }
+    this.#writer.end(body.length);
+    return body;
+  }
+
+  flush(): Promise<void> | undefined {
+    if (this.#writer.length === 0) return;
+    const entries = this.#writer.take();
+    const shrunk = this.#compressor?.shrink(entries);
+    return this.#channel.sendInTurn({
+      type: "pack",
+      filled: Number(this.#filled),
+      compressed: Number(shrunk !== undefined),
+      entries: shrunk ?? entries,
+    });
+  }
+}
+
+/** Whatever is odd about a file is found again, and explained, when it is offered alone. */
+function readWhole({ disk, stamp }: DiskEntry, room: Uint8Array): Uint8Array | undefined {
+  let file: Deno.FsFile | undefined;
+  try {
+    file = Deno.openSync(disk);
+    const count = readFully(file, room.subarray(0, stamp.size + 1), stamp.size);
+    if (count === stamp.size && !changeIn(stamp, file.statSync())) return room.subarray(0, count);
+  } catch {
+    return undefined;
+  } finally {
+    file?.close();
+  }
+}

@@ -1,0 +1,98 @@
+import assert from "node:assert/strict";
+import { BLOCK_BYTES, MAX_ZEROS } from "../../lib/transfer/protocol/messages.ts";
+import { collector, dice, inChunks, join, noise, sha256, streamOf } from "../support/bytes.ts";
+import { assertSucceeds, sluice } from "../support/cli.ts";
+import { interceptFileCalls } from "../support/file_calls.ts";
+import { memoryPair, namesIn, plant, tempFolder, wire } from "../support/system.ts";
+import { hello, offer, OK, play, transfer } from "../support/transfer.ts";
+
+const SIZE = 2 * MAX_ZEROS + 5000;
+const room = (path) => 512 * Deno.statSync(path).blocks;
+const digest = (path) => sha256(Deno.readFileSync(path));
+
+function plantSparse(path, size = SIZE) {
+  using file = Deno.createSync(path);
+  for (const at of [0, 4095, BLOCK_BYTES, size >> 1]) {
+    file.seekSync(at, Deno.SeekMode.Start);
+    file.writeSync(Uint8Array.of(7));
+  }
+  file.truncateSync(size);
+}
+
+Deno.test("a sparse file takes little room on the wire and on the disk, in copy too", async () => {
+  using temp = tempFolder();
+  plantSparse(temp.at("f"));
+  const there = wire();
+  assert.deepEqual(
+    (await transfer([temp.at("f")], temp.at("sent"), { ends: memoryPair(there) })).codes,
+    OK,
+  );
+  assertSucceeds(await sluice(["copy", "f", "copied"], { cwd: temp.path }));
+  assert.ok(join(there.seen).length < 20_000);
+  for (const name of ["sent", "copied"]) {
+    assert.deepEqual([digest(temp.at(name)), room(temp.at(name)) < 65_536], [
+      digest(temp.at("f")),
+      true,
+    ]);
+  }
+});
+
+Deno.test("real zeros are written for a dense source, a stream, old bytes, and where holes fail", async () => {
+  using temp = tempFolder();
+  const size = 4 * BLOCK_BYTES;
+  plantSparse(temp.at("f"), size);
+  const content = Deno.readFileSync(temp.at("f"));
+  plant(temp.path, { dense: content, ".resumed.sluice-v1.part": noise(3 * BLOCK_BYTES) });
+  const sink = collector();
+  using _calls = interceptFileCalls(({ name, path }, proceed) => {
+    if (name === "file.truncate" && path.includes("fat")) throw new Error("Refused (os error 1)");
+    return proceed();
+  });
+  for (const [source, output] of [["dense", "full"], ["f", "resumed"], ["f", "fat"], ["f", sink]]) {
+    assert.deepEqual(
+      (await transfer([temp.at(source)], output === sink ? sink : temp.at(output))).codes,
+      OK,
+    );
+    assert.deepEqual(output === sink ? sink.bytes() : Deno.readFileSync(temp.at(output)), content);
+  }
+  assert.ok(room(temp.at("full")) >= size);
+});
+
+Deno.test("any mix of zeros and data arrives right, as a file or a stream, compressed or not", async () => {
+  for (let seed = 0; seed < 24; seed++) {
+    using temp = tempFolder();
+    const roll = dice(seed);
+    const lengths = Array.from(
+      { length: 12 },
+      () => [roll(9), 4096 * roll(4), roll(700_000)][roll(3)],
+    );
+    const content = join(lengths.map((length) => roll(2) ? new Uint8Array(length) : noise(length)));
+    plant(temp.path, { f: content });
+    const source = seed % 3
+      ? temp.at("f")
+      : { name: "f", stream: streamOf(inChunks(content, 100_001)), size: content.length };
+    assert.deepEqual(
+      (await transfer([source], temp.at("g"), { sending: { compress: seed % 2 } })).codes,
+      OK,
+    );
+    assert.equal(digest(temp.at("g")), sha256(content), `seed ${seed}`);
+  }
+});
+
+Deno.test("zeros count towards the limit, and cannot reach beyond what was asked for", async () => {
+  const zeros = (offset, length) => ({ type: "zeros", id: 0, offset, length, hole: 1 });
+  for (
+    const [messages, code] of [
+      [[offer("stream", "f"), zeros(0, 1001)], "LIMIT"],
+      [[offer("file", "f", { size: 9 }), zeros(0, 10)], "CORRUPT"],
+      [[offer("file", "f", { size: 9 }), zeros(1, 8)], "CORRUPT"],
+    ]
+  ) {
+    using temp = tempFolder();
+    assert.equal(
+      (await play([hello(), ...messages], { output: temp.path, maxBytes: 1000 })).error.code,
+      code,
+    );
+    assert.deepEqual(namesIn(temp.path), []);
+  }
+});

@@ -1,0 +1,188 @@
+import assert from "node:assert/strict";
+import { ALL_FEATURES, Feature, Kind } from "../../lib/transfer/protocol/messages.ts";
+import { PackWriter } from "../../lib/transfer/protocol/pack.ts";
+import { join, noise, sha256, utf8 } from "../support/bytes.ts";
+import { interceptFileCalls } from "../support/file_calls.ts";
+import { age, memoryPair, namesIn, plant, survey, tempFolder, wire } from "../support/system.ts";
+import { hello, messagesIn, offer, OK, play, transfer } from "../support/transfer.ts";
+
+const FULL = { full: true, read: (path) => sha256(Deno.readFileSync(path)) };
+
+function plantMany(temp, count = 600) {
+  const files = Array.from(
+    { length: count },
+    (_, index) => [`d/${index % 7}/é${index}`, noise(index * 7, index)],
+  );
+  plant(temp.at("src"), {
+    ...Object.fromEntries(files),
+    "d/3/link": { link: "../2" },
+    "d/empty": null,
+  });
+  Deno.chmodSync(temp.at("src/d/1/é1"), 0o777);
+  age(temp.at("src"));
+}
+
+/** Also returns the types of the messages in each direction. */
+async function watched(temp, options) {
+  const wires = [wire(), wire()];
+  const outcome = await transfer([temp.at("src/d")], temp.at("out/"), {
+    ...options,
+    ends: memoryPair(...wires),
+  });
+  const types = await Promise.all(
+    wires.map(async ({ seen }) => (await messagesIn(join(seen))).map(({ type }) => type)),
+  );
+  return { ...outcome, types };
+}
+
+Deno.test("a new tree, and then the same one, take a few messages and arrive exactly", async () => {
+  for (const options of [{}, { sha256: true, compress: true }]) {
+    using temp = tempFolder();
+    plantMany(temp);
+    const onEntry = ({ path }) => Deno.statSync(temp.at(`out/${path}`));
+    for (const status of ["transferred", "present"]) {
+      const { codes, types, sender, receiver } = await watched(temp, {
+        sending: options,
+        receiving: { ...options, onEntry },
+      });
+      assert.deepEqual([codes, survey(temp.at("out"), FULL)], [OK, survey(temp.at("src"), FULL)]);
+      assert.ok(types.flat().length < 30, `${types}`);
+      assert.deepEqual([sender.entries, sender.result], [receiver.entries, receiver.result]);
+      assert.deepEqual(sender.entries[0], {
+        path: "d/0/é0",
+        status,
+        bytes: 0,
+        ...options.sha256 && { sha256: sha256("") },
+      });
+    }
+  }
+});
+
+Deno.test("in a tree that is partly there, what differs is kept or replaced, and the rest arrives", async () => {
+  using temp = tempFolder();
+  plantMany(temp);
+  plant(temp.at("out"), { "d/1/é1": noise(7, "other"), "d/2/é2": noise(14, 2) });
+  const { codes, receiver } = await watched(temp);
+  assert.deepEqual([codes, receiver.error.message], [
+    ["REFUSED", "REFUSED"],
+    "not stored: d/1/é1: a different file is in the way",
+  ]);
+  assert.deepEqual(Deno.readFileSync(temp.at("out/d/1/é1")), noise(7, "other"));
+  const forced = await watched(temp, { receiving: { force: true, fsync: true } });
+  assert.deepEqual([forced.sender.result.transferred, survey(temp.at("out"), FULL)], [
+    7,
+    survey(temp.at("src"), FULL),
+  ]);
+});
+
+Deno.test("after a cut or the limit, the packs that came are in place and are not sent again", async () => {
+  for (
+    const options of [{ ends: memoryPair(wire({ position: 700_000 })) }, {
+      receiving: { maxBytes: 600_000 },
+    }]
+  ) {
+    using temp = tempFolder();
+    plantMany(temp);
+    const { receiver } = await transfer([temp.at("src/d")], temp.at("out/"), options);
+    const kept = receiver.entries.reduce((sum, { bytes }) => sum + bytes, 0);
+    const { sender } = await watched(temp);
+    assert.ok(kept > 400_000 && kept <= 700_000);
+    assert.deepEqual([sender.result.transferred, survey(temp.at("out"), FULL)], [
+      sender.result.bytes - kept,
+      survey(temp.at("src"), FULL),
+    ]);
+  }
+});
+
+Deno.test("a file that cannot be written leaves nothing under its name", async () => {
+  using temp = tempFolder();
+  plantMany(temp, 20);
+  using _calls = interceptFileCalls(({ name, path }, proceed) => {
+    if (name === "file.write" && /out.*é9$/.test(path)) {
+      throw Object.assign(new Error("full"), { code: "ENOSPC" });
+    }
+    return proceed();
+  });
+  assert.deepEqual([(await watched(temp)).codes, namesIn(temp.at("out/d/2"))], [[
+    "REFUSED",
+    "LOCAL",
+  ], ["é16", "é2"]]);
+});
+
+Deno.test("a folder that appears while ours is hidden is not replaced", async () => {
+  using temp = tempFolder();
+  plantMany(temp, 20);
+  const { codes, receiver } = await watched(temp, {
+    receiving: { onProgress: () => plant(temp.path, { "out/d": null }) },
+  });
+  assert.deepEqual([codes, receiver.entries, survey(temp.at("out"))], [["REFUSED", "REFUSED"], [], {
+    d: null,
+  }]);
+});
+
+Deno.test("two senders of one new folder both get their files in", async () => {
+  using temp = tempFolder();
+  plant(temp.path, { "a/d/one": "1", "b/d/two": "2" });
+  age(temp.path);
+  const outcomes = await Promise.all(
+    ["a/d", "b/d"].map((source) => transfer([temp.at(source)], temp.at("out/"))),
+  );
+  assert.deepEqual([outcomes.map(({ codes }) => codes), survey(temp.at("out"))], [[OK, OK], {
+    d: null,
+    "d/one": "1",
+    "d/two": "2",
+  }]);
+});
+
+function pack(entries) {
+  const writer = new PackWriter();
+  for (const [kind, path, content = "", size = content.length] of entries) {
+    writer.begin({ kind: Kind[kind], mode: 0o4755, modified: 1e12, size, path }).set(utf8(content));
+    writer.end(content.length);
+  }
+  return { type: "pack", filled: 1, compressed: 0, entries: writer.take() };
+}
+
+Deno.test("a pack is guarded as offers are", async () => {
+  const short = pack([["file", "d/f", "x"]]);
+  for (
+    const [message, pattern, tree] of [
+      [pack([["file", "d/../escape", "x"]]), /unsafe name/, {}],
+      [pack([["file", "d/missing/f", "x"]]), /unsafe name/, {}],
+      [pack([["file", "d/f", "x", 2]]), /cannot be in a pack/, {}],
+      [pack([["stream", "d/f"]]), /cannot be in a pack/, {}],
+      [{ ...short, entries: short.entries.subarray(0, -1) }, /ends inside an entry/, {}],
+      [pack([["file", "d/.f.sluice-v1.part", "x"]]), /reserved/, {}],
+      [pack([["file", "d/f", "1"], ["file", "d/f", "2"]]), /cannot store it/, { "d/f": "1" }],
+      [
+        pack([["link", "d/l", ".."], ["link", "d/m", "../.."], ["file", "d/l/f", "x"]]),
+        /unsafe name/,
+        {},
+      ],
+      [pack([["file", "mine", "theirs"]]), /in the way/, {}],
+      [pack([["folder", "outside"], ["file", "outside/f", "x"]]), /symlink is in the way/, {}],
+    ]
+  ) {
+    using temp = tempFolder();
+    plant(temp.path, { "out/mine": "mine", "out/outside": { link: ".." } });
+    const before = survey(temp.at("out"));
+    const opening = { ...hello(2), features: ALL_FEATURES & ~Feature.numbered };
+    const offers = [2, 3].map((offers) => ({ type: "finish", offers }));
+    const outcomes = [];
+    for (const finish of offers) {
+      Deno.mkdirSync(temp.at("out/d"), { recursive: true });
+      Deno.removeSync(temp.at("out/d"), { recursive: true });
+      outcomes.push(
+        (await play([opening, offer("folder", "d"), message, finish], { output: temp.at("out") }))
+          .error.message,
+      );
+    }
+    assert.match(outcomes.join(), pattern);
+    assert.deepEqual([namesIn(temp.path), survey(temp.at("out"))], [["out"], {
+      ...before,
+      d: null,
+      ...tree,
+    }]);
+    if (tree["d/f"]) assert.equal(Deno.statSync(temp.at("out/d/f")).mode & 0o7777, 0o755);
+  }
+});
