@@ -17,6 +17,7 @@ const TREE = {
   "shut/inner/file": "read-only",
   "shut/link": { link: "inner" },
 };
+const LARGE = noise(2 ** 22);
 const MODES = {
   "shut/inner/file": 0o444,
   "shut/inner": 0o500,
@@ -69,15 +70,23 @@ const CASES = {
   "a tree into a folder": ["tree", "", {}],
   "a tree with -o NEW": ["tree", "NEW", {}],
   "a tree with -o NEW and force": ["tree", "NEW", { force: true }],
+  "a changed file with force": ["large", "", { force: true }],
   "a file with -o NEW": ["tree/big", "NEW", {}],
 };
 
 for (const user of isRoot ? ["root", "an ordinary user"] : ["an ordinary user"]) {
   for (const [name, [source, named, options]] of Object.entries(CASES)) {
+    if (user === "root" && source === "large") continue;
     Deno.test(`${name}, as ${user}: a rerun after any kill ends as a clean run does`, async () => {
       using _user = user === "root" ? undefined : asOrdinaryUser();
       using temp = tempFolder();
       plantSource(temp);
+      if (source === "large") plant(temp.path, { "src/large": LARGE.with(2e6, LARGE[2e6] ^ 1) });
+      const outFolder = () => {
+        const out = tempFolder();
+        if (source === "large") plant(out.path, { large: LARGE });
+        return out;
+      };
       const sources = [temp.at(`src/${source}`)];
       const finish = async (out, about) => {
         assert.deepEqual(
@@ -87,12 +96,12 @@ for (const user of isRoot ? ["root", "an ordinary user"] : ["an ordinary user"])
         );
         return survey(out.path, FULL);
       };
-      using first = tempFolder();
+      using first = outFolder();
       const clean = await finish(first);
       for (const end of ["sender", "receiver"]) {
         let at = 0;
         for (let call = "none"; call; at++) {
-          using out = tempFolder();
+          using out = outFolder();
           call = await killed(
             sources,
             `${out.path}/${named}`,

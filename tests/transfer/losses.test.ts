@@ -69,7 +69,7 @@ async function strike(source, start, direction, fault, idleTimeout) {
   plant(out.path, start);
   const wires = [wire(), wire()];
   const ends = memoryPair(...fault ? wires.with(direction, faulty(fault)) : wires);
-  const options = { idleTimeout, signal: AbortSignal.timeout(60_000) };
+  const options = { force: true, idleTimeout, signal: AbortSignal.timeout(60_000) };
   const { codes } = await transfer([source], out.path, {
     ends,
     sending: options,
@@ -142,6 +142,28 @@ Deno.test("heartbeats do not keep a packet that lost its end waiting", async () 
     end,
   }, 300);
   assert.deepEqual([codes, found], [["TIMEOUT", "TIMEOUT"], {}]);
+});
+
+Deno.test("losing, repeating or moving any packet of a patch leaves the old file or the new", async () => {
+  using temp = tempFolder();
+  const old = noise(2 ** 22);
+  plant(temp.path, { f: join([noise(9), old]) });
+  const clean = await strike(temp.at("f"), { f: old });
+  await Promise.all(
+    clean.seen.flatMap((bytes, direction) =>
+      packetsIn(bytes).flatMap(([start, end], index, all) =>
+        ["drop", "repeat", "move"].map(async (kind) => {
+          const fault = { kind, start, end, delay: (all[index + 1]?.[1] ?? end + 19) - end };
+          const { codes, found } = await strike(temp.at("f"), { f: old }, direction, fault, 5000);
+          assert.ok(
+            codes.every((code) => typeof code !== "number"),
+            `${JSON.stringify(fault)} hung`,
+          );
+          assert.ok(found.f === clean.found.f || (found.f === sha256(old) && codes.every(Boolean)));
+        })
+      )
+    ),
+  );
 });
 
 Deno.test("the loss of any one packet ends the transfer, or costs nothing", async () => {

@@ -37,6 +37,8 @@ export const Feature = {
   zeros: 1 << 18,
   /** `pack`, `fresh` and `haves`. */
   packs: 1 << 19,
+  /** `outline`, `chunks`, `patch` and `sum`. */
+  changes: 1 << 20,
 } as const;
 
 export const ALL_FEATURES: number = Object.values(Feature).reduce(
@@ -93,6 +95,8 @@ const MESSAGES = {
   finish: [24, { offers: "u32" }],
   zeros: [25, { id: "u32", offset: "u64", length: "u32", hole: "u8" }],
   pack: [26, { filled: "u8", compressed: "u8", entries: "rest" }],
+  chunks: [27, { id: "u32", last: "u8", chunks: "rest" }],
+  sum: [28, { id: "u32", digest: "rest" }],
   // From the receiver.
   want: [32, { id: "u32", ranges: "ranges" }],
   check: [33, { id: "u32", length: "u64" }],
@@ -103,6 +107,8 @@ const MESSAGES = {
   ready: [38, { piece: "u32", changed: "i64", home: "rest" }],
   fresh: [39, { id: "u32" }],
   haves: [40, { id: "u32", count: "u32" }],
+  outline: [41, { id: "u32", grain: "u32", every: "u32" }],
+  patch: [42, { id: "u32", ranges: "ranges" }],
 } as const satisfies Record<string, readonly [number, Record<string, keyof FieldTypes>]>;
 
 /** A message of a lower type is about the connection, can overtake others, and is not counted. */

@@ -1,4 +1,4 @@
-import { extendWithHole } from "../../files/holes.ts";
+import { appendSparsely, extendWithHole } from "../../files/holes.ts";
 import { discard, publishNew } from "../../files/publish.ts";
 import { type Claim, claim } from "../../files/resumable_file.ts";
 import { isSameFile } from "../../files/stamp.ts";
@@ -71,6 +71,13 @@ export class FileStore implements Store {
     this.#size = Math.max(this.#size, this.#position);
   }
 
+  /** As {@link write}, with holes for the pages of zeros. */
+  writeSparsely(bytes: Uint8Array, offset: number): void {
+    if (offset !== this.#size || offset !== this.#position) return this.write(bytes, offset);
+    appendSparsely(this.#claim.file, bytes, offset);
+    this.#position = this.#size = offset + bytes.length;
+  }
+
   skip(offset: number, end: number): boolean {
     // What an earlier run left there must be overwritten.
     if (offset < this.#size || !extendWithHole(this.#claim.file, end)) return false;
@@ -78,7 +85,7 @@ export class FileStore implements Store {
     return true;
   }
 
-  sha256(signal: AbortSignal): Promise<string> {
+  sha256(signal?: AbortSignal): Promise<string> {
     return sha256Of(this.lend(), signal);
   }
 

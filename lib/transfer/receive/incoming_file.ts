@@ -1,7 +1,8 @@
-import { someZeros } from "../../files/holes.ts";
+import { isSparse, someZeros } from "../../files/holes.ts";
 import { changeIn, isSameFile, stampOf } from "../../files/stamp.ts";
 import { sha256Of } from "../../io/sha256.ts";
 import { probe } from "../../io/system_errors.ts";
+import type { Chunk } from "../protocol/chunks.ts";
 import {
   BLOCK_BYTES,
   bytesIn,
@@ -11,6 +12,7 @@ import {
   violation,
 } from "../protocol/messages.ts";
 import type { Attributes } from "./attributes.ts";
+import { Basis, WORTH_PATCHING } from "./basis.ts";
 import { Comparison } from "./comparison.ts";
 import type { Destination, Place } from "./destination.ts";
 import { adopt, FileStore, type Store } from "./file_store.ts";
@@ -18,7 +20,8 @@ import { Unstorable } from "./unstorable.ts";
 
 /** What the receiver needs next for a file. */
 export type Need =
-  | { type: "want"; ranges: Range[] }
+  | { type: "want" | "patch"; ranges: Range[] }
+  | { type: "outline"; grain: number; every: number }
   | { type: "check"; length: number }
   | { type: "have" };
 
@@ -30,6 +33,9 @@ export interface Site {
   /** Whether one more partial file may be held open from its offer on. */
   mayHold(): boolean;
   warn(text: string): void;
+  /** Whether the sender can describe its chunks. */
+  patchable: boolean;
+  pause(): Promise<void> | undefined;
 }
 
 const STREAM = "a stream cannot be read twice to check them";
@@ -42,6 +48,8 @@ const SHORT = "only whole blocks of 512 KiB can be checked";
  * offer -> compare the file that is there -> compare the partial file -> blocks -> end
  *          (if it has the same size)         (if it has a whole block)
  * ```
+ *
+ * A large file that may be replaced is compared by its chunks instead, and lends those that match.
  */
 export class IncomingFile {
   readonly path: string;
@@ -55,6 +63,13 @@ export class IncomingFile {
   #store: Store | undefined;
   #occupant: { info: Deno.FileInfo; file?: Deno.FsFile } | undefined;
   #comparison: Comparison | undefined;
+  #basis: Basis | undefined;
+  #outlining = false;
+  /** Whether the old file has holes, which its parts then keep. */
+  #sparse = false;
+  /** The SHA-256 of a file that is built from parts, and the sender's. */
+  #built: string | undefined;
+  #sum: string | undefined;
   /** The bytes still to come, once they have been asked for. */
   #wanted: Range[] | undefined;
 
@@ -70,7 +85,7 @@ export class IncomingFile {
   }
 
   get comparing(): boolean {
-    return this.#comparison !== undefined;
+    return this.#comparison !== undefined || this.#outlining;
   }
 
   /** Whether a partial file is being held open. */
@@ -89,6 +104,13 @@ export class IncomingFile {
     const site = this.#site;
     if (!site || site.place.fresh) return this.#wantAll();
     const info = site.destination.occupant(site.place);
+    const large = info?.isFile && Math.min(info.size * 64, this.size ?? 0) >= WORTH_PATCHING;
+    if (large && site.patchable && site.destination.options.force) {
+      this.#occupant = { info };
+      this.#basis = new Basis(this.disk, info, this.size!);
+      this.#outlining = true;
+      return this.#basis.request;
+    }
     if (info?.isFile && info.size === this.size) {
       this.#occupant = { info };
       return info.size === 0 ? { type: "have" } : this.#check(info.size);
@@ -137,6 +159,36 @@ export class IncomingFile {
     return this.#resume(site);
   }
 
+  /** Takes the sender's description of a chunk. */
+  match(chunk: Required<Chunk>): Promise<void> {
+    if (!this.#outlining) throw violation("a chunk that was not asked for");
+    return this.#basis!.match(chunk, this.#site!.pause);
+  }
+
+  /** The next need, once the last chunk of an outline has come. */
+  outlined(): Need {
+    if (!this.#outlining) throw violation("a chunk that was not asked for");
+    const [site, basis] = [this.#site!, this.#basis!];
+    const found = basis.conclude();
+    if (found === "more") return basis.request;
+    this.#outlining = false;
+    const now = site.destination.occupant(site.place);
+    if (found === "equal" && now && !changeIn(stampOf(this.#occupant!.info), now)) {
+      return { type: "have" };
+    }
+    if (found !== "parts") this.#basis = undefined;
+    this.#sparse = isSparse(this.#occupant!.info);
+    this.#closeOccupant();
+    return this.#resume(site);
+  }
+
+  /** Takes the sender's SHA-256 of the whole. */
+  async takeSum(digest: Uint8Array): Promise<void> {
+    if (!this.#basis || this.#wanted?.length !== 0) throw violation("a sum that was not asked for");
+    this.#sum = digest.toHex();
+    await this.#copyBefore(Infinity);
+  }
+
   /** Takes the next bytes that were asked for: a whole block of them, unless `inPieces`. */
   write(
     offset: number,
@@ -147,7 +199,11 @@ export class IncomingFile {
     const fits = this.size === undefined || inPieces ? bytes.length <= most : bytes.length === most;
     if (!fits) throw violation("a block that was not asked for");
     this.#advance(offset, bytes.length);
-    if (!this.failed) return this.#openStore().write(bytes, offset);
+    if (this.failed) return;
+    if (!this.#basis) return this.#openStore().write(bytes, offset);
+    return this.#copyBefore(offset).then(() => this.#openStore().write(bytes, offset)).then(() =>
+      this.#copyOn()
+    );
   }
 
   /** Takes a run of zeros, which with `hole` need take no room. */
@@ -158,21 +214,28 @@ export class IncomingFile {
     if (length > MAX_ZEROS) throw violation("too many zeros at once");
     this.#advance(offset, length);
     const end = offset + length;
-    if (this.failed || (hole && this.#openStore().skip?.(offset, end))) return;
+    await this.#copyBefore(offset);
+    if (this.failed || (hole && this.#openStore().skip?.(offset, end))) offset = end;
     for (let zeros: Uint8Array; offset < end && !this.failed; offset += zeros.length) {
       await this.#openStore().write(zeros = someZeros(end - offset), offset);
       await pause();
     }
+    await this.#copyOn();
   }
 
   /** Checks the sender's `end` against what has come. */
   checkEnd(size: number): void {
     const complete = this.#wanted && (this.size === undefined || this.#wanted.length === 0);
     if (!complete || size !== this.settled) throw violation("the end of a file before its bytes");
+    if (!this.#basis || this.failed) return;
+    if (this.#sum === undefined) throw violation("the end of a file before its sum");
+    if (this.#sum !== this.#built) {
+      throw new Unstorable("what was built from the old file has the wrong SHA-256");
+    }
   }
 
   sha256(signal: AbortSignal): string | Promise<string> {
-    if (!this.#occupant) return this.#openStore().sha256(signal);
+    if (!this.#occupant) return this.#built ?? this.#openStore().sha256(signal);
     return sha256Of(this.#occupant.file ??= Deno.openSync(this.disk), signal);
   }
 
@@ -188,6 +251,7 @@ export class IncomingFile {
   /** Releases everything. Returns where the bytes so far are kept, if they are. */
   abandon(reason: unknown, options: { keep: boolean }): string | undefined {
     this.failed = true;
+    this.#basis?.[Symbol.dispose]();
     this.#closeOccupant();
     return this.#store?.abandon(reason, options);
   }
@@ -232,10 +296,31 @@ export class IncomingFile {
     return { type: "want", ranges: [] };
   }
 
+  /** Writes the parts of the old file that come before `offset`, so that the new one grows in order. */
+  async #copyBefore(offset: number): Promise<void> {
+    if (!this.#basis || this.failed || this.#built) return;
+    const store = this.#openStore() as FileStore;
+    for (const [at, bytes] of this.#basis.partsBefore(offset)) {
+      if (this.#sparse) store.writeSparsely(bytes, at);
+      else store.write(bytes, at);
+      await this.#site!.pause();
+      if (this.failed) return;
+    }
+    if (offset < Infinity) return;
+    this.#basis[Symbol.dispose]();
+    this.#built = await store.sha256();
+  }
+
+  /** Goes on up to the next bytes from the sender. After its last, both ends hash at the same time. */
+  #copyOn(): Promise<void> {
+    return this.#copyBefore(this.#wanted![0]?.[0] ?? Infinity);
+  }
+
   #want(ranges: Range[]): Need {
+    if (this.#basis) ranges = this.#basis.cover(ranges);
     this.#wanted = ranges.map(([start, end]) => [start, end]);
     this.settled = this.size! - bytesIn(ranges);
-    return { type: "want", ranges };
+    return { type: this.#basis ? "patch" : "want", ranges };
   }
 
   #openStore(): Store {

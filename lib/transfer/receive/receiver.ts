@@ -16,6 +16,7 @@ import { Pacer } from "../../streams/throttle_stream.ts";
 import { Ledger, type TransferOptions, type TransferResult } from "../ledger.ts";
 import { digestOf, expand } from "../protocol/blocks.ts";
 import { Channel } from "../protocol/channel.ts";
+import { readChunks } from "../protocol/chunks.ts";
 import { homeAt } from "../protocol/home.ts";
 import {
   BLOCK_BYTES,
@@ -170,6 +171,8 @@ class Receiver {
         this.#senderSkipped(message.path, message.reason);
         break;
       case "digests":
+      case "chunks":
+      case "sum":
       case "data":
       case "zstd":
       case "zeros":
@@ -311,6 +314,8 @@ class Receiver {
       attributes,
       mayHold,
       warn,
+      patchable: this.#channel.uses("changes"),
+      pause: this.#channel.pause,
     });
   }
 
@@ -333,7 +338,11 @@ class Receiver {
     this.#decline(id, size);
   }
 
-  async #aboutFile(message: MessageOf<"digests" | "data" | "zstd" | "zeros" | "end" | "abandon">) {
+  async #aboutFile(
+    message: MessageOf<
+      "digests" | "chunks" | "sum" | "data" | "zstd" | "zeros" | "end" | "abandon"
+    >,
+  ) {
     const { id } = message;
     const file = this.#files.get(id);
     if (!file || (this.#active ??= file) !== file) throw violation("bytes of the wrong file");
@@ -346,12 +355,14 @@ class Receiver {
     }
     try {
       if (message.type === "digests") await this.#digests(id, file, message.digests);
+      else if (message.type === "chunks") await this.#chunks(file, message);
+      else if (message.type === "sum") await file.takeSum(message.digest);
       else if (message.type === "end") await this.#end(file, message.size);
       else await this.#block(file, message);
     } catch (error) {
       if (this.#stream) throw error;
       this.#skip(file.path, Unstorable.from(error, file.disk), file);
-      if (message.type === "digests") {
+      if (message.type === "digests" || message.type === "chunks") {
         if (file.comparing) throw cannot(`read ${file.disk}`, error);
         this.#decline(id, file.size);
       }
@@ -369,6 +380,16 @@ class Receiver {
     if (!need) return;
     this.#active = undefined;
     await this.#answer(id, file, need);
+  }
+
+  async #chunks(file: IncomingFile, { id, last, chunks }: MessageOf<"chunks">): Promise<void> {
+    for (const chunk of readChunks(chunks)) {
+      await file.match(chunk);
+      this.#ledger.checked(chunk.length);
+    }
+    if (!last) return;
+    this.#active = undefined;
+    await this.#answer(id, file, file.outlined());
   }
 
   async #block(file: IncomingFile, message: MessageOf<"data" | "zstd" | "zeros">): Promise<void> {
@@ -400,7 +421,7 @@ class Receiver {
 
   async #answer(id: number, file: IncomingFile, need: Need): Promise<void> {
     if (file.holding) this.#holding.add(file);
-    if (need.type === "want") this.#ledger.passed(file.settled);
+    if ("ranges" in need) this.#ledger.passed(file.settled);
     if (need.type === "have") {
       await this.#commit(file, "present", file.size!);
       this.#forget(id, file);

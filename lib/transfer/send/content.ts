@@ -5,7 +5,14 @@ import { abortable, ignore } from "../../streams/waiting.ts";
 import type { Ledger } from "../ledger.ts";
 import { Compressor, digestOf } from "../protocol/blocks.ts";
 import type { Channel } from "../protocol/channel.ts";
-import { BLOCK_BYTES, bytesIn, type Range, violation } from "../protocol/messages.ts";
+import { type Chunk, Cutter, isGrain, writeChunks } from "../protocol/chunks.ts";
+import {
+  BLOCK_BYTES,
+  bytesIn,
+  type MessageOf,
+  type Range,
+  violation,
+} from "../protocol/messages.ts";
 import { Feed } from "./feed.ts";
 import { SourceFile } from "./source_file.ts";
 import type { DiskEntry, StreamEntry } from "./walk.ts";
@@ -56,9 +63,34 @@ export class Content {
     }
   }
 
-  async ranges(id: number, offered: Offered, entry: DiskEntry, ranges: Range[]): Promise<void> {
+  async outline(
+    { id, grain, every }: MessageOf<"outline">,
+    offered: Offered,
+    entry: DiskEntry,
+  ): Promise<void> {
+    if (!isGrain(grain) || every === 0) throw violation("a request for chunks of no possible size");
+    using file = new SourceFile(entry);
+    const cutter = new Cutter(grain, every);
+    const tell = (chunks: Chunk[], last: number) =>
+      this.#channel.sendInTurn({ type: "chunks", id, last, chunks: writeChunks(chunks) });
+    for (let offset = 0; offset < entry.stamp.size; offset += BLOCK_BYTES) {
+      const block = file.block(offset, this.#channel.outbox.blockSpace);
+      const chunks = cutter.feed(block);
+      this.#ledger.checked(block.length);
+      await (chunks.length > 0 ? tell(chunks, 0) : this.#channel.pause());
+    }
+    await this.#conclude(offered, file);
+    offered.waiting = true;
+    await tell(cutter.finish(), 1);
+  }
+
+  async ranges(
+    { type, id, ranges }: MessageOf<"want" | "patch">,
+    offered: Offered,
+    entry: DiskEntry,
+  ): Promise<void> {
     const { size, sparse } = entry.stamp;
-    checkRanges(ranges, size);
+    checkRanges(ranges, size, type === "want" ? BLOCK_BYTES : 1);
     using file = new SourceFile(entry);
     const feed = this.#feed(id, { sparse });
     offered.counted = size - bytesIn(ranges);
@@ -75,6 +107,13 @@ export class Content {
         await this.#moved(offered, bytes.length);
       }
       await feed.finish();
+    }
+    if (type === "patch") {
+      // The receiver builds its file meanwhile.
+      await this.#channel.flush();
+      const sha256 = await file.sha256(this.#channel.signal);
+      await this.#channel.send({ type: "sum", id, digest: Uint8Array.fromHex(sha256) });
+      if (this.#options.sha256) offered.sha256 = sha256;
     }
     await this.#conclude(offered, file);
     await this.#channel.sendInTurn({ type: "end", id, size });
@@ -141,10 +180,10 @@ export class Content {
   }
 }
 
-function checkRanges(ranges: Range[], size: number): void {
+function checkRanges(ranges: Range[], size: number, unit: number): void {
   let reached = 0;
   for (const [start, end] of ranges) {
-    const whole = start % BLOCK_BYTES === 0 && (end === size || end % BLOCK_BYTES === 0);
+    const whole = start % unit === 0 && (end === size || end % unit === 0);
     if (!whole || start < reached || end <= start || end > size) {
       throw violation("a request for something other than whole blocks in order");
     }

@@ -35,7 +35,7 @@ export interface SendOptions extends TransferOptions {
   onWaiting?: () => void;
 }
 
-type Answer = MessageOf<"want" | "check" | "have" | "decline">;
+type Answer = MessageOf<"want" | "patch" | "check" | "outline" | "have" | "decline">;
 
 /** How many offers are made, or answers served, before it is the turn of the other. */
 const BATCH = 256;
@@ -146,7 +146,9 @@ class Sender {
         this.#state = "sending";
         break;
       case "want":
+      case "patch":
       case "check":
+      case "outline":
       case "have":
       case "decline":
         this.#answered(message);
@@ -310,7 +312,7 @@ class Sender {
     this.#forget(id, offered);
   }
 
-  async #serve(answer: MessageOf<"want" | "check">): Promise<void> {
+  async #serve(answer: Exclude<Answer, { type: "have" | "decline" }>): Promise<void> {
     const { id } = answer;
     const offered = this.#offered.get(id)!;
     const { entry } = offered;
@@ -323,7 +325,8 @@ class Sender {
         if (answer.type === "check") {
           return await this.#content.digests(id, offered, entry, answer.length);
         }
-        await this.#content.ranges(id, offered, entry, answer.ranges);
+        if (answer.type === "outline") return await this.#content.outline(answer, offered, entry);
+        await this.#content.ranges(answer, offered, entry);
         this.#deliver(offered, "transferred", entry.stamp.size);
       }
     } catch (error) {
