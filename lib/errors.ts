@@ -203,6 +203,6 @@ export class LocalError extends SluiceError {
 export function causeOf(error: unknown): string {
   if (error instanceof LocalError && error.cause) return causeOf(error.cause);
   const message = error instanceof Error ? error.message : String(error);
-  const words = message.replace(/ \(os error \d+\)[^]*$/, "");
+  const words = message.replace(/\.? \(os error \d+\)[^]*$/, "");
   return /^[A-Z][a-z]/.test(words) ? words[0].toLowerCase() + words.slice(1) : words;
 }
