@@ -1,12 +1,14 @@
-import { checkCount, checkOptions, checkPositive } from "../streams/arguments.ts";
+import { checkBytes, checkCount, checkOptions, checkPositive } from "../streams/arguments.ts";
 import { ByteCountStream } from "../streams/byte_count_stream.ts";
+import { takeDirectWrite } from "../streams/byte_streams.ts";
 import type { ByteOrigin, ByteTarget } from "../streams/ends.ts";
 import { isBorrower, isFiller } from "../streams/lending.ts";
 import { ByteLimitStream, ExactLengthStream } from "../streams/length_streams.ts";
 import { isSocket, release } from "../streams/socket.ts";
 import { ThrottleStream } from "../streams/throttle_stream.ts";
-import { abortable, Bell, follow, ignore, within } from "../streams/waiting.ts";
+import { abortable, follow, ignore } from "../streams/waiting.ts";
 import { toReadable, toWritable } from "./ends.ts";
+import { intakeOf } from "./intake.ts";
 
 /** What {@link copy} reads. A file and `Deno.stdin` have a `readable`. */
 export type CopySource = ByteOrigin;
@@ -42,63 +44,6 @@ export interface CopyOptions {
   preventClose?: boolean;
   /** The most bytes in one read between sockets and files. Default: 1 MiB. */
   bufferSize?: number;
-}
-
-const FIRST_BUFFER = 64 * 1024;
-
-/** The reading end of a copy. */
-interface Intake {
-  read(): Promise<ReadableStreamReadResult<Uint8Array>>;
-  /** Resolves when the next read may start, if it has to wait. */
-  ready?(): Promise<void>;
-  /** Told of every write. */
-  wrote?(bytes: number): void;
-  cancel(reason: unknown): Promise<void>;
-  releaseLock(): void;
-}
-
-/** Reads into one buffer again and again, each time once all of its bytes have been written. */
-class ReusingIntake implements Intake {
-  readonly #reader: ReadableStreamBYOBReader;
-  readonly #maxSize: number;
-  readonly #written = new Bell();
-  #buffer: Uint8Array<ArrayBuffer>;
-  #lent = 0;
-
-  constructor(stream: ReadableStream<Uint8Array>, maxSize: number) {
-    this.#reader = stream.getReader({ mode: "byob" });
-    this.#maxSize = maxSize;
-    this.#buffer = new Uint8Array(Math.min(FIRST_BUFFER, maxSize));
-  }
-
-  async ready(): Promise<void> {
-    while (this.#lent > 0) await this.#written.wait();
-  }
-
-  async read(): Promise<ReadableStreamReadResult<Uint8Array>> {
-    const { done, value } = await this.#reader.read(this.#buffer);
-    if (done) return { done, value: undefined };
-    this.#lent = value.length;
-    // Only a source that fills the buffer earns a larger one, so idle clients stay cheap.
-    const grow = value.length === value.buffer.byteLength && value.length < this.#maxSize;
-    this.#buffer = grow
-      ? new Uint8Array(Math.min(4 * value.length, this.#maxSize))
-      : new Uint8Array(value.buffer);
-    return { done, value };
-  }
-
-  wrote(bytes: number): void {
-    this.#lent -= bytes;
-    this.#written.ring();
-  }
-
-  cancel(reason: unknown): Promise<void> {
-    return this.#reader.cancel(reason);
-  }
-
-  releaseLock(): void {
-    this.#reader.releaseLock();
-  }
 }
 
 /**
@@ -150,59 +95,74 @@ export async function copy(
   }
   checkCount("bufferSize", bufferSize, 1);
   if (idleTimeout !== undefined) checkPositive("idleTimeout", idleTimeout);
-  const counter = new ByteCountStream();
-  const stages = [...guards(options), counter, ...transforms];
+  // Without a transform, what is written is what was read.
+  const counter = transforms.length > 0 ? new ByteCountStream() : undefined;
+  const stages = [...guards(options), ...counter ? [counter] : [], ...transforms];
 
   const output = toWritable(destination);
   const input = toReadable(source);
   const reuse = isFiller(input) && isBorrower(output) && transforms.every(isBorrower);
-  const intake: Intake = reuse ? new ReusingIntake(input, bufferSize) : input.getReader();
+  const stop = new AbortController();
+  const { signal } = stop;
+  const intake = intakeOf(input, {
+    reuseUpTo: reuse ? bufferSize : undefined,
+    idleTimeout,
+    signal,
+    staged: stages.length > 0,
+  });
   const writer = output.getWriter();
+  const write = takeDirectWrite(output) ?? ((chunk: Uint8Array) => writer.write(chunk));
 
   // A destination that fails while the source is silent must end the copy too.
-  const stop = new AbortController();
   using _link = follow(options.signal, stop);
-  const { signal } = stop;
   writer.closed.catch((error) => stop.abort(error));
 
-  const head = new ReadableStream<Uint8Array>({
-    async pull(controller) {
-      await intake.ready?.();
-      const { done, value } = await within(intake.read(), idleTimeout, "no data arrived");
-      signal.throwIfAborted(); // A cancelled source must not look like one that ended.
-      if (done) controller.close();
-      else controller.enqueue(value);
-    },
-  }, { highWaterMark: 0 });
-
-  let written = 0;
+  let [written, length] = [0, 0];
+  const counts = () => ({ bytes: counter?.bytes ?? written, written });
+  // A pipe lets go of its source only when its write has settled, and the destination may be stuck.
+  let [resolve, reject]: [() => void, (error: unknown) => void] = [ignore, ignore];
+  const remember = (...settlers: [typeof resolve, typeof reject]) =>
+    void ([resolve, reject] = settlers);
+  signal.addEventListener("abort", () => reject(signal.reason));
+  const fail = (error: unknown) => stop.abort(error);
+  const count = () => {
+    written += length;
+    intake.wrote?.(length);
+    try {
+      onProgress?.(counts());
+      resolve();
+    } catch (error) {
+      fail(error);
+    }
+  };
   const tail = new WritableStream<Uint8Array>({
-    async write(chunk) {
-      const { length } = chunk;
-      await writer.write(chunk);
-      written += length;
-      intake.wrote?.(length);
-      onProgress?.({ bytes: counter.bytes, written });
+    write(chunk) {
+      signal.throwIfAborted();
+      length = (counter ? chunk : checkBytes(chunk)).length;
+      const settled = new Promise<void>(remember);
+      write(chunk).then(count, fail);
+      return settled;
     },
   });
 
   try {
     signal.throwIfAborted();
-    const chain = stages.reduce<typeof head>((stream, stage) => stream.pipeThrough(stage), head);
+    const chain = stages.reduce<typeof input>(
+      (stream, stage) => stream.pipeThrough(stage),
+      intake.stream,
+    );
     await abortable(chain.pipeTo(tail, { signal }), signal);
-    // A transform may have ended the copy before the source did.
-    intake.cancel(undefined).catch(ignore);
     if (!options.preventClose) await abortable(writer.close(), signal);
-    return { bytes: counter.bytes, written };
+    return counts();
   } catch (error) {
     stop.abort(error);
-    // Not awaited: a stream that is stuck must not hold up the news of the failure.
-    intake.cancel(error).catch(ignore);
     if (isSocket(source)) release(source);
+    // Not awaited: a stream that is stuck must not hold up the news of the failure.
     if (!options.preventClose) writer.abort(error).catch(ignore);
     throw error;
   } finally {
-    intake.releaseLock();
+    // After a success too, as a transform may have ended the copy before the source did.
+    intake.release(signal.reason);
     writer.releaseLock();
   }
 }

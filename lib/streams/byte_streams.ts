@@ -38,47 +38,66 @@ export interface Sink {
 }
 
 const SCRATCH_BYTES = 64 * 1024;
-const previews = new WeakMap<ReadableStream, Preview>();
+
+/** Reads as `Source.read` does, but never gives 0. */
+export type DirectRead = (buffer: Uint8Array) => Promise<number | null>;
+/** Writes all of `bytes`, and keeps no reference to them. */
+export type DirectWrite = (bytes: Uint8Array) => Promise<void>;
+
+/** What lies under each of our streams. A stream is `untouched` until its first read or write. */
+const readables = new WeakMap<
+  ReadableStream,
+  { preview: Preview; read: DirectRead; untouched: boolean }
+>();
+const writables = new WeakMap<WritableStream, { write: DirectWrite; untouched: boolean }>();
 
 export function readableFrom(source: Source): ReadableStream<Uint8Array<ArrayBuffer>> {
+  const preview = new Preview((buffer) => source.read(buffer));
+  const effort = new Effort();
   let scratch: Uint8Array<ArrayBuffer> | undefined;
   let controller!: ReadableByteStreamController;
-  const effort = new Effort();
   let count: number | null = 0;
   let cancelled = false;
-  const preview = new Preview((buffer) => source.read(buffer));
+
+  const read: DirectRead = async (buffer) => {
+    try {
+      const turn = effort.spend(count ?? 0);
+      if (turn) await turn;
+      do count = cancelled ? null : await preview.read(buffer); while (count === 0);
+      if (cancelled) return null;
+      if (count !== null) return count;
+      source.finish?.();
+      controller.close();
+      controller.byobRequest?.respond(0);
+      return null;
+    } catch (error) {
+      if (!cancelled) source.finish?.(error);
+      controller.error(error);
+      throw error;
+    }
+  };
+  const inner = { preview, read, untouched: true };
   const stream = new ReadableStream({
     type: "bytes",
     start: (given) => void (controller = given),
     async pull() {
-      try {
-        await effort.spend(count ?? 0);
-        if (cancelled) return;
-        const request = controller.byobRequest;
-        const buffer = request?.view as Uint8Array ?? (scratch ??= new Uint8Array(SCRATCH_BYTES));
-        do count = await preview.read(buffer); while (count === 0);
-        if (cancelled) return;
-        if (count === null) {
-          source.finish?.();
-          controller.close();
-          controller.byobRequest?.respond(0);
-        } else if (request) {
-          request.respond(count);
-        } else {
-          // A copy of the exact size, so that a small chunk does not keep a large buffer alive.
-          controller.enqueue(scratch!.slice(0, count));
-        }
-      } catch (error) {
-        if (!cancelled) source.finish?.(error);
-        throw error;
-      }
+      inner.untouched = false;
+      const request = controller.byobRequest;
+      const count = await read(
+        request?.view as Uint8Array ?? (scratch ??= new Uint8Array(SCRATCH_BYTES)),
+      );
+      if (count === null) return;
+      if (request) request.respond(count);
+      // A copy of the exact size, so that a small chunk does not keep a large buffer alive.
+      else controller.enqueue(scratch!.slice(0, count));
     },
     cancel(reason) {
       cancelled = true;
+      inner.untouched = false;
       source.finish?.(reason);
     },
   });
-  previews.set(stream, preview);
+  readables.set(stream, inner);
   return markFiller(stream);
 }
 
@@ -88,33 +107,68 @@ export function startOf(
   enough: (bytes: Uint8Array) => boolean,
 ): Promise<Start> {
   if (stream.locked) throw new TypeError("the stream is being read, so its start cannot be seen");
-  return previews.get(stream)!.until(enough);
+  return readables.get(stream)!.preview.until(enough);
 }
 
 /** A stream that completes short writes. */
 export function writableTo(sink: Sink): WritableStream<Uint8Array> {
   const effort = new Effort();
-  const guarded = async (work: () => Eventually<void>) => {
+  let controller!: WritableStreamDefaultController;
+  const failed = (error: unknown) => {
+    (sink.fail ?? sink.abort)?.(error);
+    controller.error(error);
+    return error;
+  };
+  const write: DirectWrite = async (bytes) => {
     try {
-      await work();
+      const { length } = checkBytes(bytes);
+      for (let at = 0; at < length;) at += await sink.write(at === 0 ? bytes : bytes.subarray(at));
+      const turn = effort.spend(length);
+      if (turn) await turn;
     } catch (error) {
-      (sink.fail ?? sink.abort)?.(error);
-      throw error;
+      throw failed(error);
     }
   };
-  return markBorrower(
-    new WritableStream<Uint8Array>({
+  const inner = { write, untouched: true };
+  const stream = new WritableStream<Uint8Array>({
+    start(given) {
+      const { signal } = controller = given;
       // The `abort` method would wait for a write in progress, which may never end.
-      start: ({ signal }) => signal.addEventListener("abort", () => sink.abort?.(signal.reason)),
-      write: (chunk) =>
-        guarded(async () => {
-          const { length } = checkBytes(chunk);
-          for (let rest = chunk; rest.length > 0;) {
-            rest = rest.subarray(await sink.write(rest));
-          }
-          await effort.spend(length);
-        }),
-      close: () => guarded(() => sink.close?.()),
-    }),
-  );
+      signal.addEventListener("abort", () => {
+        inner.untouched = false;
+        sink.abort?.(signal.reason);
+      });
+    },
+    write: (chunk) => (inner.untouched = false, write(chunk)),
+    async close() {
+      inner.untouched = false;
+      try {
+        await sink.close?.();
+      } catch (error) {
+        throw failed(error);
+      }
+    },
+  });
+  writables.set(stream, inner);
+  return markBorrower(stream);
+}
+
+/**
+ * The function under one of our streams, for whoever holds its lock. A stream's own queue and
+ * promises cost as much as reading or writing tens of kilobytes. There is none for a stream that has
+ * been used, as it may have something queued or under way.
+ */
+export function takeDirectRead(stream: ReadableStream): DirectRead | undefined {
+  return take(readables.get(stream))?.read;
+}
+
+/** The counterpart of {@link takeDirectRead}. */
+export function takeDirectWrite(stream: WritableStream): DirectWrite | undefined {
+  return take(writables.get(stream))?.write;
+}
+
+function take<T extends { untouched: boolean }>(inner: T | undefined): T | undefined {
+  if (!inner?.untouched) return;
+  inner.untouched = false;
+  return inner;
 }

@@ -97,6 +97,7 @@ export class Channel {
    */
   async run(roots: number, handler: Handler, work?: () => Promise<void>): Promise<void> {
     using _link = follow(this.#userSignal, this.#failed);
+    let working: Promise<void> | undefined;
     try {
       this.outbox.push(greetingDue(this.#writable, this.#role));
       if (this.#role === "sender") {
@@ -104,7 +105,7 @@ export class Channel {
         this.outbox.interject({ type: "hello", features: ALL_FEATURES, timeout, roots });
       }
       this.#listening = this.#listen(handler);
-      await abortable(Promise.all([this.#listening, work?.()]), this.signal);
+      await abortable(Promise.all([this.#listening, working = work?.()]), this.signal);
     } catch (error) {
       this.#failed.abort(error);
       if (this.#succeeded) return;
@@ -112,6 +113,8 @@ export class Channel {
       throw error;
     } finally {
       await this.#part();
+      // It may still have a file open, which Windows would not let the caller remove.
+      if (working) await linger(working, PARTING_MS);
     }
   }
 
