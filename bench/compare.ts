@@ -3,7 +3,8 @@
  *
  *     deno task compare [SUITE...]
  *
- * BENCH_MIB sets the size of the large file (2048), and BENCH_ROUNDS the number of rounds (5).
+ * BENCH_MIB sets the size of the large file (2048), and BENCH_ROUNDS the number of rounds (3).
+ * BENCH_TREE names a real tree to send.
  *
  * @module
  */
@@ -12,27 +13,30 @@ import { randomBytes } from "node:crypto";
 import { cpus } from "node:os";
 import { locate } from "./processes.ts";
 import { MIB, type Setup, skipped } from "./race.ts";
-import { files, latency } from "./suites/files.ts";
+import { changes, large, latency, many, trees } from "./suites/files.ts";
 import { memory, startup } from "./suites/footprint.ts";
 import { get } from "./suites/get.ts";
 import { buffers, native, raw } from "./suites/raw.ts";
 import { relay } from "./suites/relay.ts";
 import { secure } from "./suites/secure.ts";
 
-const SUITES: Record<string, (setup: Setup) => Promise<void>> = {
-  raw,
+type Suite = (setup: Setup) => Promise<void>;
+
+const HEADLINES: Record<string, Suite> = { raw, large, trees, secure, startup };
+/** These run only when they are named. */
+const OTHERS: Record<string, Suite> = {
+  many,
+  changes,
+  latency,
   native,
   buffers,
-  files,
-  latency,
-  secure,
   get,
   relay,
   memory,
-  startup,
 };
+const SUITES = { ...HEADLINES, ...OTHERS };
 
-const chosen = Deno.args.length > 0 ? Deno.args : Object.keys(SUITES);
+const chosen = Deno.args.length > 0 ? Deno.args : Object.keys(HEADLINES);
 if (!chosen.every((name) => Object.hasOwn(SUITES, name))) {
   console.error(`The suites are: ${Object.keys(SUITES).join(", ")}.`);
   Deno.exit(2);
@@ -48,7 +52,7 @@ const setup = {
   folder,
   file: `${folder}/source`,
   bytes,
-  rounds: Number(Deno.env.get("BENCH_ROUNDS") ?? 5),
+  rounds: Number(Deno.env.get("BENCH_ROUNDS") ?? 3),
 };
 const tidy = () => Deno.removeSync(folder, { recursive: true });
 Deno.addSignalListener("SIGINT", () => {
@@ -65,6 +69,8 @@ try {
   for (let size = 0; size < bytes; size += MIB) {
     Deno.writeFileSync(setup.file, randomBytes(MIB), { append: true });
   }
+  // A file that has just been written would be read twice, in case it is a log.
+  Deno.utimeSync(setup.file, 1e9, 1e9);
   for (const name of chosen) await SUITES[name](setup);
   console.log(`\nPeers skipped, as they are not installed: ${[...skipped].join(", ") || "none"}.`);
 } finally {

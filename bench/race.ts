@@ -4,7 +4,6 @@
  * @module
  */
 
-import { dirname } from "node:path";
 import { type Argv, freePort, locate, run, untilListening, type Usage } from "./processes.ts";
 
 export const MIB = 2 ** 20;
@@ -44,6 +43,10 @@ export interface Course {
   /** For a single file, its size. */
   bytes?: number;
   rounds?: number;
+  /** The folder of the output, if not the one in memory. */
+  folder?: string;
+  /** What is copied to the output before the clock starts. */
+  before?: string;
 }
 
 interface Lap {
@@ -83,28 +86,27 @@ function warmMemory(folder: string, bytes: number): void {
   for (let written = 0; written < bytes;) written += file.writeSync(block);
 }
 
-async function lap(
-  contestant: Contestant,
-  source: string,
-  output: string,
-  warm: number,
-): Promise<Lap> {
+async function lap(contestant: Contestant, course: Course, setup: Setup): Promise<Lap> {
+  const { source, bytes = 256 * MIB, folder = setup.folder, before } = course;
+  const output = `${folder}/output`;
+  if (before) await run(["cp", "-a", before, output]);
+  if (course.folder) await run(["sync", "-f", folder]);
   const trip = { source, output, port: contestant.port ?? freePort() };
   const listener = contestant.listener && run(contestant.listener(trip), contestant.env);
   if (listener) await Promise.race([untilListening(trip.port), listener]);
-  if (warm > 0) warmMemory(dirname(output), warm);
-  else await new Promise((resolve) => setTimeout(resolve, 300));
+  const idle = new Promise((resolve) => setTimeout(resolve, 300));
+  warmMemory(setup.folder, 1.25 * bytes);
+  await idle;
   const start = performance.now();
   const usages = await Promise.all([run(contestant.client(trip), contestant.env), listener ?? []]);
   const seconds = (performance.now() - start) / 1000;
-  await run(["diff", "-rq", source, output]);
+  await run(["diff", "-rq", "--no-dereference", source, output]);
   await Deno.remove(output, { recursive: true });
   return { seconds, usages: usages.flat() };
 }
 
 /**
- * The clock runs from starting the client until both processes have ended. For a single file,
- * "net" leaves out the time that the same commands take for one byte. Ratios are the first
+ * The clock runs from starting the client until both processes have ended. Ratios are the first
  * contestant's speed over each other's. Returns the median seconds.
  */
 export async function race(
@@ -113,47 +115,30 @@ export async function race(
   entrants: Contestant[],
 ): Promise<number[]> {
   const contestants = entrants.filter(({ needs }) => !needs || available(needs));
-  const { source, bytes, rounds = setup.rounds } = course;
-  const [output, tiny] = [`${setup.folder}/output`, `${setup.folder}/tiny`];
-  Deno.writeTextFileSync(tiny, "x");
-  const laps = contestants.map(() => ({ full: [] as Lap[], idle: [] as number[] }));
+  const { rounds = setup.rounds } = course;
+  const laps = contestants.map((): Lap[] => []);
   for (let round = 0; round < rounds; round++) {
     for (const [index, contestant] of contestants.entries()) {
-      if (bytes) laps[index].idle.push((await lap(contestant, tiny, output, 0)).seconds);
-      laps[index].full.push(
-        await lap(contestant, source, output, 1.25 * (bytes ?? setup.bytes / 2)),
-      );
+      laps[index].push(await lap(contestant, course, setup));
     }
   }
 
-  const whole = laps.map(({ full }) => median(full.map(({ seconds }) => seconds)));
-  const net = laps.map(({ idle }, index) => whole[index] - median(idle));
-  const ratio = (times: number[], index: number) =>
-    index === 0 ? "" : (times[index] / times[0]).toFixed(2);
+  const medians = laps.map((own) => median(own.map(({ seconds }) => seconds)));
   printTable(`${course.title}; median of ${rounds}`, [
-    [
-      "",
-      "seconds",
-      "range",
-      "ratio",
-      ...bytes ? ["net MiB/s", "net ratio"] : [],
-      "CPU s",
-      "peak MiB",
-    ],
-    ...laps.map(({ full }, index) => {
-      const times = full.map(({ seconds }) => seconds);
+    ["", "seconds", "range", "ratio", "CPU s", "peak MiB"],
+    ...laps.map((own, index) => {
+      const times = own.map(({ seconds }) => seconds);
       const each = (show: (usages: Usage[]) => string) =>
-        full[0].usages.map((_, end) => show(full.map(({ usages }) => usages[end]))).join(" + ");
+        own[0].usages.map((_, end) => show(own.map(({ usages }) => usages[end]))).join(" + ");
       return [
         contestants[index].name,
-        whole[index].toFixed(2),
+        medians[index].toFixed(2),
         `${Math.min(...times).toFixed(2)}-${Math.max(...times).toFixed(2)}`,
-        ratio(whole, index),
-        ...bytes ? [Math.round(bytes / MIB / net[index]), ratio(net, index)] : [],
+        index === 0 ? "" : (medians[index] / medians[0]).toFixed(2),
         each((usages) => median(usages.map(({ cpu }) => cpu)).toFixed(2)),
         each((usages) => Math.max(...usages.map(({ peak }) => peak)).toFixed(0)),
       ];
     }),
   ]);
-  return whole;
+  return medians;
 }

@@ -64,11 +64,13 @@ export async function secure(setup: Setup): Promise<void> {
       },
     ],
   );
+  Deno.writeTextFileSync(`${folder}/tiny`, "x");
   const course = {
+    bytes: 1,
     title: "One byte, for the cost of pairing",
     source: `${folder}/tiny`,
     rounds: 3 * setup.rounds,
   };
-  const [plain, paired] = await race({ ...setup, bytes: 0 }, course, [sluicePair("sluice"), coded]);
+  const [plain, paired] = await race(setup, course, [sluicePair("sluice"), coded]);
   console.log(`\nPairing added ${Math.round(1000 * (paired - plain))} ms.`);
 }
