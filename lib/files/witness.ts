@@ -5,7 +5,6 @@ import { type Change, changeIn, type Stamp } from "./stamp.ts";
 
 /** A file that was written this lately may well be written again before it has been read. */
 const LIVELY_MS = 10_000;
-/** Of a quiet file, this much is enough to tell one that was rewritten before it was read. */
 const SAMPLE_BYTES = 4096;
 const STEP_BYTES = 1024 * 1024;
 
@@ -14,37 +13,49 @@ const loadZlib = lazily(() => import("node:zlib"));
 /** Each read is summed without waiting in between, so one buffer serves all. */
 let scratch: Uint8Array | undefined;
 
+type Crc32 = (bytes: Uint8Array, start: number) => number;
+
 /**
  * Tells a file that has only been appended to, as a log is, from one that has been rewritten. It
- * keeps a checksum of all that was read; once the file has grown, those bytes are read again.
+ * keeps a checksum of all of a lively file, and of samples of a quiet one as that is read. Once the
+ * file has grown, those bytes are read again.
  */
 export class Witness {
   readonly #stamp: Stamp;
-  readonly #crc32: (bytes: Uint8Array, start: number) => number;
+  readonly #crc32: Crc32;
   readonly #spans: { start: number; end: number; sum: number }[] = [];
+  #nextSample = 0;
 
   /** Call it as soon as `stamp` is taken. It reads the start of `file`, or all of a lively one. */
   static async of(file: Deno.FsFile, stamp: Stamp, signal?: AbortSignal): Promise<Witness> {
     const witness = new Witness(stamp, (await loadZlib()).crc32);
     const lively = Math.abs(Date.now() - stamp.modified) < LIVELY_MS;
     const end = lively ? stamp.size : Math.min(stamp.size, SAMPLE_BYTES);
-    witness.#spans.push({ start: 0, end, sum: await witness.#sum(file, 0, end, signal) });
+    witness.#keep(0, end, await witness.#sum(file, 0, end, signal));
     return witness;
   }
 
-  constructor(stamp: Stamp, crc32: (bytes: Uint8Array, start: number) => number) {
+  /** For a file that has just been read whole. */
+  static ofBytes(bytes: Uint8Array, stamp: Stamp, crc32: Crc32): Witness {
+    const witness = new Witness(stamp, crc32);
+    witness.#keep(0, bytes.length, crc32(bytes, 0));
+    return witness;
+  }
+
+  private constructor(stamp: Stamp, crc32: Crc32) {
     this.#stamp = stamp;
     this.#crc32 = crc32;
   }
 
   /** Notes bytes that were read at `offset`. */
   saw(offset: number, bytes: Uint8Array): void {
-    if (this.#spans.at(-1)?.end !== offset) {
-      this.#spans.push({ start: offset, end: offset, sum: 0 });
-    }
-    const span = this.#spans.at(-1)!;
-    span.sum = this.#crc32(bytes, span.sum);
-    span.end += bytes.length;
+    if (offset + bytes.length <= this.#nextSample) return;
+    const sample = bytes.subarray(-SAMPLE_BYTES);
+    this.#keep(
+      offset + bytes.length - sample.length,
+      offset + bytes.length,
+      this.#crc32(sample, 0),
+    );
   }
 
   /** What has become of `file` by its size and times alone. */
@@ -54,7 +65,7 @@ export class Witness {
     return replaced ? "changed" : changeIn(this.#stamp, info);
   }
 
-  /** As {@link glance}, but "grew" means that all that was read is still there. It moves the position. */
+  /** As {@link glance}, but "grew" means that all that was kept is still there. It moves the position. */
   async verdict(file: Deno.FsFile, signal?: AbortSignal): Promise<Change | undefined> {
     const change = this.glance(file);
     if (change !== "grew") return change;
@@ -62,6 +73,12 @@ export class Witness {
       if (await this.#sum(file, start, end, signal) !== sum) return "changed";
     }
     return change;
+  }
+
+  #keep(start: number, end: number, sum: number): void {
+    this.#spans.push({ start, end, sum });
+    // Further and further apart, so that they are few however large the file is.
+    this.#nextSample = end + end / 64;
   }
 
   async #sum(file: Deno.FsFile, start: number, end: number, signal?: AbortSignal): Promise<number> {

@@ -4,12 +4,19 @@
  * @module
  */
 
-import { hash } from "node:crypto";
+import { createHash } from "node:crypto";
 import { constants, zstdCompressSync, zstdDecompressSync } from "node:zlib";
-import { BLOCK_BYTES, violation } from "./messages.ts";
+import { BLOCK_BYTES, DIGEST_BYTES, violation } from "./messages.ts";
 
 export function digestOf(block: Uint8Array): Uint8Array {
-  return hash("sha256", block, "buffer");
+  return createHash("sha256").update(block).digest();
+}
+
+/** Takes the same time wherever they differ, as `timingSafeEqual` does at ten times the cost. */
+export function isSameDigest(a: Uint8Array, b: Uint8Array): boolean {
+  let difference = 0;
+  for (let at = 0; at < DIGEST_BYTES; at++) difference |= a[at] ^ b[at];
+  return difference === 0;
 }
 
 /** The most blocks that are passed over after one that did not shrink. */

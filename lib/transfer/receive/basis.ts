@@ -1,9 +1,9 @@
-import { timingSafeEqual } from "node:crypto";
 import { isSameFile } from "../../files/stamp.ts";
 import { nicety } from "../../files/system.ts";
 import { readFully } from "../../io/files.ts";
 import { newSha256 } from "../../io/sha256.ts";
 import { probe } from "../../io/system_errors.ts";
+import { isSameDigest } from "../protocol/blocks.ts";
 import { type Chunk, Cutter, grainFor, MOST_CHUNKS } from "../protocol/chunks.ts";
 import { BLOCK_BYTES, type Range, violation } from "../protocol/messages.ts";
 
@@ -69,7 +69,7 @@ export class Basis implements Disposable {
       this.#size === this.#info.size;
     const ours = next?.crc === theirs.crc ? next : byCrc.get(theirs.crc);
     if (ours?.length !== length || (short && !(equalSoFar && ours === next))) return;
-    if (!timingSafeEqual(ours.digest ??= await this.#digest(ours, pause), theirs.digest)) return;
+    if (!isSameDigest(ours.digest ??= await this.#digest(ours, pause), theirs.digest)) return;
     if (last?.end === start && ours === next) last.end = end;
     else if (this.#copies.length < MOST_COPIES) {
       this.#copies.push({ start, end, from: ours.offset });

@@ -1,6 +1,5 @@
-import { timingSafeEqual } from "node:crypto";
 import { readFully } from "../../io/files.ts";
-import { digestOf } from "../protocol/blocks.ts";
+import { digestOf, isSameDigest } from "../protocol/blocks.ts";
 import { BLOCK_BYTES, MAX_RANGES, type Range } from "../protocol/messages.ts";
 
 /** Every comparison reads and hashes without waiting in between, so one buffer serves them all. */
@@ -30,7 +29,7 @@ export class Comparison {
     const end = this.#offset = Math.min(start + BLOCK_BYTES, this.length);
     const block = (scratch ??= new Uint8Array(BLOCK_BYTES)).subarray(0, end - start);
     const whole = file !== undefined && readFully(file, block) === block.length;
-    if (!(whole && timingSafeEqual(digestOf(block), theirs))) this.add([start, end]);
+    if (!(whole && isSameDigest(digestOf(block), theirs))) this.add([start, end]);
     return block.length;
   }
 

@@ -4,10 +4,9 @@
  * @module
  */
 
-import { timingSafeEqual } from "node:crypto";
 import { nicety } from "../../files/system.ts";
 import { readFully } from "../../io/files.ts";
-import { digestOf } from "../protocol/blocks.ts";
+import { digestOf, isSameDigest } from "../protocol/blocks.ts";
 import { BLOCK_BYTES } from "../protocol/messages.ts";
 import type { Attributes } from "./attributes.ts";
 import type { Destination, Place } from "./destination.ts";
@@ -57,7 +56,7 @@ export function hasSmall(
   } finally {
     file.close();
   }
-  if (!timingSafeEqual(digestOf(room.subarray(0, size)), digest)) return false;
+  if (!isSameDigest(digestOf(room.subarray(0, size)), digest)) return false;
   adopt(destination, place, info, attributes);
   return true;
 }

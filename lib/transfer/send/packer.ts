@@ -52,8 +52,7 @@ export class Packer {
       : room.subarray(0, utf8.encodeInto(target, room).written);
     if (!body) return;
     if (entry.kind === "file" && !filled) {
-      entry.witness = new Witness(entry.stamp, crc32);
-      entry.witness.saw(0, body);
+      entry.witness = Witness.ofBytes(body, entry.stamp, crc32);
       room.set(body = digestOf(body));
     }
     this.#writer.end(body.length);
