@@ -17,9 +17,9 @@ import { Driver } from "../framing/driver.ts";
 import { LengthLayout } from "../framing/length_layout.ts";
 import { lengthPrefixDecoder } from "../framing/length_prefix.ts";
 import type { ByteSource } from "../streams/byte_source.ts";
-import { readableFrom, writableTo } from "../streams/byte_streams.ts";
+import { readableFrom, takePreviewed, writableTo } from "../streams/byte_streams.ts";
 import { free, putUint } from "../streams/bytes.ts";
-import { isBorrower } from "../streams/lending.ts";
+import { isBorrower, markLender, markSealed } from "../streams/lending.ts";
 import { ignore, linger } from "../streams/waiting.ts";
 
 const CIPHER = "chacha20-poly1305";
@@ -115,32 +115,38 @@ export function opening(
   });
   let records: Uint8Array[] = [];
   let count = 0;
-  // The record that was opened last, and how much of it has been passed on. An empty one is the
-  // end and a missing one has failed, so the start is one byte that is already passed.
-  let plain: Uint8Array | undefined = new Uint8Array(1);
-  let passed = 1;
-  return readableFrom({
+  /** The last two records that were opened. The reader may still be using the one before the last. */
+  const lent: Uint8Array[] = [];
+  let ending: Promise<null> | undefined;
+  const next = async (): Promise<Uint8Array | null> => {
+    if (ending) return await ending;
+    if (records.length === 0) records = (await driver.next())!.reverse();
+    if (lent.length === 2) freeResult(lent.shift()!);
+    const plain = open(records.pop()!, key, count++);
+    if (plain?.length) return (lent.push(plain), plain);
+    // At the end mark, take the end of the stream below as well, so that closing it resets nothing.
+    return await (ending = plain
+      ? linger(source.fill(), 1000).then(() => null)
+      : Promise.reject(new CorruptError(`encrypted record ${count} was changed on its way`)));
+  };
+
+  /** What has been opened and not passed on. */
+  let rest: Uint8Array | null = new Uint8Array();
+  const readable = readableFrom({
     async read(buffer) {
-      let filled = 0;
-      while (plain?.length && filled < buffer.length) {
-        if (passed === plain.length) {
-          if (records.length === 0 && filled > 0) break;
-          if (records.length === 0) records = (await driver.next())!.reverse();
-          freeResult(plain);
-          [plain, passed] = [open(records.pop()!, key, count++), 0];
-          continue;
-        }
-        const part = plain.subarray(passed, passed + buffer.length - filled);
-        buffer.set(part, filled);
-        filled += part.length;
-        passed += part.length;
-      }
-      if (filled > 0) return filled;
-      if (!plain) throw new CorruptError(`encrypted record ${count} was changed on its way`);
-      // Take the end of the stream below as well, so that closing it resets nothing.
-      await linger(source.fill(), 1000);
-      return null;
+      if (rest?.length === 0) rest = await next();
+      if (!rest) return null;
+      const part = rest.subarray(0, buffer.length);
+      buffer.set(part);
+      rest = rest.subarray(part.length);
+      return part.length;
     },
     finish: (reason) => void source.cancel(reason).catch(ignore),
+  });
+  return markLender(markSealed(readable), async () => {
+    const chunk = await takePreviewed(readable) ?? (rest?.length ? rest : await next());
+    if (chunk === rest) rest = new Uint8Array();
+    if (!chunk) source.cancel().catch(ignore);
+    return chunk;
   });
 }

@@ -1,5 +1,6 @@
 import { ByteBuffer } from "./byte_buffer.ts";
-import { isFiller } from "./lending.ts";
+import { isUntouched } from "./byte_streams.ts";
+import { isFiller, type Lend, lenderOf } from "./lending.ts";
 import { ignore, within } from "./waiting.ts";
 
 export interface ByteSourceOptions {
@@ -29,6 +30,7 @@ export class ByteSource {
   watch: (<T>(read: Promise<T>) => Promise<T>) | undefined;
   readonly #reader: ReadableStreamDefaultReader<Uint8Array> | ReadableStreamBYOBReader;
   readonly #reuse: boolean;
+  readonly #lend: Lend | undefined;
   #ended = false;
   #filling: Promise<boolean> | undefined;
   #cancelled: { reason: unknown } | undefined;
@@ -37,7 +39,8 @@ export class ByteSource {
     stream: ReadableStream<Uint8Array>,
     { reuse = false }: ByteSourceOptions = {},
   ) {
-    this.#reuse = reuse && isFiller(stream);
+    this.#lend = reuse && lenderOf(stream) && isUntouched(stream) ? lenderOf(stream) : undefined;
+    this.#reuse = reuse && !this.#lend && isFiller(stream);
     this.#reader = this.#reuse ? stream.getReader({ mode: "byob" }) : stream.getReader();
     if (!this.#reuse) return;
     reusing++;
@@ -59,6 +62,14 @@ export class ByteSource {
 
   async #read(): Promise<boolean> {
     while (!this.#ended) {
+      if (this.#lend) {
+        const chunk = await this.#lend().catch((error) =>
+          Promise.reject(this.#cancelled?.reason ?? error)
+        );
+        if (chunk) return (this.buffer.push(chunk), true);
+        this.#ended = true;
+        break;
+      }
       const { done, value } = this.#reuse
         ? await (this.#reader as ReadableStreamBYOBReader).read(
           this.buffer.room(roomEach()),

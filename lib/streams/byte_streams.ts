@@ -110,6 +110,16 @@ export function startOf(
   return readables.get(stream)!.preview.until(enough);
 }
 
+/** Whether nothing has been read from a stream made by `readableFrom`, so that it has nothing queued. */
+export function isUntouched(stream: ReadableStream): boolean {
+  return readables.get(stream)!.untouched;
+}
+
+/** Takes the bytes that {@link startOf} has seen, for a reader that goes round the stream. */
+export function takePreviewed(stream: ReadableStream): Promise<Uint8Array | undefined> {
+  return readables.get(stream)!.preview.take();
+}
+
 /** A stream that completes short writes. */
 export function writableTo(sink: Sink): WritableStream<Uint8Array> {
   const effort = new Effort();

@@ -19,6 +19,21 @@ export function isFiller(stream: ReadableStream): boolean {
   return fillers.has(stream);
 }
 
+/** Gives the next chunk of a stream, or `null` at its end. Each is valid until the one after the next. */
+export type Lend = () => Promise<Uint8Array | null>;
+
+const lenders = new WeakMap<ReadableStream, Lend>();
+
+/** Marks a stream that has its bytes in buffers already, so that filling another would be a copy. */
+export function markLender<T extends ReadableStream>(stream: T, lend: Lend): T {
+  lenders.set(stream, lend);
+  return stream;
+}
+
+export function lenderOf(stream: ReadableStream): Lend | undefined {
+  return lenders.get(stream);
+}
+
 /**
  * Marks a sink that has finished with a chunk when its write resolves, or a transform that passes
  * on exactly the bytes that it gets and keeps none of them.
@@ -30,4 +45,16 @@ export function markBorrower<T extends object>(stream: T): T {
 
 export function isBorrower(stream: object): boolean {
   return borrowers.has(stream);
+}
+
+const sealed = new WeakSet<ReadableStream>();
+
+/** Marks a stream whose every byte has passed an authentication tag, and needs no other check. */
+export function markSealed<T extends ReadableStream>(stream: T): T {
+  sealed.add(stream);
+  return stream;
+}
+
+export function isSealed(stream: ReadableStream): boolean {
+  return sealed.has(stream);
 }

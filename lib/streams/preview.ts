@@ -29,6 +29,14 @@ export class Preview {
     return { bytes: this.#bytes, ended: this.#ending !== undefined };
   }
 
+  /** Waits for a look that is under way, and takes all that has been seen. */
+  async take(): Promise<Uint8Array | undefined> {
+    await this.#reading;
+    const bytes = this.#bytes;
+    this.#bytes = bytes.subarray(bytes.length);
+    return bytes.length > 0 ? bytes : undefined;
+  }
+
   read(buffer: Uint8Array): ReturnType<Read> {
     if (this.#bytes.length > 0) {
       const part = this.#bytes.subarray(0, buffer.length);

@@ -22,18 +22,11 @@ import { produce } from "../../streams/pull_transform.ts";
 import { brokenConnection } from "../../streams/socket.ts";
 import { shareTurn } from "../../streams/turns.ts";
 import { abortable, follow, ignore, linger, within } from "../../streams/waiting.ts";
-import { held, receiverHello } from "./hold.ts";
+import { featuresFor, held, receiverHello } from "./hold.ts";
 import { DEFAULT_TIMEOUT_MS, heartbeatInterval, toldTimeout, Watchdog } from "./liveness.ts";
-import {
-  ALL_FEATURES,
-  Feature,
-  type Message,
-  type MessageOf,
-  readMessage,
-  violation,
-} from "./messages.ts";
+import { Feature, type Message, type MessageOf, readMessage, violation } from "./messages.ts";
 import { Outbox } from "./outbox.ts";
-import { FORMAT, Sequence } from "./wire.ts";
+import { formatOf, Sequence } from "./wire.ts";
 
 export interface ChannelOptions {
   signal?: AbortSignal;
@@ -60,6 +53,7 @@ export class Channel {
   readonly #role: "sender" | "receiver";
   readonly #writable: WritableStream<Uint8Array>;
   readonly #source: ByteSource;
+  readonly #ours: number;
   readonly #timeout: number;
   readonly #failed = new AbortController();
   readonly #closed = new AbortController();
@@ -78,7 +72,9 @@ export class Channel {
     this.#timeout = checkPositive("idleTimeout", options.idleTimeout ?? DEFAULT_TIMEOUT_MS);
     this.#source = new ByteSource(duplex.readable, { reuse: true });
     this.#writable = duplex.writable;
+    this.#ours = featuresFor(duplex);
     this.outbox = new Outbox(duplex.writable, this.#closed.signal, options.bytesPerSecond);
+    this.outbox.format = formatOf(() => this.uses("sealed"));
     this.#userSignal = options.signal;
     // A write fails when the peer has left, and its reason may be waiting to be read.
     this.outbox.closed.catch(async (error) => {
@@ -102,7 +98,7 @@ export class Channel {
       this.outbox.push(greetingDue(this.#writable, this.#role));
       if (this.#role === "sender") {
         const timeout = toldTimeout(this.#timeout);
-        this.outbox.interject({ type: "hello", features: ALL_FEATURES, timeout, roots });
+        this.outbox.interject({ type: "hello", features: this.#ours, timeout, roots });
       }
       this.#listening = this.#listen(handler);
       await abortable(Promise.all([this.#listening, working = work?.()]), this.signal);
@@ -175,7 +171,7 @@ export class Channel {
 
   async #listen(handler: Handler): Promise<void> {
     await this.#greet();
-    const driver = new Driver(this.#source, new PacketDecoder(FORMAT));
+    const driver = new Driver(this.#source, new PacketDecoder(this.outbox.format));
     const { buffer } = this.#source;
     const watchdog = new Watchdog(this.#timeout, () => buffer.offset + buffer.length);
     this.#source.watch = watchdog.watch;
@@ -229,9 +225,9 @@ export class Channel {
   }
 
   #agree(theirs: MessageOf<"hello">): void {
-    this.features = theirs.features & ALL_FEATURES;
+    this.features = theirs.features & this.#ours;
     if (this.#role === "receiver" && !held.has(this.#writable)) {
-      this.outbox.interject(receiverHello(theirs, this.#timeout));
+      this.outbox.interject(receiverHello(this.#ours, theirs, this.#timeout));
     }
     this.outbox.numbered = this.uses("numbered");
     if (this.uses("numbered")) this.#sequence = new Sequence();

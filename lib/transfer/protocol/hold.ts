@@ -2,8 +2,9 @@ import { PacketDecoder } from "../../framing/packets.ts";
 import { GREETING_BYTES, greetingDue, roleIn } from "../../net/greeting.ts";
 import type { Peer } from "../../peers/peer.ts";
 import { ByteBuffer } from "../../streams/byte_buffer.ts";
-import { startOf } from "../../streams/byte_streams.ts";
+import { type Duplex, startOf } from "../../streams/byte_streams.ts";
 import { concat } from "../../streams/bytes.ts";
+import { isSealed } from "../../streams/lending.ts";
 import { abortable, ignore, sleep } from "../../streams/waiting.ts";
 import { DEFAULT_TIMEOUT_MS, heartbeatInterval, toldTimeout } from "./liveness.ts";
 import { ALL_FEATURES, Feature, type MessageOf, readMessage } from "./messages.ts";
@@ -12,9 +13,17 @@ import { encodePacket, FORMAT } from "./wire.ts";
 /** The streams on which a receiver's hello has gone out already. */
 export const held: WeakSet<WritableStream> = new WeakSet();
 
+export function featuresFor({ readable }: Duplex): number {
+  return isSealed(readable) ? ALL_FEATURES : ALL_FEATURES & ~Feature.sealed;
+}
+
 /** A receiver offers only what the sender has offered, so that its hello holds nothing new to it. */
-export function receiverHello(theirs: MessageOf<"hello">, timeout: number): MessageOf<"hello"> {
-  const features = ALL_FEATURES & (theirs.features | Feature.zstd);
+export function receiverHello(
+  ours: number,
+  theirs: MessageOf<"hello">,
+  timeout: number,
+): MessageOf<"hello"> {
+  const features = ours & (theirs.features | Feature.zstd);
   return { type: "hello", features, timeout: toldTimeout(timeout), roots: 0 };
 }
 
@@ -57,7 +66,7 @@ export async function holdSender(
   // Whatever is wrong with it is for `receive` to find and report.
   if (!theirs || signal.aborted) return;
 
-  const ours = receiverHello(theirs, idleTimeout);
+  const ours = receiverHello(featuresFor(peer), theirs, idleTimeout);
   const number = ours.features & Feature.numbered ? 0 : undefined;
   const sign = encodePacket(
     { type: ours.features & Feature.courtesies ? "queued" : "heartbeat" },

@@ -13,6 +13,8 @@ import { getUint, putUint } from "../../streams/bytes.ts";
 export const BLOCK_BYTES = 512 * 1024;
 /** The smallest pieces that a receiver may ask for. */
 export const MIN_PIECE_BYTES = 32 * 1024;
+/** With its packet around it, a piece of this size fits one record of a pairing, and is never copied. */
+export const SEALED_PIECE_BYTES = 252 * 1024;
 /** The longest run in one `zeros`. */
 export const MAX_ZEROS = 64 * 1024 * 1024;
 export const MAX_PAYLOAD_BYTES = BLOCK_BYTES + 1024;
@@ -39,6 +41,8 @@ export const Feature = {
   packs: 1 << 19,
   /** `outline`, `chunks`, `patch` and `sum`. */
   changes: 1 << 20,
+  /** The connection is paired, and so a long payload needs no checksum. */
+  sealed: 1 << 21,
 } as const;
 
 export const ALL_FEATURES: number = Object.values(Feature).reduce(

@@ -1,3 +1,4 @@
+import type { PacketFormat } from "../../framing/packets.ts";
 import { copy } from "../../io/copy.ts";
 import { isBorrower } from "../../streams/lending.ts";
 import { Bell } from "../../streams/waiting.ts";
@@ -11,7 +12,7 @@ import {
 import { encodePacket, FORMAT, WRAPPING_BYTES, writePacket } from "./wire.ts";
 
 /** Gathered messages are sent once they pass this size, so the largest one always fits after it. */
-const GATHER_BYTES = 256 * 1024;
+const GATHER_BYTES = 192 * 1024;
 const LARGEST = GATHER_BYTES + WRAPPING_BYTES + MAX_PAYLOAD_BYTES;
 
 /**
@@ -23,6 +24,7 @@ export class Outbox {
   readonly closed: Promise<unknown>;
   /** Whether packets carry their numbers. */
   numbered = false;
+  format: PacketFormat = FORMAT;
   /** It grows as needed, as a receiver among hundreds sends very little. */
   #buffer = new Uint8Array();
   readonly #lend: boolean;
@@ -85,6 +87,7 @@ export class Outbox {
       this.#buffer,
       this.#length,
       this.numbered ? this.#added++ : undefined,
+      this.format,
     );
   }
 

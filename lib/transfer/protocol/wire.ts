@@ -18,11 +18,17 @@ import {
   writeMessage,
 } from "./messages.ts";
 
-export const FORMAT: PacketFormat = new PacketFormat({
-  magic: PACKET_MAGIC,
-  maxPayloadBytes: MAX_PAYLOAD_BYTES,
-  checksum: crc32,
-});
+/** A payload of this size or less has its checksum in any case: it may come before the hellos have crossed. */
+const ALWAYS_CHECKED_BYTES = 64 * 1024;
+
+/** The format of one channel. While `isSealed` says so, a long payload has 0 for its checksum. */
+export function formatOf(isSealed: () => boolean): PacketFormat {
+  const checksum = (bytes: Uint8Array) =>
+    bytes.length > ALWAYS_CHECKED_BYTES && isSealed() ? 0 : crc32(bytes);
+  return new PacketFormat({ magic: PACKET_MAGIC, maxPayloadBytes: MAX_PAYLOAD_BYTES, checksum });
+}
+
+export const FORMAT: PacketFormat = formatOf(() => false);
 
 const NUMBER_BYTES = 4;
 /** The bytes of a packet besides its message. A heartbeat has no others. */
@@ -40,6 +46,7 @@ export function writePacket(
   target: Uint8Array,
   at: number,
   number?: number,
+  format = FORMAT,
 ): number {
   const payload = at + FORMAT.headerBytes;
   const { type, length } = writeMessage(message, target, payload);
@@ -47,7 +54,7 @@ export function writePacket(
     return FORMAT.seal(target, at, type, length);
   }
   putUint(target, payload + length, NUMBER_BYTES, number % 2 ** 32);
-  return FORMAT.seal(target, at, type, length + NUMBER_BYTES);
+  return format.seal(target, at, type, length + NUMBER_BYTES);
 }
 
 /** One message as a packet of its own. */

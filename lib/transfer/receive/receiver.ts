@@ -26,6 +26,7 @@ import {
   type Message,
   type MessageOf,
   MIN_PIECE_BYTES,
+  SEALED_PIECE_BYTES,
   textOf,
   violation,
   WINDOW,
@@ -152,7 +153,10 @@ class Receiver {
         if (!this.#channel.uses("courtesies")) return;
         return this.#channel.outbox.post({
           type: "ready",
-          piece: Math.min(Math.max(Math.floor(roomEach()), MIN_PIECE_BYTES), BLOCK_BYTES),
+          piece: Math.min(
+            Math.max(Math.floor(roomEach()), MIN_PIECE_BYTES),
+            this.#channel.uses("sealed") ? SEALED_PIECE_BYTES : BLOCK_BYTES,
+          ),
           ...this.#disk?.destination.whereabouts ?? homeAt(),
         });
       case "thanks":
