@@ -186,3 +186,18 @@ Deno.test("a pack is guarded as offers are", async () => {
     if (tree["d/f"]) assert.equal(Deno.statSync(temp.at("out/d/f")).mode & 0o7777, 0o755);
   }
 });
+
+Deno.test("a folder too large to list at once arrives whole", async () => {
+  using temp = tempFolder();
+  plantMany(temp, 20);
+  using _calls = interceptFileCalls(({ name, path }, proceed) => {
+    assert.ok(name !== "readDir" || !path.endsWith("src/d/3"));
+    return name === "lstat" && path.endsWith("src/d/3") ? { ...proceed(), size: 1e7 } : proceed();
+  });
+  assert.deepEqual([(await watched(temp)).codes, namesIn(temp.at("out/d/3"))], [OK, [
+    "link",
+    "é10",
+    "é17",
+    "é3",
+  ]]);
+});

@@ -97,7 +97,7 @@ class Sender {
   readonly #news = new Bell();
   readonly #walked = new AbortController();
   readonly #answers: Answer[] = [];
-  #walk: Iterator<Entry> | undefined;
+  #walk: Iterator<Entry | Promise<unknown>> | undefined;
   #packer: Packer | undefined;
   /** The path that the walk is at, and the start of the paths in a folder that is new there. */
   #reached = "";
@@ -235,6 +235,10 @@ class Sender {
         this.#learnTotal(this.#offeredBytes);
         break;
       }
+      if (entry instanceof Promise) {
+        await entry;
+        continue;
+      }
       if (this.#offers === MAX_ENTRIES) {
         throw new LimitError("the transfer", MAX_ENTRIES, "entries");
       }
@@ -359,7 +363,8 @@ class Sender {
     await sleep(MEASURE_AFTER_MS, signal);
     let bytes = 0;
     for (const entry of this.#tree) {
-      bytes += sizeOf(entry);
+      if (entry instanceof Promise) await entry;
+      else bytes += sizeOf(entry);
       await shareTurn();
       signal.throwIfAborted();
     }

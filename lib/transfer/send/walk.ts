@@ -45,12 +45,16 @@ export type Entry =
   | StreamEntry
   | { kind: "omitted"; path: string; reason: string };
 
+/** Listing a folder at once is twice as fast, but takes 700 bytes a name. This is some 30,000 names. */
+const HUGE_FOLDER_BYTES = 768 * 1024;
+
 /** What is to be sent: a list of roots, walked afresh each time it is iterated. */
 export class Tree {
   readonly roots: Entry[];
   /** Set once the receiver has said where it writes. */
   isHome: HomeTest = () => false;
   readonly #excludes: (path: string) => boolean;
+  #huge: { disk: string; names: Promise<string[] | Entry> } | undefined;
 
   private constructor(roots: Entry[], excludes: (path: string) => boolean) {
     this.#excludes = excludes;
@@ -69,19 +73,38 @@ export class Tree {
     return new Tree(roots, (path) => rules.ignores(path));
   }
 
-  /** Depth first, each folder before its content, in the order of names. */
-  *[Symbol.iterator](): Generator<Entry, void> {
+  /** Depth first, each folder before its content, in the order of names. A promise is to be awaited. */
+  *[Symbol.iterator](): Generator<Entry | Promise<unknown>, void> {
     const stack: Iterator<Entry>[] = [this.roots.values()];
     while (stack.length > 0) {
       const { done, value: entry } = stack[stack.length - 1].next();
       if (done) stack.pop();
       else if (entry.kind !== "folder") yield entry;
       else {
-        const names = list(entry, stack.length);
-        yield Array.isArray(names) ? entry : names;
-        if (Array.isArray(names)) stack.push(this.#children(entry, names));
+        let names: string[] | Entry = [];
+        if (entry.stamp.size < HUGE_FOLDER_BYTES) names = list(entry);
+        else yield this.#listHuge(entry).then((listed) => names = listed);
+        if (!Array.isArray(names)) yield names;
+        else if (stack.length >= MAX_DEPTH && names.length > 0) {
+          yield omitted(entry.path, `its content is over ${MAX_DEPTH} levels deep`);
+        } else {
+          yield entry;
+          stack.push(this.#children(entry, names));
+        }
       }
     }
+  }
+
+  /** The walk for the total shares the names with the walk that sends. */
+  #listHuge(folder: DiskEntry): Promise<string[] | Entry> {
+    if (this.#huge?.disk !== folder.disk) {
+      const names = Array.fromAsync(Deno.readDir(folder.disk), ({ name }) => name);
+      this.#huge = {
+        disk: folder.disk,
+        names: names.then((names) => names.sort(), (error) => unlisted(folder, error)),
+      };
+    }
+    return this.#huge.names;
   }
 
   *#children(folder: DiskEntry, names: string[]): Generator<Entry> {
@@ -143,14 +166,16 @@ export function rootOf(source: string | NamedStream): Entry {
   return classify(name, source, info);
 }
 
-function list({ path, disk }: DiskEntry, depth: number): string[] | Entry {
+function list(folder: DiskEntry): string[] | Entry {
   try {
-    const names = Array.from(Deno.readDirSync(disk), ({ name }) => name).sort();
-    const tooDeep = depth >= MAX_DEPTH && names.length > 0;
-    return tooDeep ? omitted(path, `its content is over ${MAX_DEPTH} levels deep`) : names;
+    return Array.from(Deno.readDirSync(folder.disk), ({ name }) => name).sort();
   } catch (error) {
-    return omitted(path, `cannot read it: ${causeOf(error)}`);
+    return unlisted(folder, error);
   }
+}
+
+function unlisted({ path }: DiskEntry, error: unknown): Entry {
+  return omitted(path, `cannot read it: ${causeOf(error)}`);
 }
 
 function inspect(path: string, disk: string): Entry {
