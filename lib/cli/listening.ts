@@ -5,14 +5,8 @@
  */
 
 import { resolve } from "node:path";
-import {
-  type Address,
-  DEFAULT_PORT,
-  formatAddress,
-  isWildcard,
-  LOOPBACK,
-  outsideAddresses,
-} from "../net/address.ts";
+import { type Address, DEFAULT_PORT, formatAddress, isWildcard, LOOPBACK } from "../net/address.ts";
+import { outsideInterfaces } from "../net/interfaces.ts";
 import type { Listener } from "../peers/listen.ts";
 import type { Peer } from "../peers/peer.ts";
 import type { Context } from "./context.ts";
@@ -37,8 +31,7 @@ export function requireNoCode(what: string, { flags }: Context): void {
 /** The addresses to give to a client, the most likely first. */
 export function reachableAt({ host, port }: Address): Address[] {
   if (!isWildcard(host)) return [{ host, port }];
-  const allowed = Deno.permissions.querySync({ name: "sys", kind: "networkInterfaces" });
-  const hosts = (allowed.state === "granted" ? outsideAddresses() : [])
+  const hosts = outsideInterfaces().map(({ address }) => address)
     .filter((outside) => host === "::" || !outside.includes(":"));
   return (hosts.length > 0 ? hosts : [LOOPBACK]).map((host) => ({ host, port }));
 }

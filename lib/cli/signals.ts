@@ -1,4 +1,4 @@
-import { system } from "../files/system.ts";
+import { readKernelFile, system } from "../files/system.ts";
 import { ignore, onAbort, sleep } from "../streams/waiting.ts";
 import { InterruptedError } from "./failure.ts";
 
@@ -28,15 +28,8 @@ export function watchSignals(): Signals {
 
 /** Whether we were started as `nohup` starts a program. */
 function ignoresHangUp(): boolean {
-  try {
-    // Deno opens /proc only with every permission, and would ask for them.
-    const allowed = (["read", "write", "run", "ffi", "sys", "env", "net"] as const)
-      .every((name) => Deno.permissions.querySync({ name }).state === "granted");
-    const mask = allowed && /^SigIgn:\s*\w*(\w)$/m.exec(Deno.readTextFileSync("/proc/self/status"));
-    if (mask) return parseInt(mask[1], 16) % 2 === 1;
-  } catch {
-    // Only Linux has it.
-  }
+  const mask = /^SigIgn:\s*\w*(\w)$/m.exec(readKernelFile("/proc/self/status") ?? "");
+  if (mask) return parseInt(mask[1], 16) % 2 === 1;
   // What can be seen everywhere is that `nohup` leaves no output on the terminal.
   return !Deno.stdout.isTerminal() && !Deno.stderr.isTerminal();
 }

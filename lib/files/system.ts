@@ -145,6 +145,19 @@ export function isDualStack(): boolean {
   return system.os === "linux" || system.os === "darwin" || system.os === "android";
 }
 
+/** The text of a file in Linux's `/proc` or `/sys`, or `undefined` if it is not there or not allowed. */
+export function readKernelFile(path: string): string | undefined {
+  // Deno opens these only with every permission, and would ask for them.
+  const allowed = system.os === "linux" &&
+    (["read", "write", "run", "ffi", "sys", "env", "net"] as const)
+      .every((name) => Deno.permissions.querySync({ name }).state === "granted");
+  try {
+    return allowed ? Deno.readTextFileSync(path) : undefined;
+  } catch {
+    return undefined;
+  }
+}
+
 /** Throws at the start what would otherwise be "not a function" in the middle of a transfer. */
 export function checkRuntime(): void {
   if ("tryLockSync" in Deno.FsFile.prototype && "setImmediate" in globalThis) return;

@@ -53,11 +53,3 @@ export function isLoopback(host: string): boolean {
 export function isWildcard(host: string): boolean {
   return host === "::" || host === "0.0.0.0";
 }
-
-/** The addresses at which other machines may reach this one, IPv4 first. */
-export function outsideAddresses(): string[] {
-  return Deno.networkInterfaces()
-    .filter(({ address }) => !isLoopback(address) && !/^fe80:/i.test(address))
-    .sort((a, b) => a.family.localeCompare(b.family))
-    .map(({ address }) => address);
-}
