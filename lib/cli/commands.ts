@@ -1,9 +1,11 @@
 import type { Context } from "./context.ts";
-import { type Flag, type FlagName, FLAGS } from "./flags.ts";
+import { type Flag, FLAG_GROUPS, type FlagName, FLAGS } from "./flags.ts";
 
 export interface Command {
   usage: string;
   summary: string;
+  /** Each is what to type after `sluice`, and what it does. */
+  examples: [string, string][];
   /** The fewest and most operands. */
   operands: [number, number];
   flags: FlagName[];
@@ -24,6 +26,10 @@ export const COMMANDS: Record<string, Command> = {
   receive: {
     usage: "[-o PATH|-] [--port N] [--host ADDR | --lan] [--from HOST[:PORT]] [--keep] [--raw]",
     summary: "Receive files from `sluice send`, or a stream from any TCP client",
+    examples: [["receive --lan", "wait for a sender on this network, and show a code"], [
+      "receive -o backup.img",
+      "save what one sender, or nc, sends to 127.0.0.1:8888",
+    ]],
     operands: [0, 0],
     flags: [
       "output",
@@ -43,6 +49,10 @@ export const COMMANDS: Record<string, Command> = {
   send: {
     usage: "PATH...|- [--to HOST[:PORT]] [--listen] [--raw]",
     summary: "Send files, folders or stdin, with proof of arrival; run it again to resume",
+    examples: [["send photos/ --find", "find the receiver on this network by its code"], [
+      "send notes.txt --to box",
+      "send to the machine called box",
+    ]],
     operands: [1, Infinity],
     flags: [
       "to",
@@ -61,6 +71,7 @@ export const COMMANDS: Record<string, Command> = {
   copy: {
     usage: "SOURCE|- DEST|-",
     summary: "Copy one file or pipe; the copy has its name only when whole",
+    examples: [["copy disk.img /mnt/usb/ --sha256", "copy, and print the digest"]],
     operands: [2, 2],
     flags: [...WRITING, ...CHECKS, ...ALWAYS],
     load: () => import("./commands/copy.ts"),
@@ -68,6 +79,7 @@ export const COMMANDS: Record<string, Command> = {
   get: {
     usage: "URL [-o PATH|-]",
     summary: "Download a URL; run it again to resume",
+    examples: [["get https://example.org/big.iso", "save it as big.iso"]],
     operands: [1, 1],
     flags: ["output", ...WRITING, "header", "first", "resolve", "retries", ...CHECKS, ...ALWAYS],
     load: () => import("./commands/get.ts"),
@@ -75,6 +87,7 @@ export const COMMANDS: Record<string, Command> = {
   relay: {
     usage: "--port N --to HOST:PORT",
     summary: "Pass each client's connection on to another address, in both directions",
+    examples: [["relay --port 9000 --to db:5432", "make 127.0.0.1:9000 lead to db"]],
     operands: [0, 0],
     flags: [...LISTENING, "to", "no-code", ...LIMITS, ...ALWAYS],
     help: {
@@ -88,6 +101,7 @@ export const COMMANDS: Record<string, Command> = {
   frames: {
     usage: "[FILE] --length TYPE | --delimiter TEXT | --size SIZE [-o DIR]",
     summary: "List the frames in a file or stdin, or save each as a file",
+    examples: [["frames capture.bin --length u32", "list the frames behind 32-bit lengths"]],
     operands: [0, 1],
     flags: [
       "length",
@@ -104,8 +118,10 @@ export const COMMANDS: Record<string, Command> = {
   },
 };
 
-function table(rows: [string, string][]): string {
-  const width = Math.max(...rows.map(([left]) => left.length));
+function table(
+  rows: [string, string][],
+  width = Math.max(...rows.map(([left]) => left.length)),
+): string {
   return rows.map(([left, right]) => `  ${left.padEnd(width)}  ${right}`).join("\n");
 }
 
@@ -123,11 +139,18 @@ See also: sluice COMMAND --help, sluice --version`;
 }
 
 export function helpOf(name: string): string {
-  const { usage, summary, flags, help } = COMMANDS[name];
-  const rows = flags.map((flagName): [string, string] => {
+  const { usage, summary, examples, flags, help } = COMMANDS[name];
+  const rowOf = (flagName: FlagName): [string, string] => {
     const flag: Flag = FLAGS[flagName];
     const left = `${flag.short ? `-${flag.short},` : "   "} --${flagName} ${flag.value ?? ""}`;
     return [left.trimEnd(), help?.[flagName] ?? flag.help];
+  };
+  const width = Math.max(...flags.map((flagName) => rowOf(flagName)[0].length));
+  const groups = Object.entries(FLAG_GROUPS).flatMap(([title, group]) => {
+    const rows = (Object.keys(group) as FlagName[]).filter((flagName) => flags.includes(flagName))
+      .map(rowOf);
+    return rows.length > 0 ? [`${title}:\n${table(rows, width)}`] : [];
   });
-  return `Usage: sluice ${name} ${usage}\n\n${summary}.\n\n${table(rows)}`;
+  const shown = table(examples.map(([typed, meaning]) => [`sluice ${typed}`, meaning]));
+  return [`${summary}.`, shown, `Usage: sluice ${name} ${usage}`, ...groups].join("\n\n");
 }

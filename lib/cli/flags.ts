@@ -59,24 +59,34 @@ function prefix(value: string): LengthPrefix {
   return checkChoice("the prefix", value as LengthPrefix, LENGTH_PREFIXES);
 }
 
-export const FLAGS = {
+const FILES = {
   output: { short: "o", value: "PATH", parse: text, help: "a folder, a new name, or - for stdout" },
   force: { help: "replace existing files, once the new ones are whole" },
   fsync: { help: "flush to the disk before reporting success" },
+  name: { value: "NAME", parse: text, help: "the file name for stdin, a pipe or a device" },
+  exclude: { value: "PATTERN", parse: text, repeats: true, help: "leave out, as .gitignore does" },
+  compress: { help: "compress with zstd where that helps" },
+} as const satisfies Record<string, Flag>;
 
+const MEETING = {
+  to: { value: "HOST[:PORT]", parse: parseAddress, help: "where to connect (127.0.0.1:8888)" },
+  from: { value: "HOST[:PORT]", parse: parseAddress, help: "dial a sender that listens" },
+  listen: { help: "wait for the receiver to dial" },
   port: { value: "N", parse: parsePort, help: "the port to listen on (8888); 0 picks a free one" },
   host: { value: "ADDR", parse: parseAddress, help: "the address to listen on (127.0.0.1)" },
   lan: { help: "listen on every address, and print a pairing code" },
-  from: { value: "HOST[:PORT]", parse: parseAddress, help: "dial a sender that listens" },
-  to: { value: "HOST[:PORT]", parse: parseAddress, help: "where to connect (127.0.0.1:8888)" },
-  listen: { help: "wait for the receiver to dial" },
   keep: { help: "go on listening, and serve up to 256 clients at once" },
+} as const satisfies Record<string, Flag>;
+
+const STREAMS = {
   raw: { help: "plain bytes, as netcat does: no names, proof or resume" },
   "no-raw": { help: "take only sluice senders; turn all else away and go on listening" },
   udp: { help: "save datagrams, each behind a u32 length, until Ctrl-C or --timeout" },
+} as const satisfies Record<string, Flag>;
 
-  "no-code": { help: "do without a code: open to anyone, and unencrypted without TLS" },
+const SECURITY = {
   "code-file": { value: "FILE", parse: text, help: "read the code here, not from SLUICE_CODE" },
+  "no-code": { help: "do without a code: open to anyone, and unencrypted without TLS" },
   tls: { help: "dial with TLS" },
   "tls-ca": {
     value: "FILE",
@@ -85,41 +95,76 @@ export const FLAGS = {
   },
   "tls-cert": { value: "FILE", parse: text, help: "listen with TLS, using this PEM certificate" },
   "tls-key": { value: "FILE", parse: text, help: "the PEM key for --tls-cert" },
+} as const satisfies Record<string, Flag>;
 
-  name: { value: "NAME", parse: text, help: "the file name for stdin, a pipe or a device" },
-  exclude: { value: "PATTERN", parse: text, repeats: true, help: "leave out, as .gitignore does" },
-  compress: { help: "compress with zstd where that helps" },
-
+const HTTP = {
   header: { short: "H", value: "LINE", parse: header, repeats: true, help: 'send "Name: value"' },
   first: { value: "SIZE", parse: parseSize, help: "take only this much, then hang up" },
   resolve: { help: "print the final URL after redirects, and read no body" },
   retries: { value: "N", parse: count, help: "tries in a row that may fail, after the first (3)" },
+} as const satisfies Record<string, Flag>;
 
+const FRAMES = {
   length: { value: "TYPE", parse: prefix, help: `a length prefix: ${LENGTH_PREFIXES.join(", ")}` },
   "little-endian": { help: "the length has its least significant byte first" },
   delimiter: { value: "TEXT", parse: escaped, help: "ends each frame; \\n \\r \\t \\0 \\xHH work" },
   size: { value: "SIZE", parse: parseSize, help: "frames of one size" },
   "allow-tail": { help: "take an unfinished last frame as it is" },
+} as const satisfies Record<string, Flag>;
 
+const LIMITS = {
   timeout: {
     value: "TIME",
     parse: parseTimeout,
     help: "give up after this much silence; 0 is never",
   },
-  "max-size": { value: "SIZE", parse: parseSize, help: "fail if there is more than this" },
   "limit-rate": { value: "SIZE", parse: parseRate, help: "at most this much a second" },
+  "max-size": { value: "SIZE", parse: parseSize, help: "fail if there is more than this" },
   "expect-size": {
     value: "SIZE",
     parse: parseSize,
     help: "fail unless there is exactly this much",
   },
-  sha256: { help: "print the SHA-256" },
   "expect-sha256": { value: "HEX", parse: digest, help: "fail unless this is the SHA-256" },
+  sha256: { help: "print the SHA-256" },
+} as const satisfies Record<string, Flag>;
 
+const OUTPUT = {
   json: { help: "print one JSON event a line instead of words" },
   quiet: { short: "q", help: "print only problems, and what was asked for" },
   help: { short: "h", help: "show this help" },
 } as const satisfies Record<string, Flag>;
+
+/** By the headings that the help gives them. */
+export const FLAG_GROUPS: Record<string, Record<string, Flag>> = {
+  "What and where": FILES,
+  "Reaching the other end": MEETING,
+  "Other kinds of peer": STREAMS,
+  "Codes and TLS": SECURITY,
+  "The request": HTTP,
+  "The format": FRAMES,
+  "Limits and checks": LIMITS,
+  "What it prints": OUTPUT,
+};
+
+export const FLAGS:
+  & typeof FILES
+  & typeof MEETING
+  & typeof STREAMS
+  & typeof SECURITY
+  & typeof HTTP
+  & typeof FRAMES
+  & typeof LIMITS
+  & typeof OUTPUT = {
+    ...FILES,
+    ...MEETING,
+    ...STREAMS,
+    ...SECURITY,
+    ...HTTP,
+    ...FRAMES,
+    ...LIMITS,
+    ...OUTPUT,
+  };
 
 export type FlagName = keyof typeof FLAGS;
 
