@@ -23,10 +23,11 @@ interface Announcement {
   made?: string;
   coded: boolean;
   tls: boolean;
+  findable: boolean;
 }
 
 export function announce(
-  { partner, address, made, coded, tls }: Announcement,
+  { partner, address, made, coded, tls, findable }: Announcement,
   context: Context,
 ): void {
   const { flags, report } = context;
@@ -40,9 +41,14 @@ export function announce(
     open && "--no-code",
     tls && "--tls",
   ].filter(Boolean).join(" ");
+  const short = [ownName(), partner.replace(/--\w+$/, "--find"), flags.raw && "--raw"].filter(
+    Boolean,
+  ).join(" ");
   const where = `Listening on ${describe(address)}.`;
   if (made) {
     report.tell(`${where} The code is ${made}. On the other machine, run:`);
+    if (findable) report.tell(`  ${short}`);
+    if (findable) report.tell("and type the code. If that finds nothing, or in a script:");
     report.tell(`  SLUICE_CODE=${made} ${line}`);
     report.tell("In PowerShell or cmd, leave out SLUICE_CODE=..., and type the code when asked.");
   } else {
@@ -52,7 +58,7 @@ export function announce(
       : netcat
       ? netcatLine(best, { open })
       : "";
-    report.say(`${where} Next: ${line}${more}`);
+    report.say(`${where} Next: ${findable ? `${short}  or  ` : ""}${line}${more}`);
   }
   if (open) {
     report.caution(`No code: anyone who can reach this port gets in${tls ? "" : ", unencrypted"}.`);

@@ -24,7 +24,7 @@ const ALWAYS: FlagName[] = ["json", "quiet", "help"];
 
 export const COMMANDS: Record<string, Command> = {
   receive: {
-    usage: "[-o PATH|-] [--port N] [--host ADDR | --lan] [--from HOST[:PORT]] [--keep] [--raw]",
+    usage: "[-o PATH|-] [--port N] [--host ADDR | --lan] [--from HOST[:PORT] | --find] [--keep]",
     summary: "Receive files from `sluice send`, or a stream from any TCP client",
     examples: [["receive --lan", "wait for a sender on this network, and show a code"], [
       "receive -o backup.img",
@@ -36,6 +36,7 @@ export const COMMANDS: Record<string, Command> = {
       ...WRITING,
       ...LISTENING,
       "from",
+      "find",
       "keep",
       "raw",
       "no-raw",
@@ -47,7 +48,7 @@ export const COMMANDS: Record<string, Command> = {
     load: () => import("./commands/receive.ts"),
   },
   send: {
-    usage: "PATH...|- [--to HOST[:PORT]] [--listen] [--raw]",
+    usage: "PATH...|- [--to HOST[:PORT] | --find | --listen]",
     summary: "Send files, folders or stdin, with proof of arrival; run it again to resume",
     examples: [["send photos/ --find", "find the receiver on this network by its code"], [
       "send notes.txt --to box",
@@ -56,6 +57,7 @@ export const COMMANDS: Record<string, Command> = {
     operands: [1, Infinity],
     flags: [
       "to",
+      "find",
       "listen",
       ...LISTENING,
       "raw",

@@ -31,6 +31,11 @@ function writeTimeoutOf(flags: Flags): number | undefined {
   return flags.raw && flags.timeout;
 }
 
+/** What the listener of a command announces, so that only the opposite command spends a guess on it. */
+function topicOf(command: string): string {
+  return command === "send" ? "sender" : "receiver";
+}
+
 function readPem(path: string): string {
   const text = attempt(`read ${path}`, () => Deno.readTextFileSync(path)).replace(/^\ufeff/, "");
   if (text.includes("-----BEGIN ")) return text;
@@ -49,6 +54,7 @@ export async function dialPeer(
     "is for the end that listens; this one dials HOST:PORT",
   );
   forbid(flags, ["tls-cert", "tls-key"], "is for the end that listens; this one takes --tls");
+  if (flags.find) forbid(flags, ["to", "from", "no-code", "tls", "tls-ca"], "contradicts --find");
   const address = { host: to?.host ?? LOOPBACK, port: to?.port ?? DEFAULT_PORT };
   const ca = flags["tls-ca"] && readPem(flags["tls-ca"]);
   const tls = flags.tls || ca ? { ca } : undefined;
@@ -57,6 +63,10 @@ export async function dialPeer(
 
   let code = await givenCode(context);
   // Asked before dialling: an impostor would simply claim to need no code.
+  if (!code && flags.find && canAsk(context)) code = await askCode("Code", context);
+  if (!code && flags.find) {
+    throw new UsageError("--find needs the code, in SLUICE_CODE or --code-file");
+  }
   if (!code && mayAsk && exposed) {
     code = await askCode("Code (Enter for none, unencrypted)", context);
   }
@@ -66,7 +76,7 @@ export async function dialPeer(
 
   const run = async () => {
     await using peer = await connect({
-      ...address,
+      ...flags.find ? { find: topicOf(report.command === "send" ? "receive" : "send") } : address,
       code,
       tls,
       signal,
@@ -76,7 +86,11 @@ export async function dialPeer(
     });
     await handle(peer);
   };
-  report.say(`Connecting to ${formatAddress(address)}.`);
+  report.say(
+    flags.find
+      ? "Looking for the other end on this network."
+      : `Connecting to ${formatAddress(address)}.`,
+  );
   await run().catch(async (error) => {
     if (code || !mayAsk || errnoOf(error) !== "CODE_NEEDED") throw error;
     code = await askCode("Code", context);
@@ -106,6 +120,8 @@ export async function listenForPeers(
   await using listener = await listen({
     ...options,
     ...wanted,
+    // A certificate names a host, which finding cannot know.
+    announce: !tls && topicOf(report.command!),
     code,
     tls,
     signal,
@@ -117,7 +133,14 @@ export async function listenForPeers(
   });
   const address = { host: listener.host, port: listener.port };
   report.event("listening", { ...address, code: made });
-  announce({ partner, address, made, coded: code !== false, tls: tls !== undefined }, context);
+  announce({
+    partner,
+    address,
+    made,
+    coded: code !== false,
+    tls: tls !== undefined,
+    findable: listener.announced,
+  }, context);
   if (flags.keep) {
     await serveEach(listener, handle, (error, peer) => report.fail(error, formatAddress(peer)));
     return signal.throwIfAborted();

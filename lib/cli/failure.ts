@@ -48,6 +48,8 @@ const ADVICE: Record<string, string> = {
   NOT_SLUICE:
     "If it is not sluice, use --raw; if it uses TLS, add --tls; if it is busy, try later.",
   OLD_DENO: "Run `deno upgrade`.",
+  NOT_FOUND: "Give the address that it shows, with %DIAL.",
+  NOT_FOUND_BY_CODE: "Check the code, or give the address that the other end shows, with %DIAL.",
   TAIL: "To take it as it is, add --allow-tail.",
   CODE_NEEDED: "Give the same code to both ends, in SLUICE_CODE or with --code-file.",
   CODE_UNUSED: "An end with a code never falls back to plain: give it to both ends, or to neither.",
@@ -91,7 +93,10 @@ export function failureOf(error: unknown, command?: string): Failure {
   const passing = ["NETWORK", "TIMEOUT", "INTERRUPTED"].includes(code) || error instanceof CutError;
   const more = kept.length > 1 ? ` and ${kept.length - 1} more` : "";
   const useless = kept.find(({ uselessBecause }) => uselessBecause);
-  const advice = ADVICE[errnoOf(error) ?? ""];
+  const advice = ADVICE[errnoOf(error) ?? ""]?.replace(
+    "%DIAL",
+    command === "send" ? "--to" : "--from",
+  );
   const resume = resumable && passing && !advice;
   const sentences = [
     error instanceof SluiceError || error instanceof UsageError ? error.message : causeOf(error),

@@ -71,6 +71,7 @@ const FILES = {
 const MEETING = {
   to: { value: "HOST[:PORT]", parse: parseAddress, help: "where to connect (127.0.0.1:8888)" },
   from: { value: "HOST[:PORT]", parse: parseAddress, help: "dial a sender that listens" },
+  find: { help: "dial the listener on this network that has the code" },
   listen: { help: "wait for the receiver to dial" },
   port: { value: "N", parse: parsePort, help: "the port to listen on (8888); 0 picks a free one" },
   host: { value: "ADDR", parse: parseAddress, help: "the address to listen on (127.0.0.1)" },

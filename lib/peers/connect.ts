@@ -1,9 +1,16 @@
-import { checkAddress, DEFAULT_PORT, LOOPBACK } from "../net/address.ts";
+import { NetworkError } from "../errors.ts";
+import {
+  type Address,
+  checkAddress,
+  DEFAULT_PORT,
+  formatAddress,
+  LOOPBACK,
+} from "../net/address.ts";
 import { dial } from "../net/dial.ts";
 import { normalizeCode } from "../secure/code.ts";
 import { loadPairing, secure } from "../secure/secure.ts";
 import { checkOptions } from "../streams/arguments.ts";
-import { socketStreams } from "../streams/socket.ts";
+import { release, socketStreams } from "../streams/socket.ts";
 import { type Peer, peerOf } from "./peer.ts";
 import { WatchedSocket } from "./watched_socket.ts";
 
@@ -19,7 +26,12 @@ export interface ConnectOptions {
   tls?: boolean | { ca?: string };
   /** Milliseconds to wait for an answer, and as long again for TLS. Default: 10,000. */
   timeout?: number;
-  /** Milliseconds to keep trying while nothing listens there. Default: 0. */
+  /**
+   * In place of an address: tries up to four listeners on this network that `announce` the same
+   * topic, and takes the one that has the code. `true` is the empty topic. Default: false.
+   */
+  find?: boolean | string;
+  /** Milliseconds to keep trying while nothing listens there. Default: 0, and with `find` 5,000. */
   patience?: number;
   /** A write fails if the peer takes nothing for this many milliseconds. Default: no limit. */
   writeTimeout?: number;
@@ -46,18 +58,45 @@ export interface ConnectOptions {
  * ```
  */
 export async function connect(options?: ConnectOptions): Promise<Peer> {
-  const { host = LOOPBACK, port = DEFAULT_PORT, tls, signal, writeTimeout, ...rest } = checkOptions(
-    options,
-    '{ host: "example.org", port: 8888 }',
-  );
-  const address = checkAddress({ host, port });
-  const code = rest.code === undefined ? undefined : normalizeCode(rest.code);
+  options = checkOptions(options, '{ host: "example.org", port: 8888 }');
+  const { host = LOOPBACK, port = DEFAULT_PORT, signal, patience } = options;
+  const code = options.code === undefined ? undefined : normalizeCode(options.code);
   // Loaded first, as a listener gives a client that has connected only so long.
   if (code) await loadPairing();
-  const { timeout, patience } = rest;
-  const socket = new WatchedSocket(
-    await dial(address, { signal, timeout, patience, tls: tls === true ? {} : tls || undefined }),
+  if (!options.find) return await reach(checkAddress({ host, port }), { ...options, code });
+
+  if (!code || (options.host ?? options.port) !== undefined) {
+    throw new TypeError("find needs a code, and takes the place of host and port");
+  }
+  const [{ find }, { topicOf }] = await Promise.all([import("./find.ts"), import("./announce.ts")]);
+  const timeout = options.timeout ?? NEARBY_MS;
+  return await find(
+    (address, signal, mayGuess) =>
+      reach(address, { ...options, code, signal, timeout, patience: 0 }, mayGuess),
+    { topic: topicOf("find", options.find)!, patience: patience ?? 5000, signal },
   );
+}
+
+/** A machine on this network answers sooner than this. */
+const NEARBY_MS = 2000;
+
+async function reach(
+  address: Address,
+  options: ConnectOptions,
+  mayGuess = () => true,
+): Promise<Peer> {
+  const { code, tls, signal, timeout, patience, writeTimeout } = options;
+  const conn = await dial(address, {
+    signal,
+    timeout,
+    patience,
+    tls: tls === true ? {} : tls || undefined,
+  });
+  if (!mayGuess()) {
+    release(conn);
+    throw new NetworkError(`${formatAddress(address)} was not tried`);
+  }
+  const socket = new WatchedSocket(conn);
   const plain = socketStreams(socket, writeTimeout);
   return peerOf(
     socket,

@@ -1,8 +1,9 @@
-import { checkAddress, DEFAULT_PORT, LOOPBACK } from "../net/address.ts";
+import { checkAddress, DEFAULT_PORT, isLoopback, LOOPBACK } from "../net/address.ts";
 import { bind, isExposed, type TlsIdentity } from "../net/bind.ts";
 import { normalizeCode } from "../secure/code.ts";
 import { loadPairing } from "../secure/secure.ts";
 import { checkCount, checkLimit, checkOptions, checkPositive } from "../streams/arguments.ts";
+import { onAbort } from "../streams/waiting.ts";
 import { Admission } from "./admission.ts";
 import type { Peer } from "./peer.ts";
 
@@ -19,6 +20,11 @@ export interface ListenOptions {
   code?: string | false;
   /** Speaks TLS. Default: no. */
   tls?: TlsIdentity;
+  /**
+   * Lets `connect` find this listener by DNS-SD, under a topic; `true` is the empty one. It takes
+   * effect beyond loopback, with a code, where multicast can be used. Default: false.
+   */
+  announce?: boolean | string;
   /**
    * A last check, after TLS and the code: throw to turn the client away. Until it resolves, the
    * client takes no place and a newcomer can displace it, so waiting for its first bytes is safe.
@@ -48,6 +54,8 @@ export interface Listener extends AsyncIterable<Peer>, AsyncDisposable {
   readonly host: string;
   /** The port that was bound. */
   readonly port: number;
+  /** Whether it has announced itself. */
+  readonly announced: boolean;
   /** The next admitted peer, which keeps its place until it is closed. Rejects once stopped. */
   accept(): Promise<Peer>;
   /** Frees the port and drops the clients that wait. Peers that were handed out go on. */
@@ -100,11 +108,20 @@ export async function listen(options?: ListenOptions): Promise<Listener> {
   if (code) await loadPairing();
   signal?.throwIfAborted();
 
+  const announcing = options.announce && code ? await import("./announce.ts") : undefined;
+  const topic = announcing?.topicOf("announce", options.announce);
+
   const bound = bind(address, tls);
   const admission = new Admission(bound, { ...options, ...limits, code });
-  const close = () => admission.close(shutdownTimeout);
+  const announcer = isLoopback(bound.address.host)
+    ? undefined
+    : await announcing?.Announcer.start(bound.address, topic!);
+  let withdrawing: Promise<void> | undefined;
+  onAbort(admission.stopped, () => withdrawing = announcer?.[Symbol.asyncDispose]());
+  const close = () => admission.close(shutdownTimeout).then(() => withdrawing);
   return {
     ...bound.address,
+    announced: announcer !== undefined,
     async accept() {
       return await admission.next() ?? Promise.reject(admission.stopped.reason);
     },

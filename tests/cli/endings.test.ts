@@ -1,6 +1,13 @@
 import assert from "node:assert/strict";
 import { noise, text, utf8 } from "../support/bytes.ts";
-import { assertFails, assertSucceeds, listening, sluice, start } from "../support/cli.ts";
+import {
+  assertFails,
+  assertSucceeds,
+  listening,
+  NO_MULTICAST,
+  sluice,
+  start,
+} from "../support/cli.ts";
 import {
   certificate,
   connect,
@@ -127,7 +134,7 @@ Deno.test("after a cut, the line that a listener with a new code prints resumes"
   const [, line] = /To resume with the same code, run: (.*)/.exec(
     (await first.ended).events.at(-1).message,
   );
-  const shell = `sluice() { "$0" run -A ${new URL(
+  const shell = `sluice() { "$0" run -A ${NO_MULTICAST} ${new URL(
     "../../cli.ts",
     import.meta.url,
   )} "$@"; }; ${line}`;

@@ -3,6 +3,8 @@ import { text } from "./bytes.ts";
 
 export const ROOT = Deno.realPathSync(`${import.meta.dirname}/../..`);
 
+export const NO_MULTICAST = "--deny-net=224.0.0.251";
+
 /**
  * Starts the command. `until(pattern)` waits for its output to match, and `ended` for its exit.
  * With `input: "open"`, the test writes to `stdin` itself. `through` is a command that runs it.
@@ -19,6 +21,9 @@ export function start(
     ...options
   } = {},
 ) {
+  // Outside a namespace of the test's own, a listener must not announce itself to the real network.
+  const exposed = args.some((arg) => arg === "--lan" || arg === "0.0.0.0") && through[0] !== "ip";
+  if (exposed) permissions = [...permissions, NO_MULTICAST];
   const child = new Deno.Command(through[0] ?? deno, {
     args: [
       ...through.length > 0 ? [...through.slice(1), deno] : [],

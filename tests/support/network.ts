@@ -34,6 +34,20 @@ export function network() {
         await host.ip(`link set ${device} up`);
       }
     },
+    /** Hosts on one switch, at 10.0.`subnet`.1 and so on, with no default route. */
+    async lan(members, subnet = 0) {
+      const hub = await this.host();
+      await hub.ip("link add hub type bridge mcast_snooping 0");
+      await hub.ip("link set hub up");
+      for (const [index, member] of members.entries()) {
+        await this.cable([member, `eth${subnet}`, `10.0.${subnet}.${index + 1}/24`], [
+          hub,
+          `port${index}`,
+        ]);
+        await hub.ip(`link set port${index} master hub`);
+      }
+      return hub;
+    },
     async [Symbol.asyncDispose]() {
       for (const name of names) await run("ip", ["netns", "delete", name]);
     },

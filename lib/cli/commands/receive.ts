@@ -34,7 +34,8 @@ export async function run(context: Context): Promise<void> {
   if (flags.udp) return await (await import("./receive_udp.ts")).run(context);
   const { output = "." } = flags;
   if (flags.raw) forbid(flags, ["no-raw"], "contradicts --raw");
-  if (flags.keep && !flags.from) {
+  const dials = Boolean(flags.from || flags.find);
+  if (flags.keep && !dials) {
     if (output === "-" || probe(output, Deno.statSync)?.isDirectory === false) {
       throw new UsageError("with --keep, the output must be a folder");
     }
@@ -45,13 +46,13 @@ export async function run(context: Context): Promise<void> {
   const preload = setTimeout(() => flags.raw || loadReceiver().catch(ignore), PRELOAD_MS);
   const handle: Handler = async (peer) => {
     clearTimeout(preload);
-    if (flags.from) await admit(peer, context);
+    if (dials) await admit(peer, context);
     const sluice = !flags.raw && await peer.isSluice({ signal, timeout: flags.timeout });
     const job = new Job(context.report, flags.keep && formatAddress(peer));
     await (sluice ? receiveFiles : receiveRaw)(peer, job, context);
     await peer.close();
   };
-  if (flags.from) return await dialPeer(flags.from, context, handle);
+  if (dials) return await dialPeer(flags.from, context, handle);
   await listenForPeers("send FILE --to", context, handle, {
     admit: (peer) => admit(peer, context),
     ...flags.keep && { displaceAfter: DISPLACE_AFTER_MS },

@@ -16,7 +16,7 @@ export async function run(context: Context): Promise<void> {
   const { flags, report, signal } = context;
   forbid(
     flags,
-    ["from", "keep", "no-raw", "tls", "tls-ca", "tls-cert", "tls-key"],
+    ["from", "find", "keep", "no-raw", "tls", "tls-ca", "tls-cert", "tls-key"],
     "does not work with --udp",
   );
   if (await givenCode(context)) throw new UsageError("--udp cannot use the code that was given");

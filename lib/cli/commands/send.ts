@@ -24,7 +24,7 @@ const GREETING_MS = 10_000;
 
 export async function run(context: Context): Promise<void> {
   const { flags } = context;
-  if (flags.listen) forbid(flags, ["to"], "contradicts --listen");
+  if (flags.listen) forbid(flags, ["to", "find"], "contradicts --listen");
   else forbid(flags, ["port", "host", "lan"], "needs --listen; to dial, use --to HOST:PORT");
   const handle = flags.raw ? await rawSender(context) : await fileSender(context);
   if (!flags.listen) return await dialPeer(flags.to, context, handle);
