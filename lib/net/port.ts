@@ -8,6 +8,10 @@ export interface Accepted {
   address: Address;
   /** Called once `conn` is closed, and resolves when what was written to it has left this process. */
   finish?(): Promise<void>;
+  /** It comes through a relay, which takes a half-close for the end of both directions. */
+  relayed?: boolean;
+  /** Ours in the pairing. Default: "responder". */
+  role?: "initiator" | "responder";
 }
 
 /** A bound TCP port. */
@@ -15,6 +19,7 @@ export interface Port extends Disposable {
   readonly address: Address;
   /** How many descriptors each client takes. */
   readonly descriptorsEach: number;
+  /** A `SluiceError` means that no more will come. */
   accept(): Promise<Accepted>;
 }
 

@@ -1,8 +1,7 @@
-import { causeOf, LocalError, NetworkError, type SluiceError, TimeoutError } from "../errors.ts";
+import { causeOf, LocalError, NetworkError, SluiceError, TimeoutError } from "../errors.ts";
 import type { Address } from "../net/address.ts";
 import type { Accepted, Port } from "../net/port.ts";
-import { secure } from "../secure/secure.ts";
-import { release, socketStreams } from "../streams/socket.ts";
+import { release } from "../streams/socket.ts";
 import { makeWay } from "../streams/turns.ts";
 import { abortable, Bell, ignore, linger, onAbort, sleep, within } from "../streams/waiting.ts";
 import { type Client, Crowd, type CrowdLimits } from "./crowd.ts";
@@ -53,9 +52,11 @@ export class Admission {
   }
 
   /** The next peer to be served, or `undefined` once stopped. */
-  async next(): Promise<Peer | undefined> {
+  async next(signal?: AbortSignal): Promise<Peer | undefined> {
     const crowd = this.#crowd;
+    using _wake = onAbort(signal, () => this.#change.ring());
     while (!this.stopped.aborted) {
+      signal?.throwIfAborted();
       const [first] = crowd.queue;
       if (first && crowd.vacancies > 0) {
         crowd.queue.delete(first);
@@ -94,8 +95,11 @@ export class Admission {
     const { signal } = this.#options;
     using _link = onAbort(signal, () => this.stop(signal!.reason));
     while (!this.stopped.aborted) {
-      // A client that has already left, or a lack of descriptors, is no reason to stop.
-      const accepted = await this.#port.accept().catch(() => sleep(20, this.stopped).catch(ignore));
+      const accepted = await this.#port.accept().catch((error) => {
+        if (error instanceof SluiceError && !this.stopped.aborted) throw error;
+        // A client that has already left, or a lack of descriptors, is no reason to stop.
+        return sleep(20, this.stopped).catch(ignore);
+      });
       if (!accepted) continue;
       makeWay();
       // Only now that someone wants in is anyone displaced.
@@ -113,9 +117,10 @@ export class Admission {
     }
   }
 
-  async #attend({ conn, address, finish }: Accepted): Promise<void> {
+  async #attend(accepted: Accepted): Promise<void> {
+    const { address } = accepted;
     const crowd = this.#crowd;
-    const [socket, stop] = [new WatchedSocket(conn, finish), new AbortController()];
+    const [socket, stop] = [new WatchedSocket(accepted), new AbortController()];
     const visitor: Visitor = { address, socket, stop, arrived: performance.now() };
     crowd.strangers.add(visitor);
     this.#run(socket.closed.then(() => {
@@ -123,7 +128,7 @@ export class Admission {
       if (!crowd.strangers.has(visitor)) this.#drop(visitor);
     }));
     try {
-      const peer = visitor.peer = await this.#check(conn, visitor);
+      const peer = visitor.peer = await this.#check(accepted, visitor);
       stop.signal.throwIfAborted();
       crowd.strangers.delete(visitor);
       crowd.queue.add(visitor);
@@ -135,7 +140,10 @@ export class Admission {
     }
   }
 
-  async #check(conn: Deno.Conn, { socket, address, stop: { signal } }: Visitor): Promise<Peer> {
+  async #check(
+    { conn, role = "responder" }: Accepted,
+    { socket, address, stop: { signal } }: Visitor,
+  ): Promise<Peer> {
     const { code, writeTimeout, admit } = this.#options;
     if ("handshake" in conn) {
       const handshake = (conn as Deno.TlsConn).handshake().catch((cause) => {
@@ -143,11 +151,13 @@ export class Admission {
       });
       await within(abortable(handshake, signal), TLS_HANDSHAKE_MS, "TLS got no answer");
     }
-    const plain = socketStreams(socket, writeTimeout);
-    const duplex = code
-      ? await secure(plain, code, { role: "responder", signal, client: address.host })
-      : plain;
-    const peer = peerOf(socket, duplex, address);
+    const peer = await peerOf(socket, address, {
+      code,
+      writeTimeout,
+      role,
+      signal,
+      client: address.host,
+    });
     if (admit) await abortable(Promise.resolve(admit(peer, signal)), signal);
     return peer;
   }
@@ -164,7 +174,7 @@ export class Admission {
     this.#change.ring();
   }
 
-  /** What fails here is the user's `onRejected`, and that reaches them in place of the next peer. */
+  /** What fails here is the port or the user's `onRejected`. It takes the place of the next peer. */
   #run(work: Promise<void>): void {
     const task = work.catch((error) => {
       this.#failure ??= { error };

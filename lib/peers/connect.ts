@@ -1,4 +1,4 @@
-import { NetworkError } from "../errors.ts";
+import { NetworkError, RefusedError } from "../errors.ts";
 import {
   type Address,
   checkAddress,
@@ -8,9 +8,9 @@ import {
 } from "../net/address.ts";
 import { dial } from "../net/dial.ts";
 import { normalizeCode } from "../secure/code.ts";
-import { loadPairing, secure } from "../secure/secure.ts";
+import { loadPairing } from "../secure/secure.ts";
 import { checkOptions } from "../streams/arguments.ts";
-import { release, socketStreams } from "../streams/socket.ts";
+import { release } from "../streams/socket.ts";
 import { type Peer, peerOf } from "./peer.ts";
 import { WatchedSocket } from "./watched_socket.ts";
 
@@ -31,6 +31,15 @@ export interface ConnectOptions {
    * topic, and takes the one that has the code. `true` is the empty topic. Default: false.
    */
   find?: boolean | string;
+  /**
+   * In place of an address: waits at this magic-wormhole transit relay for a listener, or another
+   * `connect`, with the same numbered code. A wrong code rejects only the end that came later.
+   */
+  via?: { host: string; port: number };
+  /** With `via`: called once the relay has answered, and the wait for the other end begins. */
+  onWaiting?: () => void;
+  /** With `via`: told why one that came was not the other end. Waiting goes on. */
+  onRejected?: (relay: { host: string; port: number }, error: Error) => void;
   /** Milliseconds to keep trying while nothing listens there. Default: 0, and with `find` 5,000. */
   patience?: number;
   /** A write fails if the peer takes nothing for this many milliseconds. Default: no limit. */
@@ -63,11 +72,17 @@ export async function connect(options?: ConnectOptions): Promise<Peer> {
   const code = options.code === undefined ? undefined : normalizeCode(options.code);
   // Loaded first, as a listener gives a client that has connected only so long.
   if (code) await loadPairing();
-  if (!options.find) return await reach(checkAddress({ host, port }), { ...options, code });
-
-  if (!code || (options.host ?? options.port) !== undefined) {
-    throw new TypeError("find needs a code, and takes the place of host and port");
+  if (!options.find && !options.via) {
+    return await reach(checkAddress({ host, port }), { ...options, code });
   }
+
+  if (
+    !code || (options.host ?? options.port) !== undefined ||
+    (options.via && (options.find || options.tls))
+  ) {
+    throw new TypeError("find and via each need a code, and take the place of host and port");
+  }
+  if (options.via) return await meetAt(options.via, code, options);
   const [{ find }, { topicOf }] = await Promise.all([import("./find.ts"), import("./announce.ts")]);
   const timeout = options.timeout ?? NEARBY_MS;
   return await find(
@@ -96,11 +111,34 @@ async function reach(
     release(conn);
     throw new NetworkError(`${formatAddress(address)} was not tried`);
   }
-  const socket = new WatchedSocket(conn);
-  const plain = socketStreams(socket, writeTimeout);
-  return peerOf(
-    socket,
-    code ? await secure(plain, code, { role: "initiator", signal }) : plain,
-    address,
-  );
+  return await peerOf(new WatchedSocket({ conn }), address, {
+    code,
+    writeTimeout,
+    signal,
+    role: "initiator",
+  });
+}
+
+async function meetAt(via: Address, code: string, options: ConnectOptions): Promise<Peer> {
+  const { signal, timeout, writeTimeout, onWaiting, onRejected } = options;
+  const { Transit, LONG_WAIT_MS } = await import("./transit.ts");
+  const transit = new Transit(via, code, timeout);
+  await transit.check(signal);
+  onWaiting?.();
+  for (const since = performance.now();;) {
+    const { conn, role } = await transit.meet(since, signal);
+    const first = role === "responder" || performance.now() - since > LONG_WAIT_MS;
+    try {
+      return await peerOf(new WatchedSocket({ conn, relayed: true }), via, {
+        code,
+        writeTimeout,
+        signal,
+        role,
+      });
+    } catch (error) {
+      // Of two with different codes, the one that came later is the one that mistyped.
+      if (signal?.aborted || (error instanceof RefusedError && !first)) throw error;
+      onRejected?.(via, error as Error);
+    }
+  }
 }

@@ -1,5 +1,6 @@
-import { checkAddress, DEFAULT_PORT, isLoopback, LOOPBACK } from "../net/address.ts";
+import { type Address, checkAddress, DEFAULT_PORT, isLoopback, LOOPBACK } from "../net/address.ts";
 import { bind, isExposed, type TlsIdentity } from "../net/bind.ts";
+import type { Port } from "../net/port.ts";
 import { normalizeCode } from "../secure/code.ts";
 import { loadPairing } from "../secure/secure.ts";
 import { checkCount, checkLimit, checkOptions, checkPositive } from "../streams/arguments.ts";
@@ -25,6 +26,13 @@ export interface ListenOptions {
    * effect beyond loopback, with a code, where multicast can be used. Default: false.
    */
   announce?: boolean | string;
+  /**
+   * In place of a port: waits at this magic-wormhole transit relay, for one client a second at most.
+   * It needs a numbered code. `host` and `port` of the listener and its peers are then the relay's.
+   */
+  via?: { host: string; port: number };
+  /** With `via`: milliseconds that the relay may be out of reach once it has answered. Default: 0. */
+  patience?: number;
   /**
    * A last check, after TLS and the code: throw to turn the client away. Until it resolves, the
    * client takes no place and a newcomer can displace it, so waiting for its first bytes is safe.
@@ -57,7 +65,7 @@ export interface Listener extends AsyncIterable<Peer>, AsyncDisposable {
   /** Whether it has announced itself. */
   readonly announced: boolean;
   /** The next admitted peer, which keeps its place until it is closed. Rejects once stopped. */
-  accept(): Promise<Peer>;
+  accept(options?: { signal?: AbortSignal }): Promise<Peer>;
   /** Frees the port and drops the clients that wait. Peers that were handed out go on. */
   stop(): void;
   /** Stops, and resolves when every peer has finished or been cut. Disposal does the same. */
@@ -86,7 +94,13 @@ export interface Listener extends AsyncIterable<Peer>, AsyncDisposable {
  */
 export async function listen(options?: ListenOptions): Promise<Listener> {
   options = checkOptions(options, "{ port: 8888, code }");
-  const { host = LOOPBACK, port = DEFAULT_PORT, tls, signal } = options;
+  const { host = LOOPBACK, port = DEFAULT_PORT, tls, via, signal } = options;
+  if (
+    via &&
+    (!options.code || tls || options.announce || (options.host ?? options.port) !== undefined)
+  ) {
+    throw new TypeError("via needs a code, and takes the place of host, port, tls and announce");
+  }
   const address = checkAddress({ host, port });
   if (options.code === undefined && isExposed(host)) {
     throw new TypeError(
@@ -111,7 +125,7 @@ export async function listen(options?: ListenOptions): Promise<Listener> {
   const announcing = options.announce && code ? await import("./announce.ts") : undefined;
   const topic = announcing?.topicOf("announce", options.announce);
 
-  const bound = bind(address, tls);
+  const bound = via ? await portAt(via, code!, options) : bind(address, tls);
   const admission = new Admission(bound, { ...options, ...limits, code });
   const announcer = isLoopback(bound.address.host)
     ? undefined
@@ -122,8 +136,9 @@ export async function listen(options?: ListenOptions): Promise<Listener> {
   return {
     ...bound.address,
     announced: announcer !== undefined,
-    async accept() {
-      return await admission.next() ?? Promise.reject(admission.stopped.reason);
+    async accept(options) {
+      return await admission.next(checkOptions(options, "{ signal }").signal) ??
+        Promise.reject(admission.stopped.reason);
     },
     async *[Symbol.asyncIterator]() {
       for (let peer: Peer | undefined; (peer = await admission.next());) yield peer;
@@ -132,4 +147,14 @@ export async function listen(options?: ListenOptions): Promise<Listener> {
     close,
     [Symbol.asyncDispose]: close,
   };
+}
+
+async function portAt(
+  via: Address,
+  code: string,
+  { signal, patience = 0 }: ListenOptions,
+): Promise<Port> {
+  const transit = new (await import("./transit.ts")).Transit(via, code);
+  await transit.check(signal);
+  return transit.asPort(patience);
 }

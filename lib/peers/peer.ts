@@ -1,10 +1,11 @@
 import type { Address } from "../net/address.ts";
 import { startsAsSluice } from "../net/greeting.ts";
 import { type Opening, openingOf } from "../net/strays.ts";
+import { pair, type SecureOptions } from "../secure/secure.ts";
 import { checkOptions } from "../streams/arguments.ts";
 import type { ReadWait } from "../streams/byte_reader.ts";
 import type { Duplex } from "../streams/byte_streams.ts";
-import { release } from "../streams/socket.ts";
+import { release, socketStreams } from "../streams/socket.ts";
 import { abortable, linger, within } from "../streams/waiting.ts";
 import type { WatchedSocket } from "./watched_socket.ts";
 
@@ -33,12 +34,22 @@ export interface Peer extends Duplex<Uint8Array<ArrayBuffer>>, AsyncDisposable {
 /** How long `close` waits for writes that are still under way. */
 const CLOSING_MS = 5000;
 
-export function peerOf(
+export interface PeerOptions extends SecureOptions {
+  /** Normalized. */
+  code?: string;
+  writeTimeout?: number;
+}
+
+/** Pairs, if there is a code. */
+export async function peerOf(
   socket: WatchedSocket,
-  duplex: Duplex<Uint8Array<ArrayBuffer>>,
   { host, port }: Address,
-): Peer {
-  const { readable, writable } = duplex;
+  options: PeerOptions,
+): Promise<Peer> {
+  const plain = socketStreams(socket, options.writeTimeout);
+  const { readable, writable } = options.code
+    ? await pair(plain, options.code, options, { awaitsEnd: !socket.relayed })
+    : plain;
   const hangUp = () => {
     release(socket);
     return socket.closed;

@@ -1,4 +1,5 @@
 import { NetworkError, type SluiceError } from "../errors.ts";
+import type { Accepted } from "../net/port.ts";
 import { release, type Socket } from "../streams/socket.ts";
 import { shareTurn } from "../streams/turns.ts";
 import { linger } from "../streams/waiting.ts";
@@ -12,6 +13,8 @@ export class WatchedSocket implements Socket {
   readonly closed: Promise<void>;
   /** Whether any byte has come. */
   heard = false;
+  /** If so, the end of our direction is passed on only when we hang up. */
+  readonly relayed: boolean;
   readonly #conn: Deno.Conn;
   readonly #onClosed: () => void;
   /** Since when a read has been waiting. */
@@ -21,8 +24,8 @@ export class WatchedSocket implements Socket {
   #parting = false;
   #cut: SluiceError | undefined;
 
-  /** `finish` is what closing has to wait for, besides the socket. */
-  constructor(conn: Deno.Conn, finish?: () => Promise<void>) {
+  constructor({ conn, finish, relayed = false }: Pick<Accepted, "conn" | "finish" | "relayed">) {
+    this.relayed = relayed;
     this.#conn = conn;
     const { promise, resolve } = Promise.withResolvers<void>();
     this.closed = promise.then(finish);
@@ -56,7 +59,9 @@ export class WatchedSocket implements Socket {
   }
 
   async closeWrite(): Promise<void> {
-    await this.#conn.closeWrite().catch((error) => Promise.reject(this.#cut ?? error));
+    if (!this.relayed) {
+      await this.#conn.closeWrite().catch((error) => Promise.reject(this.#cut ?? error));
+    }
     this.#sentEnd = true;
   }
 
@@ -80,6 +85,7 @@ export class WatchedSocket implements Socket {
   }
 
   async #drain(): Promise<void> {
+    if (this.relayed) await this.#conn.closeWrite();
     const buffer = new Uint8Array(16 * 1024);
     while (!this.#heardEnd && await this.read(buffer) !== null) await shareTurn();
   }

@@ -1,10 +1,11 @@
-import { checkType } from "../streams/arguments.ts";
+import { checkOptions, checkType } from "../streams/arguments.ts";
 
 /** The fewest characters in a code, not counting what separates its words. */
 const MIN_CHARACTERS = 8;
 
 /**
- * Makes a pairing code: three random words of the BIP-39 English list, which is 33 bits.
+ * Makes a pairing code: three random words of the BIP-39 English list, which is 33 bits. With
+ * `numbered` it starts with five digits, which are no secret: a relay knows the two ends by them.
  *
  * @example
  * ```ts
@@ -14,11 +15,14 @@ const MIN_CHARACTERS = 8;
  * assert.match(await generateCode(), /^[a-z]+-[a-z]+-[a-z]+$/);
  * ```
  */
-export async function generateCode(): Promise<string> {
+export async function generateCode(options?: { numbered?: boolean }): Promise<string> {
+  const { numbered } = checkOptions(options, "{ numbered: true }");
   const { wordlist } = await import("npm:@scure/bip39@^2.0.1/wordlists/english.js");
   // The list has 2,048 words, which divides 2^16, so every word is equally likely.
   const numbers = crypto.getRandomValues(new Uint16Array(3));
-  return Array.from(numbers, (number) => wordlist[number % wordlist.length]).join("-");
+  const words = Array.from(numbers, (number) => wordlist[number % wordlist.length]);
+  const number = 10_000 + crypto.getRandomValues(new Uint32Array(1))[0] % 90_000;
+  return [...numbered ? [number] : [], ...words].join("-");
 }
 
 /** The one form of all the ways to type a code. `\s` includes the byte order mark. */
@@ -28,4 +32,14 @@ export function normalizeCode(code: string): string {
   ).filter(Boolean);
   if ([...words.join("")].length >= MIN_CHARACTERS) return words.join("-");
   throw new RangeError(`a code needs ${MIN_CHARACTERS} characters besides spaces and hyphens`);
+}
+
+/** The public number in front of a normalized code. What follows must be a code by itself. */
+export function numberOf(code: string): string {
+  const [, number, secret] = /^(\d{1,12})-(.*)$/.exec(code) ?? [];
+  if (!number) {
+    throw new RangeError("a code for a relay starts with a number, as in 48213-orbit-maple-tide");
+  }
+  normalizeCode(secret);
+  return number;
 }

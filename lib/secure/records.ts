@@ -106,6 +106,7 @@ function open(record: Uint8Array, key: Uint8Array, count: number): Uint8Array | 
 export function opening(
   source: ByteSource,
   key: Uint8Array,
+  { awaitsEnd }: { awaitsEnd: boolean },
 ): ReadableStream<Uint8Array<ArrayBuffer>> {
   const driver = new Driver(source, {
     ...lengthPrefixDecoder(FRAMING),
@@ -126,7 +127,7 @@ export function opening(
     if (plain?.length) return (lent.push(plain), plain);
     // At the end mark, take the end of the stream below as well, so that closing it resets nothing.
     return await (ending = plain
-      ? linger(source.fill(), 1000).then(() => null)
+      ? (awaitsEnd ? linger(source.fill(), 1000) : Promise.resolve()).then(() => null)
       : Promise.reject(new CorruptError(`encrypted record ${count} was changed on its way`)));
   };
 

@@ -45,10 +45,20 @@ export const loadPairing: () => Promise<
  * await client.readable.cancel();
  * ```
  */
-export async function secure(
+export function secure(
   peer: Duplex | Deno.Conn,
   code: string,
   options: SecureOptions,
+): Promise<Duplex<Uint8Array<ArrayBuffer>>> {
+  return pair(peer, code, options, { awaitsEnd: true });
+}
+
+/** As {@link secure}. Without `awaitsEnd`, the owner of the socket reads it to its end. */
+export async function pair(
+  peer: Duplex | Deno.Conn,
+  code: string,
+  options: SecureOptions,
+  ending: { awaitsEnd: boolean },
 ): Promise<Duplex<Uint8Array<ArrayBuffer>>> {
   const role = checkChoice("role", checkOptions(options, '{ role: "initiator" }').role, [
     "initiator",
@@ -69,7 +79,7 @@ export async function secure(
     const pairing = handshake({ source, writer, code, role, client, signal: stop.signal });
     const keys = await within(abortable(pairing, stop.signal), timeout, "pairing got no answer");
     return {
-      readable: opening(source, keys.receiving),
+      readable: opening(source, keys.receiving, ending),
       writable: sealing(writable, writer, keys.sending),
     };
   } catch (error) {
