@@ -51,6 +51,7 @@ export {
   type TransferProgress,
   type TransferResult,
 } from "./lib/transfer/ledger.ts";
+export type { Reconnect } from "./lib/transfer/reconnect.ts";
 export { holdSender } from "./lib/transfer/protocol/hold.ts";
 export { receive, type ReceiveOptions } from "./lib/transfer/receive/receiver.ts";
 export { send, type SendOptions } from "./lib/transfer/send/sender.ts";

@@ -91,7 +91,31 @@ export class SkippedError extends SluiceError {
   }
 }
 
-/** The account that each end keeps of a transfer. */
+/** What the connections of one job share. */
+export class Account {
+  /** Bytes that earlier connections sent, and the furthest that any of them came. */
+  transferred = 0;
+  reached = 0;
+  /** How each entry was last reported, if it may come up again. */
+  readonly #reported: Map<string, string> | undefined;
+
+  constructor({ deduplicate }: { deduplicate: boolean }) {
+    this.#reported = deduplicate ? new Map() : undefined;
+  }
+
+  add({ transferred, bytes }: TransferProgress): void {
+    this.transferred = transferred;
+    this.reached = Math.max(this.reached, bytes);
+  }
+
+  isNews({ path, reason = "" }: TransferEntry): boolean {
+    if (this.#reported?.get(path) === reason) return false;
+    this.#reported?.set(path, reason);
+    return true;
+  }
+}
+
+/** The account that each end keeps of a transfer over one connection. */
 export class Ledger {
   readonly progress: TransferProgress = {
     phase: "transferring",
@@ -101,12 +125,15 @@ export class Ledger {
   };
   skipped = 0;
   readonly #options: TransferOptions;
+  readonly #account: Account;
   #conflicts = 0;
   #firstSkip = "";
   #firstConflict = "";
 
-  constructor(options: TransferOptions) {
+  constructor(options: TransferOptions, account: Account) {
     this.#options = options;
+    this.#account = account;
+    this.progress.transferred = account.transferred;
   }
 
   /** Counts bytes that were sent. */
@@ -138,7 +165,7 @@ export class Ledger {
       if (this.skipped++ === 0) this.#firstSkip = words;
       if (entry.status === "conflict" && this.#conflicts++ === 0) this.#firstConflict = words;
     }
-    this.#options.onEntry?.(entry);
+    if (this.#account.isNews(entry)) this.#options.onEntry?.(entry);
   }
 
   warn(path: string, text: string): void {

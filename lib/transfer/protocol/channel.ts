@@ -2,6 +2,7 @@ import {
   causeOf,
   CorruptError,
   CutError,
+  LimitError,
   LocalError,
   NetworkError,
   RefusedError,
@@ -39,6 +40,9 @@ export type Handler = (message: Message) => void | Promise<void>;
 
 /** A receiver greets at once, so a silent peer is something else. */
 const GREETING_MS = 5000;
+/** The words by which an end, of any release, says that it was stopped, or that the network is at fault. */
+const INTERRUPTED = "it was interrupted";
+const DAMAGE = /^(damaged packet|encrypted record|the data was damaged)/;
 /** How long the last words of either end are waited for. */
 const PARTING_MS = 1000;
 
@@ -63,6 +67,7 @@ export class Channel {
   #greeted = false;
   #sequence: Sequence | undefined;
   #haves: MessageOf<"haves"> | undefined;
+  #watchdog: Watchdog | undefined;
   #succeeded = false;
   #finished = false;
   #peerFailed = false;
@@ -124,6 +129,25 @@ export class Channel {
     this.#succeeded = this.#finished = true;
   }
 
+  /** Ends the exchange from outside. */
+  fail(error: unknown): void {
+    this.#failed.abort(error);
+  }
+
+  /** For how many milliseconds the next packet has been waited for. */
+  get silence(): number {
+    return this.#watchdog?.silence ?? 0;
+  }
+
+  /** The silence after which a new connection may take this one's place. */
+  get suspectAfter(): number {
+    const heartbeats = 1.5 * heartbeatInterval(this.#timeout);
+    // A sender at work is never silent for long, and a newcomer with the code is no stranger.
+    return this.#role === "receiver" && this.uses("sealed")
+      ? Math.min(heartbeats, 1000)
+      : heartbeats;
+  }
+
   uses(feature: keyof typeof Feature): boolean {
     return ((this.features ?? 0) & Feature[feature]) !== 0;
   }
@@ -173,14 +197,21 @@ export class Channel {
     await this.#greet();
     const driver = new Driver(this.#source, new PacketDecoder(this.outbox.format));
     const { buffer } = this.#source;
-    const watchdog = new Watchdog(this.#timeout, () => buffer.offset + buffer.length);
+    const watchdog = this.#watchdog = new Watchdog(
+      this.#timeout,
+      () => buffer.offset + buffer.length,
+    );
     this.#source.watch = watchdog.watch;
     const next = async () => {
       if (this.#finished) return null;
       watchdog.restart();
       const packets = await driver.next().catch((error) => {
+        if (error instanceof CorruptError || error instanceof LimitError) {
+          Object.assign(error, tagged("DAMAGED"));
+        }
         throw error instanceof TruncatedError ? this.#cut() : brokenConnection(error);
       });
+      watchdog.rest();
       if (packets === null) throw this.#cut();
       return [packets];
     };
@@ -246,7 +277,12 @@ export class Channel {
   #peerError({ code, message }: MessageOf<"error">): SluiceError {
     const who = this.#role === "sender" ? "receiver" : "sender";
     const text = `the ${who} stopped: ${printable(message.slice(0, 1000))}`;
-    if (code === "CORRUPT") return new CorruptError(text);
+    if (code === "CORRUPT") {
+      return new CorruptError(text, DAMAGE.test(message) ? tagged("DAMAGED") : {});
+    }
+    if (code === "NETWORK" && message === INTERRUPTED) {
+      return new NetworkError(text, tagged("PEER_INTERRUPTED"));
+    }
     if (code === "TIMEOUT") return new TimeoutError(text);
     return code === "NETWORK" ? new NetworkError(text) : new RefusedError(text);
   }
@@ -275,7 +311,10 @@ export class Channel {
 /** What the peer is told of a failure. Local paths stay here. */
 function explain(error: unknown, signal?: AbortSignal): MessageOf<"error"> {
   const say = (code: string, message: string) => ({ type: "error" as const, code, message });
-  if (signal?.aborted) return say("NETWORK", "it was interrupted");
+  if (signal?.aborted) return say("NETWORK", INTERRUPTED);
+  if (errnoOf(error) === "DAMAGED" && error instanceof LimitError) {
+    return say("CORRUPT", `damaged packet: ${error.message}`);
+  }
   if (error instanceof LocalError) return say("LOCAL", causeOf(error));
   if (error instanceof CutError) return say("NETWORK", error.message);
   if (error instanceof TruncatedError) return say("CORRUPT", error.message);

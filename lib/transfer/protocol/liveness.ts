@@ -28,7 +28,7 @@ export class Watchdog {
   readonly #timeout: number;
   readonly #trickle: number;
   readonly #arrived: () => number;
-  #since = 0;
+  #since: number | undefined;
   #mark = 0;
 
   /** `arrived` gives the count of bytes so far. */
@@ -36,6 +36,15 @@ export class Watchdog {
     this.#timeout = timeout;
     this.#trickle = WRAPPING_BYTES * (timeout / heartbeatInterval(timeout) + 2);
     this.#arrived = arrived;
+  }
+
+  get silence(): number {
+    return this.#since === undefined ? 0 : performance.now() - this.#since;
+  }
+
+  /** Called when a packet has come. Our own work on it is no silence. */
+  rest(): void {
+    this.#since = undefined;
   }
 
   /** Called when the wait for a packet starts. */
@@ -47,6 +56,6 @@ export class Watchdog {
   /** Settles as `read` does, or rejects when the time is up. */
   readonly watch = <T>(read: Promise<T>): Promise<T> => {
     if (this.#arrived() - this.#mark > this.#trickle) this.restart();
-    return within(read, this.#timeout, "no data arrived", performance.now() - this.#since);
+    return within(read, this.#timeout, "no data arrived", this.silence);
   };
 }

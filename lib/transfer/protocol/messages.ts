@@ -108,7 +108,7 @@ const MESSAGES = {
   decline: [35, { id: "u32" }],
   skipped: [36, { conflict: "u8", path: "text", reason: "text" }],
   done: [37, { files: "u32", bytes: "u64", skipped: "u32" }],
-  ready: [38, { piece: "u32", changed: "i64", home: "rest" }],
+  ready: [38, { piece: "u32", resumable: "u8", changed: "i64", home: "rest" }],
   fresh: [39, { id: "u32" }],
   haves: [40, { id: "u32", count: "u32" }],
   outline: [41, { id: "u32", grain: "u32", every: "u32" }],

@@ -7,6 +7,7 @@
 import { crc32 } from "node:zlib";
 import { CorruptError } from "../../errors.ts";
 import { type Packet, PacketFormat } from "../../framing/packets.ts";
+import { tagged } from "../../io/system_errors.ts";
 import { getUint, putUint } from "../../streams/bytes.ts";
 import {
   FIRST_COUNTED_TYPE,
@@ -76,7 +77,7 @@ export class Sequence {
     const ahead = (getUint(payload, at, NUMBER_BYTES) - this.#count) | 0;
     if (ahead !== 0) {
       const what = ahead > 0 ? `packet ${this.#count} is missing` : "a packet came twice, or late";
-      throw new CorruptError(`the data was damaged on its way: ${what}`);
+      throw new CorruptError(`the data was damaged on its way: ${what}`, tagged("DAMAGED"));
     }
     if (type >= FIRST_COUNTED_TYPE) this.#count++;
     return { type, payload: payload.subarray(0, at) };

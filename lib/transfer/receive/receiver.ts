@@ -13,7 +13,7 @@ import { roomEach } from "../../streams/byte_source.ts";
 import type { Duplex } from "../../streams/byte_streams.ts";
 import { type ByteTarget, duplexOf } from "../../streams/ends.ts";
 import { Pacer } from "../../streams/throttle_stream.ts";
-import { Ledger, type TransferOptions, type TransferResult } from "../ledger.ts";
+import { type Account, Ledger, type TransferOptions, type TransferResult } from "../ledger.ts";
 import { digestOf, expand } from "../protocol/blocks.ts";
 import { Channel } from "../protocol/channel.ts";
 import { readChunks } from "../protocol/chunks.ts";
@@ -32,6 +32,7 @@ import {
   WINDOW,
 } from "../protocol/messages.ts";
 import { readPack } from "../protocol/pack.ts";
+import { type Attempt, persevere, type Reconnect } from "../reconnect.ts";
 import { type Attributes, attributesOf } from "./attributes.ts";
 import { Destination, type Place } from "./destination.ts";
 import { Folders } from "./folders.ts";
@@ -54,6 +55,8 @@ export interface ReceiveOptions extends TransferOptions, WholeFileOptions {
   expectedBytes?: number;
   /** Admits only a single file, with this SHA-256 in hex. */
   expectedSha256?: string;
+  /** Goes on over new connections when one is lost. A stream, at either end, cannot. Default: no. */
+  reconnect?: Reconnect;
   /** Called at the end, after a failure too, with each name at the top that was written. */
   onName?: (name: string) => void;
   /** Called after a failure with each partial file that is kept, and why a rerun cannot use it, if so. */
@@ -90,14 +93,35 @@ export async function receive(
   options: ReceiveOptions = {},
 ): Promise<TransferResult> {
   checkRuntime();
-  return await new Receiver(peer, checkOptions(options, '{ output: "inbox/" }')).run();
+  options = checkOptions(options, '{ output: "inbox/" }');
+  // What one connection leaves, the next may finish, so these are told when the last has ended.
+  const names = new Set<string>();
+  let last: Receiver | undefined;
+  try {
+    return await persevere(
+      peer,
+      "receiver",
+      (peer, account) => last = new Receiver(peer, options, account, names),
+      options,
+    );
+  } catch (error) {
+    for (const kept of last?.kept ?? []) options.onKept?.(...kept);
+    throw error;
+  } finally {
+    for (const name of names) options.onName?.(name);
+  }
 }
 
 /** Handles the sender's messages one after another. */
-class Receiver {
+class Receiver implements Attempt {
+  /** The partial files that it has left, each with the reason why it is of no use, if so. */
+  readonly kept: [string, string | undefined][] = [];
+  readonly #names: Set<string>;
+  #streamOffered = false;
+  #concluded = false;
   readonly #options: ReceiveOptions;
-  readonly #channel: Channel;
-  readonly #ledger: Ledger;
+  readonly channel: Channel;
+  readonly ledger: Ledger;
   readonly #maxBytes: number;
   readonly #pacer: Pacer | undefined;
   readonly #hashed: boolean;
@@ -114,23 +138,37 @@ class Receiver {
   #doneSent = false;
   #admittedBytes = 0;
 
-  constructor(peer: Duplex | Deno.Conn, options: ReceiveOptions) {
+  constructor(
+    peer: Duplex | Deno.Conn,
+    options: ReceiveOptions,
+    account: Account,
+    names: Set<string>,
+  ) {
+    this.#names = names;
     const { output, bytesPerSecond, signal, idleTimeout } = options;
     this.#options = options;
-    this.#ledger = new Ledger(options);
+    this.ledger = new Ledger(options, account);
     this.#maxBytes = checkLimit("maxBytes", options.maxBytes ?? Infinity);
     this.#pacer = bytesPerSecond === undefined ? undefined : new Pacer(bytesPerSecond);
     this.#hashed = options.sha256 === true || options.expectedSha256 !== undefined;
     if (output !== undefined && typeof output !== "string") {
       this.#stream = this.#streamTo(toWritable(output));
     }
-    this.#channel = new Channel(duplexOf(peer), "receiver", { signal, idleTimeout });
+    this.channel = new Channel(duplexOf(peer), "receiver", { signal, idleTimeout });
+  }
+
+  get resumable(): boolean {
+    return !this.#stream && !this.#streamOffered;
+  }
+
+  get unconfirmed(): boolean {
+    return this.resumable && !this.#concluded;
   }
 
   async run(): Promise<TransferResult> {
     try {
-      await this.#channel.run(0, (message) => this.#hear(message));
-      return this.#ledger.close(this.#stored);
+      await this.channel.run(0, (message) => this.#hear(message));
+      return this.ledger.close(this.#stored);
     } catch (error) {
       this.#stream?.abandon(error);
       this.#revealWhatCame();
@@ -141,7 +179,7 @@ class Receiver {
       }
       throw error;
     } finally {
-      for (const name of this.#disk?.destination.names ?? []) this.#options.onName?.(name);
+      for (const name of this.#disk?.destination.names ?? []) this.#names.add(name);
     }
   }
 
@@ -150,12 +188,13 @@ class Receiver {
     switch (message.type) {
       case "hello":
         await this.#prepare(message.roots);
-        if (!this.#channel.uses("courtesies")) return;
-        return this.#channel.outbox.post({
+        if (!this.channel.uses("courtesies")) return;
+        return this.channel.outbox.post({
           type: "ready",
+          resumable: Number(!this.#stream),
           piece: Math.min(
             Math.max(Math.floor(roomEach()), MIN_PIECE_BYTES),
-            this.#channel.uses("sealed") ? SEALED_PIECE_BYTES : BLOCK_BYTES,
+            this.channel.uses("sealed") ? SEALED_PIECE_BYTES : BLOCK_BYTES,
           ),
           ...this.#disk?.destination.whereabouts ?? homeAt(),
         });
@@ -163,7 +202,7 @@ class Receiver {
         if (!this.#doneSent) throw violation("thanks for nothing");
         return this.#conclude();
       case "total":
-        this.#ledger.progress.total = message.bytes;
+        this.ledger.progress.total = message.bytes;
         return;
       case "offer":
         await this.#offer(message);
@@ -189,7 +228,7 @@ class Receiver {
       default:
         throw violation(`a "${message.type}" message`);
     }
-    await (this.#channel.outbox.full ? this.#channel.flush() : this.#channel.pause());
+    await (this.channel.outbox.full ? this.channel.flush() : this.channel.pause());
   }
 
   /** Whether the options make sense for one file only. */
@@ -208,7 +247,7 @@ class Receiver {
       if (inspectTarget(output, { force: true }).inPlace) {
         const { writable } = await createWholeFile(output, this.#options);
         this.#stream = this.#streamTo(writable);
-        if (this.#channel.signal.aborted) this.#stream.abandon(this.#channel.signal.reason);
+        if (this.channel.signal.aborted) this.#stream.abandon(this.channel.signal.reason);
       }
     }
     if (this.#single && roots !== 1) throw notOneFile();
@@ -224,6 +263,7 @@ class Receiver {
     const attributes = attributesOf(mode, seconds * 1000 + Math.floor(nanoseconds / 1e6));
     const isFile = kind === Kind.file || kind === Kind.stream;
     if (this.#single && (id > 0 || !isFile)) throw notOneFile();
+    this.#streamOffered ||= kind === Kind.stream;
     const known = kind === Kind.file ? size : undefined;
     if (known !== undefined) this.#checkSize(known);
     if (this.#stream) return await this.#begin(id, new IncomingFile(path, known, this.#stream));
@@ -253,13 +293,13 @@ class Receiver {
       try {
         if (!filled) destination.reveal();
         const place = destination.locate(path, kind);
-        if (!place) filled ? this.#ledger.passed(size) : this.#decline(id, size);
+        if (!place) filled ? this.ledger.passed(size) : this.#decline(id, size);
         else if (kind !== Kind.file) {
           const fresh = this.#makeOther(place, kind, attributes, textOf(body));
           if (!filled) this.#accept(id, fresh);
         } else if (filled) {
           this.#admit(size);
-          this.#ledger.moved(size);
+          this.ledger.moved(size);
           const sha256 = this.#hashed ? digestOf(body).toHex() : undefined;
           storeSmall(
             destination,
@@ -270,8 +310,8 @@ class Receiver {
           );
         } else if (hasSmall(destination, place, attributes, size, body)) {
           this.#admit(size);
-          this.#ledger.passed(size);
-          this.#ledger.checked(size);
+          this.ledger.passed(size);
+          this.ledger.checked(size);
           this.#record(path, "present", size, this.#hashed ? body.toHex() : undefined);
           this.#accept(id, false);
         } else await this.#begin(id, this.#incoming(place, size, attributes));
@@ -281,12 +321,12 @@ class Receiver {
       }
     }
     if (destination.stage?.isDue) destination.reveal();
-    await this.#pacer?.spend(entries.length, this.#channel.signal);
+    await this.#pacer?.spend(entries.length, this.channel.signal);
   }
 
   /** Flushing each file to the disk means waiting for it, which a filled pack has no time for. */
   get #takesFilled(): boolean {
-    return this.#channel.uses("packs") && !this.#options.fsync;
+    return this.channel.uses("packs") && !this.#options.fsync;
   }
 
   #nextId({ answered }: { answered: boolean }): number {
@@ -311,15 +351,15 @@ class Receiver {
     attributes: Attributes | undefined,
   ): IncomingFile {
     const mayHold = () => this.#holding.size < MAX_HELD_OPEN;
-    const warn = (text: string) => this.#ledger.warn(place.path, text);
+    const warn = (text: string) => this.ledger.warn(place.path, text);
     return new IncomingFile(place.path, size, {
       destination: this.#disk!.destination,
       place,
       attributes,
       mayHold,
       warn,
-      patchable: this.#channel.uses("changes"),
-      pause: this.#channel.pause,
+      patchable: this.channel.uses("changes"),
+      pause: this.channel.pause,
     });
   }
 
@@ -332,7 +372,7 @@ class Receiver {
 
   /** Answers an offer that needs no bytes. */
   #accept(id: number, fresh: boolean): void {
-    this.#channel.gather({ type: fresh ? "fresh" : "have", id });
+    this.channel.gather({ type: fresh ? "fresh" : "have", id });
   }
 
   /** Skips an offer because of `error`, or throws that if it is about more than this entry. */
@@ -377,8 +417,8 @@ class Receiver {
   async #digests(id: number, file: IncomingFile, digests: Uint8Array): Promise<void> {
     if (digests.length % DIGEST_BYTES !== 0) throw violation("part of a digest");
     for (let at = 0; at < digests.length; at += DIGEST_BYTES) {
-      this.#ledger.checked(file.compare(digests.subarray(at, at + DIGEST_BYTES)));
-      await this.#channel.pause();
+      this.ledger.checked(file.compare(digests.subarray(at, at + DIGEST_BYTES)));
+      await this.channel.pause();
     }
     const need = file.conclude();
     if (!need) return;
@@ -389,7 +429,7 @@ class Receiver {
   async #chunks(file: IncomingFile, { id, last, chunks }: MessageOf<"chunks">): Promise<void> {
     for (const chunk of readChunks(chunks)) {
       await file.match(chunk);
-      this.#ledger.checked(chunk.length);
+      this.ledger.checked(chunk.length);
     }
     if (!last) return;
     this.#active = undefined;
@@ -399,12 +439,12 @@ class Receiver {
   async #block(file: IncomingFile, message: MessageOf<"data" | "zstd" | "zeros">): Promise<void> {
     if (message.type === "zeros") {
       this.#arrived(file, message.length);
-      return await file.writeZeros(message, this.#channel.pause);
+      return await file.writeZeros(message, this.channel.pause);
     }
     const bytes = message.type === "zstd" ? expand(message.bytes) : message.bytes;
     this.#arrived(file, bytes.length);
-    await file.write(message.offset, bytes, { inPieces: this.#channel.uses("courtesies") });
-    await this.#pacer?.spend(message.bytes.length, this.#channel.signal);
+    await file.write(message.offset, bytes, { inPieces: this.channel.uses("courtesies") });
+    await this.#pacer?.spend(message.bytes.length, this.channel.signal);
   }
 
   #arrived(file: IncomingFile, length: number): void {
@@ -414,7 +454,7 @@ class Receiver {
         this.#checkSize(file.settled + length);
       }
     }
-    this.#ledger.moved(length);
+    this.ledger.moved(length);
   }
 
   async #end(file: IncomingFile, size: number): Promise<void> {
@@ -425,18 +465,18 @@ class Receiver {
 
   async #answer(id: number, file: IncomingFile, need: Need): Promise<void> {
     if (file.holding) this.#holding.add(file);
-    if ("ranges" in need) this.#ledger.passed(file.settled);
+    if ("ranges" in need) this.ledger.passed(file.settled);
     if (need.type === "have") {
       await this.#commit(file, "present", file.size!);
       this.#forget(id, file);
     }
-    this.#channel.gather({ ...need, id });
+    this.channel.gather({ ...need, id });
   }
 
   async #commit(file: IncomingFile, status: "transferred" | "present", bytes: number) {
-    const sha256 = this.#hashed ? await file.sha256(this.#channel.signal) : undefined;
+    const sha256 = this.#hashed ? await file.sha256(this.channel.signal) : undefined;
     if (sha256) checkSha256(sha256, this.#options.expectedSha256);
-    this.#channel.signal.throwIfAborted();
+    this.channel.signal.throwIfAborted();
     await file.commit();
     this.#record(file.path, status, bytes, sha256);
   }
@@ -445,30 +485,31 @@ class Receiver {
   #record(path: string, status: "transferred" | "present", bytes: number, sha256?: string): void {
     this.#stored.files++;
     this.#stored.bytes += bytes;
-    this.#ledger.record(sha256 ? { path, status, bytes, sha256 } : { path, status, bytes });
+    this.ledger.record(sha256 ? { path, status, bytes, sha256 } : { path, status, bytes });
   }
 
   async #finish(offers: number): Promise<void> {
     if (offers !== this.#offers || this.#files.size > 0) throw violation("its end too early");
     if (this.#single && offers === 0) throw notOneFile();
     this.#disk?.destination.reveal();
-    this.#ledger.enter("finishing");
-    const { pause } = this.#channel;
+    this.ledger.enter("finishing");
+    const { pause } = this.channel;
     await this.#disk?.links.finish((path, why) => this.#skip(path, why), pause);
-    if (this.#ledger.skipped === 0) this.#disk?.destination.completed();
+    if (this.ledger.skipped === 0) this.#disk?.destination.completed();
     await this.#disk?.folders.finish(pause);
     if (this.#options.fsync) await this.#disk?.destination.flush();
-    this.#channel.succeed();
+    this.channel.succeed();
     this.#doneSent = true;
-    await this.#channel.send({ type: "done", ...this.#stored, skipped: this.#ledger.skipped });
-    await this.#channel.flush();
-    if (!this.#channel.uses("courtesies")) this.#conclude();
+    await this.channel.send({ type: "done", ...this.#stored, skipped: this.ledger.skipped });
+    await this.channel.flush();
+    if (!this.channel.uses("courtesies")) this.#conclude();
   }
 
   /** Until the sender has the receipt it may be run again, and the rerun needs what is removed here. */
   #conclude(): void {
-    this.#channel.finish();
-    if (this.#ledger.skipped > 0) return;
+    this.#concluded = true;
+    this.channel.finish();
+    if (this.ledger.skipped > 0) return;
     this.#disk?.folders.forget();
     this.#disk?.destination.forget();
   }
@@ -484,13 +525,13 @@ class Receiver {
 
   #keep(file: IncomingFile, reason: unknown): void {
     const kept = file.abandon(reason, { keep: true });
-    if (kept) this.#options.onKept?.(kept, file.whyUnresumable);
+    if (kept) this.kept.push([kept, file.whyUnresumable]);
   }
 
   #senderSkipped(path: string, reason: string): void {
     // A stream has been given bytes that cannot be taken back, or will never get any.
     if (this.#stream) throw new CorruptError(printable(`${path} did not arrive: ${reason}`));
-    this.#ledger.record({ path, status: "skipped", reason });
+    this.ledger.record({ path, status: "skipped", reason });
   }
 
   #skip(path: string, why: Unstorable, file?: IncomingFile): void {
@@ -498,19 +539,19 @@ class Receiver {
     if (file && file.size === undefined) this.#keep(file, why);
     else file?.abandon(why, { keep: false });
     const { conflict, message: reason } = why;
-    this.#ledger.record({ path, status: conflict ? "conflict" : "skipped", reason });
-    this.#channel.gather({ type: "skipped", conflict: Number(conflict), path, reason });
+    this.ledger.record({ path, status: conflict ? "conflict" : "skipped", reason });
+    this.channel.gather({ type: "skipped", conflict: Number(conflict), path, reason });
   }
 
   #decline(id: number, size = 0): void {
     const file = this.#files.get(id);
     if (file) this.#forget(id, file);
-    else this.#ledger.passed(size);
-    this.#channel.gather({ type: "decline", id });
+    else this.ledger.passed(size);
+    this.channel.gather({ type: "decline", id });
   }
 
   #forget(id: number, file: IncomingFile): void {
-    this.#ledger.passed(Math.max(0, (file.size ?? 0) - file.settled));
+    this.ledger.passed(Math.max(0, (file.size ?? 0) - file.settled));
     this.#files.delete(id);
     this.#holding.delete(file);
     if (this.#active === file) this.#active = undefined;

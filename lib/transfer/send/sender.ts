@@ -6,7 +6,7 @@ import type { Duplex } from "../../streams/byte_streams.ts";
 import { duplexOf } from "../../streams/ends.ts";
 import { shareTurn } from "../../streams/turns.ts";
 import { abortable, Bell, ignore, sleep } from "../../streams/waiting.ts";
-import { Ledger, type TransferOptions, type TransferResult } from "../ledger.ts";
+import { type Account, Ledger, type TransferOptions, type TransferResult } from "../ledger.ts";
 import { digestOf } from "../protocol/blocks.ts";
 import { Channel } from "../protocol/channel.ts";
 import { homeTest } from "../protocol/home.ts";
@@ -20,6 +20,7 @@ import {
   violation,
   WINDOW,
 } from "../protocol/messages.ts";
+import { type Attempt, persevere, type Reconnect } from "../reconnect.ts";
 import { Content, type Offered } from "./content.ts";
 import { Packer } from "./packer.ts";
 import { SourceFile, Unsendable } from "./source_file.ts";
@@ -31,6 +32,8 @@ export interface SendOptions extends TransferOptions {
   exclude?: readonly string[];
   /** Compresses each block with zstd, where that makes it smaller. Default: false. */
   compress?: boolean;
+  /** Goes on over new connections when one is lost. A stream, at either end, cannot. Default: no. */
+  reconnect?: Reconnect;
   /** Called once if the receiver is busy with others. The transfer starts when its turn comes. */
   onWaiting?: () => void;
 }
@@ -74,24 +77,27 @@ export async function send(
       `the sources must be a list such as ["a.txt"], not ${describeValue(sources)}`,
     );
   }
-  const channel = new Channel(duplexOf(peer), "sender", options);
-  const tree = await Tree.of(sources, options.exclude).catch(async (error) => {
-    // Hanging up without a word would look, to a plain receiver, like an empty raw stream.
-    await channel.run(sources.length, ignore, () => Promise.reject(error)).catch(ignore);
-    throw error;
-  });
-  return await new Sender(channel, tree, options).run();
+  return await persevere(peer, "sender", async (peer, account) => {
+    const channel = new Channel(duplexOf(peer), "sender", options);
+    const tree = await Tree.of(sources, options.exclude).catch(async (error) => {
+      // Hanging up without a word would look, to a plain receiver, like an empty raw stream.
+      await channel.run(sources.length, ignore, () => Promise.reject(error)).catch(ignore);
+      throw error;
+    });
+    return new Sender(channel, tree, options, account);
+  }, options);
 }
 
 /**
  * Offers run up to a window ahead of the data, so that no file waits for a round trip. One task
  * reads answers into a queue; another, and only it, writes.
  */
-class Sender {
-  readonly #channel: Channel;
+class Sender implements Attempt {
+  resumable: boolean;
+  readonly channel: Channel;
   readonly #tree: Tree;
   readonly #options: SendOptions;
-  readonly #ledger: Ledger;
+  readonly ledger: Ledger;
   readonly #content: Content;
   readonly #offered = new Map<number, Offered>();
   readonly #news = new Bell();
@@ -111,29 +117,30 @@ class Sender {
   #state: "greeting" | "queued" | "sending" | "finishing" = "greeting";
   #done: MessageOf<"done"> | undefined;
 
-  constructor(channel: Channel, tree: Tree, options: SendOptions) {
-    this.#channel = channel;
+  constructor(channel: Channel, tree: Tree, options: SendOptions, account: Account) {
+    this.resumable = tree.roots.every(({ kind }) => kind !== "stream");
+    this.channel = channel;
     this.#tree = tree;
     this.#walk = tree[Symbol.iterator]();
     this.#options = options;
-    this.#ledger = new Ledger(options);
-    this.#content = new Content(channel, this.#ledger, options);
+    this.ledger = new Ledger(options, account);
+    this.#content = new Content(channel, this.ledger, options);
   }
 
   async run(): Promise<TransferResult> {
     try {
       const roots = this.#tree.roots.length;
-      await this.#channel.run(roots, (message) => this.#hear(message), () => this.#work());
+      await this.channel.run(roots, (message) => this.#hear(message), () => this.#work());
     } finally {
       this.#walked.abort();
     }
-    return this.#ledger.close(this.#done!);
+    return this.ledger.close(this.#done!);
   }
 
   #hear(message: Message): void {
     switch (message.type) {
       case "hello":
-        if (!this.#channel.uses("courtesies")) this.#state = "sending";
+        if (!this.channel.uses("courtesies")) this.#state = "sending";
         break;
       case "queued":
         if (this.#state !== "greeting") return;
@@ -142,6 +149,7 @@ class Sender {
       case "ready":
         if (this.#started) throw violation('a second "ready"');
         this.#content.piece = Math.min(Math.max(message.piece, MIN_PIECE_BYTES), BLOCK_BYTES);
+        this.resumable &&= message.resumable > 0;
         this.#tree.isHome = homeTest(message);
         this.#state = "sending";
         break;
@@ -169,7 +177,7 @@ class Sender {
       }
       case "skipped": {
         const { path, reason } = message;
-        return this.#ledger.record({
+        return this.ledger.record({
           path,
           reason,
           status: message.conflict ? "conflict" : "skipped",
@@ -177,12 +185,12 @@ class Sender {
       }
       case "done": {
         const { files, bytes } = this.#delivered;
-        const agrees = message.skipped === this.#ledger.skipped &&
+        const agrees = message.skipped === this.ledger.skipped &&
           (message.skipped > 0 || (message.files === files && message.bytes === bytes));
         if (this.#state !== "finishing" || !agrees) throw violation("a receipt for something else");
         this.#done = message;
-        if (this.#channel.uses("courtesies")) this.#channel.outbox.interject({ type: "thanks" });
-        return this.#channel.finish();
+        if (this.channel.uses("courtesies")) this.channel.outbox.interject({ type: "thanks" });
+        return this.channel.finish();
       }
       default:
         throw violation(`a "${message.type}" message`);
@@ -191,7 +199,7 @@ class Sender {
   }
 
   async #work(): Promise<void> {
-    const channel = this.#channel;
+    const channel = this.channel;
     // Names are told only to a peer that has shown itself to be a receiver.
     while (!this.#started) await abortable(this.#news.wait(), channel.signal);
     if (channel.uses("packs")) {
@@ -209,7 +217,7 @@ class Sender {
       await channel.flush();
       if (this.#answers.length === 0) await abortable(this.#news.wait(), channel.signal);
     }
-    this.#ledger.enter("finishing");
+    this.ledger.enter("finishing");
     this.#state = "finishing";
     await channel.send({ type: "finish", offers: this.#offers });
     await channel.flush();
@@ -250,7 +258,7 @@ class Sender {
     }
     await this.#packer?.flush();
     await this.#content.tellTotal();
-    await this.#channel.flush();
+    await this.channel.flush();
   }
 
   /** Returns false if the entry cannot go in a pack. */
@@ -265,7 +273,7 @@ class Sender {
     const id = this.#count(entry);
     if (!filled) this.#offered.set(id, offered);
     else if (entry.kind === "file") {
-      this.#ledger.moved(body.length);
+      this.ledger.moved(body.length);
       this.#deliver(offered, "transferred", body.length);
     }
     return true;
@@ -274,19 +282,19 @@ class Sender {
   async #offerAlone(entry: Entry): Promise<void> {
     await this.#packer?.flush();
     if (entry.kind === "omitted") {
-      this.#ledger.record({ path: entry.path, status: "skipped", reason: entry.reason });
-      return await this.#channel.sendInTurn({
+      this.ledger.record({ path: entry.path, status: "skipped", reason: entry.reason });
+      return await this.channel.sendInTurn({
         type: "omit",
         path: entry.path,
         reason: entry.reason,
       });
     }
-    if (entry.kind === "file") await SourceFile.behold(entry, this.#channel.signal);
+    if (entry.kind === "file") await SourceFile.behold(entry, this.channel.signal);
     const offered = { entry, waiting: true, counted: 0 };
     // One round trip here saves one for all that is in it, if it is new.
     if (this.#packer && entry.kind === "folder") this.#awaited ??= offered;
     this.#offered.set(this.#count(entry), offered);
-    await this.#channel.sendInTurn(offerOf(entry));
+    await this.channel.sendInTurn(offerOf(entry));
   }
 
   /** Returns the entry's id. */
@@ -325,7 +333,7 @@ class Sender {
         this.#deliver(offered, "transferred", await this.#content.stream(id, offered, entry));
       } else {
         if (entry.kind !== "file") throw violation(`a request for the bytes of a ${entry.kind}`);
-        await SourceFile.settle(entry, this.#channel.signal);
+        await SourceFile.settle(entry, this.channel.signal);
         if (answer.type === "check") {
           return await this.#content.digests(id, offered, entry, answer.length);
         }
@@ -335,14 +343,14 @@ class Sender {
       }
     } catch (error) {
       if (!(error instanceof Unsendable)) throw error;
-      this.#ledger.record({ path: entry.path, status: "skipped", reason: error.message });
-      await this.#channel.sendInTurn({ type: "abandon", id, reason: error.message });
+      this.ledger.record({ path: entry.path, status: "skipped", reason: error.message });
+      await this.channel.sendInTurn({ type: "abandon", id, reason: error.message });
     }
     this.#forget(id, offered);
   }
 
   #forget(id: number, { entry, counted }: Offered): void {
-    this.#ledger.passed(Math.max(0, sizeOf(entry) - counted));
+    this.ledger.passed(Math.max(0, sizeOf(entry) - counted));
     this.#offered.delete(id);
   }
 
@@ -351,10 +359,10 @@ class Sender {
     status: "transferred" | "present",
     bytes: number,
   ) {
-    if (grew) this.#ledger.warn(path, grewBeyond(bytes));
+    if (grew) this.ledger.warn(path, grewBeyond(bytes));
     this.#delivered.files++;
     this.#delivered.bytes += bytes;
-    this.#ledger.record({ path, status, bytes, ...sha256 && { sha256 } });
+    this.ledger.record({ path, status, bytes, ...sha256 && { sha256 } });
   }
 
   /** The offers reach the end of a large tree late, so its total comes from a walk of its own. */
@@ -373,7 +381,7 @@ class Sender {
 
   #learnTotal(bytes: number): void {
     if (this.#tree.roots.some((root) => root.kind === "stream" && root.size === undefined)) return;
-    this.#ledger.progress.total = this.#content.newTotal = bytes;
+    this.ledger.progress.total = this.#content.newTotal = bytes;
   }
 }
 
