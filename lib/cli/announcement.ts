@@ -65,6 +65,24 @@ export function announce(
   }
 }
 
+export function announceRelay(
+  partner: string,
+  via: Address,
+  made: string | undefined,
+  { flags, report }: Context,
+): void {
+  const where = `Waiting at the relay ${formatAddress(via)}.`;
+  if (!made) return report.say(where);
+  const line = `${ownName()} ${partner.replace(/--\w+$/, "--via")} ${quoted(formatAddress(via))}${
+    flags.raw ? " --raw" : ""
+  }`;
+  report.tell(`${where} The code is ${made}. On the other machine, run:`);
+  report.tell(`  SLUICE_CODE=${made} ${line}`);
+  report.tell(
+    `In PowerShell, start it with $env:SLUICE_CODE="${made}"; and in cmd with set SLUICE_CODE=${made}&&`,
+  );
+}
+
 /** This same command, with the code that it made and the port that it got. */
 export function rerunLine(code: string, port: number, { args, report }: Context): string {
   const words = args.map((word, at) => {

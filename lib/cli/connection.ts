@@ -9,19 +9,27 @@ import { attempt } from "../io/system_errors.ts";
 import { type Address, DEFAULT_PORT, formatAddress, isLoopback, LOOPBACK } from "../net/address.ts";
 import { isExposed } from "../net/bind.ts";
 import { connect } from "../peers/connect.ts";
-import { listen, type ListenOptions } from "../peers/listen.ts";
+import { listen, type Listener, type ListenOptions } from "../peers/listen.ts";
 import type { Peer } from "../peers/peer.ts";
-import { generateCode } from "../secure/code.ts";
-import { announce, rerunLine } from "./announcement.ts";
+import { generateCode, numberOf } from "../secure/code.ts";
+import type { Reconnect } from "../transfer/reconnect.ts";
+import { announce, announceRelay, rerunLine } from "./announcement.ts";
 import { askCode, canAsk, givenCode } from "./code.ts";
 import type { Context } from "./context.ts";
 import { withAftermath } from "./failure.ts";
 import type { Flags } from "./flags.ts";
 import { listeningAddress, requireNoCode, serveEach } from "./listening.ts";
-import { forbid, UsageError } from "./usage.ts";
+import { reconnecting, reconnectTime } from "./reconnecting.ts";
+import { asUsage, forbid, UsageError } from "./usage.ts";
 
-/** Does the command's work on one connection, which is hung up afterwards. */
-export type Handler = (peer: Peer) => Promise<void>;
+/**
+ * Does the command's work on a connection, which is hung up afterwards. It first calls `again`,
+ * saying whether it could go on over another, and is told where that would come from.
+ */
+export type Handler = (
+  peer: Peer,
+  again: (wanted: boolean) => Reconnect | undefined,
+) => Promise<void>;
 
 /** How long a dialler waits for a listener that is still starting. */
 const PATIENCE_MS = 5000;
@@ -74,17 +82,23 @@ export async function dialPeer(
     report.caution("No code was given, so this connection is not encrypted.");
   }
 
-  const run = async () => {
-    await using peer = await connect({
-      ...flags.find ? { find: topicOf(report.command === "send" ? "receive" : "send") } : address,
+  const dial = (signal: AbortSignal, patience: number) =>
+    connect({
+      ...flags.find
+        ? { find: topicOf(report.command === "send" ? "receive" : "send") }
+        : { ...address, patience },
       code,
       tls,
       signal,
       timeout: flags.timeout,
-      patience: PATIENCE_MS,
       writeTimeout: writeTimeoutOf(flags),
     });
-    await handle(peer);
+  const run = async () => {
+    await using peer = await dial(signal, PATIENCE_MS);
+    await handle(
+      peer,
+      (wanted) => wanted ? reconnecting((signal) => dial(signal, 0), context) : undefined,
+    );
   };
   report.say(
     flags.find
@@ -126,10 +140,7 @@ export async function listenForPeers(
     tls,
     signal,
     writeTimeout: writeTimeoutOf(flags),
-    onRejected(client, { message }) {
-      report.event("rejected", { client: formatAddress(client), message });
-      report.say(`Turned away ${formatAddress(client)}: ${message}. Still listening.`);
-    },
+    onRejected: turnedAway(context),
   });
   const address = { host: listener.host, port: listener.port };
   report.event("listening", { ...address, code: made });
@@ -141,14 +152,90 @@ export async function listenForPeers(
     tls: tls !== undefined,
     findable: listener.announced,
   }, context);
+  await serve(listener, handle, made, context);
+}
+
+/** Both ends dial the relay that `--via` names. The one with no code makes one, and waits. */
+export async function meetAtRelay(
+  partner: string,
+  context: Context,
+  handle: Handler,
+  options: ListenOptions,
+) {
+  const { flags, report, signal } = context;
+  forbid(flags, [
+    "to",
+    "from",
+    "find",
+    "listen",
+    "port",
+    "host",
+    "lan",
+    "no-code",
+    "tls",
+    "tls-ca",
+    "tls-cert",
+    "tls-key",
+  ], "contradicts --via");
+  const via = flags.via!;
+  const given = await givenCode(context);
+  if (given) asUsage("--via", () => numberOf(given));
+  const code = given ?? await generateCode({ numbered: true });
+  const made = given ? undefined : code;
+  const common = {
+    via,
+    code,
+    writeTimeout: writeTimeoutOf(flags),
+    onRejected: turnedAway(context),
+  };
+  const onWaiting = () => {
+    report.event("listening", { ...via, code: made });
+    announceRelay(partner, via, made, context);
+  };
+  if (made || flags.keep) {
+    await using listener = await listen({
+      ...options,
+      ...common,
+      signal,
+      patience: reconnectTime(context),
+    });
+    onWaiting();
+    return await serve(listener, handle, made, context);
+  }
+  const dial = (signal: AbortSignal) => connect({ ...common, signal, timeout: flags.timeout });
+  await using peer = await connect({ ...common, signal, timeout: flags.timeout, onWaiting });
+  await handle(peer, (wanted) => wanted ? reconnecting(dial, context) : undefined);
+}
+
+function turnedAway({ report }: Context): ListenOptions["onRejected"] {
+  return (client, { message }) => {
+    report.event("rejected", { client: formatAddress(client), message });
+    report.say(`Turned away ${formatAddress(client)}: ${message}. Still listening.`);
+  };
+}
+
+/** `made` is the code, if this run made it. */
+async function serve(
+  listener: Listener,
+  handle: Handler,
+  made: string | undefined,
+  context: Context,
+) {
+  const { flags, report, signal } = context;
   if (flags.keep) {
-    await serveEach(listener, handle, (error, peer) => report.fail(error, formatAddress(peer)));
+    await serveEach(
+      listener,
+      (peer) => handle(peer, () => undefined),
+      (error, peer) => report.fail(error, formatAddress(peer)),
+    );
     return signal.throwIfAborted();
   }
   await using peer = await listener.accept();
-  listener.stop();
-  await handle(peer).catch((error) => {
+  if (reconnectTime(context) === 0) listener.stop();
+  const again = (wanted: boolean) =>
+    wanted ? reconnecting(listener, context) : void listener.stop();
+  await handle(peer, again).catch((error) => {
     // Run as it was, this would make a new code, and the other end's line would fail.
-    throw made ? withAftermath(error, { rerun: rerunLine(made, address.port, context) }) : error;
+    throw made ? withAftermath(error, { rerun: rerunLine(made, listener.port, context) }) : error;
   });
 }

@@ -50,6 +50,8 @@ const ADVICE: Record<string, string> = {
   OLD_DENO: "Run `deno upgrade`.",
   NOT_FOUND: "Give the address that it shows, with %DIAL.",
   NOT_FOUND_BY_CODE: "Check the code, or give the address that the other end shows, with %DIAL.",
+  RELAY_DOWN: "Check its address, and that it is running.",
+  NOT_RELAY: "Give the address of a magic-wormhole transit relay.",
   TAIL: "To take it as it is, add --allow-tail.",
   CODE_NEEDED: "Give the same code to both ends, in SLUICE_CODE or with --code-file.",
   CODE_UNUSED: "An end with a code never falls back to plain: give it to both ends, or to neither.",

@@ -8,7 +8,7 @@ import { LENGTH_PREFIXES, type LengthPrefix } from "../framing/length_layout.ts"
 import { parseAddress, parsePort } from "../net/address.ts";
 import { checkChoice } from "../streams/arguments.ts";
 import { concat } from "../streams/bytes.ts";
-import { parseRate, parseSize, parseTimeout } from "./units.ts";
+import { parseDuration, parseRate, parseSize, parseTimeout } from "./units.ts";
 
 export interface Flag {
   help: string;
@@ -23,6 +23,12 @@ export interface Flag {
 function text(value: string): string {
   if (value === "") throw new RangeError("the value is empty");
   return value;
+}
+
+function withPort(value: string): { host: string; port: number } {
+  const { host, port } = parseAddress(value);
+  if (port === undefined) throw new RangeError(`"${value}" has no port: write HOST:PORT`);
+  return { host, port };
 }
 
 function count(value: string): number {
@@ -72,6 +78,16 @@ const MEETING = {
   to: { value: "HOST[:PORT]", parse: parseAddress, help: "where to connect (127.0.0.1:8888)" },
   from: { value: "HOST[:PORT]", parse: parseAddress, help: "dial a sender that listens" },
   find: { help: "dial the listener on this network that has the code" },
+  via: {
+    value: "HOST:PORT",
+    parse: withPort,
+    help: "meet at this relay; the end with no code makes one",
+  },
+  reconnect: {
+    value: "TIME",
+    parse: parseDuration,
+    help: "keep trying after a lost connection (10m on a terminal)",
+  },
   listen: { help: "wait for the receiver to dial" },
   port: { value: "N", parse: parsePort, help: "the port to listen on (8888); 0 picks a free one" },
   host: { value: "ADDR", parse: parseAddress, help: "the address to listen on (127.0.0.1)" },

@@ -27,11 +27,16 @@ export function parseRate(text: string): number {
 
 const MILLISECONDS: Record<string, number> = { ms: 1, s: 1e3, m: 6e4, min: 6e4, h: 36e5 };
 
-/** In milliseconds. A bare number is seconds, and zero is no limit. */
+/** In milliseconds, where zero is no limit. */
 export function parseTimeout(text: string): number {
+  return parseDuration(text) || Infinity;
+}
+
+/** In milliseconds. A bare number is seconds. */
+export function parseDuration(text: string): number {
   const [, count, unit = "s"] = /^(\d+(?:\.\d+)?|\.\d+) ?(ms|s|m|min|h)?$/i.exec(text.trim()) ?? [];
   if (count === undefined) throw new RangeError(`"${text}" is not a time such as 500ms, 30s or 2m`);
-  return Math.ceil(Number(count) * MILLISECONDS[unit.toLowerCase()]) || Infinity;
+  return Math.ceil(Number(count) * MILLISECONDS[unit.toLowerCase()]);
 }
 
 export function formatSize(bytes: number): string {

@@ -46,6 +46,11 @@ import {
 export interface DownloadOptions extends RequestOptions, WholeFileOptions {
   /** How many tries in a row may fail without gaining a byte, after the first. Default: 3. */
   retries?: number;
+  /**
+   * Once the server has been reached: milliseconds, from the last gain, to go on trying after the
+   * network has failed, whatever `retries` says. Default: 0.
+   */
+  reconnect?: number;
   /** Takes only this many bytes at most, then hangs up. */
   first?: number;
   /** A longer body is a `LimitError`. Default: no limit. */
@@ -87,6 +92,8 @@ export interface DownloadResult {
 const UNSENT_HEADERS = ["Content-Length", "Transfer-Encoding"];
 const FIRST_WAIT_MS = 500;
 const LONGEST_WAIT_MS = 60_000;
+/** A network that is back should not be left idle for longer. */
+const LONGEST_OUTAGE_WAIT_MS = 4000;
 
 /**
  * Saves the body of a URL exactly as it is sent, as `curl -L -o` does. `output` is a stream or a
@@ -135,6 +142,7 @@ class Download {
   #unresumable: string | undefined;
   #transferred = 0;
   #verified = false;
+  #reached = false;
 
   constructor(url: URL, output: string | WritableStream<Uint8Array>, options: DownloadOptions) {
     this.#url = url;
@@ -144,6 +152,7 @@ class Download {
     this.#maxBytes = checkLimit("maxBytes", options.maxBytes ?? Infinity);
     this.#hashed = options.sha256 === true || options.expectedSha256 !== undefined;
     checkCount("retries", options.retries ?? 0);
+    checkLimit("reconnect", options.reconnect ?? 0);
     checkCount("first", options.first ?? 0);
   }
 
@@ -197,19 +206,28 @@ class Download {
   }
 
   async #fetchWithRetries(): Promise<string> {
-    const { retries = 3, onRetry, signal } = this.#options;
+    const { retries = 3, reconnect = 0, onRetry, signal } = this.#options;
     let best = this.#store?.size ?? 0;
+    let giveUp: number | undefined;
     for (let failures = 0;;) {
       try {
         const url = await this.#fetch();
         if (url) return url;
       } catch (error) {
         // Only a try that can be built on counts as a gain, or the tries would never end.
-        if (this.#store?.edition && this.#store.size > best && retries > 0) failures = 0;
+        const gained = this.#store?.edition && this.#store.size > best;
+        if (gained && retries > 0) failures = 0;
+        if (gained || giveUp === undefined) giveUp = performance.now() + reconnect;
         best = Math.max(best, this.#store?.size ?? 0);
+        const outage = (this.#reached || best > 0) && isOutage(error) && performance.now() < giveUp;
         const asked = error instanceof StatusError ? error.retryAfter : undefined;
-        const wait = asked ?? Math.min(FIRST_WAIT_MS * 2 ** failures, LONGEST_WAIT_MS);
-        if (!isPassing(error) || failures++ >= retries || wait > LONGEST_WAIT_MS) throw error;
+        const wait = asked ??
+          Math.min(
+            FIRST_WAIT_MS * 2 ** failures,
+            outage ? LONGEST_OUTAGE_WAIT_MS : LONGEST_WAIT_MS,
+          );
+        const spent = failures++ >= retries;
+        if (!outage && (!isPassing(error) || spent || wait > LONGEST_WAIT_MS)) throw error;
         onRetry?.(error as SluiceError, wait);
         await sleep(wait, signal);
       }
@@ -226,6 +244,7 @@ class Download {
     }
     using reply = await request(this.#url, headers, this.#options);
     const { response } = reply;
+    this.#reached = true;
     const resource = await resourceOf(this.#url, reply.url);
     if (resumed && (response.ok || response.status === 416)) {
       const range = continuation(response, resource, resumed, this.#store!.size);
@@ -335,6 +354,13 @@ class Download {
 
 function isPassing(error: unknown): boolean {
   if (error instanceof StatusError) return error.passing;
-  if (error instanceof NetworkError) return errnoOf(error) !== "LASTING";
+  if (error instanceof NetworkError) {
+    return !["LASTING", "NO_SUCH_HOST"].includes(errnoOf(error) ?? "");
+  }
   return error instanceof CutError || error instanceof TimeoutError;
+}
+
+/** Without a network, no name can be looked up either. */
+function isOutage(error: unknown): boolean {
+  return !(error instanceof StatusError) && (isPassing(error) || errnoOf(error) === "NO_SUCH_HOST");
 }

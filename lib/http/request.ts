@@ -126,10 +126,12 @@ async function fetchOnce(url: URL, headers: Headers, options: RequestOptions): P
     if (error instanceof SluiceError || error instanceof Deno.errors.NotCapable) throw error;
     options.signal?.throwIfAborted();
     const cause = rootCause(error);
-    const lasting = /certificate|lookup address/i.test(cause);
+    const tag = /certificate/i.test(cause)
+      ? "LASTING"
+      : /lookup address/i.test(cause) && "NO_SUCH_HOST";
     throw new NetworkError(
       `cannot fetch ${shown(url)}: ${cause}`,
-      lasting ? tagged("LASTING") : { cause: error },
+      tag ? tagged(tag) : { cause: error },
     );
   }
 }

@@ -5,6 +5,7 @@ import type { Context } from "../context.ts";
 import { type Kept, withAftermath } from "../failure.ts";
 import type { FlagName } from "../flags.ts";
 import { Job } from "../job.ts";
+import { reconnectTime } from "../reconnecting.ts";
 import { writeText } from "../report.ts";
 import { proofOf, shownOutput } from "../streams.ts";
 import { formatDuration } from "../units.ts";
@@ -40,6 +41,8 @@ export async function run(context: Context): Promise<void> {
       fsync: flags.fsync,
       first: flags.first,
       retries: flags.retries,
+      // Whoever counts the tries wants no more than those.
+      reconnect: flags.retries === undefined ? reconnectTime(context) : flags.reconnect,
       maxBytes: flags["max-size"],
       expectedBytes: flags["expect-size"],
       bytesPerSecond: flags["limit-rate"],

@@ -7,10 +7,12 @@ import { meet } from "../../net/greeting.ts";
 import type { Peer } from "../../peers/peer.ts";
 import { ignore, lazily, within } from "../../streams/waiting.ts";
 import { isUnfinished } from "../../transfer/receive/named_output.ts";
-import { dialPeer, type Handler, listenForPeers } from "../connection.ts";
+import type { Reconnect } from "../../transfer/reconnect.ts";
+import { dialPeer, type Handler, listenForPeers, meetAtRelay } from "../connection.ts";
 import type { Context } from "../context.ts";
 import { type Kept, withAftermath } from "../failure.ts";
 import { Job } from "../job.ts";
+import { forbidReconnect } from "../reconnecting.ts";
 import { checkOutput, copyChecked, openNameless, proofOf, shownOutput } from "../streams.ts";
 import { forbid, UsageError } from "../usage.ts";
 
@@ -34,6 +36,10 @@ export async function run(context: Context): Promise<void> {
   if (flags.udp) return await (await import("./receive_udp.ts")).run(context);
   const { output = "." } = flags;
   if (flags.raw) forbid(flags, ["no-raw"], "contradicts --raw");
+  if (flags.raw || flags.keep) {
+    forbidReconnect(context, flags.raw ? "--raw" : "--keep, which listens on anyway");
+  }
+  if (output === "-") forbidReconnect(context, "stdout");
   const dials = Boolean(flags.from || flags.find);
   if (flags.keep && !dials) {
     if (output === "-" || probe(output, Deno.statSync)?.isDirectory === false) {
@@ -44,16 +50,17 @@ export async function run(context: Context): Promise<void> {
   if (output === "-" || flags.raw || !isUnfinished(output)) checkOutput(output, context);
 
   const preload = setTimeout(() => flags.raw || loadReceiver().catch(ignore), PRELOAD_MS);
-  const handle: Handler = async (peer) => {
+  const handle: Handler = async (peer, again) => {
     clearTimeout(preload);
-    if (dials) await admit(peer, context);
+    if (dials || (flags.via && !flags.keep)) await admit(peer, context);
     const sluice = !flags.raw && await peer.isSluice({ signal, timeout: flags.timeout });
     const job = new Job(context.report, flags.keep && formatAddress(peer));
-    await (sluice ? receiveFiles : receiveRaw)(peer, job, context);
+    const reconnect = again(sluice && output !== "-");
+    await (sluice ? receiveFiles(peer, job, reconnect, context) : receiveRaw(peer, job, context));
     await peer.close();
   };
-  if (dials) return await dialPeer(flags.from, context, handle);
-  await listenForPeers("send FILE --to", context, handle, {
+  if (dials && !flags.via) return await dialPeer(flags.from, context, handle);
+  await (flags.via ? meetAtRelay : listenForPeers)("send FILE --to", context, handle, {
     admit: (peer) => admit(peer, context),
     ...flags.keep && { displaceAfter: DISPLACE_AFTER_MS },
     async whileWaiting(peer, signal) {
@@ -99,12 +106,18 @@ async function receiveRaw(peer: Peer, job: Job, context: Context) {
   });
 }
 
-async function receiveFiles(peer: Peer, job: Job, context: Context) {
+async function receiveFiles(
+  peer: Peer,
+  job: Job,
+  reconnect: Reconnect | undefined,
+  context: Context,
+) {
   const { flags, signal } = context;
   const { receive } = await loadReceiver();
   const names: string[] = [];
   const kept: Kept[] = [];
   const receiving = receive(peer, {
+    reconnect,
     signal,
     output: flags.output === "-" ? stdoutWritable() : flags.output,
     force: flags.force,

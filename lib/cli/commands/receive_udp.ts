@@ -16,7 +16,7 @@ export async function run(context: Context): Promise<void> {
   const { flags, report, signal } = context;
   forbid(
     flags,
-    ["from", "find", "keep", "no-raw", "tls", "tls-ca", "tls-cert", "tls-key"],
+    ["from", "find", "via", "reconnect", "keep", "no-raw", "tls", "tls-ca", "tls-cert", "tls-key"],
     "does not work with --udp",
   );
   if (await givenCode(context)) throw new UsageError("--udp cannot use the code that was given");

@@ -10,10 +10,11 @@ import { ByteSource } from "../../streams/byte_source.ts";
 import type { Duplex } from "../../streams/byte_streams.ts";
 import { ByteLimitStream, ExactLengthStream } from "../../streams/length_streams.ts";
 import { abortable, follow, ignore, linger, within } from "../../streams/waiting.ts";
-import { dialPeer, type Handler, listenForPeers } from "../connection.ts";
+import { dialPeer, type Handler, listenForPeers, meetAtRelay } from "../connection.ts";
 import type { Context } from "../context.ts";
 import { withAftermath } from "../failure.ts";
 import { Job } from "../job.ts";
+import { forbidReconnect } from "../reconnecting.ts";
 import { copyChecked, openInput } from "../streams.ts";
 import { forbid, UsageError } from "../usage.ts";
 
@@ -27,10 +28,15 @@ export async function run(context: Context): Promise<void> {
   if (flags.listen) forbid(flags, ["to", "find"], "contradicts --listen");
   else forbid(flags, ["port", "host", "lan"], "needs --listen; to dial, use --to HOST:PORT");
   const handle = flags.raw ? await rawSender(context) : await fileSender(context);
-  if (!flags.listen) return await dialPeer(flags.to, context, handle);
+  if (!flags.listen && !flags.via) return await dialPeer(flags.to, context, handle);
   const admit = (peer: Peer) =>
     within(meet(peer, "sender"), GREETING_MS, "it did not greet as a sluice receiver");
-  await listenForPeers("receive --from", context, handle, flags.raw ? {} : { admit });
+  await (flags.via ? meetAtRelay : listenForPeers)(
+    "receive --from",
+    context,
+    handle,
+    flags.raw ? {} : { admit },
+  );
 }
 
 async function fileSender(context: Context): Promise<Handler> {
@@ -40,6 +46,7 @@ async function fileSender(context: Context): Promise<Handler> {
   }
   // This also refuses a missing source, before any connection is made.
   const streams = operands.filter((path) => path === "-" || isStreamed(path));
+  if (streams.length > 0) forbidReconnect(context, "stdin, a pipe or a device");
   const single = streams.length === 1 || streams.includes("-");
   if (!single) forbid(flags, ["name"], "names stdin, a pipe or a device, so it needs exactly one");
   if (streams.length < operands.length || streams.length > 1) {
@@ -65,9 +72,10 @@ async function fileSender(context: Context): Promise<Handler> {
     return { name: renamed && flags.name || name, stream: checked(stream, context), size };
   });
 
-  return async (peer) => {
+  return async (peer, again) => {
     const job = new Job(context.report);
     const sending = send(peer, sources, {
+      reconnect: again(streams.length === 0),
       signal,
       exclude: flags.exclude,
       compress: flags.compress,
@@ -100,12 +108,14 @@ function checked(
 async function rawSender(context: Context): Promise<Handler> {
   const { flags, operands: [path, ...others] } = context;
   forbid(flags, ["name", "exclude", "compress"], "does not work with --raw");
+  forbidReconnect(context, "--raw");
   if (others.length > 0) {
     throw new UsageError("--raw sends one file, as it has no way to separate more");
   }
   const input = await openInput(path, context);
 
-  return async (peer) => {
+  return async (peer, again) => {
+    again(false);
     const { readable, writable } = peer;
     const job = new Job(context.report);
     const stop = new AbortController();
