@@ -5,7 +5,6 @@
  */
 
 import { errnoOf } from "../files/system.ts";
-import { attempt } from "../io/system_errors.ts";
 import { type Address, DEFAULT_PORT, formatAddress, isLoopback, LOOPBACK } from "../net/address.ts";
 import { isExposed } from "../net/bind.ts";
 import { connect } from "../peers/connect.ts";
@@ -14,6 +13,7 @@ import type { Peer } from "../peers/peer.ts";
 import { generateCode, numberOf } from "../secure/code.ts";
 import type { Reconnect } from "../transfer/reconnect.ts";
 import { announce, announceRelay, rerunLine } from "./announcement.ts";
+import { readPem, tlsIdentity } from "./certificates.ts";
 import { askCode, canAsk, givenCode } from "./code.ts";
 import type { Context } from "./context.ts";
 import { withAftermath } from "./failure.ts";
@@ -42,12 +42,6 @@ function writeTimeoutOf(flags: Flags): number | undefined {
 /** What the listener of a command announces, so that only the opposite command spends a guess on it. */
 function topicOf(command: string): string {
   return command === "send" ? "sender" : "receiver";
-}
-
-function readPem(path: string): string {
-  const text = attempt(`read ${path}`, () => Deno.readTextFileSync(path)).replace(/^\ufeff/, "");
-  if (text.includes("-----BEGIN ")) return text;
-  throw new UsageError(`${path} is not a PEM file`);
 }
 
 export async function dialPeer(
@@ -122,11 +116,9 @@ export async function listenForPeers(
 ) {
   const { flags, report, signal } = context;
   forbid(flags, ["tls", "tls-ca"], "is for the end that dials; this one takes --tls-cert");
-  const { "tls-cert": cert, "tls-key": key } = flags;
-  if (!cert !== !key) throw new UsageError("--tls-cert and --tls-key go together");
+  const tls = tlsIdentity(flags);
   const given = await givenCode(context);
   const wanted = listeningAddress(flags);
-  const tls = cert && key ? { cert: readPem(cert), key: readPem(key) } : undefined;
   const exposed = isExposed(wanted.host);
   if (exposed && flags.raw && !given) requireNoCode("--raw", context);
   const made = exposed && !given && !flags["no-code"] ? await generateCode() : undefined;

@@ -14,7 +14,7 @@ export interface TlsIdentity {
 }
 
 /** Clients that the system holds for us. Deno's own 511 overflows in a rush, and then they are lost. */
-const BACKLOG = 4096;
+export const BACKLOG = 4096;
 
 /** Binds a TCP port. The host "::" is every address, or every IPv4 one where there is no IPv6. */
 export function bind(address: Address, tls?: TlsIdentity): Port {
@@ -48,19 +48,23 @@ function bindDirectly(address: Address, tls?: TlsIdentity): Port {
   }
 }
 
+/** Listens on `host`, or for "::" on every IPv4 address if there is no IPv6. */
+export function orIpv4<T>(host: string, listenOn: (host: string) => T): T {
+  try {
+    return listenOn(host);
+  } catch (error) {
+    const noIpv6 = ["EAFNOSUPPORT", "EADDRNOTAVAIL"].includes(errnoOf(error) ?? "");
+    if (host !== "::" || !noIpv6) throw error;
+    return listenOn("0.0.0.0");
+  }
+}
+
 function bindOne({ host, port }: Address, tls?: TlsIdentity): Port {
   const listenOn = (hostname: string): Deno.Listener => {
     const options = { hostname, port, tcpBacklog: BACKLOG };
     return tls ? Deno.listenTls({ ...options, ...tls }) : Deno.listen(options);
   };
-  let listener: Deno.Listener;
-  try {
-    listener = listenOn(host);
-  } catch (error) {
-    const noIpv6 = ["EAFNOSUPPORT", "EADDRNOTAVAIL"].includes(errnoOf(error) ?? "");
-    if (host !== "::" || !noIpv6) throw error;
-    listener = listenOn("0.0.0.0");
-  }
+  const listener = orIpv4(host, listenOn);
   return {
     address: addressOf(listener.addr),
     descriptorsEach: 1,
