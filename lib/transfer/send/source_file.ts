@@ -23,7 +23,7 @@ export class SourceFile implements Disposable {
   #blocks = 0;
 
   /** A second write just after the first would not move the file's time, so wait that out. */
-  static settle({ stamp }: DiskEntry, signal: AbortSignal): Promise<void> | undefined {
+  static settle({ stamp }: DiskEntry, signal?: AbortSignal): Promise<void> | undefined {
     const age = Date.now() - stamp.modified;
     return Math.abs(age) < CLOCK_STEP_MS ? sleep(CLOCK_STEP_MS - age, signal) : undefined;
   }

@@ -3,7 +3,7 @@ import { causeOf, LocalError } from "../../errors.ts";
 import { isLonger, isPlainName } from "../../files/names.ts";
 import { isStreamed, sizeOfDisk, specialReadable } from "../../files/special.ts";
 import { type Stamp, stampOf } from "../../files/stamp.ts";
-import { readLink } from "../../files/system.ts";
+import { nicety, readLink } from "../../files/system.ts";
 import type { Witness } from "../../files/witness.ts";
 import { toReadable } from "../../io/ends.ts";
 import { attempt } from "../../io/system_errors.ts";
@@ -74,8 +74,26 @@ export class Tree {
   }
 
   /** Depth first, each folder before its content, in the order of names. A promise is to be awaited. */
-  *[Symbol.iterator](): Generator<Entry | Promise<unknown>, void> {
-    const stack: Iterator<Entry>[] = [this.roots.values()];
+  [Symbol.iterator](): Generator<Entry | Promise<unknown>, void> {
+    return this.walk(this.roots);
+  }
+
+  /** What a walk would find at `steps` now. It takes only names that a listing gives, and follows no link. */
+  at([top, ...steps]: string[]): Entry | undefined {
+    const root = this.roots.find(({ path }) => path === top);
+    const info = root && "disk" in root ? nicety(() => Deno.statSync(root.disk)) : undefined;
+    let entry = info && classify(top, (root as DiskEntry).disk, info);
+    for (const name of steps) {
+      if (entry?.kind !== "folder") return;
+      const names = list(entry);
+      [entry] = this.#children(entry, Array.isArray(names) && names.includes(name) ? [name] : []);
+    }
+    return entry;
+  }
+
+  /** The same walk, from entries that {@link at} has given. */
+  *walk(from: Entry[]): Generator<Entry | Promise<unknown>, void> {
+    const stack: Iterator<Entry>[] = [from.values()];
     while (stack.length > 0) {
       const { done, value: entry } = stack[stack.length - 1].next();
       if (done) stack.pop();

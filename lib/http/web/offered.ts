@@ -1,0 +1,78 @@
+/**
+ * What is on offer, as the disk has it at the time of each request.
+ *
+ * @module
+ */
+
+import { causeOf, CorruptError } from "../../errors.ts";
+import { printable } from "../../files/names.ts";
+import { changeIn } from "../../files/stamp.ts";
+import { readFully } from "../../io/files.ts";
+import { attempt } from "../../io/system_errors.ts";
+import { shareTurn } from "../../streams/turns.ts";
+import { SourceFile } from "../../transfer/send/source_file.ts";
+import type { DiskEntry, Entry, Tree } from "../../transfer/send/walk.ts";
+
+const CHUNK_BYTES = 256 * 1024;
+
+export interface Contents {
+  /** Files and folders, each folder before what it holds. */
+  entries: DiskEntry[];
+  omitted: { path: string; reason: string }[];
+}
+
+/** All that can be served of `from`. A link is left out, as it could lead anywhere. */
+export async function contentsOf(tree: Tree, from: Entry[]): Promise<Contents> {
+  const contents: Contents = { entries: [], omitted: [] };
+  for (const entry of tree.walk(from)) {
+    if (entry instanceof Promise) await entry;
+    else {
+      const reason = entry.kind === "omitted" ? entry.reason : objection(entry as DiskEntry);
+      if (reason) contents.omitted.push({ path: entry.path, reason });
+      else contents.entries.push(entry as DiskEntry);
+    }
+    await shareTurn();
+  }
+  return contents;
+}
+
+/** Why an entry cannot be served, if so. */
+export function objection({ kind, disk }: DiskEntry): string | undefined {
+  if (kind === "link") return "it is a symlink";
+  try {
+    if (kind === "file") Deno.openSync(disk).close();
+  } catch (error) {
+    return `cannot read it: ${causeOf(error)}`;
+  }
+}
+
+/** Changes whenever the file does. */
+export function validatorOf({ stamp: { size, modified, changed, ino } }: DiskEntry): string {
+  return `"${[size, modified, changed, ino ?? 0].map((number) => number.toString(36)).join("-")}"`;
+}
+
+/** Yields bytes only after it has seen that the file is still the one that was offered. */
+export async function* readUnchanged(
+  entry: DiskEntry,
+  start = 0,
+  end = entry.stamp.size,
+): AsyncGenerator<Uint8Array> {
+  const { disk, path, stamp } = entry;
+  const changed = (how: string) =>
+    new CorruptError(printable(`${path} ${how} while it was being sent`));
+  const reading = <T>(call: () => T) => attempt(`read ${disk}`, call);
+  await SourceFile.settle(entry);
+  // Opening a FIFO that has taken its place would block everything.
+  if (!reading(() => Deno.statSync(disk)).isFile) throw changed("changed");
+  using file = reading(() => Deno.openSync(disk));
+  file.seekSync(start, Deno.SeekMode.Start);
+  for (let at = start; at < end;) {
+    const bytes = new Uint8Array(Math.min(CHUNK_BYTES, end - at));
+    const count = reading(() => readFully(file, bytes));
+    const change = changeIn(stamp, file.statSync());
+    if (change || count < bytes.length) throw changed(change ?? "shrank");
+    at += count;
+    yield bytes;
+    await shareTurn();
+  }
+}
