@@ -33,6 +33,14 @@ export {
 } from "./lib/net/datagrams.ts";
 export { download, type DownloadOptions, type DownloadResult } from "./lib/http/download.ts";
 export { type RequestOptions, resolveUrl } from "./lib/http/request.ts";
+export type { WebHandler, WebOptions } from "./lib/http/web/gate.ts";
+export type { ReceiveHandlerOptions, UploadBatch } from "./lib/http/web/receive_options.ts";
+export { receiveHandler } from "./lib/http/web/receive_handler.ts";
+export {
+  sendHandler,
+  type SendHandlerOptions,
+  type WebDownload,
+} from "./lib/http/web/send_handler.ts";
 export { relay, type RelayOptions, type RelayResult } from "./lib/net/relay.ts";
 
 export type { TlsIdentity } from "./lib/net/bind.ts";
