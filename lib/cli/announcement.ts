@@ -107,7 +107,7 @@ function netcatLine({ host, port }: Address, { open }: { open: boolean }): strin
 }
 
 /** One word for a shell. Double quotes are the ones that sh, PowerShell and cmd all know. */
-function quoted(word: string): string {
+export function quoted(word: string): string {
   const plain = system.os === "windows" ? word.replaceAll("\\", "/") : word;
   if (/^[\p{L}\p{N}_@%+=:,./-]+$/u.test(plain)) return word;
   return /["$`\\!]/.test(plain) ? `'${word.replaceAll("'", `'\\''`)}'` : `"${word}"`;

@@ -27,6 +27,9 @@ export const COMMANDS: Record<string, Command> = {
     usage: "[-o PATH|-] [--port N] [--host ADDR | --lan] [--from HOST[:PORT] | --find] [--keep]",
     summary: "Receive files from `sluice send`, or a stream from any TCP client",
     examples: [["receive --lan", "wait for a sender on this network, and show a code"], [
+      "receive --web --lan",
+      "show a link and a QR code, for a phone to send to",
+    ], [
       "receive -o backup.img",
       "save what one sender, or nc, sends to 127.0.0.1:8888",
     ]],
@@ -40,6 +43,7 @@ export const COMMANDS: Record<string, Command> = {
       "via",
       "reconnect",
       "keep",
+      "web",
       "raw",
       "no-raw",
       "udp",
@@ -53,6 +57,9 @@ export const COMMANDS: Record<string, Command> = {
     usage: "PATH...|- [--to HOST[:PORT] | --find | --listen]",
     summary: "Send files, folders or stdin, with proof of arrival; run it again to resume",
     examples: [["send photos/ --find", "find the receiver on this network by its code"], [
+      "send photos/ --web --lan",
+      "show a link and a QR code, for any browser",
+    ], [
       "send notes.txt --to box",
       "send to the machine called box",
     ]],
@@ -64,6 +71,7 @@ export const COMMANDS: Record<string, Command> = {
       "reconnect",
       "listen",
       ...LISTENING,
+      "web",
       "raw",
       "name",
       "exclude",

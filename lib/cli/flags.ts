@@ -91,11 +91,12 @@ const MEETING = {
   listen: { help: "wait for the receiver to dial" },
   port: { value: "N", parse: parsePort, help: "the port to listen on (8888); 0 picks a free one" },
   host: { value: "ADDR", parse: parseAddress, help: "the address to listen on (127.0.0.1)" },
-  lan: { help: "listen on every address, and print a pairing code" },
+  lan: { help: "listen on every address, behind a code or a secret link" },
   keep: { help: "go on listening, and serve up to 256 clients at once" },
 } as const satisfies Record<string, Flag>;
 
 const STREAMS = {
+  web: { help: "print a link, for a browser or curl to be the other end" },
   raw: { help: "plain bytes, as netcat does: no names, proof or resume" },
   "no-raw": { help: "take only sluice senders; turn all else away and go on listening" },
   udp: { help: "save datagrams, each behind a u32 length, until Ctrl-C or --timeout" },

@@ -52,7 +52,7 @@ export class Job {
       this.done({ ...result, ...fields, verified: result.skipped === 0 }, {
         ...words(),
         proof: result.skipped === 0
-          ? "verified"
+          ? words().proof ?? "verified"
           : `but ${plural(result.skipped, "entry", "entries")} did not arrive`,
       });
     done(

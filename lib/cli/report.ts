@@ -44,6 +44,18 @@ export class Report {
     this.#words(text, BOLD);
   }
 
+  /** Whether a person is there to look at a picture. */
+  get showsPictures(): boolean {
+    return this.#terminal && !this.json && !this.quiet;
+  }
+
+  /** White on black whatever the terminal's own colours are, unless `NO_COLOR` is set. */
+  picture(lines: string[]): void {
+    for (const line of lines) {
+      this.#toStderr(Deno.noColor ? `${line}\n` : `\x1b[97;40m${line}\x1b[0m\n`);
+    }
+  }
+
   warn(text: string): void {
     this.#words(text, YELLOW);
   }

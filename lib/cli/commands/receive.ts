@@ -1,6 +1,5 @@
 import { CorruptError, TimeoutError } from "../../errors.ts";
 import { makeFolder, wouldOverwrite } from "../../files/target.ts";
-import { stdoutWritable } from "../../io/files.ts";
 import { probe } from "../../io/system_errors.ts";
 import { formatAddress } from "../../net/address.ts";
 import { meet } from "../../net/greeting.ts";
@@ -12,6 +11,7 @@ import { dialPeer, type Handler, listenForPeers, meetAtRelay } from "../connecti
 import type { Context } from "../context.ts";
 import { type Kept, withAftermath } from "../failure.ts";
 import { Job } from "../job.ts";
+import { listNames, receivingOptions } from "../receiving.ts";
 import { forbidReconnect } from "../reconnecting.ts";
 import { checkOutput, copyChecked, openNameless, proofOf, shownOutput } from "../streams.ts";
 import { forbid, UsageError } from "../usage.ts";
@@ -20,7 +20,6 @@ const loadReceiver = lazily(() => import("../../transfer/receive/receiver.ts"));
 const loadHold = lazily(() => import("../../transfer/protocol/hold.ts"));
 /** A listener that is left waiting this long uses the time to load the file protocol. */
 const PRELOAD_MS = 50;
-const MAX_NAMES_SHOWN = 20;
 /** With `--keep`, a client that has been silent this long loses its place to one that waits. */
 const DISPLACE_AFTER_MS = 10_000;
 
@@ -33,10 +32,10 @@ const STRAYS = {
 
 export async function run(context: Context): Promise<void> {
   const { flags, signal } = context;
-  if (flags.udp) return await (await import("./receive_udp.ts")).run(context);
+  if (flags.udp && !flags.web) return await (await import("./receive_udp.ts")).run(context);
   const { output = "." } = flags;
   if (flags.raw) forbid(flags, ["no-raw"], "contradicts --raw");
-  if (flags.raw || flags.keep) {
+  if (flags.raw || (flags.keep && !flags.web)) {
     forbidReconnect(context, flags.raw ? "--raw" : "--keep, which listens on anyway");
   }
   if (output === "-") forbidReconnect(context, "stdout");
@@ -48,6 +47,7 @@ export async function run(context: Context): Promise<void> {
     makeFolder(output);
   }
   if (output === "-" || flags.raw || !isUnfinished(output)) checkOutput(output, context);
+  if (flags.web) return await (await import("./receive_web.ts")).run(context);
 
   const preload = setTimeout(() => flags.raw || loadReceiver().catch(ignore), PRELOAD_MS);
   const handle: Handler = async (peer, again) => {
@@ -119,35 +119,20 @@ async function receiveFiles(
   const receiving = receive(peer, {
     reconnect,
     signal,
-    output: flags.output === "-" ? stdoutWritable() : flags.output,
-    force: flags.force,
-    fsync: flags.fsync,
-    idleTimeout: flags.timeout,
-    bytesPerSecond: flags["limit-rate"],
-    maxBytes: flags["max-size"],
-    expectedBytes: flags["expect-size"],
-    sha256: flags.sha256,
-    expectedSha256: flags["expect-sha256"],
+    ...receivingOptions(flags),
     onEntry: job.onEntry,
     onProgress: job.onProgress,
     onName: (name) => names.push(name),
     onKept: (path, uselessBecause) => kept.push({ path, uselessBecause }),
     onWarning: job.onWarning,
   });
-  const listNames = () => {
-    if (names.length === 0) return;
-    // Without -o the user has chosen no place for them, so every name is shown.
-    const shown = flags.output === undefined ? names : names.slice(0, MAX_NAMES_SHOWN);
-    const more = names.length > shown.length ? ` and ${names.length - shown.length} more` : "";
-    return shown.join(", ") + more;
-  };
   const words = () => {
-    const into = flags.output === "-" ? "stdout" : listNames();
+    const into = flags.output === "-" ? "stdout" : listNames(names, flags);
     return { verb: "Received", where: `from ${formatAddress(peer)}${into ? ` into ${into}` : ""}` };
   };
   await job.transfer(receiving, words, { names }).catch((error) => {
     if (names.length > 0 && error?.code !== "SKIPPED") {
-      context.report.say(`Wrote into ${listNames()}.`);
+      context.report.say(`Wrote into ${listNames(names, flags)}.`);
     }
     // A rerun builds on whole files and on partial ones, but never on what went to a stream.
     const gained = kept.length === 0 || names.length > 0 || kept.some((one) => !one.uselessBecause);

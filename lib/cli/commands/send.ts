@@ -25,6 +25,7 @@ const GREETING_MS = 10_000;
 
 export async function run(context: Context): Promise<void> {
   const { flags } = context;
+  if (flags.web) return await (await import("./send_web.ts")).run(context);
   if (flags.listen) forbid(flags, ["to", "find"], "contradicts --listen");
   else forbid(flags, ["port", "host", "lan"], "needs --listen; to dial, use --to HOST:PORT");
   const handle = flags.raw ? await rawSender(context) : await fileSender(context);

@@ -1,0 +1,65 @@
+import { basename, resolve } from "node:path";
+import { causeOf } from "../../errors.ts";
+import { isStreamed } from "../../files/special.ts";
+import { sendHandler } from "../../http/web/send_handler.ts";
+import { abortable } from "../../streams/waiting.ts";
+import { quoted } from "../announcement.ts";
+import type { Context } from "../context.ts";
+import { Job } from "../job.ts";
+import { formatSize, plural } from "../units.ts";
+import { forbid, UsageError } from "../usage.ts";
+import { serveWeb, webOptions } from "../web.ts";
+
+export async function run(context: Context): Promise<void> {
+  const { flags, operands, report, signal } = context;
+  const options = webOptions(context);
+  forbid(
+    flags,
+    ["reconnect", "max-size", "expect-size", "expect-sha256", "sha256"],
+    "does not work with --web",
+  );
+  if (operands.some((path) => path === "-" || isStreamed(path))) {
+    throw new UsageError("--web offers files and folders, and not stdin, a pipe or a device");
+  }
+  const done = Promise.withResolvers<void>();
+  const running = new Set<Promise<void>>();
+  const served = { files: 0, bytes: 0 };
+
+  const handler = await sendHandler(operands, {
+    ...options,
+    exclude: flags.exclude,
+    onDone: done.resolve,
+    onOmitted: (path, reason) => new Job(report).onEntry({ path, status: "skipped", reason }),
+    onDownload({ client, path, bytes, result }) {
+      const task = result.then(() => {
+        served.files++;
+        served.bytes += bytes;
+        report.event("served", { client, path, bytes });
+        report.say(`Served ${path}, ${formatSize(bytes)}, to ${client}.`);
+      }, (error) => {
+        if (!signal.aborted) {
+          report.caution(
+            `The download of ${path} by ${client} broke off: ${causeOf(error)}.`,
+            client,
+          );
+        }
+      }).finally(() => running.delete(task));
+      running.add(task);
+    },
+  });
+  const what = operands.length === 1 ? encodeURIComponent(basename(resolve(operands[0]))) : "?zip";
+  await using _server = await serveWeb(
+    handler,
+    (url) => `curl -fOJ ${quoted(url + what)}`,
+    context,
+  );
+  report.say("It runs until Ctrl-C, or the page's Done button.");
+  await abortable(done.promise, signal);
+  while (running.size > 0) await abortable(Promise.all(running), signal);
+  report.event("done", { ...served, verified: false });
+  report.say(
+    `Done. Served ${plural(served.files, "download")}, ${
+      formatSize(served.bytes)
+    }; only the other end knows what arrived.`,
+  );
+}

@@ -1,0 +1,95 @@
+/**
+ * The server behind `--web`, and the lines that say where it is.
+ *
+ * @module
+ */
+
+import { isDualStack } from "../files/system.ts";
+import type { WebHandler, WebOptions } from "../http/web/gate.ts";
+import { attempt } from "../io/system_errors.ts";
+import { type Address, addressOf, formatAddress, isLoopback } from "../net/address.ts";
+import { BACKLOG, orIpv4, type TlsIdentity } from "../net/bind.ts";
+import { ignore, linger } from "../streams/waiting.ts";
+import { tlsIdentity } from "./certificates.ts";
+import type { Context } from "./context.ts";
+import { describe, listeningAddress, reachableAt } from "./listening.ts";
+import { qrLines } from "./qr.ts";
+import { forbid } from "./usage.ts";
+
+/** How long the last answers have to leave. A client that stalls cannot hold the end up. */
+const CLOSING_MS = 1000;
+
+/** Refuses the flags that are for a Sluice peer, and returns what both handlers take. */
+export function webOptions({ flags, report, signal }: Context): WebOptions {
+  forbid(flags, [
+    "to",
+    "from",
+    "find",
+    "via",
+    "raw",
+    "no-raw",
+    "udp",
+    "code-file",
+    "no-code",
+    "tls",
+    "tls-ca",
+    "compress",
+    "name",
+  ], "does not work with --web");
+  return {
+    signal,
+    idleTimeout: flags.timeout,
+    bytesPerSecond: flags["limit-rate"],
+    onRejected(client, message) {
+      report.event("rejected", { client, message });
+      report.say(`Turned away ${client}: ${message}. Still listening.`);
+    },
+  };
+}
+
+/** Listens, and prints the URL. `curl` gives the line for a terminal at the other end. */
+export async function serveWeb(
+  handler: WebHandler,
+  curl: (url: string) => string,
+  context: Context,
+): Promise<AsyncDisposable> {
+  const { flags, report } = context;
+  const tls = tlsIdentity(flags);
+  const servers = serveOn(listeningAddress(flags), handler, tls);
+  const address = addressOf(servers[0].addr);
+  const url = `${tls ? "https" : "http"}://${
+    formatAddress(reachableAt(address)[0])
+  }${handler.path}`;
+  report.event("listening", { ...address, url });
+  report.say(`Listening on ${describe(address)}. Open this in a browser:`);
+  report.tell(`  ${url}`);
+  if (report.showsPictures) report.picture(await qrLines(url));
+  report.say(`Or run: ${curl(url)}`);
+  if (isLoopback(address.host)) {
+    report.say("Only this machine can reach it. For a phone, add --lan.");
+  } else if (!tls) {
+    report.caution(
+      "This connection is not encrypted: others on the network can read the files and the link.",
+    );
+  }
+  return {
+    [Symbol.asyncDispose]: () =>
+      linger(Promise.all(servers.map((server) => server.shutdown())), CLOSING_MS),
+  };
+}
+
+function serveOn(
+  address: Address,
+  handler: WebHandler,
+  tls: TlsIdentity | undefined,
+): Deno.HttpServer<Deno.NetAddr>[] {
+  // Deno would print the error of a download that breaks off, which the handler has reported.
+  const onError = () => new Response(null, { status: 500 });
+  const on = (hostname: string, port: number) =>
+    Deno.serve({ hostname, port, ...tls, tcpBacklog: BACKLOG, onListen: ignore, onError }, handler);
+  return attempt(`listen on ${formatAddress(address)}${tls ? " with TLS" : ""}`, () => {
+    const first = orIpv4(address.host, (host) => on(host, address.port));
+    const { host, port } = addressOf(first.addr);
+    return host !== "::" || isDualStack() ? [first] : [first, on("0.0.0.0", port)];
+  });
+}
