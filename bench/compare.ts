@@ -18,6 +18,7 @@ import { memory, startup } from "./suites/footprint.ts";
 import { get } from "./suites/get.ts";
 import { buffers, native, raw } from "./suites/raw.ts";
 import { relay } from "./suites/relay.ts";
+import { upload } from "./suites/upload.ts";
 import { secure } from "./suites/secure.ts";
 
 type Suite = (setup: Setup) => Promise<void>;
@@ -31,6 +32,7 @@ const OTHERS: Record<string, Suite> = {
   native,
   buffers,
   get,
+  upload,
   relay,
   memory,
 };
