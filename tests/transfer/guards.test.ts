@@ -246,3 +246,18 @@ Deno.test("a file is not read in the tick of the clock in which it was written",
   await SourceFile.settle({ stamp: { modified } }, signal);
   assert.ok(Date.now() > modified);
 });
+
+Deno.test("a list of open folders that has outlived them does not open the user's own", async () => {
+  using temp = tempFolder();
+  plant(temp.path, { "first/t/taken": "theirs", "second/t": null, out: null });
+  Deno.symlinkSync("/outside", temp.at("first/t/link"));
+  Deno.chmodSync(temp.at("first/t"), 0o555);
+  Deno.chmodSync(temp.at("second/t"), 0o777);
+  assert.deepEqual((await transfer([temp.at("first/t")], temp.at("out"))).codes, [
+    "SKIPPED",
+    "SKIPPED",
+  ]);
+  Deno.chmodSync(temp.at("out/t"), 0o700);
+  await transfer([temp.at("second/t")], temp.at("out"));
+  assert.equal(Deno.statSync(temp.at("out/t")).mode & 0o777, 0o700);
+});

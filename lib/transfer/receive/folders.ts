@@ -35,9 +35,9 @@ export class Folders {
     const hidden = destination.stage?.find(disk);
     if (!hidden) Stage.hasten(disk);
     const info = hidden ? undefined : destination.occupant(place);
-    if (info) this.#adopt(place, info, { mode, time }, { ours: list.has(path) });
+    if (info) this.#adopt(place, info, { mode, time }, list.modeOf(path));
     else {
-      if (shuts) list.add(path);
+      if (shuts) list.add(path, mode);
       if (hidden) makeWithMode(hidden, mode | OWNER);
       else this.#create(place, mode | OWNER, { staged });
       this.#made.push({ disk, time, mode: shuts ? mode : undefined });
@@ -75,18 +75,21 @@ export class Folders {
     if (!staged || !stage.canBeFilled()) destination.reveal();
   }
 
-  /** Decides what becomes of a folder that is there already. It is `ours` if an earlier run made it. */
+  /** Decides what becomes of a folder that is there already. An earlier run may have `listed` its mode. */
   #adopt(
     place: Place,
     info: Deno.FileInfo,
     { mode, time }: Attributes,
-    { ours }: { ours: boolean },
+    listed: number | undefined,
   ): void {
     if (!info.isDirectory) throw Unstorable.inTheWay(info);
     const { disk } = place;
     const found = (info.mode ?? 0) & 0o7777;
-    if (ours || this.#destination.options.force) {
-      const final = mode | found & SPECIAL;
+    const { force } = this.#destination.options;
+    // The list may have outlived the folder, so a sender's new mode counts for nothing.
+    const ours = listed !== undefined && [listed, listed | OWNER].includes(found & ~SPECIAL);
+    if (ours || force) {
+      const final = (force ? mode : listed!) | found & SPECIAL;
       if (found !== (final | OWNER)) setMode(disk, final | OWNER);
       this.#made.push({ disk, time, mode: (final | OWNER) === final ? undefined : final });
     } else {

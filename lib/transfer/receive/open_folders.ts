@@ -11,28 +11,32 @@ import { probe } from "../../io/system_errors.ts";
  */
 export class OpenFolders {
   readonly #list: string;
-  readonly #paths = new Set<string>();
+  readonly #modes = new Map<string, number>();
 
   /** `root` is the top of the tree on the disk. */
   constructor(root: string) {
     this.#list = besideOf(root, "sluice-open-v1.part");
     try {
       if (!mayWorkBeside(root) || !probe(this.#list)?.isFile) return;
-      for (const line of Deno.readTextFileSync(this.#list).split("\n")) this.#paths.add(line);
+      for (const line of Deno.readTextFileSync(this.#list).split("\n")) {
+        const [, mode, path] = /^([0-7]+) (".*")$/s.exec(line) ?? [];
+        if (mode) this.#modes.set(path, parseInt(mode, 8));
+      }
     } catch {
       // Without it, those folders count as the user's.
     }
   }
 
-  has(path: string): boolean {
-    return this.#paths.has(JSON.stringify(path));
+  /** The final mode of a folder that is listed. */
+  modeOf(path: string): number | undefined {
+    return this.#modes.get(JSON.stringify(path));
   }
 
   /** Called before the folder is made. */
-  add(path: string): void {
-    if (this.has(path) || !mayWorkBeside(this.#list)) return;
-    const line = JSON.stringify(path);
-    this.#paths.add(line);
+  add(path: string, mode: number): void {
+    if (this.modeOf(path) === mode || !mayWorkBeside(this.#list)) return;
+    const line = `${mode.toString(8)} ${JSON.stringify(path)}`;
+    this.#modes.set(JSON.stringify(path), mode);
     using claimed = claim(this.#list, 0o600);
     const file = claimed?.file;
     file?.seekSync(0, Deno.SeekMode.End);
@@ -42,6 +46,6 @@ export class OpenFolders {
 
   /** Called when no rerun is to come. */
   clear(): void {
-    if (this.#paths.size > 0) discard(this.#list);
+    if (this.#modes.size > 0) discard(this.#list);
   }
 }
