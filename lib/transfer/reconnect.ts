@@ -72,7 +72,7 @@ export async function persevere(
   for (let peer = first;; onBack?.()) {
     const attempt = await start(peer, account);
     const before = account.reached;
-    source.watch(attempt.channel);
+    source.watch(attempt);
     const ended = await attempt.run().then((result) => ({ result }), (error) => ({ error }));
     source.watch(undefined);
     if (peer !== first) await hangUp(peer);
@@ -112,7 +112,8 @@ export async function persevere(
 function isPassing(error: unknown): boolean {
   const tag = errnoOf(error);
   if (tag === "PEER_INTERRUPTED") return false;
-  return tag === "DAMAGED" || tag === "NOT_FOUND_BY_CODE" || error instanceof CutError ||
+  return ["DAMAGED", "NOT_FOUND_BY_CODE", "OTHER_JOB"].includes(tag ?? "") ||
+    error instanceof CutError ||
     error instanceof NetworkError || error instanceof TimeoutError;
 }
 
@@ -122,7 +123,7 @@ async function hangUp(peer: Connection): Promise<void> {
 
 interface Source extends AsyncDisposable {
   /** Told which connection is in use, if one is. */
-  watch(channel: Channel | undefined): void;
+  watch(attempt: Attempt | undefined): void;
   /** Told that the last connection got somewhere. */
   reset(): void;
   next(signal: AbortSignal): Promise<Connection>;
@@ -165,7 +166,7 @@ class Watcher implements Source {
   readonly #news = new Bell();
   readonly #tasks = new Set<Promise<void>>();
   readonly #watching: Promise<void>;
-  #channel: Channel | undefined;
+  #attempt: Attempt | undefined;
   #ready: Peer | undefined;
   #failure: { error: unknown } | undefined;
 
@@ -182,8 +183,8 @@ class Watcher implements Source {
     });
   }
 
-  watch(channel: Channel | undefined): void {
-    this.#channel = channel;
+  watch(attempt: Attempt | undefined): void {
+    this.#attempt = attempt;
   }
 
   reset(): void {}
@@ -219,7 +220,9 @@ class Watcher implements Source {
     const { signal } = this.#stop;
     await within(abortable(meet(peer, this.#role), signal), GREETING_MS, "it did not greet");
     const since = performance.now();
-    for (let channel: Channel | undefined; (channel = this.#channel); await sleep(50, signal)) {
+    for (; this.#attempt; await sleep(50, signal)) {
+      const { channel, resumable } = this.#attempt;
+      if (!resumable) return await hangUp(peer);
       if (channel.silence >= channel.suspectAfter) {
         channel.fail(new NetworkError("the other end has connected again"));
       } else if (performance.now() - since > 2 * channel.suspectAfter) return await hangUp(peer);

@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { BLOCK_BYTES } from "../../lib/transfer/protocol/messages.ts";
-import { connect, download, listen, NetworkError, send } from "../../mod.ts";
+import { connect, download, listen, NetworkError, receive, send } from "../../mod.ts";
 import { collector, noise, sha256, streamOf } from "../support/bytes.ts";
 import { head, httpServer, ranged } from "../support/http.ts";
 import { age, memoryPair, plant, survey, tempFolder, wire } from "../support/system.ts";
@@ -55,6 +55,107 @@ Deno.test("cuts and damage are outlasted, and the job is reported once, as a who
   for (const { entries } of [sender, receiver]) {
     assert.deepEqual(entries.map(({ path }) => path).sort(), ["d/a", "d/big", "d/z"]);
   }
+});
+
+/** A receiver whose first sender is cut off, and to which the others then come one by one. */
+async function afterCut(first, others, output, receiving = {}) {
+  const [codes, kept] = [[], []];
+  const sendOver = (source, fault) => {
+    const [near, far] = memoryPair(fault && wire(fault));
+    codes.push(send(near, [source]).then(() => "sent", ({ code }) => code));
+    return far;
+  };
+  const through = async () => {
+    await codes.at(-1);
+    if (others.length === 0) throw new NetworkError("nobody");
+    return sendOver(others.shift()());
+  };
+  const options = {
+    ...receiving,
+    output,
+    onKept: (path) => kept.push(path),
+    reconnect: { within: 2500, through },
+  };
+  const code = await receive(sendOver(first, { position: 2.5 * BLOCK_BYTES }), options).then(
+    () => "received",
+    ({ code }) => code,
+  );
+  return { codes: [code, ...await Promise.all(codes.slice(1))], kept };
+}
+
+Deno.test("a sender of something else cannot finish the job", async () => {
+  using temp = tempFolder();
+  plantJob(temp);
+  plant(temp.path, { other: "x", "twin/d/a": "A" });
+  const [job, other, twin] = ["d", "other", "twin/d"].map((name) => () => temp.at(name));
+  assert.deepEqual(await afterCut(job(), [other], temp.at("1/")), {
+    codes: ["TRUNCATED", "REFUSED"],
+    kept: [temp.at("1/d/.big.sluice-v1.part")],
+  });
+  assert.deepEqual((await afterCut(job(), [other, job], temp.at("2/"))).codes, [
+    "received",
+    "REFUSED",
+    "sent",
+  ]);
+  assert.deepEqual(await afterCut(job(), [twin], temp.at("3/")), {
+    codes: ["SKIPPED", "SKIPPED"],
+    kept: [temp.at("3/d/.big.sluice-v1.part")],
+  });
+});
+
+Deno.test("the size limit is for the whole job, in which a file counts once", async () => {
+  using temp = tempFolder();
+  plantJob(temp);
+  plant(temp.path, { "twin/d/more": noise(SIZE) });
+  const limit = { maxBytes: SIZE + 2 };
+  assert.deepEqual(
+    (await afterCut(temp.at("d"), [() => temp.at("d")], temp.at("1/"), limit)).codes,
+    ["received", "sent"],
+  );
+  assert.deepEqual(
+    (await afterCut(temp.at("d"), [() => temp.at("twin/d")], temp.at("2/"), limit)).codes,
+    ["LIMIT", "REFUSED"],
+  );
+});
+
+Deno.test("a job may replace what it wrote itself, unless the user has changed that since", async () => {
+  for (
+    const [edited, codes, content] of [[false, ["received", "sent"], "A, and more"], [true, [
+      "REFUSED",
+      "REFUSED",
+    ], "U"]]
+  ) {
+    using temp = tempFolder();
+    plantJob(temp);
+    const grown = () => {
+      plant(temp.path, { "d/a": "A, and more", ...edited && { "out/d/a": "U" } });
+      return temp.at("d");
+    };
+    assert.deepEqual((await afterCut(temp.at("d"), [grown], temp.at("out/"))).codes, codes);
+    assert.equal(Deno.readTextFileSync(temp.at("out/d/a")), content);
+  }
+});
+
+Deno.test("a newcomer never displaces a stream, however quiet", async () => {
+  using temp = tempFolder();
+  plant(temp.path, { f: "x" });
+  const code = "orbit-maple-tide";
+  await using listener = await listen({ port: 0, code });
+  const dial = () => connect({ port: listener.port, code });
+  await using near = await dial();
+  await using far = await listener.accept();
+  const { readable: stream, writable } = new TransformStream();
+  const started = Promise.withResolvers();
+  const first = transfer([{ name: "s", stream }], temp.at("out/"), {
+    ends: [near, far],
+    receiving: { onProgress: started.resolve, reconnect: { within: 20_000, through: listener } },
+  });
+  const writer = writable.getWriter();
+  await Promise.all([writer.write(noise(9)), started.promise]);
+  await using second = await dial();
+  await assert.rejects(send(second, [temp.at("f")]));
+  await writer.close();
+  assert.deepEqual((await first).codes, OK);
 });
 
 Deno.test("a lost receipt is given again", async () => {

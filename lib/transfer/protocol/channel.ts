@@ -141,7 +141,8 @@ export class Channel {
 
   /** The silence after which a new connection may take this one's place. */
   get suspectAfter(): number {
-    const heartbeats = 1.5 * heartbeatInterval(this.#timeout);
+    // A heartbeat follows a whole quiet interval, so two can pass without one.
+    const heartbeats = 2.5 * heartbeatInterval(this.#timeout);
     // A sender at work is never silent for long, and a newcomer with the code is no stranger.
     return this.#role === "receiver" && this.uses("sealed")
       ? Math.min(heartbeats, 1000)

@@ -25,6 +25,7 @@ import { inspectTarget, makeFolder, meansInto, type WholeFileOptions } from "../
 import { attempt, cannot, probe } from "../../io/system_errors.ts";
 import { type Home, homeAt } from "../protocol/home.ts";
 import { Kind, MAX_DEPTH, MAX_PATH_BYTES, violation } from "../protocol/messages.ts";
+import type { Written } from "./history.ts";
 import { NamedOutput } from "./named_output.ts";
 import { Stage } from "./stage.ts";
 import { Unstorable } from "./unstorable.ts";
@@ -54,6 +55,8 @@ export interface Place {
   named?: true;
   /** The sender has used the very same name before. */
   repeated?: boolean;
+  /** What an earlier connection of this job put there, which is not the user's unless it has changed. */
+  written?: Written;
 }
 
 interface Folder {
@@ -213,7 +216,11 @@ export class Destination {
   }
 
   /** Throws unless `occupant` may be replaced. Only files and symlinks ever may. */
-  checkReplaceable(occupant: Deno.FileInfo): void {
+  checkReplaceable(occupant: Deno.FileInfo, { written }: Partial<Place> = {}): void {
+    if (
+      occupant.isFile && occupant.size === written?.size &&
+      occupant.mtime?.getTime() === written.modified
+    ) return;
     if (this.options.force && (occupant.isFile || occupant.isSymlink)) return;
     throw Unstorable.inTheWay(occupant);
   }

@@ -115,7 +115,7 @@ export class FileStore implements Store {
     destination.announce(this.#place);
     if (!publishNew(this.#partial, disk)) {
       const occupant = destination.occupant(this.#place);
-      if (occupant) destination.checkReplaceable(occupant);
+      if (occupant) destination.checkReplaceable(occupant, this.#place);
       Deno.renameSync(this.#partial, disk);
     }
     destination.own(this.#claim.info);

@@ -84,6 +84,10 @@ export class IncomingFile {
     return this.#site?.place.disk ?? this.path;
   }
 
+  get attributes(): Attributes | undefined {
+    return this.#site?.attributes;
+  }
+
   get comparing(): boolean {
     return this.#comparison !== undefined || this.#outlining;
   }
@@ -115,7 +119,7 @@ export class IncomingFile {
       this.#occupant = { info };
       return info.size === 0 ? { type: "have" } : this.#check(info.size);
     }
-    if (info) site.destination.checkReplaceable(info);
+    if (info) site.destination.checkReplaceable(info, site.place);
     return this.#resume(site);
   }
 
@@ -155,7 +159,7 @@ export class IncomingFile {
     if (now?.isFile && unread && !site.destination.options.force) {
       throw Unstorable.conflict("a file that cannot be read is in the way");
     }
-    if (now) site.destination.checkReplaceable(now);
+    if (now) site.destination.checkReplaceable(now, site.place);
     return this.#resume(site);
   }
 

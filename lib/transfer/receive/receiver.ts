@@ -1,13 +1,13 @@
 import { createHash } from "node:crypto";
 import { CorruptError, LimitError, RefusedError, TruncatedError } from "../../errors.ts";
 import { printable } from "../../files/names.ts";
-import { checkRuntime, errnoOf } from "../../files/system.ts";
+import { checkRuntime, errnoOf, nicety } from "../../files/system.ts";
 import { inspectTarget, meansInto, type WholeFileOptions } from "../../files/target.ts";
 import { createWholeFile } from "../../files/whole_file.ts";
 import { toWritable } from "../../io/ends.ts";
 import { checkSha256 } from "../../io/sha256.ts";
 import { StreamOutput } from "../../io/stream_output.ts";
-import { cannot } from "../../io/system_errors.ts";
+import { cannot, probe } from "../../io/system_errors.ts";
 import { checkLimit, checkOptions } from "../../streams/arguments.ts";
 import { roomEach } from "../../streams/byte_source.ts";
 import type { Duplex } from "../../streams/byte_streams.ts";
@@ -36,6 +36,7 @@ import { type Attempt, persevere, type Reconnect } from "../reconnect.ts";
 import { type Attributes, attributesOf } from "./attributes.ts";
 import { Destination, type Place } from "./destination.ts";
 import { Folders } from "./folders.ts";
+import { History } from "./history.ts";
 import { IncomingFile, type Need } from "./incoming_file.ts";
 import { Links } from "./links.ts";
 import { hasSmall, storeSmall } from "./small_files.ts";
@@ -95,28 +96,37 @@ export async function receive(
   checkRuntime();
   options = checkOptions(options, '{ output: "inbox/" }');
   // What one connection leaves, the next may finish, so these are told when the last has ended.
-  const names = new Set<string>();
-  let last: Receiver | undefined;
+  const job: Job = {
+    names: new Set(),
+    kept: new Map(),
+    history: options.reconnect && new History(),
+  };
   try {
     return await persevere(
       peer,
       "receiver",
-      (peer, account) => last = new Receiver(peer, options, account, names),
+      (peer, account) => new Receiver(peer, options, account, job),
       options,
     );
-  } catch (error) {
-    for (const kept of last?.kept ?? []) options.onKept?.(...kept);
-    throw error;
   } finally {
-    for (const name of names) options.onName?.(name);
+    for (const [path, uselessBecause] of job.kept) {
+      if (nicety(() => probe(path))) options.onKept?.(path, uselessBecause);
+    }
+    for (const name of job.names) options.onName?.(name);
   }
+}
+
+/** What the connections of one job share at the receiver. */
+interface Job {
+  names: Set<string>;
+  /** The partial files that were left, each with the reason why it is of no use, if so. */
+  kept: Map<string, string | undefined>;
+  history?: History;
 }
 
 /** Handles the sender's messages one after another. */
 class Receiver implements Attempt {
-  /** The partial files that it has left, each with the reason why it is of no use, if so. */
-  readonly kept: [string, string | undefined][] = [];
-  readonly #names: Set<string>;
+  readonly #job: Job;
   #streamOffered = false;
   #concluded = false;
   readonly #options: ReceiveOptions;
@@ -142,9 +152,9 @@ class Receiver implements Attempt {
     peer: Duplex | Deno.Conn,
     options: ReceiveOptions,
     account: Account,
-    names: Set<string>,
+    job: Job,
   ) {
-    this.#names = names;
+    this.#job = job;
     const { output, bytesPerSecond, signal, idleTimeout } = options;
     this.#options = options;
     this.ledger = new Ledger(options, account);
@@ -172,14 +182,17 @@ class Receiver implements Attempt {
     } catch (error) {
       this.#stream?.abandon(error);
       this.#revealWhatCame();
-      for (const file of this.#files.values()) this.#keep(file, error);
+      for (const file of this.#files.values()) {
+        this.#keep(file, error);
+        this.#job.history?.unfinished.add(file.path);
+      }
       // A sender that broke the rules will not be back to finish.
       if (error instanceof CorruptError && errnoOf(error) === "VIOLATION") {
         this.#disk?.destination.forget();
       }
       throw error;
     } finally {
-      for (const name of this.#disk?.destination.names ?? []) this.#names.add(name);
+      for (const name of this.#disk?.destination.names ?? []) this.#job.names.add(name);
     }
   }
 
@@ -187,6 +200,7 @@ class Receiver implements Attempt {
     if (this.#doneSent && message.type !== "thanks") throw violation("more after its end");
     switch (message.type) {
       case "hello":
+        this.#job.history?.begin(message.roots);
         await this.#prepare(message.roots);
         if (!this.channel.uses("courtesies")) return;
         return this.channel.outbox.post({
@@ -211,6 +225,7 @@ class Receiver implements Attempt {
         await this.#pack(message);
         break;
       case "omit":
+        this.#job.history?.mention(message.path);
         this.#senderSkipped(message.path, message.reason);
         break;
       case "digests":
@@ -259,6 +274,7 @@ class Receiver implements Attempt {
   async #offer(
     { kind, path, mode, seconds, nanoseconds, size, target }: MessageOf<"offer">,
   ): Promise<void> {
+    this.#job.history?.mention(path);
     const id = this.#nextId({ answered: true });
     const attributes = attributesOf(mode, seconds * 1000 + Math.floor(nanoseconds / 1e6));
     const isFile = kind === Kind.file || kind === Kind.stream;
@@ -288,6 +304,7 @@ class Receiver implements Attempt {
     const { destination } = this.#disk!;
     for (const entry of readPack(compressed ? expand(entries) : entries, { filled: filled > 0 })) {
       const { kind, path, size, body } = entry;
+      this.#job.history?.mention(path);
       const id = this.#nextId({ answered: !filled });
       const attributes = attributesOf(entry.mode, entry.modified);
       try {
@@ -298,8 +315,9 @@ class Receiver implements Attempt {
           const fresh = this.#makeOther(place, kind, attributes, textOf(body));
           if (!filled) this.#accept(id, fresh);
         } else if (filled) {
-          this.#admit(size);
+          this.#admit(size, path);
           this.ledger.moved(size);
+          this.#wrote(path, size, attributes);
           const sha256 = this.#hashed ? digestOf(body).toHex() : undefined;
           storeSmall(
             destination,
@@ -309,7 +327,7 @@ class Receiver implements Attempt {
             () => this.#record(path, "transferred", size, sha256),
           );
         } else if (hasSmall(destination, place, attributes, size, body)) {
-          this.#admit(size);
+          this.#admit(size, path);
           this.ledger.passed(size);
           this.ledger.checked(size);
           this.#record(path, "present", size, this.#hashed ? body.toHex() : undefined);
@@ -354,7 +372,7 @@ class Receiver implements Attempt {
     const warn = (text: string) => this.ledger.warn(place.path, text);
     return new IncomingFile(place.path, size, {
       destination: this.#disk!.destination,
-      place,
+      place: { ...place, written: this.#job.history?.written.get(place.path) },
       attributes,
       mayHold,
       warn,
@@ -366,7 +384,7 @@ class Receiver implements Attempt {
   #begin(id: number, file: IncomingFile): Promise<void> {
     this.#files.set(id, file);
     const need = file.begin();
-    this.#admit(file.size ?? 0);
+    this.#admit(file.size ?? 0, file.path);
     return this.#answer(id, file, need);
   }
 
@@ -478,7 +496,14 @@ class Receiver implements Attempt {
     if (sha256) checkSha256(sha256, this.#options.expectedSha256);
     this.channel.signal.throwIfAborted();
     await file.commit();
+    if (status === "transferred") this.#wrote(file.path, bytes, file.attributes);
     this.#record(file.path, status, bytes, sha256);
+  }
+
+  #wrote(path: string, size: number, attributes: Attributes | undefined): void {
+    if (attributes) {
+      this.#job.history?.written.set(path, { size, modified: attributes.time.getTime() });
+    }
   }
 
   /** Counts a file that is in place. */
@@ -492,6 +517,9 @@ class Receiver implements Attempt {
     if (offers !== this.#offers || this.#files.size > 0) throw violation("its end too early");
     if (this.#single && offers === 0) throw notOneFile();
     this.#disk?.destination.reveal();
+    for (const path of this.#job.history?.unfinished ?? []) {
+      this.#skip(path, new Unstorable("it was not offered again after the connection was lost"));
+    }
     this.ledger.enter("finishing");
     const { pause } = this.channel;
     await this.#disk?.links.finish((path, why) => this.#skip(path, why), pause);
@@ -525,7 +553,7 @@ class Receiver implements Attempt {
 
   #keep(file: IncomingFile, reason: unknown): void {
     const kept = file.abandon(reason, { keep: true });
-    if (kept) this.kept.push([kept, file.whyUnresumable]);
+    if (kept) this.#job.kept.set(kept, file.whyUnresumable);
   }
 
   #senderSkipped(path: string, reason: string): void {
@@ -557,9 +585,14 @@ class Receiver implements Attempt {
     if (this.#active === file) this.#active = undefined;
   }
 
-  #admit(bytes: number): void {
+  /** `path` is given for a whole file, which an earlier connection may have counted. */
+  #admit(bytes: number, path?: string): void {
+    if (this.#maxBytes === Infinity) return;
     this.#admittedBytes += bytes;
-    if (this.#admittedBytes > this.#maxBytes) throw new LimitError("the transfer", this.#maxBytes);
+    const ofJob = path === undefined ? 0 : this.#job.history?.admit(path, bytes) ?? 0;
+    if (Math.max(this.#admittedBytes, ofJob) > this.#maxBytes) {
+      throw new LimitError("the transfer", this.#maxBytes);
+    }
   }
 
   #checkSize(received: number): void {
