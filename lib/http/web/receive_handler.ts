@@ -1,14 +1,15 @@
 import { causeOf, type ErrorCode, LocalError, NetworkError, SluiceError } from "../../errors.ts";
 import { checkRuntime } from "../../files/system.ts";
 import { checkLimit, checkOptions } from "../../streams/arguments.ts";
+import { markFiller } from "../../streams/lending.ts";
 import { ignore } from "../../streams/waiting.ts";
 import type { TransferEntry } from "../../transfer/ledger.ts";
 import { json, line, Rejection } from "./answers.ts";
 import { Batch } from "./batch.ts";
 import type { Outcome } from "./filing.ts";
-import type { ReceiveHandlerOptions } from "./receive_options.ts";
 import { gated, type Visit, type WebHandler } from "./gate.ts";
 import { receivingPage } from "./page.ts";
+import type { ReceiveHandlerOptions } from "./receive_options.ts";
 import type { Offer } from "./upload.ts";
 
 const MAX_BATCHES = 1024;
@@ -145,8 +146,15 @@ export async function receiveHandler(options: ReceiveHandlerOptions = {}): Promi
   });
 }
 
+/** A server's byte stream is read into one buffer, which nearly doubles the speed. */
 function bodyOf({ body }: Request): ReadableStream<Uint8Array> {
-  return body ?? ReadableStream.from<Uint8Array>([]);
+  if (!body) return ReadableStream.from<Uint8Array>([]);
+  try {
+    body.getReader({ mode: "byob" }).releaseLock();
+    return markFiller(body);
+  } catch {
+    return body;
+  }
 }
 
 function countIn(text: string | null, name: string): number {
