@@ -2,8 +2,9 @@ import assert from "node:assert/strict";
 import { text } from "./support/bytes.ts";
 import { ROOT } from "./support/cli.ts";
 import { installed, namesIn, run, tempFolder } from "./support/system.ts";
+import { ask, put } from "./support/web.ts";
 
-Deno.test("the tarball holds only the product, and runs in Deno and Node", {
+Deno.test("the tarball holds only the product, and runs in Deno, its page too, and in Node", {
   ignore: !installed("node"),
 }, async () => {
   using temp = tempFolder();
@@ -35,6 +36,37 @@ Deno.test("the tarball holds only the product, and runs in Deno and Node", {
     ),
     "copied",
   );
+
+  await run(Deno.execPath(), [
+    "install",
+    "-g",
+    "-A",
+    "-q",
+    "-n",
+    "sluice",
+    "--root",
+    temp.path,
+    `${ROOT}/cli.ts`,
+  ]);
+  await run(Deno.execPath(), ["install", "-q"], { cwd });
+  for (const command of [[Deno.execPath(), "run", "-A", "-q", "cli.js"], [temp.at("bin/sluice")]]) {
+    const args = [
+      ...command.slice(1),
+      "receive",
+      "--web",
+      "--json",
+      "--port",
+      "0",
+      "-o",
+      `${temp.at("in")}/`,
+    ];
+    await using server = new Deno.Command(command[0], { args, cwd, stdout: "piped" }).spawn();
+    const events = server.stdout.values();
+    const { url } = JSON.parse(text((await events.next()).value));
+    assert.match((await ask(url)).text, /Choose files[^]*XMLHttpRequest/);
+    assert.equal((await put(`${url}f${command.length}`, "up")).status, 201);
+    await Array.fromAsync(events);
+  }
 
   const program = `
     import * as streams from "@sluice/sluice/streams";
