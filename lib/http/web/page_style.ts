@@ -21,7 +21,7 @@ h1 { margin: .25rem 0; font-size: 1.9rem; letter-spacing: -.02em; }
 #drop.over { border-color: var(--accent); }
 #drop p { margin: 0 0 1rem; color: var(--soft); }
 #drop .buttons { justify-content: center; }
-@media (hover: none) { #drop p { display: none; } }
+@media (hover: none) { #drop { padding: 1rem; } #drop p { display: none; } .buttons > * { flex: 1 12rem; text-align: center; } }
 .buttons { display: flex; flex-wrap: wrap; gap: .625rem; }
 button, .button {
   padding: .65rem 1.1rem; border: 1px solid var(--line); border-radius: .625rem; cursor: pointer;
