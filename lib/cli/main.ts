@@ -8,7 +8,7 @@ import { watchSignals } from "./signals.ts";
 import { UsageError } from "./usage.ts";
 
 /** As in deno.json, which a packed copy does not have. A test keeps the two equal. */
-const VERSION = "0.1.0";
+const VERSION = "0.2.0";
 
 /** Runs the command line, and returns its exit code. */
 export async function main(args: string[]): Promise<number> {
