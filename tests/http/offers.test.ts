@@ -222,3 +222,24 @@ Deno.test(
     );
   },
 );
+
+Deno.test("an empty file that is written meanwhile breaks its zip too", async () => {
+  using temp = tempFolder();
+  plant(temp.path, { "d/empty": "" });
+  const handler = await sendHandler([temp.at("d")], { secret: false });
+  const response = await handler(new Request("http://here/d"));
+  plant(temp.path, { "d/empty": "no more" });
+  await assert.rejects(response.bytes(), /d\/empty grew/);
+});
+
+Deno.test(
+  "the printed curl line saves the file under its own name",
+  { ignore: !installed("curl") },
+  async () => {
+    using temp = tempFolder();
+    plant(temp.path, { "from/é 1.txt": "text", to: null });
+    await using sender = await web(["send", "from/é 1.txt"], { cwd: temp.path });
+    await run("sh", ["-c", (await sender.until(/Or run: (.*)\n/))[1]], { cwd: temp.at("to") });
+    assert.deepEqual(survey(temp.at("to")), survey(temp.at("from")));
+  },
+);

@@ -2,6 +2,7 @@ import { basename, resolve } from "node:path";
 import { causeOf } from "../../errors.ts";
 import { isStreamed } from "../../files/special.ts";
 import { sendHandler } from "../../http/web/send_handler.ts";
+import { probe } from "../../io/system_errors.ts";
 import { abortable } from "../../streams/waiting.ts";
 import { quoted } from "../announcement.ts";
 import type { Context } from "../context.ts";
@@ -47,12 +48,14 @@ export async function run(context: Context): Promise<void> {
       running.add(task);
     },
   });
-  const what = operands.length === 1 ? encodeURIComponent(basename(resolve(operands[0]))) : "?zip";
-  await using _server = await serveWeb(
-    handler,
-    (url) => `curl -fOJ ${quoted(url + what)}`,
-    context,
-  );
+  const name = operands.length === 1 ? basename(resolve(operands[0])) : undefined;
+  const saved = name && !probe(operands[0], Deno.statSync)?.isDirectory
+    ? name
+    : `${name ?? "files"}.zip`;
+  // Not -J, with which curl would drop the accents.
+  const curl = (url: string) =>
+    `curl -f -o ${quoted(saved)} ${quoted(url + (name ? encodeURIComponent(name) : "?zip"))}`;
+  await using _server = await serveWeb(handler, curl, context);
   report.say("It runs until Ctrl-C, or the page's Done button.");
   await abortable(done.promise, signal);
   while (running.size > 0) await abortable(Promise.all(running), signal);

@@ -66,13 +66,15 @@ export async function* readUnchanged(
   if (!reading(() => Deno.statSync(disk)).isFile) throw changed("changed");
   using file = reading(() => Deno.openSync(disk));
   file.seekSync(start, Deno.SeekMode.Start);
-  for (let at = start; at < end;) {
+  // An empty file is read once too, as it may be empty no longer.
+  let at = start;
+  do {
     const bytes = new Uint8Array(Math.min(CHUNK_BYTES, end - at));
     const count = reading(() => readFully(file, bytes));
     const change = changeIn(stamp, file.statSync());
     if (change || count < bytes.length) throw changed(change ?? "shrank");
     at += count;
-    yield bytes;
+    if (count > 0) yield bytes;
     await shareTurn();
-  }
+  } while (at < end);
 }
