@@ -86,10 +86,34 @@ function serveOn(
   // Deno would print the error of a download that breaks off, which the handler has reported.
   const onError = () => new Response(null, { status: 500 });
   const on = (hostname: string, port: number) =>
-    Deno.serve({ hostname, port, ...tls, tcpBacklog: BACKLOG, onListen: ignore, onError }, handler);
+    Deno.serve(
+      { hostname, port, ...tls, tcpBacklog: BACKLOG, onListen: ignore, onError },
+      async (request, info) => sparing(await handler(request, info)),
+    );
   return attempt(`listen on ${formatAddress(address)}${tls ? " with TLS" : ""}`, () => {
     const first = orIpv4(address.host, (host) => on(host, address.port));
     const { host, port } = addressOf(first.addr);
     return host !== "::" || isDualStack() ? [first] : [first, on("0.0.0.0", port)];
   });
+}
+
+/**
+ * Frees each chunk of a download once the server has asked for the next. Left to the collector, they
+ * pile up to 100 MiB. The handler cannot do this itself, as another caller may keep its chunks.
+ */
+function sparing(response: Response): Response {
+  if (!response.headers.has("content-disposition") || !response.body) return response;
+  const reader = response.body.getReader();
+  let last: ArrayBuffer | undefined;
+  const body = new ReadableStream<Uint8Array>({
+    async pull(controller) {
+      last?.transfer(0);
+      const { done, value } = await reader.read();
+      if (done) return controller.close();
+      last = value.buffer;
+      controller.enqueue(value);
+    },
+    cancel: (reason) => reader.cancel(reason),
+  }, { highWaterMark: 0 });
+  return new Response(body, response);
 }

@@ -42,20 +42,19 @@ export async function* zip(entries: ZipEntry[]): AsyncGenerator<Uint8Array> {
   let offset = 0;
   for (const entry of entries) {
     const header = localHeader(entry);
+    const start = offset;
+    offset += header.length + entry.size + descriptor(entry, 0).length;
     yield header;
     let sum = 0;
     for await (const bytes of entry.read?.() ?? []) {
       sum = crc32(bytes, sum);
       yield bytes;
     }
-    const trailer = descriptor(entry, sum);
-    yield trailer;
-    records.push(directoryRecord(entry, sum, offset));
-    offset += header.length + entry.size + trailer.length;
+    yield descriptor(entry, sum);
+    records.push(directoryRecord(entry, sum, start));
   }
   const directory = concat(records);
-  yield directory;
-  yield ending(entries.length, offset, directory.length);
+  yield concat([directory, ending(entries.length, offset, directory.length)]);
 }
 
 function localHeader(entry: ZipEntry): Uint8Array {
