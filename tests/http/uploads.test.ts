@@ -106,7 +106,7 @@ Deno.test("an upload can go to stdout, and over TLS", {
     temp.at("box.key"),
   ]);
   assert.match(receiver.url, /^https:/);
-  await run("curl", ["-sfk", "-T", "-", `${receiver.url}x`], { input: "piped" });
+  await run("curl", ["-sfk", "--http1.1", "-T", "-", `${receiver.url}x`], { input: "piped" });
   const ended = await receiver.ended;
   assertSucceeds(ended);
   assert.equal(text(ended.stdout), "piped");
@@ -288,4 +288,59 @@ Deno.test("--web refuses the flags of a Sluice peer, and warns beyond loopback",
       .headers.get("location"),
     /^\/[a-z-]+\/$/,
   );
+});
+
+Deno.test("an upload whose end could not be told from a cut is refused", async () => {
+  using temp = tempFolder();
+  await using receiver = await web(["receive"], { cwd: temp.path });
+  assert.equal(await statusOf(receiver.port, "PUT", `${receiver.path}f`, {}, "no length"), 411);
+  assert.deepEqual(namesIn(temp.path), []);
+});
+
+const sliceOf = (name, batch, offset) =>
+  `${name}?batch=${batch}&index=0&roots=1&total=4&size=4&modified=0&offset=${offset}`;
+
+Deno.test("a batch with an entry that never reached it is no success", async () => {
+  using temp = tempFolder();
+  await using receiver = await web(["receive"], { cwd: temp.path });
+  await put(receiver.url + sliceOf("f", "a", 0), "four");
+  await ask(`${receiver.url}?batch=a&count=2`, { method: "POST" });
+  assertFails(await receiver.ended, 6, /1 more: the receiver took no request for/);
+});
+
+Deno.test("an upload that takes a deserted page's place makes up for it only with the same file", async () => {
+  await Promise.all([["f", 0], ["other", 3]].map(async ([name, exit]) => {
+    using temp = tempFolder();
+    await using receiver = await web(["receive"], { cwd: temp.path });
+    await put(receiver.url + sliceOf("f", "a", 0), "fo");
+    assert.equal((await put(receiver.url + name, "four")).status, 503);
+    while ((await put(receiver.url + name, "four")).status === 503) {
+      await new Promise((next) => setTimeout(next, 200));
+    }
+    assert.equal((await receiver.ended).code, exit);
+  }));
+});
+
+Deno.test("two pages that send one name do not undo each other for ever", async () => {
+  using temp = tempFolder();
+  const handler = await receiveHandler({ output: temp.path, secret: false });
+  const answers = { a: { offset: 0 }, b: { offset: 0 } };
+  for (let turn = 0; turn < 40; turn++) {
+    const batch = "ab"[turn % 2];
+    if (answers[batch].status) continue;
+    const request = new Request(`http://here/${sliceOf("f", batch, answers[batch].offset)}`, {
+      method: "PUT",
+      body: batch.repeat(2),
+    });
+    answers[batch] = await (await handler(request)).json();
+    await new Promise((next) => setTimeout(next, 12));
+  }
+  for (const batch of "ab") {
+    await handler(new Request(`http://here/?batch=${batch}`, { method: "POST" }));
+  }
+  assert.deepEqual(Object.values(answers).map(({ status }) => status).sort(), [
+    "conflict",
+    "transferred",
+  ]);
+  assert.match(survey(temp.path).f, /^(aaaa|bbbb)$/);
 });

@@ -81,6 +81,11 @@ export class Batch implements UploadBatch {
     return await work;
   }
 
+  /** Told how many entries the page meant to send. Some may have been turned away at the gate. */
+  expect(count: number): void {
+    this.#filing.expected = count;
+  }
+
   /** Settles `result`. `reason` is given unless the client has said that this was all. */
   async end(reason?: unknown): Promise<void> {
     if (this.#ended) return;

@@ -34,6 +34,9 @@ export class Filing {
   readonly names: Set<string> = new Set();
   /** Whether the output is a stream that has been begun, where nothing can be taken back. */
   streamed = false;
+  /** How many entries the batch should have had. */
+  expected = 0;
+  #entries = 0;
   readonly #options: ReceiveHandlerOptions;
   readonly #ledger: Ledger;
   /** Whether a request may bring only part of a file. */
@@ -65,6 +68,13 @@ export class Filing {
   /** Returns the result if everything arrived, and throws otherwise. */
   conclude(): TransferResult {
     this.#giveUpCurrent();
+    if (this.expected > this.#entries) {
+      this.#ledger.record({
+        path: `${this.expected - this.#entries} more`,
+        status: "skipped",
+        reason: "the receiver took no request for that part of the batch",
+      });
+    }
     if (this.#ledger.skipped === 0) this.#destination?.completed();
     this.#destination?.forget();
     return this.#ledger.close(this.#stored);
@@ -77,6 +87,7 @@ export class Filing {
   ): Promise<Outcome> {
     if (offer.index !== this.#current?.offer.index) {
       this.#giveUpCurrent();
+      this.#entries++;
       this.#current = { offer, upload: new Upload() };
     }
     const current = this.#current;

@@ -129,8 +129,8 @@ async function run() {
     if (!good) missed++;
     else if (item.file) arrived++;
   }
-  const { id } = batch;
-  const end = () => fetch("?batch=" + id, { method: "POST" }).then((answer) => answer.json()).catch(() => {});
+  const { id, items } = batch;
+  const end = () => fetch("?batch=" + id + "&count=" + items.length, { method: "POST" }).then((answer) => answer.json()).catch(() => {});
   batch = undefined;
   let ended;
   for (let tries = 0; tries < 5 && !(ended = await end()); tries++) await sleep(1000);

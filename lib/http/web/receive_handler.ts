@@ -76,8 +76,10 @@ export async function receiveHandler(options: ReceiveHandlerOptions = {}): Promi
 
   const fromPage = async (id: string, { request, client, steps, query }: Visit) => {
     if (steps.length === 0) {
-      await batches.get(id)?.end();
-      return json(200, { open: !once });
+      const batch = batches.get(id);
+      batch?.expect(countIn(query.get("count") ?? "0", "count"));
+      await batch?.end();
+      return json(200, { open: !once || !(batch || over) });
     }
     const number = (name: string) => countIn(query.get(name), name);
     const kind = (["folder", "unreadable"] as const).find((kind) => query.has(kind)) ?? "file";
@@ -117,6 +119,11 @@ export async function receiveHandler(options: ReceiveHandlerOptions = {}): Promi
       ? null
       : request.headers.get("content-length");
     const size = length === null ? undefined : countIn(length, "Content-Length");
+    // Deno ends the body of an HTTP/2 upload that was cancelled just as it ends a whole one.
+    const checked = size ?? options.expectedBytes ?? options.expectedSha256;
+    if (checked === undefined && !request.headers.has("transfer-encoding")) {
+      throw new Rejection(411, "an upload of unknown length must be chunked: give curl --http1.1");
+    }
     const batch = begin(null, client);
     try {
       return inWords(

@@ -62,6 +62,7 @@ export class Upload {
   /** The partial file as it was left, which shows whether anything else has written it since. */
   #left: Stamp | undefined;
   #hash: Hash | undefined;
+  #restarts = 0;
 
   /** Readies `store`. If the bytes so far are gone, `offset` goes back to 0. */
   open(
@@ -84,6 +85,11 @@ export class Upload {
     if (occupant) destination.checkReplaceable(occupant);
     const store = this.store = new FileStore(destination, place, undefined);
     if (this.#left && !changeIn(this.#left, store.lend().statSync())) return;
+    if (this.#left && ++this.#restarts > 2) {
+      // The bytes there are the other's, so they stay.
+      this.store = this.kept = void store.abandon(undefined, { keep: true });
+      throw Unstorable.conflict("another transfer is writing it");
+    }
     if (store.size > 0) {
       warn(`the ${store.size} bytes kept earlier are not used, as an upload cannot check them`);
     }
