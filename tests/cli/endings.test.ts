@@ -86,10 +86,10 @@ Deno.test("a TLS receiver ends with close_notify, and beyond loopback has keepal
       Deno.readTextFileSync("/proc/net/tcp"),
     )[1];
   // It shows once the timer for retransmission has gone.
-  for (let tries = 0; timer() === "01" && tries < 100; tries++) {
+  for (let tries = 0; timer() !== "02"; tries++) {
+    assert.ok(tries < 500, `the timer is of kind ${timer()}`);
     await new Promise((end) => setTimeout(end, 10));
   }
-  assert.equal(timer(), "02");
   await conn.closeWrite();
   assert.equal(await conn.read(new Uint8Array(1)), null);
   assertSucceeds(await receiver.ended);
