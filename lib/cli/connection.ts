@@ -7,7 +7,7 @@
 import { errnoOf } from "../files/system.ts";
 import { type Address, DEFAULT_PORT, formatAddress, isLoopback, LOOPBACK } from "../net/address.ts";
 import { isExposed } from "../net/bind.ts";
-import { connect } from "../peers/connect.ts";
+import type { ConnectOptions } from "../peers/connect.ts";
 import { listen, type Listener, type ListenOptions } from "../peers/listen.ts";
 import type { Peer } from "../peers/peer.ts";
 import { generateCode, numberOf } from "../secure/code.ts";
@@ -33,6 +33,11 @@ export type Handler = (
 
 /** How long a dialler waits for a listener that is still starting. */
 const PATIENCE_MS = 5000;
+
+/** A listener starts sooner without it. */
+async function connect(options: ConnectOptions): Promise<Peer> {
+  return await (await import("../peers/connect.ts")).connect(options);
+}
 
 /** The file protocol has heartbeats to tell a slow peer from a dead one; a raw stream has not. */
 function writeTimeoutOf(flags: Flags): number | undefined {

@@ -4,13 +4,13 @@
  * @module
  */
 
-import { dirname, join } from "node:path";
+import { join } from "node:path";
 import { CorruptError, LocalError } from "../errors.ts";
 import { isSparse } from "../files/holes.ts";
 import { isStreamed, sizeOfDisk } from "../files/special.ts";
 import { stampOf } from "../files/stamp.ts";
 import { portableMode } from "../files/system.ts";
-import { checkWritable, inspectTarget, makeFolder, meansInto } from "../files/target.ts";
+import { meansInto } from "../files/target.ts";
 import { createWholeFile, type WholeFile } from "../files/whole_file.ts";
 import { grewBeyond, Witness } from "../files/witness.ts";
 import { copy } from "../io/copy.ts";
@@ -81,17 +81,6 @@ export async function openInput(path: string, { signal, report }: Context): Prom
     info,
     size,
   };
-}
-
-/** Refuses now, before any connection, an output that could only fail later. */
-export function checkOutput(path: string, { flags, report }: Context): void {
-  if (path === "-") return void (report.stdoutTaken = true);
-  if (meansInto(path)) {
-    makeFolder(path);
-    return checkWritable(path);
-  }
-  const target = inspectTarget(path, flags);
-  if (!target.inPlace) checkWritable(dirname(target.path), path);
 }
 
 /** Opens a file, or stdout for `-`. A new file is as private, and as sparse, as the one it is `like`. */

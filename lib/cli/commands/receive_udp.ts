@@ -7,7 +7,8 @@ import { givenCode } from "../code.ts";
 import type { Context } from "../context.ts";
 import { Job } from "../job.ts";
 import { describe, listeningAddress, requireNoCode } from "../listening.ts";
-import { checkOutput, copyChecked, openNameless, shownOutput } from "../streams.ts";
+import { checkOutput } from "../output.ts";
+import { copyChecked, openNameless, shownOutput } from "../streams.ts";
 import { plural } from "../units.ts";
 import { forbid, UsageError } from "../usage.ts";
 
