@@ -89,6 +89,11 @@ const FLOOD = `
   const name = "\\x07_sluice\\x04_tcp\\x05local\\0";
   const query = Buffer.from("\\0\\0\\0\\0\\0\\x01\\0\\0\\0\\0\\0\\0" + name + "\\0\\x0c\\0\\x01", "latin1");
   const loop = Buffer.from("\\0\\0\\x84\\0\\0\\0\\xff\\xff\\0\\0\\0\\0\\xc0\\x0c" + name, "latin1");
+  // It listens first, as its own flood may crowd the answers out of its socket.
+  for (let tries = 0; heard.size === 0 && tries < 100; tries++) {
+    socket.send(query, 5353, "224.0.0.251");
+    await new Promise((next) => setTimeout(next, 100));
+  }
   console.log("flooding");
   for (let count = 0, end = Date.now() + 3000; Date.now() < end && count < 200_000; count++) {
     const real = Buffer.from([...heard][0] ?? name, "latin1");
