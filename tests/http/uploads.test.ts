@@ -344,3 +344,11 @@ Deno.test("two pages that send one name do not undo each other for ever", async 
   ]);
   assert.match(survey(temp.path).f, /^(aaaa|bbbb)$/);
 });
+
+Deno.test("the printed curl line fails when the file is not stored", withCurl, async () => {
+  using temp = tempFolder();
+  plant(temp.path, { FILE: "ours", "in/FILE": "theirs" });
+  await using receiver = await web(["receive", "-o", "in"], { cwd: temp.path });
+  const [, printed] = await receiver.until(/Or run: (.*)\n/);
+  assert.equal(text(await run("sh", ["-c", `${printed} -s; echo $?`], { cwd: temp.path })), "22\n");
+});

@@ -46,7 +46,7 @@ export async function run(context: Context): Promise<void> {
     () => void Promise.all(running).then(() => end.reject(signal.reason)),
   );
   end.promise.catch(ignore);
-  await using _server = await serveWeb(handler, (url) => `curl -T FILE ${quoted(url)}`, context);
+  await using _server = await serveWeb(handler, (url) => `curl -fT FILE ${quoted(url)}`, context);
   await end.promise;
 }
 
