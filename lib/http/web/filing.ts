@@ -1,13 +1,6 @@
 import { createHash } from "node:crypto";
 import { basename, dirname } from "node:path";
-import {
-  CorruptError,
-  CutError,
-  LimitError,
-  RefusedError,
-  TimeoutError,
-  TruncatedError,
-} from "../../errors.ts";
+import { CutError, LimitError, TimeoutError } from "../../errors.ts";
 import { printable } from "../../files/names.ts";
 import { Spellings } from "../../files/spelling.ts";
 import { flushFolder, nicety, setTime } from "../../files/system.ts";
@@ -19,8 +12,10 @@ import { checkSha256 } from "../../io/sha256.ts";
 import { StreamOutput } from "../../io/stream_output.ts";
 import { writableTo } from "../../streams/byte_streams.ts";
 import type { Ledger, TransferEntry, TransferResult } from "../../transfer/ledger.ts";
+import { DEFAULT_TIMEOUT_MS } from "../../transfer/protocol/liveness.ts";
 import { attributesOf } from "../../transfer/receive/attributes.ts";
 import { Destination, type Place } from "../../transfer/receive/destination.ts";
+import { checkSize, notOneFile } from "../../transfer/receive/expectations.ts";
 import { Unstorable } from "../../transfer/receive/unstorable.ts";
 import type { ReceiveHandlerOptions } from "./receive_options.ts";
 import { type Offer, placeOf, Upload } from "./upload.ts";
@@ -154,7 +149,7 @@ export class Filing {
       single &&
       (offer.index > 0 || offer.roots > 1 || offer.steps.length > 1 || offer.kind === "folder")
     ) {
-      throw new RefusedError("the receiver takes exactly one file, and something else was sent");
+      throw notOneFile();
     }
     if (offer.size !== undefined) checkSize(offer.size, expectedBytes);
     if (stream) {
@@ -207,7 +202,7 @@ export class Filing {
     signal: AbortSignal,
   ) {
     const {
-      idleTimeout = 60_000,
+      idleTimeout = DEFAULT_TIMEOUT_MS,
       bytesPerSecond,
       maxBytes = Infinity,
       expectedBytes,
@@ -265,12 +260,5 @@ export class Filing {
       status: "skipped",
       reason: "the page gave it up",
     });
-  }
-}
-
-function checkSize(received: number, expected = received): void {
-  if (received < expected) throw new TruncatedError("the file", { expected, received });
-  if (received > expected) {
-    throw new CorruptError(`the file is longer than the expected ${expected} bytes`);
   }
 }

@@ -5,6 +5,7 @@ import { checkOptions, checkType, describeValue } from "../../streams/arguments.
 import { release } from "../../streams/socket.ts";
 import { Pacer } from "../../streams/throttle_stream.ts";
 import { Deadline, follow, ignore, onAbort } from "../../streams/waiting.ts";
+import { DEFAULT_TIMEOUT_MS } from "../../transfer/protocol/liveness.ts";
 import { type DiskEntry, type Entry, Tree } from "../../transfer/send/walk.ts";
 import { answer, json, Rejection } from "./answers.ts";
 import { gated, type Visit, type WebHandler, type WebOptions } from "./gate.ts";
@@ -181,7 +182,7 @@ function attach(
 /** Reads on demand, and lets go of the files when the client leaves or stalls. */
 function pulled(
   { chunks, bytes }: Body,
-  { idleTimeout = 60_000, bytesPerSecond, signal }: WebOptions,
+  { idleTimeout = DEFAULT_TIMEOUT_MS, bytesPerSecond, signal }: WebOptions,
 ) {
   if (bytes === 0) return { stream: null, result: Promise.resolve() };
   const { promise: result, resolve, reject } = Promise.withResolvers<void>();

@@ -1,5 +1,5 @@
 import { createHash } from "node:crypto";
-import { CorruptError, LimitError, RefusedError, TruncatedError } from "../../errors.ts";
+import { CorruptError, LimitError } from "../../errors.ts";
 import { printable } from "../../files/names.ts";
 import { checkRuntime, errnoOf, nicety } from "../../files/system.ts";
 import { inspectTarget, meansInto, type WholeFileOptions } from "../../files/target.ts";
@@ -35,6 +35,7 @@ import { readPack } from "../protocol/pack.ts";
 import { type Attempt, persevere, type Reconnect } from "../reconnect.ts";
 import { type Attributes, attributesOf } from "./attributes.ts";
 import { Destination, type Place } from "./destination.ts";
+import { checkSize, notOneFile } from "./expectations.ts";
 import { Folders } from "./folders.ts";
 import { History } from "./history.ts";
 import { IncomingFile, type Need } from "./incoming_file.ts";
@@ -596,13 +597,6 @@ class Receiver implements Attempt {
   }
 
   #checkSize(received: number): void {
-    const expected = this.#options.expectedBytes ?? received;
-    if (received < expected) throw new TruncatedError("the file", { expected, received });
-    if (received === expected) return;
-    throw new CorruptError(`the file is longer than the expected ${expected} bytes`);
+    checkSize(received, this.#options.expectedBytes);
   }
-}
-
-function notOneFile(): RefusedError {
-  return new RefusedError("the receiver takes exactly one file, and something else was sent");
 }
