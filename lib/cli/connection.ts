@@ -205,10 +205,7 @@ export async function meetAtRelay(
 }
 
 function turnedAway({ report }: Context): ListenOptions["onRejected"] {
-  return (client, { message }) => {
-    report.event("rejected", { client: formatAddress(client), message });
-    report.say(`Turned away ${formatAddress(client)}: ${message}. Still listening.`);
-  };
+  return (client, { message }) => report.rejected(formatAddress(client), message);
 }
 
 /** `made` is the code, if this run made it. */

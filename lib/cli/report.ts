@@ -66,6 +66,12 @@ export class Report {
     this.warn(message);
   }
 
+  /** A client that was not let in. */
+  readonly rejected = (client: string, message: string): void => {
+    this.event("rejected", { client, message });
+    this.say(`Turned away ${client}: ${message}. Still listening.`);
+  };
+
   event(event: string, fields: object): void {
     if (this.json) {
       writeText(this.stdoutTaken ? Deno.stderr : Deno.stdout, formatEvent(event, fields));

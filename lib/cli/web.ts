@@ -40,10 +40,7 @@ export function webOptions({ flags, report, signal }: Context): WebOptions {
     signal,
     idleTimeout: flags.timeout,
     bytesPerSecond: flags["limit-rate"],
-    onRejected(client, message) {
-      report.event("rejected", { client, message });
-      report.say(`Turned away ${client}: ${message}. Still listening.`);
-    },
+    onRejected: report.rejected,
   };
 }
 
