@@ -10,6 +10,42 @@ export type ErrorCode =
   | "SKIPPED";
 
 /**
+ * Why an error happened, where that decides a retry or the advice. Nothing reads a message to tell.
+ *
+ * @internal
+ */
+export type Reason =
+  // On a connection.
+  | "NOT_SLUICE"
+  | "DAMAGED"
+  | "VIOLATION"
+  | "PEER_INTERRUPTED"
+  | "OTHER_JOB"
+  // While meeting.
+  | "CODE_NEEDED"
+  | "CODE_UNUSED"
+  | "WRONG_CODE"
+  | "NOT_FOUND"
+  | "NOT_FOUND_BY_CODE"
+  | "NOT_RELAY"
+  | "RELAY_DOWN"
+  | "TLS"
+  | "TLS_CA"
+  | "TLS_CERT"
+  // In a download. No retry helps with a LASTING failure.
+  | "NO_SUCH_HOST"
+  | "LASTING"
+  // Here: something is in the way, the last frame is unfinished, or the runtime is too old.
+  | "CONFLICT"
+  | "TAIL"
+  | "OLD_DENO";
+
+/** @internal */
+export interface SluiceErrorOptions extends ErrorOptions {
+  reason?: Reason;
+}
+
+/**
  * The base of every failure that data, a peer or the system can cause. A mistake in the calling
  * code is a `TypeError` or a `RangeError` instead.
  *
@@ -26,13 +62,28 @@ export type ErrorCode =
 export class SluiceError extends Error {
   /** What kind of failure this is. */
   readonly code: ErrorCode;
+  /** @internal */
+  reason: Reason | undefined;
 
   /** Makes an error of the given kind. */
-  constructor(code: ErrorCode, message: string, options?: ErrorOptions) {
+  constructor(code: ErrorCode, message: string, options?: SluiceErrorOptions) {
     super(message, options);
     this.name = new.target.name;
     this.code = code;
+    if (options?.reason) withReason(this, options.reason);
   }
+}
+
+/** Gives an error the reason that only a layer above its maker can know. */
+export function withReason<T extends SluiceError>(error: T, reason: Reason): T {
+  error.reason = reason;
+  // Programs may read it as `cause.code`, where they find a system error's name too.
+  error.cause ??= Object.assign(new Error(reason), { code: reason });
+  return error;
+}
+
+export function reasonOf(error: unknown): Reason | undefined {
+  return error instanceof SluiceError ? error.reason : undefined;
 }
 
 /** How far a message got before its stream ended. */
@@ -62,7 +113,7 @@ export class TruncatedError extends SluiceError {
   readonly received: number;
 
   /** `what` names the thing that is incomplete, such as "the frame at offset 12". */
-  constructor(what: string, { expected, received }: Shortfall, options?: ErrorOptions) {
+  constructor(what: string, { expected, received }: Shortfall, options?: SluiceErrorOptions) {
     const count = expected === undefined ? received : `${received} of ${expected}`;
     const unit = (expected ?? received) === 1 ? "byte" : "bytes";
     super("TRUNCATED", `${what} was cut short after ${count} ${unit}`, options);
@@ -113,9 +164,15 @@ export class LimitError extends SluiceError {
  */
 export class CorruptError extends SluiceError {
   /** Makes an error with the code `CORRUPT`. */
-  constructor(message: string, options?: ErrorOptions) {
+  constructor(message: string, options?: SluiceErrorOptions) {
     super("CORRUPT", message, options);
   }
+}
+
+/** The other end did what no honest one does: its fault, and not ours or the network's. */
+export function violation(what: string): CorruptError {
+  const message = `the other end broke the protocol: it sent ${what}`;
+  return new CorruptError(message, { reason: "VIOLATION" });
 }
 
 /**
@@ -132,7 +189,7 @@ export class CorruptError extends SluiceError {
  */
 export class TimeoutError extends SluiceError {
   /** Makes an error with the code `TIMEOUT`. */
-  constructor(message: string, options?: ErrorOptions) {
+  constructor(message: string, options?: SluiceErrorOptions) {
     super("TIMEOUT", message, options);
   }
 }
@@ -155,7 +212,7 @@ export class TimeoutError extends SluiceError {
  */
 export class RefusedError extends SluiceError {
   /** Makes an error with the code `REFUSED`. */
-  constructor(message: string, options?: ErrorOptions) {
+  constructor(message: string, options?: SluiceErrorOptions) {
     super("REFUSED", message, options);
   }
 }
@@ -176,7 +233,7 @@ export class RefusedError extends SluiceError {
  */
 export class NetworkError extends SluiceError {
   /** Makes an error with the code `NETWORK`. */
-  constructor(message: string, options?: ErrorOptions) {
+  constructor(message: string, options?: SluiceErrorOptions) {
     super("NETWORK", message, options);
   }
 }
@@ -194,9 +251,15 @@ export class NetworkError extends SluiceError {
  */
 export class LocalError extends SluiceError {
   /** Makes an error with the code `LOCAL`. */
-  constructor(message: string, options?: ErrorOptions) {
+  constructor(message: string, options?: SluiceErrorOptions) {
     super("LOCAL", message, options);
   }
+}
+
+/** Whether the connection is at fault, so that another may succeed. */
+export function isLostConnection(error: unknown): boolean {
+  return error instanceof CutError || error instanceof NetworkError ||
+    error instanceof TimeoutError;
 }
 
 /** The system's words for a failure, without the call and paths that Deno adds to them. */

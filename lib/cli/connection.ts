@@ -4,7 +4,7 @@
  * @module
  */
 
-import { errnoOf } from "../files/system.ts";
+import { reasonOf } from "../errors.ts";
 import { type Address, DEFAULT_PORT, formatAddress, isLoopback, LOOPBACK } from "../net/address.ts";
 import { isExposed } from "../net/bind.ts";
 import type { ConnectOptions } from "../peers/connect.ts";
@@ -105,7 +105,7 @@ export async function dialPeer(
       : `Connecting to ${formatAddress(address)}.`,
   );
   await run().catch(async (error) => {
-    if (code || !mayAsk || errnoOf(error) !== "CODE_NEEDED") throw error;
+    if (code || !mayAsk || reasonOf(error) !== "CODE_NEEDED") throw error;
     code = await askCode("Code", context);
     if (!code) throw error;
     await run();

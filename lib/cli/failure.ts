@@ -4,7 +4,14 @@
  * @module
  */
 
-import { causeOf, CutError, type ErrorCode, SluiceError } from "../errors.ts";
+import {
+  causeOf,
+  CutError,
+  type ErrorCode,
+  type Reason,
+  reasonOf,
+  SluiceError,
+} from "../errors.ts";
 import { printable } from "../files/names.ts";
 import { errnoOf } from "../files/system.ts";
 import { UsageError } from "./usage.ts";
@@ -34,8 +41,8 @@ const EXITS: Record<Failure["code"], number> = {
   INTERRUPTED: 130,
 };
 
-/** By the name of the cause, or failing that by the error's code. */
-const ADVICE: Record<string, string> = {
+/** By the error's reason, or the system's name for its cause, or failing those by its code. */
+const ADVICE: Partial<Record<Reason | `E${string}` | Failure["code"], string>> = {
   EEXIST: "Use --force to replace it, or choose another name.",
   ENOENT: "Check the path.",
   EACCES: "Check the permissions.",
@@ -92,14 +99,13 @@ export function withAftermath(error: unknown, aftermath: Aftermath): unknown {
 export function failureOf(error: unknown, command?: string): Failure {
   const code = codeOf(error);
   const { kept = [], resumable = false, rerun } = aftermaths.get(error as object) ?? {};
-  const passing = ["NETWORK", "TIMEOUT", "INTERRUPTED"].includes(code) || error instanceof CutError;
+  const transient = ["NETWORK", "TIMEOUT", "INTERRUPTED"].includes(code) ||
+    error instanceof CutError;
   const more = kept.length > 1 ? ` and ${kept.length - 1} more` : "";
   const useless = kept.find(({ uselessBecause }) => uselessBecause);
-  const advice = ADVICE[errnoOf(error) ?? ""]?.replace(
-    "%DIAL",
-    command === "send" ? "--to" : "--from",
-  );
-  const resume = resumable && passing && !advice;
+  const key = reasonOf(error) ?? errnoOf(error);
+  const advice = key && ADVICE[key]?.replace("%DIAL", command === "send" ? "--to" : "--from");
+  const resume = resumable && transient && !advice;
   const sentences = [
     error instanceof SluiceError || error instanceof UsageError ? error.message : causeOf(error),
     kept.length > 0 && `The bytes so far are in ${kept[0].path}${more}.`,

@@ -1,4 +1,4 @@
-import { probe, tagged } from "../io/system_errors.ts";
+import { probe, systemError } from "../io/system_errors.ts";
 import { release } from "../streams/socket.ts";
 import { discard } from "./publish.ts";
 import { isSameFile } from "./stamp.ts";
@@ -67,7 +67,7 @@ function reopen(path: string): Opened | undefined {
   const before = probe(path);
   if (!before) return;
   if (!before.isFile) {
-    throw tagged("EEXIST", "something else has the name of its partial file").cause;
+    throw systemError("EEXIST", "something else has the name of its partial file");
   }
   try {
     // A run that died while naming a read-only file leaves its partial file read-only.

@@ -6,13 +6,12 @@
  */
 
 import { LocalError, SluiceError } from "../errors.ts";
-import { tagged } from "../io/system_errors.ts";
 import { lazily } from "../streams/waiting.ts";
 
 export const system: { os: typeof Deno.build.os } = { os: Deno.build.os };
 
 /** The errors for which Deno has no `code`, or a misleading one, by their numbers. */
-const NUMBERS: Partial<Record<typeof system.os, Record<number, string>>> = {
+const NUMBERS: Partial<Record<typeof system.os, Record<number, `E${string}`>>> = {
   linux: {
     26: "ETXTBSY",
     27: "EFBIG",
@@ -53,13 +52,13 @@ const NUMBERS: Partial<Record<typeof system.os, Record<number, string>>> = {
 };
 
 /** The error's `ENOSPC`-style name. One from the system that has no known name is "EOTHER". */
-export function errnoOf(error: unknown): string | undefined {
-  if (error instanceof SluiceError) return errnoOf(error.cause);
+export function errnoOf(error: unknown): `E${string}` | undefined {
+  if (error instanceof SluiceError) return error.reason ? undefined : errnoOf(error.cause);
   const { code, message } = Object(error);
   const number = /\(os error (\d+)\)/.exec(message)?.[1];
   const names = NUMBERS[system.os] ?? NUMBERS.darwin!;
-  return (number && names[Number(number)]) ??
-    (typeof code === "string" ? code : number && "EOTHER");
+  if (number === undefined) return typeof code === "string" ? code as `E${string}` : undefined;
+  return names[Number(number)] ?? code ?? "EOTHER";
 }
 
 /** A network file system may report at any call that bytes written earlier were not stored. */
@@ -163,6 +162,6 @@ export function checkRuntime(): void {
   if ("tryLockSync" in Deno.FsFile.prototype && "setImmediate" in globalThis) return;
   throw new LocalError(
     `this needs Deno 2.9 or later, not ${Deno.version.deno}`,
-    tagged("OLD_DENO"),
+    { reason: "OLD_DENO" },
   );
 }

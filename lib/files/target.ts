@@ -1,6 +1,6 @@
 import { dirname, sep } from "node:path";
 import { LocalError } from "../errors.ts";
-import { attempt, cannot, probe, tagged } from "../io/system_errors.ts";
+import { attempt, cannot, probe, systemError } from "../io/system_errors.ts";
 import { discard, publishNew } from "./publish.ts";
 import { descriptorOf, isKernelFile, isWindowsDevice } from "./special.ts";
 import { flush, flushFolder, setMode } from "./system.ts";
@@ -24,7 +24,8 @@ export interface Target {
 }
 
 export function alreadyExists(path: string): LocalError {
-  return new LocalError(`${path} already exists`, tagged("EEXIST", "it already exists"));
+  const cause = systemError("EEXIST", "it already exists");
+  return new LocalError(`${path} already exists`, { cause });
 }
 
 /** Decides how `path` is to be written, or throws the reason why it may not be. */
@@ -33,12 +34,7 @@ export function inspectTarget(path: string, { force }: WholeFileOptions): Target
     if (isWindowsDevice(path)) return { path, inPlace: true };
     if (!probe(path)) return { path, inPlace: false };
     const info = probe(path, Deno.statSync);
-    if (info?.isDirectory) {
-      throw new LocalError(
-        `cannot write ${path}: it is a folder`,
-        tagged("EISDIR", "it is a folder"),
-      );
-    }
+    if (info?.isDirectory) throw systemError("EISDIR", "it is a folder");
     if (info?.isSocket) throw new LocalError(`cannot write ${path}: it is a socket`);
     // Whoever gave us a descriptor has already decided what becomes of the bytes behind it.
     if (info && (!info.isFile || descriptorOf(path) !== undefined)) return { path, inPlace: true };

@@ -2,13 +2,13 @@ import { join } from "node:path";
 import {
   CorruptError,
   CutError,
+  isLostConnection,
   LimitError,
-  NetworkError,
+  reasonOf,
   SluiceError,
-  TimeoutError,
   TruncatedError,
 } from "../errors.ts";
-import { checkRuntime, errnoOf } from "../files/system.ts";
+import { checkRuntime } from "../files/system.ts";
 import { inspectTarget, makeFolder, meansInto, type WholeFileOptions } from "../files/target.ts";
 import { createWholeFile } from "../files/whole_file.ts";
 import { copy } from "../io/copy.ts";
@@ -227,7 +227,7 @@ class Download {
             outage ? LONGEST_OUTAGE_WAIT_MS : LONGEST_WAIT_MS,
           );
         const spent = failures++ >= retries;
-        if (!outage && (!isPassing(error) || spent || wait > LONGEST_WAIT_MS)) throw error;
+        if (!outage && (!isTransient(error) || spent || wait > LONGEST_WAIT_MS)) throw error;
         onRetry?.(error as SluiceError, wait);
         await sleep(wait, signal);
       }
@@ -352,15 +352,14 @@ class Download {
   }
 }
 
-function isPassing(error: unknown): boolean {
-  if (error instanceof StatusError) return error.passing;
-  if (error instanceof NetworkError) {
-    return !["LASTING", "NO_SUCH_HOST"].includes(errnoOf(error) ?? "");
-  }
-  return error instanceof CutError || error instanceof TimeoutError;
+function isTransient(error: unknown): boolean {
+  if (error instanceof StatusError) return error.transient;
+  const reason = reasonOf(error);
+  return isLostConnection(error) && reason !== "LASTING" && reason !== "NO_SUCH_HOST";
 }
 
 /** Without a network, no name can be looked up either. */
 function isOutage(error: unknown): boolean {
-  return !(error instanceof StatusError) && (isPassing(error) || errnoOf(error) === "NO_SUCH_HOST");
+  return !(error instanceof StatusError) &&
+    (isTransient(error) || reasonOf(error) === "NO_SUCH_HOST");
 }

@@ -12,7 +12,7 @@ import { type Claim, claim } from "../files/resumable_file.ts";
 import { alreadyExists, complete, type Target, type WholeFileOptions } from "../files/target.ts";
 import { sha256Of } from "../io/sha256.ts";
 import { StreamOutput } from "../io/stream_output.ts";
-import { attempt, tagged } from "../io/system_errors.ts";
+import { attempt } from "../io/system_errors.ts";
 import { release } from "../streams/socket.ts";
 import type { Edition } from "./edition.ts";
 
@@ -130,7 +130,7 @@ export class StreamDownload extends StreamOutput implements DownloadStore {
     if (this.size > 0) {
       const message =
         `the download broke after ${this.size} bytes, and the server cannot resume it`;
-      throw new NetworkError(message, tagged("LASTING"));
+      throw new NetworkError(message, { reason: "LASTING" });
     }
     this.edition = edition;
   }

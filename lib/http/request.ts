@@ -13,7 +13,6 @@ import {
   SluiceError,
 } from "../errors.ts";
 import { printable } from "../files/names.ts";
-import { tagged } from "../io/system_errors.ts";
 import { checkOptions, checkPositive } from "../streams/arguments.ts";
 import { follow, ignore, within } from "../streams/waiting.ts";
 
@@ -29,7 +28,7 @@ export interface RequestOptions {
 
 const MAX_REDIRECTS = 20;
 const REDIRECTS = [301, 302, 303, 307, 308];
-const PASSING_STATUSES = [408, 429, 500, 502, 503, 504];
+const TRANSIENT_STATUSES = [408, 429, 500, 502, 503, 504];
 /** Any header can carry a key, so all but these stay with the origin that they were meant for. */
 const PUBLIC_HEADERS = ["accept", "accept-language", "user-agent", "range", "if-range"];
 
@@ -37,7 +36,7 @@ const PUBLIC_HEADERS = ["accept", "accept-language", "user-agent", "range", "if-
 export class StatusError extends RefusedError {
   override name = "RefusedError";
   /** Whether the same request may succeed later. */
-  readonly passing: boolean;
+  readonly transient: boolean;
   /** How long the server asks us to wait, in milliseconds. */
   readonly retryAfter: number | undefined;
 
@@ -46,7 +45,7 @@ export class StatusError extends RefusedError {
     const wait = /^\d+$/.test(header) ? Number(header) * 1000 : Date.parse(header) - Date.now();
     const later = wait > 0 ? `, and asks for a wait of ${Math.ceil(wait / 1000)} s` : "";
     super(`${shown(url)} answered ${`${status} ${printable(statusText)}`.trim()}${later}`);
-    this.passing = PASSING_STATUSES.includes(status);
+    this.transient = TRANSIENT_STATUSES.includes(status);
     this.retryAfter = wait >= 0 ? wait : undefined;
   }
 }
@@ -126,13 +125,13 @@ async function fetchOnce(url: URL, headers: Headers, options: RequestOptions): P
     if (error instanceof SluiceError || error instanceof Deno.errors.NotCapable) throw error;
     options.signal?.throwIfAborted();
     const cause = rootCause(error);
-    const tag = /certificate/i.test(cause)
+    const reason = /certificate/i.test(cause)
       ? "LASTING"
-      : /lookup address/i.test(cause) && "NO_SUCH_HOST";
-    throw new NetworkError(
-      `cannot fetch ${shown(url)}: ${cause}`,
-      tag ? tagged(tag) : { cause: error },
-    );
+      : /lookup address/i.test(cause)
+      ? "NO_SUCH_HOST"
+      : undefined;
+    const message = `cannot fetch ${shown(url)}: ${cause}`;
+    throw new NetworkError(message, reason ? { reason } : { cause: error });
   }
 }
 

@@ -1,8 +1,8 @@
 import { causeOf, LocalError, SluiceError } from "../errors.ts";
 
-/** Error options that give `errnoOf` a name of our own, for which the command has advice. */
-export function tagged(code: string, message = code): ErrorOptions {
-  return { cause: Object.assign(new Error(message), { code }) };
+/** An error like the system's own, for a case that is found before any call could fail with it. */
+export function systemError(code: "EEXIST" | "EISDIR", message: string): Error {
+  return Object.assign(new Error(message), { code });
 }
 
 /** Makes a `LocalError` that reads "cannot `action`: the cause". */

@@ -1,5 +1,4 @@
 import { causeOf, NetworkError, SluiceError } from "../errors.ts";
-import { tagged } from "../io/system_errors.ts";
 import { release } from "../streams/socket.ts";
 import { abortable, ignore, sleep, within } from "../streams/waiting.ts";
 import { type Address, addressOf, formatAddress } from "./address.ts";
@@ -73,14 +72,11 @@ async function startTls(
     release(secured ?? conn);
     if (error instanceof SluiceError || signal?.aborted) throw error;
     const cause = causeOf(error);
-    const kind = /CaUsedAsEndEntity/.test(cause)
+    const reason = /CaUsedAsEndEntity/.test(cause)
       ? "TLS_CA"
       : /certificate/.test(cause)
       ? "TLS_CERT"
       : "TLS";
-    throw new NetworkError(
-      `TLS with ${formatAddress(address)} failed: ${cause}`,
-      tagged(kind, cause),
-    );
+    throw new NetworkError(`TLS with ${formatAddress(address)} failed: ${cause}`, { reason });
   }
 }

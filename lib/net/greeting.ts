@@ -5,7 +5,6 @@
  */
 
 import { CorruptError, CutError, RefusedError } from "../errors.ts";
-import { tagged } from "../io/system_errors.ts";
 import type { ByteSource } from "../streams/byte_source.ts";
 import { type Duplex, startOf } from "../streams/byte_streams.ts";
 import { ignore } from "../streams/waiting.ts";
@@ -40,7 +39,7 @@ export function roleIn(bytes: Uint8Array): Role | undefined {
 }
 
 export function codeNeeded(): RefusedError {
-  return new RefusedError("the other end asks for a pairing code", tagged("CODE_NEEDED"));
+  return new RefusedError("the other end asks for a pairing code", { reason: "CODE_NEEDED" });
 }
 
 /** The streams that have had our greeting already, before the transfer on them began. */
@@ -77,18 +76,18 @@ function isDecisive(start: Uint8Array): boolean {
 function checkGreeting(start: Uint8Array, role: Role): void {
   if (wrongBits(start) > 0) {
     const stranger = `the other end is not a sluice ${role === "sender" ? "receiver" : "peer"}`;
-    throw new CorruptError(`${stranger}: it said something else`, tagged("NOT_SLUICE"));
+    throw new CorruptError(`${stranger}: it said something else`, { reason: "NOT_SLUICE" });
   }
   if (start.length < GREETING_BYTES) {
     const shortfall = { expected: GREETING_BYTES, received: start.length };
-    throw new CutError("the other end hung up: its greeting", shortfall, tagged("NOT_SLUICE"));
+    throw new CutError("the other end hung up: its greeting", shortfall, { reason: "NOT_SLUICE" });
   }
   const theirs = roleIn(start);
   if (!theirs || start[MAGIC.length + 1] < 1) throw new CorruptError("the greeting is damaged");
   if (theirs === PARTNERS[role]) return;
   if (theirs === role) throw new RefusedError(`the other end is also a sluice ${role}`);
   if (role === "sender" || role === "receiver") throw codeNeeded();
-  throw new RefusedError("the other end has no pairing code", tagged("CODE_UNUSED"));
+  throw new RefusedError("the other end has no pairing code", { reason: "CODE_UNUSED" });
 }
 
 /**

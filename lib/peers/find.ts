@@ -1,6 +1,4 @@
-import { causeOf, NetworkError, RefusedError, type SluiceError } from "../errors.ts";
-import { errnoOf } from "../files/system.ts";
-import { tagged } from "../io/system_errors.ts";
+import { causeOf, NetworkError, reasonOf, RefusedError, type SluiceError } from "../errors.ts";
 import type { Address } from "../net/address.ts";
 import { Bell, follow, linger } from "../streams/waiting.ts";
 import {
@@ -69,7 +67,7 @@ export async function find(
   if (joined.length === 0) {
     throw new NetworkError(
       "cannot look for the other end: no network here has IPv4 multicast, or Deno's permissions forbid it",
-      tagged("NOT_FOUND"),
+      { reason: "NOT_FOUND" },
     );
   }
 
@@ -124,16 +122,18 @@ function listenersIn({ type, answers = [], additionals = [] }: DnsPacket, topic:
 }
 
 function notFound(failures: unknown[], guesses: number, patience: number): SluiceError {
-  const wrong = failures.filter((error) => errnoOf(error) === "WRONG_CODE").length;
+  const wrong = failures.filter((error) => reasonOf(error) === "WRONG_CODE").length;
   if (wrong > 0) {
     const which = wrong === 1 ? "the one listener found has" : `the ${wrong} listeners found have`;
     const limit = guesses === MOST_GUESSES ? `, and no more than ${MOST_GUESSES} are tried` : "";
-    return new RefusedError(`wrong code: ${which} another${limit}`, tagged("NOT_FOUND_BY_CODE"));
+    return new RefusedError(`wrong code: ${which} another${limit}`, {
+      reason: "NOT_FOUND_BY_CODE",
+    });
   }
   const message = failures.length > 0
     ? `a listener was found, but ${causeOf(failures[0])}`
     : `no listener was found in ${
       patience / 1000
     } s: it may not be running, or be on another network, or multicast may be blocked here`;
-  return new NetworkError(message, tagged("NOT_FOUND"));
+  return new NetworkError(message, { reason: "NOT_FOUND" });
 }

@@ -11,7 +11,6 @@
  */
 
 import { causeOf, CutError, NetworkError } from "../errors.ts";
-import { tagged } from "../io/system_errors.ts";
 import { type Address, checkAddress, formatAddress } from "../net/address.ts";
 import { dial } from "../net/dial.ts";
 import type { Port } from "../net/port.ts";
@@ -72,7 +71,7 @@ export class Transit {
       : "it said something else";
     throw new NetworkError(
       `${formatAddress(this.address)} is not a transit relay: ${why}`,
-      tagged("NOT_RELAY"),
+      { reason: "NOT_RELAY" },
     );
   }
 
@@ -130,7 +129,9 @@ export class Transit {
   async #request(token: string, side: string, signal?: AbortSignal): Promise<Deno.Conn> {
     const conn = await dial(this.address, { signal, timeout: this.#timeout }).catch((error) => {
       signal?.throwIfAborted();
-      throw new NetworkError(`the relay is out of reach: ${error.message}`, tagged("RELAY_DOWN"));
+      throw new NetworkError(`the relay is out of reach: ${error.message}`, {
+        reason: "RELAY_DOWN",
+      });
     });
     // A failed write shows in the read that follows.
     await conn.write(new TextEncoder().encode(`please relay ${token} for side ${side}\n`)).catch(

@@ -16,7 +16,6 @@
 
 import { hkdfSync, randomBytes, timingSafeEqual } from "node:crypto";
 import { CutError, RefusedError } from "../errors.ts";
-import { tagged } from "../io/system_errors.ts";
 import { greeting, readGreeting } from "../net/greeting.ts";
 import type { ByteSource } from "../streams/byte_source.ts";
 import { concat } from "../streams/bytes.ts";
@@ -101,6 +100,6 @@ export async function handshake(parts: Handshake): Promise<Keys> {
 function wrongCode(): RefusedError {
   return new RefusedError(
     "wrong code: the two ends do not have the same one",
-    tagged("WRONG_CODE"),
+    { reason: "WRONG_CODE" },
   );
 }

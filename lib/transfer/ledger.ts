@@ -1,6 +1,5 @@
 import { RefusedError, SluiceError } from "../errors.ts";
 import { printable } from "../files/names.ts";
-import { tagged } from "../io/system_errors.ts";
 
 /** What became of a file, or of any entry that did not arrive. */
 export interface TransferEntry {
@@ -178,7 +177,7 @@ export class Ledger {
     const more = (count: number) => count > 1 ? ` (and ${count - 1} more)` : "";
     if (this.#conflicts > 0) {
       const message = `not stored: ${this.#firstConflict}${more(this.#conflicts)}`;
-      throw new RefusedError(message, message.includes("in the way") ? tagged("CONFLICT") : {});
+      throw new RefusedError(message, message.includes("in the way") ? { reason: "CONFLICT" } : {});
     }
     if (this.skipped === 0) return result;
     throw new SkippedError(`skipped ${this.#firstSkip}${more(this.skipped)}`, result);

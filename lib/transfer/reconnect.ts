@@ -4,7 +4,7 @@
  * @module
  */
 
-import { CutError, NetworkError, SluiceError, TimeoutError } from "../errors.ts";
+import { isLostConnection, NetworkError, reasonOf, SluiceError } from "../errors.ts";
 import { errnoOf } from "../files/system.ts";
 import { meet } from "../net/greeting.ts";
 import type { Listener } from "../peers/listen.ts";
@@ -84,7 +84,7 @@ export async function persevere(
       : new NetworkError("the sender did not confirm the receipt");
     // A first connection that never greeted was no transfer, so there is none to go on with.
     const begun = peer !== first || attempt.channel.features !== undefined;
-    if (signal?.aborted || !begun || !attempt.resumable || !isPassing(error)) throw error;
+    if (signal?.aborted || !begun || !attempt.resumable || !isTransient(error)) throw error;
 
     if (!outage || result || account.reached > before) {
       outage?.deadline.clear();
@@ -99,7 +99,7 @@ export async function persevere(
       };
       source.reset();
     }
-    onLost?.(error as SluiceError);
+    onLost?.(error);
     try {
       peer = await source.next(outage.deadline.signal);
     } catch (failure) {
@@ -109,12 +109,11 @@ export async function persevere(
   }
 }
 
-function isPassing(error: unknown): boolean {
-  const tag = errnoOf(error);
-  if (tag === "PEER_INTERRUPTED") return false;
-  return ["DAMAGED", "NOT_FOUND_BY_CODE", "OTHER_JOB"].includes(tag ?? "") ||
-    error instanceof CutError ||
-    error instanceof NetworkError || error instanceof TimeoutError;
+function isTransient(error: unknown): error is SluiceError {
+  const reason = reasonOf(error);
+  if (reason === "PEER_INTERRUPTED") return false;
+  return reason === "DAMAGED" || reason === "NOT_FOUND_BY_CODE" || reason === "OTHER_JOB" ||
+    isLostConnection(error);
 }
 
 async function hangUp(peer: Connection): Promise<void> {
@@ -150,7 +149,7 @@ class Dialler implements Source {
       try {
         return await this.#dial(signal);
       } catch (error) {
-        const unreachable = isPassing(error) ||
+        const unreachable = isTransient(error) ||
           (!(error instanceof SluiceError) && errnoOf(error) !== undefined);
         if (signal.aborted || !unreachable) throw error;
       }

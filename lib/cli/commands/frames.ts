@@ -1,5 +1,5 @@
 import { join } from "node:path";
-import { TruncatedError } from "../../errors.ts";
+import { TruncatedError, withReason } from "../../errors.ts";
 import { makeFolder } from "../../files/target.ts";
 import { DecoderStream, SELF_LIMITED } from "../../framing/decoder_stream.ts";
 import type { Decoder } from "../../framing/driver.ts";
@@ -10,7 +10,6 @@ import {
   lengthPrefixPieces,
   type Piece,
 } from "../../framing/pieces.ts";
-import { tagged } from "../../io/system_errors.ts";
 import { concat } from "../../streams/bytes.ts";
 import type { Context } from "../context.ts";
 import { withAftermath } from "../failure.ts";
@@ -72,7 +71,7 @@ export async function run(context: Context): Promise<void> {
     await readable.pipeThrough(decoder.batched()).pipeTo(new WritableStream({ write }), { signal });
   } catch (error) {
     await frame?.writer?.abort(error);
-    if (error instanceof TruncatedError && !flags.length) Object.assign(error, tagged("TAIL"));
+    if (error instanceof TruncatedError && !flags.length) withReason(error, "TAIL");
     const path = frame?.output?.partialPath;
     throw withAftermath(error, { kept: path ? [{ path }] : [] });
   }

@@ -1,4 +1,4 @@
-import { CutError, NetworkError, TimeoutError } from "../../errors.ts";
+import { isLostConnection, NetworkError } from "../../errors.ts";
 import { release } from "../../streams/socket.ts";
 import { ignore, onAbort } from "../../streams/waiting.ts";
 import { Account, Ledger, type TransferResult } from "../../transfer/ledger.ts";
@@ -71,8 +71,7 @@ export class Batch implements UploadBatch {
     clearTimeout(this.#timer);
     const stop = new AbortController();
     const work = this.#filing.step(offer, body, stop.signal).catch((error) => {
-      const lost = error instanceof CutError || error instanceof NetworkError ||
-        error instanceof TimeoutError;
+      const lost = isLostConnection(error);
       if (!lost || !this.#fromPage || this.#filing.streamed) this.#failure ??= { error };
       throw error;
     });

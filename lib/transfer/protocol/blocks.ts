@@ -6,7 +6,8 @@
 
 import { createHash } from "node:crypto";
 import { constants, zstdCompressSync, zstdDecompressSync } from "node:zlib";
-import { BLOCK_BYTES, DIGEST_BYTES, violation } from "./messages.ts";
+import { violation } from "../../errors.ts";
+import { BLOCK_BYTES, DIGEST_BYTES } from "./messages.ts";
 
 export function digestOf(block: Uint8Array): Uint8Array {
   return createHash("sha256").update(block).digest();

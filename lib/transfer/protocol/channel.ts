@@ -1,20 +1,14 @@
 import {
-  causeOf,
   CorruptError,
   CutError,
   LimitError,
-  LocalError,
-  NetworkError,
-  RefusedError,
-  SluiceError,
   TimeoutError,
   TruncatedError,
+  violation,
+  withReason,
 } from "../../errors.ts";
-import { printable } from "../../files/names.ts";
-import { errnoOf } from "../../files/system.ts";
 import { Driver } from "../../framing/driver.ts";
 import { type Packet, PacketDecoder } from "../../framing/packets.ts";
-import { tagged } from "../../io/system_errors.ts";
 import { greetingDue, readGreeting } from "../../net/greeting.ts";
 import { checkPositive } from "../../streams/arguments.ts";
 import { ByteSource } from "../../streams/byte_source.ts";
@@ -25,8 +19,9 @@ import { shareTurn } from "../../streams/turns.ts";
 import { abortable, follow, ignore, linger, within } from "../../streams/waiting.ts";
 import { featuresFor, held, receiverHello } from "./hold.ts";
 import { DEFAULT_TIMEOUT_MS, heartbeatInterval, toldTimeout, Watchdog } from "./liveness.ts";
-import { Feature, type Message, type MessageOf, readMessage, violation } from "./messages.ts";
+import { Feature, type Message, type MessageOf, readMessage } from "./messages.ts";
 import { Outbox } from "./outbox.ts";
+import { errorFrom, errorMessageFor } from "./reasons.ts";
 import { formatOf, Sequence } from "./wire.ts";
 
 export interface ChannelOptions {
@@ -40,9 +35,6 @@ export type Handler = (message: Message) => void | Promise<void>;
 
 /** A receiver greets at once, so a silent peer is something else. */
 const GREETING_MS = 5000;
-/** The words by which an end, of any release, says that it was stopped, or that the network is at fault. */
-const INTERRUPTED = "it was interrupted";
-const DAMAGE = /^(damaged packet|encrypted record|the data was damaged)/;
 /** How long the last words of either end are waited for. */
 const PARTING_MS = 1000;
 
@@ -110,7 +102,7 @@ export class Channel {
     } catch (error) {
       this.#failed.abort(error);
       if (this.#succeeded) return;
-      if (!this.#peerFailed) this.outbox.interject(explain(error, this.#userSignal));
+      if (!this.#peerFailed) this.outbox.interject(errorMessageFor(error, this.#userSignal));
       throw error;
     } finally {
       await this.#part();
@@ -208,7 +200,7 @@ export class Channel {
       watchdog.restart();
       const packets = await driver.next().catch((error) => {
         if (error instanceof CorruptError || error instanceof LimitError) {
-          Object.assign(error, tagged("DAMAGED"));
+          withReason(error, "DAMAGED");
         }
         throw error instanceof TruncatedError ? this.#cut() : brokenConnection(error);
       });
@@ -237,7 +229,7 @@ export class Channel {
     await readGreeting(this.#source, this.#role).catch((error) => {
       if (!(error instanceof TimeoutError) || this.#role !== "sender") throw error;
       const message = `no sluice receiver answered in ${patience / 1000} s`;
-      throw new TimeoutError(message, tagged("NOT_SLUICE"));
+      throw new TimeoutError(message, { reason: "NOT_SLUICE" });
     });
     this.#source.idleTimeout = undefined;
     this.#greeted = true;
@@ -247,7 +239,7 @@ export class Channel {
   #screen(message: Message | undefined): Message | undefined {
     if (message?.type === "error") {
       this.#peerFailed = true;
-      throw this.#peerError(message);
+      throw errorFrom(message, this.#role === "sender" ? "receiver" : "sender");
     }
     if ((message?.type === "hello") === (this.features !== undefined)) {
       throw violation(this.features === undefined ? "no hello" : "a second hello");
@@ -275,19 +267,6 @@ export class Channel {
     }, interval);
   }
 
-  #peerError({ code, message }: MessageOf<"error">): SluiceError {
-    const who = this.#role === "sender" ? "receiver" : "sender";
-    const text = `the ${who} stopped: ${printable(message.slice(0, 1000))}`;
-    if (code === "CORRUPT") {
-      return new CorruptError(text, DAMAGE.test(message) ? tagged("DAMAGED") : {});
-    }
-    if (code === "NETWORK" && message === INTERRUPTED) {
-      return new NetworkError(text, tagged("PEER_INTERRUPTED"));
-    }
-    if (code === "TIMEOUT") return new TimeoutError(text);
-    return code === "NETWORK" ? new NetworkError(text) : new RefusedError(text);
-  }
-
   #cut(): CutError {
     const { offset, length } = this.#source.buffer;
     return new CutError("the connection", { received: offset + length });
@@ -307,18 +286,4 @@ export class Channel {
     this.#closed.abort();
     this.#source.cancel().catch(ignore);
   }
-}
-
-/** What the peer is told of a failure. Local paths stay here. */
-function explain(error: unknown, signal?: AbortSignal): MessageOf<"error"> {
-  const say = (code: string, message: string) => ({ type: "error" as const, code, message });
-  if (signal?.aborted) return say("NETWORK", INTERRUPTED);
-  if (errnoOf(error) === "DAMAGED" && error instanceof LimitError) {
-    return say("CORRUPT", `damaged packet: ${error.message}`);
-  }
-  if (error instanceof LocalError) return say("LOCAL", causeOf(error));
-  if (error instanceof CutError) return say("NETWORK", error.message);
-  if (error instanceof TruncatedError) return say("CORRUPT", error.message);
-  if (error instanceof SluiceError) return say(error.code, error.message);
-  return say("LOCAL", errnoOf(error) ? causeOf(error) : "it failed");
 }

@@ -10,9 +10,10 @@
 
 import { createHash, type Hash } from "node:crypto";
 import { crc32 } from "node:zlib";
+import { violation } from "../../errors.ts";
 import { getUint, putUint } from "../../streams/bytes.ts";
 import { digestOf } from "./blocks.ts";
-import { DIGEST_BYTES, violation } from "./messages.ts";
+import { DIGEST_BYTES } from "./messages.ts";
 
 /** A chunk has from one to eight grains, and about one and a quarter. Only the last has less. */
 const MIN_GRAIN = 32 * 1024;

@@ -4,9 +4,8 @@
  * @module
  */
 
-import { CorruptError } from "../../errors.ts";
+import { violation } from "../../errors.ts";
 import type { Packet } from "../../framing/packets.ts";
-import { tagged } from "../../io/system_errors.ts";
 import { getUint, putUint } from "../../streams/bytes.ts";
 
 /** Files are sent, and compared, in blocks of this size. */
@@ -228,9 +227,4 @@ export function textOf(bytes: Uint8Array): string {
   } catch {
     throw violation("text that is not UTF-8");
   }
-}
-
-/** The peer's fault, as opposed to ours or the network's. */
-export function violation(what: string): CorruptError {
-  return new CorruptError(`the other end broke the protocol: it sent ${what}`, tagged("VIOLATION"));
 }

@@ -9,8 +9,9 @@
  * @module
  */
 
+import { violation } from "../../errors.ts";
 import { viewOf } from "../../streams/bytes.ts";
-import { BLOCK_BYTES, DIGEST_BYTES, Kind, MAX_PATH_BYTES, textOf, violation } from "./messages.ts";
+import { BLOCK_BYTES, DIGEST_BYTES, Kind, MAX_PATH_BYTES, textOf } from "./messages.ts";
 
 export interface Packed {
   kind: number;

@@ -5,9 +5,8 @@
  */
 
 import { crc32 } from "node:zlib";
-import { CorruptError } from "../../errors.ts";
+import { CorruptError, violation } from "../../errors.ts";
 import { type Packet, PacketFormat } from "../../framing/packets.ts";
-import { tagged } from "../../io/system_errors.ts";
 import { getUint, putUint } from "../../streams/bytes.ts";
 import {
   FIRST_COUNTED_TYPE,
@@ -15,7 +14,6 @@ import {
   type Message,
   PACKET_MAGIC,
   sizeBound,
-  violation,
   writeMessage,
 } from "./messages.ts";
 
@@ -77,7 +75,7 @@ export class Sequence {
     const ahead = (getUint(payload, at, NUMBER_BYTES) - this.#count) | 0;
     if (ahead !== 0) {
       const what = ahead > 0 ? `packet ${this.#count} is missing` : "a packet came twice, or late";
-      throw new CorruptError(`the data was damaged on its way: ${what}`, tagged("DAMAGED"));
+      throw new CorruptError(`the data was damaged on its way: ${what}`, { reason: "DAMAGED" });
     }
     if (type >= FIRST_COUNTED_TYPE) this.#count++;
     return { type, payload: payload.subarray(0, at) };

@@ -1,3 +1,4 @@
+import { violation } from "../../errors.ts";
 import { isSameFile } from "../../files/stamp.ts";
 import { nicety } from "../../files/system.ts";
 import { readFully } from "../../io/files.ts";
@@ -5,7 +6,7 @@ import { newSha256 } from "../../io/sha256.ts";
 import { probe } from "../../io/system_errors.ts";
 import { isSameDigest } from "../protocol/blocks.ts";
 import { type Chunk, Cutter, grainFor, MOST_CHUNKS } from "../protocol/chunks.ts";
-import { BLOCK_BYTES, type Range, violation } from "../protocol/messages.ts";
+import { BLOCK_BYTES, type Range } from "../protocol/messages.ts";
 
 /** A smaller file is sent whole: that costs less than the round trips. */
 export const WORTH_PATCHING = 4 * 1024 * 1024;

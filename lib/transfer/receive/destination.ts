@@ -9,7 +9,7 @@
  */
 
 import { basename, dirname, sep } from "node:path";
-import { LimitError, RefusedError } from "../../errors.ts";
+import { LimitError, RefusedError, violation } from "../../errors.ts";
 import {
   besideOf,
   isLonger,
@@ -24,7 +24,7 @@ import { flushFolder, isExactInode } from "../../files/system.ts";
 import { inspectTarget, makeFolder, meansInto, type WholeFileOptions } from "../../files/target.ts";
 import { attempt, cannot, probe } from "../../io/system_errors.ts";
 import { type Home, homeAt } from "../protocol/home.ts";
-import { Kind, MAX_DEPTH, MAX_PATH_BYTES, violation } from "../protocol/messages.ts";
+import { Kind, MAX_DEPTH, MAX_PATH_BYTES } from "../protocol/messages.ts";
 import type { Written } from "./history.ts";
 import { NamedOutput } from "./named_output.ts";
 import { Stage } from "./stage.ts";

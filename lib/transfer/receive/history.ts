@@ -1,5 +1,4 @@
 import { RefusedError } from "../../errors.ts";
-import { tagged } from "../../io/system_errors.ts";
 
 /** A file as this job left it. */
 export interface Written {
@@ -42,5 +41,5 @@ export class History {
 }
 
 function otherJob(): RefusedError {
-  return new RefusedError("it waits for the rest of another transfer", tagged("OTHER_JOB"));
+  return new RefusedError("it waits for the rest of another transfer", { reason: "OTHER_JOB" });
 }

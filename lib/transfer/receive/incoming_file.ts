@@ -1,3 +1,4 @@
+import { violation } from "../../errors.ts";
 import { isSparse, someZeros } from "../../files/holes.ts";
 import { changeIn, isSameFile, stampOf } from "../../files/stamp.ts";
 import { sha256Of } from "../../io/sha256.ts";
@@ -9,7 +10,6 @@ import {
   MAX_ZEROS,
   type MessageOf,
   type Range,
-  violation,
 } from "../protocol/messages.ts";
 import type { Attributes } from "./attributes.ts";
 import { Basis, WORTH_PATCHING } from "./basis.ts";

@@ -1,7 +1,7 @@
 import { createHash } from "node:crypto";
-import { CorruptError, LimitError } from "../../errors.ts";
+import { CorruptError, LimitError, reasonOf, violation } from "../../errors.ts";
 import { printable } from "../../files/names.ts";
-import { checkRuntime, errnoOf, nicety } from "../../files/system.ts";
+import { checkRuntime, nicety } from "../../files/system.ts";
 import { inspectTarget, meansInto, type WholeFileOptions } from "../../files/target.ts";
 import { createWholeFile } from "../../files/whole_file.ts";
 import { toWritable } from "../../io/ends.ts";
@@ -28,7 +28,6 @@ import {
   MIN_PIECE_BYTES,
   SEALED_PIECE_BYTES,
   textOf,
-  violation,
   WINDOW,
 } from "../protocol/messages.ts";
 import { readPack } from "../protocol/pack.ts";
@@ -188,7 +187,7 @@ class Receiver implements Attempt {
         this.#job.history?.unfinished.add(file.path);
       }
       // A sender that broke the rules will not be back to finish.
-      if (error instanceof CorruptError && errnoOf(error) === "VIOLATION") {
+      if (reasonOf(error) === "VIOLATION") {
         this.#disk?.destination.forget();
       }
       throw error;

@@ -1,18 +1,12 @@
 import { createHash } from "node:crypto";
-import { CorruptError, TruncatedError } from "../../errors.ts";
+import { CorruptError, TruncatedError, violation } from "../../errors.ts";
 import { ByteSource } from "../../streams/byte_source.ts";
 import { abortable, ignore } from "../../streams/waiting.ts";
 import type { Ledger } from "../ledger.ts";
 import { Compressor, digestOf } from "../protocol/blocks.ts";
 import type { Channel } from "../protocol/channel.ts";
 import { type Chunk, Cutter, isGrain, writeChunks } from "../protocol/chunks.ts";
-import {
-  BLOCK_BYTES,
-  bytesIn,
-  type MessageOf,
-  type Range,
-  violation,
-} from "../protocol/messages.ts";
+import { BLOCK_BYTES, bytesIn, type MessageOf, type Range } from "../protocol/messages.ts";
 import { Feed } from "./feed.ts";
 import { SourceFile } from "./source_file.ts";
 import type { DiskEntry, StreamEntry } from "./walk.ts";

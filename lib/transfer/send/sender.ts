@@ -1,4 +1,4 @@
-import { LimitError } from "../../errors.ts";
+import { LimitError, violation } from "../../errors.ts";
 import { portableMode } from "../../files/system.ts";
 import { grewBeyond } from "../../files/witness.ts";
 import { checkOptions, describeValue } from "../../streams/arguments.ts";
@@ -17,7 +17,6 @@ import {
   type Message,
   type MessageOf,
   MIN_PIECE_BYTES,
-  violation,
   WINDOW,
 } from "../protocol/messages.ts";
 import { type Attempt, persevere, type Reconnect } from "../reconnect.ts";
