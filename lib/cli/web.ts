@@ -9,7 +9,7 @@ import type { WebHandler, WebOptions } from "../http/web/gate.ts";
 import { attempt } from "../io/system_errors.ts";
 import { type Address, addressOf, formatAddress, isLoopback } from "../net/address.ts";
 import { BACKLOG, orIpv4, type TlsIdentity } from "../net/bind.ts";
-import { ignore, linger } from "../streams/waiting.ts";
+import { ignore, waitAtMost } from "../streams/waiting.ts";
 import { tlsIdentity } from "./certificates.ts";
 import type { Context } from "./context.ts";
 import { describe, listeningAddress, reachableAt } from "./listening.ts";
@@ -71,7 +71,7 @@ export async function serveWeb(
   }
   return {
     [Symbol.asyncDispose]: () =>
-      linger(Promise.all(servers.map((server) => server.shutdown())), CLOSING_MS),
+      waitAtMost(Promise.all(servers.map((server) => server.shutdown())), CLOSING_MS),
   };
 }
 
@@ -85,7 +85,7 @@ function serveOn(
   const on = (hostname: string, port: number) =>
     Deno.serve(
       { hostname, port, ...tls, tcpBacklog: BACKLOG, onListen: ignore, onError },
-      async (request, info) => sparing(await handler(request, info)),
+      async (request, info) => freeingChunks(await handler(request, info)),
     );
   return attempt(`listen on ${formatAddress(address)}${tls ? " with TLS" : ""}`, () => {
     const first = orIpv4(address.host, (host) => on(host, address.port));
@@ -98,7 +98,7 @@ function serveOn(
  * Frees each chunk of a download once the server has asked for the next. Left to the collector, they
  * pile up to 100 MiB. The handler cannot do this itself, as another caller may keep its chunks.
  */
-function sparing(response: Response): Response {
+function freeingChunks(response: Response): Response {
   if (!response.headers.has("content-disposition") || !response.body) return response;
   const reader = response.body.getReader();
   let last: ArrayBuffer | undefined;

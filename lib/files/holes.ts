@@ -6,7 +6,7 @@
 
 import { writeFully } from "../io/files.ts";
 import { viewOf } from "../streams/bytes.ts";
-import { nicety } from "./system.ts";
+import { bestEffort } from "./system.ts";
 
 /** The unit in which common file systems leave holes. */
 const PAGE_BYTES = 4096;
@@ -48,7 +48,7 @@ export function isSparse({ size, blocks }: Deno.FileInfo): boolean {
 
 /** Makes a regular file `size` long with a hole, and moves to its end. False if it has no holes. */
 export function extendWithHole(file: Deno.FsFile, size: number): boolean {
-  return nicety(() => (file.truncateSync(size), file.seekSync(size, Deno.SeekMode.Start))) !==
+  return bestEffort(() => (file.truncateSync(size), file.seekSync(size, Deno.SeekMode.Start))) !==
     undefined;
 }
 

@@ -2,7 +2,7 @@ import { probe, systemError } from "../io/system_errors.ts";
 import { release } from "../streams/socket.ts";
 import { discard } from "./publish.ts";
 import { isSameFile } from "./stamp.ts";
-import { nicety, tryLock } from "./system.ts";
+import { bestEffort, tryLock } from "./system.ts";
 
 /** A partial file under a fixed name, which this process alone may write until it is disposed of. */
 export interface Claim extends Disposable {
@@ -75,7 +75,7 @@ function reopen(path: string): Opened | undefined {
     if ((mode & 0o600) !== 0o600) {
       if ((before.nlink ?? 1) > 1) return void discard(path);
       // On Windows too, where this clears the read-only mark.
-      nicety(() => Deno.chmodSync(path, mode & 0o777 | 0o600));
+      bestEffort(() => Deno.chmodSync(path, mode & 0o777 | 0o600));
     }
     return { file: Deno.openSync(path, { read: true, write: true }), before };
   } catch (error) {

@@ -10,7 +10,7 @@ import { attempt, cannot } from "../io/system_errors.ts";
 import { readableFrom } from "../streams/byte_streams.ts";
 import { release } from "../streams/socket.ts";
 import { ignore } from "../streams/waiting.ts";
-import { nicety, system } from "./system.ts";
+import { bestEffort, system } from "./system.ts";
 
 const STANDARD = ["/dev/stdin", "/dev/stdout", "/dev/stderr"];
 
@@ -24,7 +24,7 @@ export function descriptorOf(path: string): number | undefined {
     if (number && ["self", "thread-self", `${Deno.pid}`].includes(owner)) return Number(number);
     // Following a link may lead beyond Deno's permissions, and then not to a descriptor.
     if (Deno.permissions.querySync({ name: "read", path }).state !== "granted") return;
-    const target = nicety(() => Deno.lstatSync(path).isSymlink && Deno.readLinkSync(path));
+    const target = bestEffort(() => Deno.lstatSync(path).isSymlink && Deno.readLinkSync(path));
     if (!target) return;
     path = isAbsolute(target) ? target : join(dirname(path), target);
   }
@@ -38,7 +38,7 @@ export function isWindowsDevice(path: string): boolean {
 /** Whether the kernel makes up the file at `path` as it is read, whatever size it gives. */
 export function isKernelFile(path: string, info: Deno.FileInfo): boolean {
   return system.os === "linux" && info.isFile && info.blocks === 0 &&
-    /^\/(proc|sys)\//.test(nicety(() => Deno.realPathSync(path)) ?? "");
+    /^\/(proc|sys)\//.test(bestEffort(() => Deno.realPathSync(path)) ?? "");
 }
 
 /** Whether `path` can only be read as a stream, and not as a file or a folder. Throws if it is missing. */
@@ -53,7 +53,7 @@ export function isStreamed(path: string): boolean {
 export function sizeOfDisk(path: string): number | undefined {
   if (isWindowsDevice(path) || !Deno.statSync(path).isBlockDevice) return;
   using disk = attempt(`read ${path}`, () => Deno.openSync(path));
-  return nicety(() => disk.seekSync(0, Deno.SeekMode.End)) || undefined;
+  return bestEffort(() => disk.seekSync(0, Deno.SeekMode.End)) || undefined;
 }
 
 /** A stream of a pipe or a device. It is opened at the first read, as that may wait for a writer. */

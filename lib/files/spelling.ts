@@ -9,7 +9,7 @@
 import { sep } from "node:path";
 import { probe } from "../io/system_errors.ts";
 import { discardTree } from "./publish.ts";
-import { nicety } from "./system.ts";
+import { bestEffort } from "./system.ts";
 
 /** The same for any two names that some file system blends. */
 export function fold(name: string): string {
@@ -24,7 +24,7 @@ export function areOneName(folder: string, a: string, b: string): boolean {
   const trial = folder + sep + ".names.sluice-trial-v1.part";
   discardTree(trial);
   try {
-    return nicety(() => {
+    return bestEffort(() => {
       Deno.mkdirSync(trial);
       Deno.openSync(trial + sep + a, { write: true, createNew: true }).close();
       return probe(trial + sep + b) !== undefined;
@@ -41,7 +41,7 @@ export function isShortForm(folder: string, name: string): boolean {
 
 /** Whether `folder` holds an entry under a name that passes `test`. False if it cannot be read. */
 export function isListed(folder: string, test: (name: string) => boolean): boolean {
-  return nicety(() => Iterator.from(Deno.readDirSync(folder)).some(({ name }) => test(name))) ??
+  return bestEffort(() => Iterator.from(Deno.readDirSync(folder)).some(({ name }) => test(name))) ??
     false;
 }
 

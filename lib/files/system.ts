@@ -65,7 +65,7 @@ export function errnoOf(error: unknown): `E${string}` | undefined {
 const LOSES_DATA = ["ENOSPC", "EDQUOT", "EIO"];
 
 /** Runs a call that the data can do without. Returns `undefined` if the system refuses it. */
-export function nicety<T>(call: () => T): T | undefined {
+export function bestEffort<T>(call: () => T): T | undefined {
   try {
     return call();
   } catch (error) {
@@ -75,11 +75,11 @@ export function nicety<T>(call: () => T): T | undefined {
 }
 
 export function setMode(path: string, mode: number): void {
-  if (system.os !== "windows") nicety(() => Deno.chmodSync(path, mode));
+  if (system.os !== "windows") bestEffort(() => Deno.chmodSync(path, mode));
 }
 
 export function setTime(path: string, time: Date): void {
-  nicety(() => Deno.utimeSync(path, time, time));
+  bestEffort(() => Deno.utimeSync(path, time, time));
 }
 
 const loadFs = lazily(() => import("node:fs"));
@@ -88,12 +88,12 @@ export async function setLinkTime(path: string, time: Date): Promise<void> {
   // Deno's own API cannot set the time of a link, and this one takes no fraction before 1970.
   const { default: fs } = await loadFs();
   const settable = time.getTime() < 0 ? new Date(1000 * Math.floor(+time / 1000)) : time;
-  nicety(() => fs.lutimesSync(path, settable, settable));
+  bestEffort(() => fs.lutimesSync(path, settable, settable));
 }
 
 /** False if another holds the lock. Where there are no locks, nobody does. */
 export function tryLock(file: Deno.FsFile): boolean {
-  return nicety(() => file.tryLockSync(true)) ?? true;
+  return bestEffort(() => file.tryLockSync(true)) ?? true;
 }
 
 /** Makes a file's bytes survive a power cut, where it has a way to. */

@@ -2,7 +2,7 @@ import { TruncatedError } from "../errors.ts";
 import type { Duplex } from "../streams/byte_streams.ts";
 import { duplexOf } from "../streams/ends.ts";
 import type { Socket } from "../streams/socket.ts";
-import { abortable, ignore, linger, within } from "../streams/waiting.ts";
+import { abortable, ignore, waitAtMost, within } from "../streams/waiting.ts";
 import { DecoderStream } from "./decoder_stream.ts";
 import type { Decoder } from "./driver.ts";
 import { chunksOf, type Encoder, encoderOf, EncoderStream } from "./encoder_stream.ts";
@@ -117,7 +117,7 @@ export function framed<In, Out>(
     close: () => closing ??= reported(outlet.close()),
     abort,
     async [Symbol.asyncDispose]() {
-      if (closing) await linger(closing, CLOSING_MS);
+      if (closing) await waitAtMost(closing, CLOSING_MS);
       abort();
     },
   };

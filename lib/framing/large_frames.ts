@@ -3,7 +3,7 @@ import { ByteSource } from "../streams/byte_source.ts";
 import { readableOf } from "../streams/ends.ts";
 import { ExactLengthStream } from "../streams/length_streams.ts";
 import { produce, type Producer, PullTransform } from "../streams/pull_transform.ts";
-import { Bell, ignore } from "../streams/waiting.ts";
+import { Condition, ignore } from "../streams/waiting.ts";
 import { type Decoder, Driver } from "./driver.ts";
 import { LengthLayout, type LengthPrefix } from "./length_layout.ts";
 import { lengthPrefixPieces, type Piece } from "./pieces.ts";
@@ -38,7 +38,7 @@ function layoutOf(options: LargeFrameOptions) {
 class Bodies implements Producer<LargeFrame<Uint8Array<ArrayBuffer>>> {
   readonly closed: Promise<unknown>;
   readonly #driver: Driver<Piece>;
-  readonly #bodyEnded = new Bell();
+  readonly #bodyEnded = new Condition();
   #pieces: Piece[] = [];
   #index = 0;
   #loading: Promise<Piece[] | null> | undefined;
@@ -84,7 +84,7 @@ class Bodies implements Producer<LargeFrame<Uint8Array<ArrayBuffer>>> {
           if (last) {
             whole = true;
             this.#open = undefined;
-            this.#bodyEnded.ring();
+            this.#bodyEnded.notify();
           }
           if (bytes.length > 0) return [bytes];
         }
@@ -92,7 +92,7 @@ class Bodies implements Producer<LargeFrame<Uint8Array<ArrayBuffer>>> {
       },
       cancel: () => {
         open.wanted = false;
-        this.#bodyEnded.ring();
+        this.#bodyEnded.notify();
       },
     });
     const open = { body, wanted: true };

@@ -5,7 +5,7 @@
  */
 
 import { type DirectRead, takeDirectRead } from "../streams/byte_streams.ts";
-import { Bell, ignore, within } from "../streams/waiting.ts";
+import { Condition, ignore, within } from "../streams/waiting.ts";
 
 const FIRST_BUFFER = 64 * 1024;
 
@@ -58,7 +58,7 @@ export function intakeOf(source: ReadableStream<Uint8Array>, options: IntakeOpti
 /** Reads into one buffer again and again. The next read must wait until nothing is `lent`. */
 class ReusingReader {
   lent = 0;
-  readonly returned = new Bell();
+  readonly returned = new Condition();
   readonly #reader: ReadableStreamBYOBReader;
   readonly #direct: DirectRead | undefined;
   readonly #maxSize: number;
@@ -85,7 +85,7 @@ class ReusingReader {
 
   takeBack(bytes: number): void {
     this.lent -= bytes;
-    this.returned.ring();
+    this.returned.notify();
   }
 
   cancel(reason: unknown): Promise<void> {

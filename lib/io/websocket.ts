@@ -9,7 +9,7 @@ import { CorruptError, LimitError, NetworkError } from "../errors.ts";
 import { checkLimit, DEFAULT_LIMIT } from "../streams/arguments.ts";
 import { type Duplex, writableTo } from "../streams/byte_streams.ts";
 import { produce } from "../streams/pull_transform.ts";
-import { Bell, sleep, within } from "../streams/waiting.ts";
+import { Condition, sleep, within } from "../streams/waiting.ts";
 
 export interface WebSocketOptions {
   writeTimeout?: number;
@@ -29,7 +29,7 @@ export function webSocketStreams(
   { writeTimeout, flowControl = false, maxQueuedBytes = DEFAULT_LIMIT }: WebSocketOptions,
 ): Duplex<Uint8Array<ArrayBuffer>> {
   const limit = Math.max(checkLimit("maxQueuedBytes", maxQueuedBytes), flowControl ? WINDOW : 0);
-  const news = new Bell();
+  const changed = new Condition();
   let queue: Uint8Array<ArrayBuffer>[] = [];
   let [queued, taken, credit] = [0, 0, flowControl ? WINDOW : Infinity];
   let [heardEnd, sentEnd, reading] = [false, false, true];
@@ -38,7 +38,7 @@ export function webSocketStreams(
   const fail = (error: unknown) => {
     failure ??= error;
     socket.close(GIVEN_UP);
-    news.ring();
+    changed.notify();
   };
   const closeIfDone = () => sentEnd && (heardEnd || !reading) && socket.close(NORMAL);
   const acknowledge = (count: number) => {
@@ -62,26 +62,26 @@ export function webSocketStreams(
   };
 
   socket.binaryType = "arraybuffer";
-  socket.addEventListener("open", () => news.ring());
+  socket.addEventListener("open", () => changed.notify());
   socket.addEventListener("message", ({ data }) => {
     if (failure) return;
     if (typeof data !== "string") hearBytes(new Uint8Array(data));
     else if (flowControl) hearSignal(data);
     else hearBytes(new TextEncoder().encode(data));
-    news.ring();
+    changed.notify();
   });
   socket.addEventListener("close", ({ code, reason }) => {
     if (!flowControl && !failure && (code === NORMAL || code === NO_STATUS)) heardEnd = true;
     const why = reason ? `: ${JSON.stringify(reason)}` : "";
     failure ??= new NetworkError(`the WebSocket was closed with code ${code}${why}`);
-    news.ring();
+    changed.notify();
   });
   if (socket.readyState === socket.CLOSED) failure = new NetworkError("the WebSocket is closed");
 
   const untilRoom = async (needsCredit: boolean) => {
     while (true) {
       if (failure) throw failure;
-      if (socket.readyState !== socket.OPEN || (needsCredit && credit === 0)) await news.wait();
+      if (socket.readyState !== socket.OPEN || (needsCredit && credit === 0)) await changed.wait();
       else if (socket.bufferedAmount > (needsCredit ? MESSAGE_BYTES : 0)) await sleep(POLL_MS);
       else return;
     }
@@ -95,7 +95,7 @@ export function webSocketStreams(
       // What was handed over last time has been read by now.
       queued -= handedOver;
       acknowledge(handedOver);
-      while (queue.length === 0 && !heardEnd && !failure && reading) await news.wait();
+      while (queue.length === 0 && !heardEnd && !failure && reading) await changed.wait();
       if (queue.length === 0 && !heardEnd) throw failure;
       const chunks = queue;
       [queue, handedOver] = [[], queued];
@@ -106,7 +106,7 @@ export function webSocketStreams(
       queue = [];
       acknowledge(queued);
       closeIfDone();
-      news.ring();
+      changed.notify();
     },
   });
   const writable = writableTo({

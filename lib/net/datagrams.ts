@@ -4,7 +4,7 @@ import { isDualStack } from "../files/system.ts";
 import { cannot } from "../io/system_errors.ts";
 import { checkBytes, checkCount, checkOptions } from "../streams/arguments.ts";
 import { produce } from "../streams/pull_transform.ts";
-import { Bell } from "../streams/waiting.ts";
+import { Condition } from "../streams/waiting.ts";
 import { formatAddress, LOOPBACK } from "./address.ts";
 
 /** One UDP message, and who it is from or for. */
@@ -78,7 +78,7 @@ export async function listenDatagrams(options: DatagramOptions = {}): Promise<Da
   const sockets = second ? [socket, second] : [socket];
 
   const queue: Datagram<Uint8Array<ArrayBuffer>>[] = [];
-  const news = new Bell();
+  const changed = new Condition();
   let queuedBytes = 0;
   let dropped = 0;
   let open = true;
@@ -86,7 +86,7 @@ export async function listenDatagrams(options: DatagramOptions = {}): Promise<Da
   const close = () => {
     if (open) { for (const socket of sockets) socket.close(); }
     open = false;
-    news.ring();
+    changed.notify();
   };
   const hear = (bytes: Uint8Array, from: RemoteInfo) => {
     if (queue.length === maxQueued || queuedBytes + bytes.length > maxQueuedBytes) {
@@ -95,7 +95,7 @@ export async function listenDatagrams(options: DatagramOptions = {}): Promise<Da
     }
     queue.push({ data: new Uint8Array(bytes), host: from.address, port: from.port });
     queuedBytes += bytes.length;
-    news.ring();
+    changed.notify();
   };
   const fail = (cause: Error) => {
     failure = new NetworkError(`the UDP socket failed: ${causeOf(cause)}`, { cause });
@@ -105,7 +105,7 @@ export async function listenDatagrams(options: DatagramOptions = {}): Promise<Da
 
   const readable = produce({
     async next() {
-      while (open && queue.length === 0) await news.wait();
+      while (open && queue.length === 0) await changed.wait();
       const datagram = queue.shift();
       if (!datagram && failure) throw failure;
       queuedBytes -= datagram?.data.length ?? 0;

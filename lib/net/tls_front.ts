@@ -7,13 +7,13 @@
  */
 
 import { release } from "../streams/socket.ts";
-import { ignore, linger } from "../streams/waiting.ts";
+import { ignore, waitAtMost } from "../streams/waiting.ts";
 import { addressOf, formatAddress } from "./address.ts";
 import type { Port } from "./port.ts";
 import { relay, type RelayResult } from "./relay.ts";
 
 /** After the TLS socket is closed, the bytes on their way to the client may pause this long. */
-const PARTING_MS = 1000;
+const CLOSE_WAIT_MS = 1000;
 
 export function fronted(front: Port, back: Port): Port {
   return {
@@ -56,7 +56,7 @@ function join(outer: Deno.Conn, inner: Deno.Conn): () => Promise<void> {
     },
   );
   return async () => {
-    for (let before = -1; moved > before && !over; await linger(relaying, PARTING_MS)) {
+    for (let before = -1; moved > before && !over; await waitAtMost(relaying, CLOSE_WAIT_MS)) {
       before = moved;
     }
     stop.abort();

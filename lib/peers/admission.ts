@@ -2,8 +2,16 @@ import { causeOf, LocalError, NetworkError, SluiceError, TimeoutError } from "..
 import type { Address } from "../net/address.ts";
 import type { Accepted, Port } from "../net/port.ts";
 import { release } from "../streams/socket.ts";
-import { makeWay } from "../streams/turns.ts";
-import { abortable, Bell, ignore, linger, onAbort, sleep, within } from "../streams/waiting.ts";
+import { prioritizeAccepts } from "../streams/turns.ts";
+import {
+  abortable,
+  Condition,
+  ignore,
+  onAbort,
+  sleep,
+  waitAtMost,
+  within,
+} from "../streams/waiting.ts";
 import { type Client, Crowd, type CrowdLimits } from "./crowd.ts";
 import { type Peer, peerOf } from "./peer.ts";
 import { WatchedSocket } from "./watched_socket.ts";
@@ -27,8 +35,8 @@ interface Visitor extends Client {
 }
 
 const TLS_HANDSHAKE_MS = 10_000;
-/** How often a full house looks for someone who has outstayed their time. */
-const LOOK_MS = 100;
+/** How often a full listener checks for stalled clients. */
+const CHECK_EVERY_MS = 100;
 
 /** Takes clients from a port, checks them side by side, and hands them out as places come free. */
 export class Admission {
@@ -36,7 +44,7 @@ export class Admission {
   readonly #options: AdmissionOptions;
   readonly #crowd: Crowd<Visitor>;
   readonly #stop = new AbortController();
-  readonly #change = new Bell();
+  readonly #change = new Condition();
   readonly #tasks = new Set<Promise<void>>();
   #failure: { error: unknown } | undefined;
 
@@ -54,7 +62,7 @@ export class Admission {
   /** The next peer to be served, or `undefined` once stopped. */
   async next(signal?: AbortSignal): Promise<Peer | undefined> {
     const crowd = this.#crowd;
-    using _wake = onAbort(signal, () => this.#change.ring());
+    using _wake = onAbort(signal, () => this.#change.notify());
     while (!this.stopped.aborted) {
       signal?.throwIfAborted();
       const [first] = crowd.queue;
@@ -62,14 +70,14 @@ export class Admission {
         crowd.queue.delete(first);
         crowd.served.add(first);
         first.stop.abort();
-        if (first.waiting) await linger(first.waiting, 1000);
+        if (first.waiting) await waitAtMost(first.waiting, 1000);
         if (crowd.served.has(first)) return first.peer;
         continue;
       }
       const idle = first && crowd.stalePeer();
       if (idle) this.#drop(idle, new TimeoutError("it fell silent while others were waiting"));
       else if (first && this.#options.displaceAfter < Infinity) {
-        await linger(this.#change.wait(), LOOK_MS);
+        await waitAtMost(this.#change.wait(), CHECK_EVERY_MS);
       } else await this.#change.wait();
     }
     if (this.#failure) throw this.#failure.error;
@@ -80,13 +88,13 @@ export class Admission {
     release(this.#port);
     const { strangers, queue } = this.#crowd;
     for (const visitor of [...strangers, ...queue]) this.#drop(visitor);
-    this.#change.ring();
+    this.#change.notify();
   }
 
   async close(grace: number): Promise<void> {
     this.stop();
     const { served } = this.#crowd;
-    await linger(Promise.all(served.values().map(({ socket }) => socket.closed)), grace);
+    await waitAtMost(Promise.all(served.values().map(({ socket }) => socket.closed)), grace);
     for (const visitor of served) this.#drop(visitor, new NetworkError("the listener was closed"));
     await Promise.all(this.#tasks);
   }
@@ -101,13 +109,13 @@ export class Admission {
         return sleep(20, this.stopped).catch(ignore);
       });
       if (!accepted) continue;
-      makeWay();
+      prioritizeAccepts();
       // Only now that someone wants in is anyone displaced.
       while (!this.stopped.aborted && !this.#crowd.hasRoom()) {
         const stale = this.#crowd.staleStranger();
         if (stale) {
           this.#reject(stale, new NetworkError("too many clients are waiting to be admitted"));
-        } else await linger(this.#change.wait(), LOOK_MS);
+        } else await waitAtMost(this.#change.wait(), CHECK_EVERY_MS);
       }
       if (!this.stopped.aborted) this.#run(this.#attend(accepted));
       else {
@@ -132,7 +140,7 @@ export class Admission {
       stop.signal.throwIfAborted();
       crowd.strangers.delete(visitor);
       crowd.queue.add(visitor);
-      this.#change.ring();
+      this.#change.notify();
       if (crowd.queue.size <= crowd.vacancies) return;
       await (visitor.waiting = this.#options.whileWaiting?.(peer, stop.signal));
     } catch (error) {
@@ -171,7 +179,7 @@ export class Admission {
     this.#crowd.remove(visitor);
     visitor.stop.abort(reason);
     visitor.socket.cut(reason);
-    this.#change.ring();
+    this.#change.notify();
   }
 
   /** What fails here is the port or the user's `onRejected`. It takes the place of the next peer. */

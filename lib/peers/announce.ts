@@ -6,7 +6,7 @@
  */
 
 import { type Address, isWildcard } from "../net/address.ts";
-import { ignore, linger, sleep } from "../streams/waiting.ts";
+import { ignore, sleep, waitAtMost } from "../streams/waiting.ts";
 import {
   type DnsPacket,
   joinSegment,
@@ -51,7 +51,7 @@ export class Announcer implements AsyncDisposable {
     this.#stop.abort();
     await this.#watching;
     for (const segment of this.#segments.values()) {
-      await linger(segment.send(this.#records(segment, 0)), ANSWER_GAP_MS);
+      await waitAtMost(segment.send(this.#records(segment, 0)), ANSWER_GAP_MS);
       await segment[Symbol.asyncDispose]();
     }
   }

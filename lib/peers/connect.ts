@@ -14,7 +14,7 @@ import { release } from "../streams/socket.ts";
 import { type Peer, peerOf } from "./peer.ts";
 import { WatchedSocket } from "./watched_socket.ts";
 
-/** Options for {@socket connect}. */
+/** Options for {@link connect}. */
 export interface ConnectOptions {
   /** Default: "127.0.0.1". */
   host?: string;

@@ -1,6 +1,6 @@
 import { causeOf, NetworkError, reasonOf, RefusedError, type SluiceError } from "../errors.ts";
 import type { Address } from "../net/address.ts";
-import { Bell, follow, linger } from "../streams/waiting.ts";
+import { Condition, follow, waitAtMost } from "../streams/waiting.ts";
 import {
   type DnsPacket,
   joinSegment,
@@ -42,7 +42,7 @@ export async function find(
 ): Promise<Peer> {
   const stop = new AbortController();
   using _link = follow(signal, stop);
-  const news = new Bell();
+  const changed = new Condition();
   const waiting: (Address & { name: string })[] = [];
   const [seen, guessed, tries] = [new Set<string>(), new Set<string>(), new Set<Promise<void>>()];
   const failures: unknown[] = [];
@@ -55,7 +55,7 @@ export async function find(
       if (seen.has(key) || seen.size === MOST_ADDRESSES) continue;
       seen.add(key);
       waiting.push({ name, host, port });
-      news.ring();
+      changed.notify();
     }
   };
   await using segments = new AsyncDisposableStack();
@@ -80,7 +80,7 @@ export async function find(
       (error) => void failures.push(error),
     ).finally(() => {
       tries.delete(trying);
-      news.ring();
+      changed.notify();
     });
     tries.add(trying);
     return trying;
@@ -97,7 +97,7 @@ export async function find(
           segment.send({ type: "query", questions: [{ name: SERVICE, type: "PTR" }] });
         }
       }
-      await linger(looking && waiting.length > 0 ? tryNext() : news.wait(), HEAD_START_MS);
+      await waitAtMost(looking && waiting.length > 0 ? tryNext() : changed.wait(), HEAD_START_MS);
       if (!found) stop.signal.throwIfAborted();
     }
     return found;

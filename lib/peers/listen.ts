@@ -8,7 +8,7 @@ import { onAbort } from "../streams/waiting.ts";
 import { Admission } from "./admission.ts";
 import type { Peer } from "./peer.ts";
 
-/** Options for {@socket listen}. */
+/** Options for {@link listen}. */
 export interface ListenOptions {
   /** "::" is every address. Default: "127.0.0.1". */
   host?: string;
@@ -50,9 +50,9 @@ export interface ListenOptions {
   displaceAfter?: number;
   /** A write fails if the peer takes nothing for this many milliseconds. Default: no limit. */
   writeTimeout?: number;
-  /** Milliseconds that {@socket Listener.close} lets peers finish before it cuts them. Default: 5,000. */
+  /** Milliseconds that {@link Listener.close} lets peers finish before it cuts them. Default: 5,000. */
   shutdownTimeout?: number;
-  /** Stops listening, as {@socket Listener.stop} does. */
+  /** Stops listening, as {@link Listener.stop} does. */
   signal?: AbortSignal;
 }
 

@@ -6,7 +6,7 @@ import { checkOptions } from "../streams/arguments.ts";
 import type { ReadWait } from "../streams/byte_reader.ts";
 import type { Duplex } from "../streams/byte_streams.ts";
 import { release, socketStreams } from "../streams/socket.ts";
-import { abortable, linger, within } from "../streams/waiting.ts";
+import { abortable, waitAtMost, within } from "../streams/waiting.ts";
 import type { WatchedSocket } from "./watched_socket.ts";
 
 /** The other end of a connection: a duplex, inside TLS and the code where those are used. */
@@ -66,7 +66,7 @@ export async function peerOf(
     isSluice: (options) => look(startsAsSluice, options),
     identify: (options) => look(openingOf, options),
     async close() {
-      await linger(writable.close(), CLOSING_MS);
+      await waitAtMost(writable.close(), CLOSING_MS);
       await hangUp();
     },
     [Symbol.asyncDispose]: hangUp,

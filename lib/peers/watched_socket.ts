@@ -2,10 +2,10 @@ import { NetworkError, type SluiceError } from "../errors.ts";
 import type { Accepted } from "../net/port.ts";
 import { release, type Socket } from "../streams/socket.ts";
 import { shareTurn } from "../streams/turns.ts";
-import { linger } from "../streams/waiting.ts";
+import { waitAtMost } from "../streams/waiting.ts";
 
 /** How long a socket that we have finished with waits for the other end to finish too. */
-const PARTING_MS = 1000;
+const CLOSE_WAIT_MS = 1000;
 
 /** A socket that knows how long it has been silent, and how to hang up. */
 export class WatchedSocket implements Socket {
@@ -21,7 +21,7 @@ export class WatchedSocket implements Socket {
   #listeningSince: number | undefined;
   #heardEnd = false;
   #sentEnd = false;
-  #parting = false;
+  #closing = false;
   #cut: SluiceError | undefined;
 
   constructor({ conn, finish, relayed = false }: Pick<Accepted, "conn" | "finish" | "relayed">) {
@@ -78,10 +78,10 @@ export class WatchedSocket implements Socket {
 
   /** Closing with unread input resets the connection, which can destroy the last that we sent. */
   [Symbol.dispose](): void {
-    if (this.#parting) return;
-    this.#parting = true;
+    if (this.#closing) return;
+    this.#closing = true;
     if (!this.#sentEnd || this.#heardEnd || this.#cut) return this.cut();
-    linger(this.#drain(), PARTING_MS).then(() => this.cut());
+    waitAtMost(this.#drain(), CLOSE_WAIT_MS).then(() => this.cut());
   }
 
   async #drain(): Promise<void> {

@@ -19,7 +19,7 @@ import { CutError, RefusedError } from "../errors.ts";
 import { greeting, readGreeting } from "../net/greeting.ts";
 import type { ByteSource } from "../streams/byte_source.ts";
 import { concat } from "../streams/bytes.ts";
-import { ignore, linger } from "../streams/waiting.ts";
+import { ignore, waitAtMost } from "../streams/waiting.ts";
 import {
   confirmation,
   generator,
@@ -86,7 +86,7 @@ export async function handshake(parts: Handshake): Promise<Keys> {
   } else {
     const tag = await read(TAG_BYTES);
     if (!await GuessGate.check(code, client, () => isRight(tag), signal)) {
-      await linger(write(Uint8Array.of(WRONG_CODE)), 1000);
+      await waitAtMost(write(Uint8Array.of(WRONG_CODE)), 1000);
       throw wrongCode();
     }
     write(Uint8Array.of(ACCEPTED), confirmation(key, sid, ours));

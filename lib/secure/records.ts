@@ -20,7 +20,7 @@ import type { ByteSource } from "../streams/byte_source.ts";
 import { readableFrom, takePreviewed, writableTo } from "../streams/byte_streams.ts";
 import { free, putUint } from "../streams/bytes.ts";
 import { isBorrower, markLender, markSealed } from "../streams/lending.ts";
-import { ignore, linger } from "../streams/waiting.ts";
+import { ignore, waitAtMost } from "../streams/waiting.ts";
 
 const CIPHER = "chacha20-poly1305";
 const TAG_BYTES = 16;
@@ -127,7 +127,7 @@ export function opening(
     if (plain?.length) return (lent.push(plain), plain);
     // At the end mark, take the end of the stream below as well, so that closing it resets nothing.
     return await (ending = plain
-      ? (awaitsEnd ? linger(source.fill(), 1000) : Promise.resolve()).then(() => null)
+      ? (awaitsEnd ? waitAtMost(source.fill(), 1000) : Promise.resolve()).then(() => null)
       : Promise.reject(new CorruptError(`encrypted record ${count} was changed on its way`)));
   };
 

@@ -37,7 +37,7 @@ export function shareTurn(): Promise<void> | undefined {
  * Keeps the next few rounds of the event loop short. A listener gets one client a round, so with a
  * turn in each, a rush of them would wait for many seconds.
  */
-export function makeWay(): void {
+export function prioritizeAccepts(): void {
   held = 3;
 }
 

@@ -70,7 +70,7 @@ export class Deadline {
 }
 
 /** Waits until `work` settles, either way, but for `ms` at most. */
-export async function linger(work: Promise<unknown>, ms: number): Promise<void> {
+export async function waitAtMost(work: Promise<unknown>, ms: number): Promise<void> {
   let timer: ReturnType<typeof setTimeout> | undefined;
   const elapsed = new Promise((end) => timer = setTimeout(end, Math.min(ms, LONGEST_TIMER)));
   await Promise.race([work.catch(ignore), elapsed]);
@@ -85,16 +85,16 @@ export function sleep(ms: number, signal?: AbortSignal): Promise<void> {
 }
 
 /** Lets tasks sleep until another has changed something that they are waiting on. */
-export class Bell {
+export class Condition {
   #next: Promise<void> | undefined;
   #wake: (() => void) | undefined;
 
-  /** Resolves at the next {@link ring}. Check the condition before and after. */
+  /** Resolves at the next {@link notify}. Check the condition before and after. */
   wait(): Promise<void> {
     return this.#next ??= new Promise((resolve) => this.#wake = resolve);
   }
 
-  ring(): void {
+  notify(): void {
     this.#wake?.();
     this.#next = this.#wake = undefined;
   }

@@ -11,7 +11,7 @@ import type { Listener } from "../peers/listen.ts";
 import type { Peer } from "../peers/peer.ts";
 import { checkOptions, checkPositive, describeValue } from "../streams/arguments.ts";
 import type { Duplex } from "../streams/byte_streams.ts";
-import { abortable, Bell, Deadline, sleep, within } from "../streams/waiting.ts";
+import { abortable, Condition, Deadline, sleep, within } from "../streams/waiting.ts";
 import { Account, type Ledger, type TransferResult } from "./ledger.ts";
 import type { Channel } from "./protocol/channel.ts";
 
@@ -50,7 +50,7 @@ const RECEIPT_MS = 30_000;
 const GREETING_MS = 5000;
 
 /** Runs attempts until one ends the job. */
-export async function persevere(
+export async function runAttempts(
   first: Connection,
   role: "sender" | "receiver",
   start: Start,
@@ -64,8 +64,8 @@ export async function persevere(
   );
   checkPositive("reconnect.within", within);
   await using source = typeof through === "function"
-    ? new Dialler(through)
-    : new Watcher(through, role);
+    ? new Redialler(through)
+    : new Acceptor(through, role);
   let outage: { error: unknown; deadline: Deadline; result?: TransferResult } | undefined;
   using _timer = { [Symbol.dispose]: () => outage?.deadline.clear() };
 
@@ -128,7 +128,7 @@ interface Source extends AsyncDisposable {
   next(signal: AbortSignal): Promise<Connection>;
 }
 
-class Dialler implements Source {
+class Redialler implements Source {
   readonly #dial: (signal: AbortSignal) => Promise<Connection>;
   #pause = FIRST_PAUSE_MS;
 
@@ -159,10 +159,10 @@ class Dialler implements Source {
   async [Symbol.asyncDispose](): Promise<void> {}
 }
 
-class Watcher implements Source {
+class Acceptor implements Source {
   readonly #role: "sender" | "receiver";
   readonly #stop = new AbortController();
-  readonly #news = new Bell();
+  readonly #changed = new Condition();
   readonly #tasks = new Set<Promise<void>>();
   readonly #watching: Promise<void>;
   #attempt: Attempt | undefined;
@@ -178,7 +178,7 @@ class Watcher implements Source {
     this.#role = role;
     this.#watching = this.#acceptAll(listener).catch((error) => {
       this.#failure = { error };
-      this.#news.ring();
+      this.#changed.notify();
     });
   }
 
@@ -191,7 +191,7 @@ class Watcher implements Source {
   async next(signal: AbortSignal): Promise<Connection> {
     while (!this.#ready) {
       if (this.#failure) throw this.#failure.error;
-      await abortable(this.#news.wait(), signal);
+      await abortable(this.#changed.wait(), signal);
     }
     const peer = this.#ready;
     this.#ready = undefined;
@@ -228,7 +228,7 @@ class Watcher implements Source {
     }
     const older = this.#ready;
     this.#ready = peer;
-    this.#news.ring();
+    this.#changed.notify();
     if (older) await hangUp(older);
   }
 }

@@ -9,7 +9,7 @@ import type { Peer } from "../../peers/peer.ts";
 import { ByteSource } from "../../streams/byte_source.ts";
 import type { Duplex } from "../../streams/byte_streams.ts";
 import { ByteLimitStream, ExactLengthStream } from "../../streams/length_streams.ts";
-import { abortable, follow, ignore, linger, within } from "../../streams/waiting.ts";
+import { abortable, follow, ignore, waitAtMost, within } from "../../streams/waiting.ts";
 import { dialPeer, type Handler, listenForPeers, meetAtRelay } from "../connection.ts";
 import type { Context } from "../context.ts";
 import { withAftermath } from "../failure.ts";
@@ -129,12 +129,12 @@ async function rawSender(context: Context): Promise<Handler> {
     const result = await copyChecked(input, output, job, { ...context, signal: stop.signal })
       .catch(async (error) => {
         // The reason for a failed write may be waiting to be read.
-        if (error instanceof NetworkError) await linger(heard, 100);
+        if (error instanceof NetworkError) await waitAtMost(heard, 100);
         throw stop.signal.reason ?? error;
       });
     sent = true;
     await abortable(
-      linger(heard.catch(ignore), Math.min(HANG_UP_MS, flags.timeout ?? Infinity)),
+      waitAtMost(heard.catch(ignore), Math.min(HANG_UP_MS, flags.timeout ?? Infinity)),
       stop.signal,
     );
     job.done({ ...result, verified: false }, {

@@ -3,7 +3,7 @@ import { basename, dirname } from "node:path";
 import { CutError, LimitError, TimeoutError } from "../../errors.ts";
 import { printable } from "../../files/names.ts";
 import { Spellings } from "../../files/spelling.ts";
-import { flushFolder, nicety, setTime } from "../../files/system.ts";
+import { bestEffort, flushFolder, setTime } from "../../files/system.ts";
 import { inspectTarget, meansInto } from "../../files/target.ts";
 import { createWholeFile } from "../../files/whole_file.ts";
 import { copy } from "../../io/copy.ts";
@@ -100,7 +100,7 @@ export class Filing {
       if (this.#inSlices && upload.offset < size!) return { offset: upload.offset };
       const sha256 = await this.#commit(upload, size, signal);
       if (place && !upload.compared) {
-        if (modified) nicety(() => setTime(place.disk, attributesOf(0, modified).time));
+        if (modified) bestEffort(() => setTime(place.disk, attributesOf(0, modified).time));
         if (this.#options.fsync) await this.#flush(place.disk, steps.length);
       }
       this.#stored.files++;

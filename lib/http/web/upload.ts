@@ -1,6 +1,6 @@
 import { createHash, type Hash } from "node:crypto";
 import { changeIn, type Stamp, stampOf } from "../../files/stamp.ts";
-import { nicety } from "../../files/system.ts";
+import { bestEffort } from "../../files/system.ts";
 import { sha256Of } from "../../io/sha256.ts";
 import { probe } from "../../io/system_errors.ts";
 import { Kind } from "../../transfer/protocol/messages.ts";
@@ -114,7 +114,7 @@ function comparing(hash: Hash, disk: string): Store {
     write: (bytes) => void hash.update(bytes),
     sha256,
     async commit() {
-      using file = nicety(() => Deno.openSync(disk));
+      using file = bestEffort(() => Deno.openSync(disk));
       if (!file) throw Unstorable.conflict("a file that cannot be read is in the way");
       if (await sha256Of(file) !== sha256()) throw Unstorable.inTheWay(file.statSync());
     },

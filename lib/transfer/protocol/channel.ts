@@ -16,7 +16,7 @@ import type { Duplex } from "../../streams/byte_streams.ts";
 import { produce } from "../../streams/pull_transform.ts";
 import { brokenConnection } from "../../streams/socket.ts";
 import { shareTurn } from "../../streams/turns.ts";
-import { abortable, follow, ignore, linger, within } from "../../streams/waiting.ts";
+import { abortable, follow, ignore, waitAtMost, within } from "../../streams/waiting.ts";
 import { featuresFor, held, receiverHello } from "./hold.ts";
 import { DEFAULT_TIMEOUT_MS, heartbeatInterval, toldTimeout, Watchdog } from "./liveness.ts";
 import { Feature, type Message, type MessageOf, readMessage } from "./messages.ts";
@@ -35,8 +35,8 @@ export type Handler = (message: Message) => void | Promise<void>;
 
 /** A receiver greets at once, so a silent peer is something else. */
 const GREETING_MS = 5000;
-/** How long the last words of either end are waited for. */
-const PARTING_MS = 1000;
+/** How long to wait for either end's last message. */
+const CLOSE_WAIT_MS = 1000;
 
 /**
  * Messages to and from one peer: greeting, heartbeats, timeouts, and an ending in which each end
@@ -75,7 +75,7 @@ export class Channel {
     this.#userSignal = options.signal;
     // A write fails when the peer has left, and its reason may be waiting to be read.
     this.outbox.closed.catch(async (error) => {
-      if (!this.signal.aborted) await linger(this.#listening, PARTING_MS);
+      if (!this.signal.aborted) await waitAtMost(this.#listening, CLOSE_WAIT_MS);
       this.#failed.abort(brokenConnection(error));
     });
   }
@@ -95,19 +95,19 @@ export class Channel {
       this.outbox.push(greetingDue(this.#writable, this.#role));
       if (this.#role === "sender") {
         const timeout = toldTimeout(this.#timeout);
-        this.outbox.interject({ type: "hello", features: this.#ours, timeout, roots });
+        this.outbox.sendAhead({ type: "hello", features: this.#ours, timeout, roots });
       }
       this.#listening = this.#listen(handler);
       await abortable(Promise.all([this.#listening, working = work?.()]), this.signal);
     } catch (error) {
       this.#failed.abort(error);
       if (this.#succeeded) return;
-      if (!this.#peerFailed) this.outbox.interject(errorMessageFor(error, this.#userSignal));
+      if (!this.#peerFailed) this.outbox.sendAhead(errorMessageFor(error, this.#userSignal));
       throw error;
     } finally {
-      await this.#part();
+      await this.#close();
       // It may still have a file open, which Windows would not let the caller remove.
-      if (working) await linger(working, PARTING_MS);
+      if (working) await waitAtMost(working, CLOSE_WAIT_MS);
     }
   }
 
@@ -204,7 +204,7 @@ export class Channel {
         }
         throw error instanceof TruncatedError ? this.#cut() : brokenConnection(error);
       });
-      watchdog.rest();
+      watchdog.stop();
       if (packets === null) throw this.#cut();
       return [packets];
     };
@@ -213,7 +213,7 @@ export class Channel {
       for (const packet of packets) {
         this.signal.throwIfAborted();
         if (this.#finished) break;
-        const message = this.#screen(readMessage(this.#sequence?.check(packet) ?? packet));
+        const message = this.#handleCommon(readMessage(this.#sequence?.check(packet) ?? packet));
         const handled = message && handler(message);
         if (handled) await handled;
       }
@@ -224,11 +224,11 @@ export class Channel {
   }
 
   async #greet(): Promise<void> {
-    const patience = Math.min(this.#timeout, this.#role === "sender" ? GREETING_MS : Infinity);
-    this.#source.idleTimeout = patience;
+    const timeout = Math.min(this.#timeout, this.#role === "sender" ? GREETING_MS : Infinity);
+    this.#source.idleTimeout = timeout;
     await readGreeting(this.#source, this.#role).catch((error) => {
       if (!(error instanceof TimeoutError) || this.#role !== "sender") throw error;
-      const message = `no sluice receiver answered in ${patience / 1000} s`;
+      const message = `no sluice receiver answered in ${timeout / 1000} s`;
       throw new TimeoutError(message, { reason: "NOT_SLUICE" });
     });
     this.#source.idleTimeout = undefined;
@@ -236,7 +236,7 @@ export class Channel {
   }
 
   /** Deals with the messages that both ends treat alike, and returns the others. */
-  #screen(message: Message | undefined): Message | undefined {
+  #handleCommon(message: Message | undefined): Message | undefined {
     if (message?.type === "error") {
       this.#peerFailed = true;
       throw errorFrom(message, this.#role === "sender" ? "receiver" : "sender");
@@ -244,25 +244,25 @@ export class Channel {
     if ((message?.type === "hello") === (this.features !== undefined)) {
       throw violation(this.features === undefined ? "no hello" : "a second hello");
     }
-    if (message?.type === "hello") this.#agree(message);
+    if (message?.type === "hello") this.#negotiate(message);
     return message?.type === "heartbeat" ? undefined : message;
   }
 
-  #agree(theirs: MessageOf<"hello">): void {
+  #negotiate(theirs: MessageOf<"hello">): void {
     this.features = theirs.features & this.#ours;
     if (this.#role === "receiver" && !held.has(this.#writable)) {
-      this.outbox.interject(receiverHello(this.#ours, theirs, this.#timeout));
+      this.outbox.sendAhead(receiverHello(this.#ours, theirs, this.#timeout));
     }
     this.outbox.numbered = this.uses("numbered");
     if (this.uses("numbered")) this.#sequence = new Sequence();
-    this.#beat(heartbeatInterval(theirs.timeout));
+    this.#startHeartbeats(heartbeatInterval(theirs.timeout));
   }
 
-  #beat(interval: number): void {
+  #startHeartbeats(interval: number): void {
     let written = 0;
     this.#heartbeat = setInterval(() => {
       const quiet = !this.outbox.busy && this.outbox.written === written;
-      if (quiet) this.outbox.interject({ type: "heartbeat" });
+      if (quiet) this.outbox.sendAhead({ type: "heartbeat" });
       written = this.outbox.written;
     }, interval);
   }
@@ -273,7 +273,7 @@ export class Channel {
   }
 
   /** Closing a socket with unread input resets it, which can destroy our last message. */
-  async #part(): Promise<void> {
+  async #close(): Promise<void> {
     clearInterval(this.#heartbeat);
     this.outbox.close();
     const drain = async () => {
@@ -282,7 +282,7 @@ export class Channel {
       await this.#source.drain();
     };
     const waits = this.#peerFailed ? [] : [this.outbox.closed, this.#greeted && drain()];
-    await linger(Promise.allSettled(waits), this.#finished ? 5 * PARTING_MS : PARTING_MS);
+    await waitAtMost(Promise.allSettled(waits), this.#finished ? 5 * CLOSE_WAIT_MS : CLOSE_WAIT_MS);
     this.#closed.abort();
     this.#source.cancel().catch(ignore);
   }

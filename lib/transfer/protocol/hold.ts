@@ -69,7 +69,7 @@ export async function holdSender(
   const ours = receiverHello(featuresFor(peer), theirs, idleTimeout);
   const number = ours.features & Feature.numbered ? 0 : undefined;
   const sign = encodePacket(
-    { type: ours.features & Feature.courtesies ? "queued" : "heartbeat" },
+    { type: ours.features & Feature.control ? "queued" : "heartbeat" },
     number,
   );
   const writer = writable.getWriter();

@@ -43,7 +43,7 @@ export class Watchdog {
   }
 
   /** Called when a packet has come. Our own work on it is no silence. */
-  rest(): void {
+  stop(): void {
     this.#since = undefined;
   }
 

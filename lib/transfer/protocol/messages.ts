@@ -34,7 +34,7 @@ export const Feature = {
   /** Packets end with their number, so that one that is lost, repeated or moved is noticed. */
   numbered: 1 << 16,
   /** `queued`, `ready` and `thanks`, and data in pieces smaller than a block. */
-  courtesies: 1 << 17,
+  control: 1 << 17,
   zeros: 1 << 18,
   /** `pack`, `fresh` and `haves`. */
   packs: 1 << 19,

@@ -1,7 +1,7 @@
 import type { PacketFormat } from "../../framing/packets.ts";
 import { copy } from "../../io/copy.ts";
 import { isBorrower } from "../../streams/lending.ts";
-import { Bell } from "../../streams/waiting.ts";
+import { Condition } from "../../streams/waiting.ts";
 import {
   BLOCK_BYTES,
   DATA_OFFSET,
@@ -28,7 +28,7 @@ export class Outbox {
   /** It grows as needed, as a receiver among hundreds sends very little. */
   #buffer = new Uint8Array();
   readonly #lend: boolean;
-  readonly #progress = new Bell();
+  readonly #progress = new Condition();
   #controller!: ReadableStreamDefaultController<Uint8Array>;
   #open = true;
   #length = 0;
@@ -49,7 +49,7 @@ export class Outbox {
       bytesPerSecond,
       onProgress: ({ written }) => {
         this.#written = written;
-        this.#progress.ring();
+        this.#progress.notify();
       },
     });
   }
@@ -101,13 +101,13 @@ export class Outbox {
   }
 
   /** Sends a short message ahead of those that are gathered. Any task may call this. */
-  interject(message: Message): void {
+  sendAhead(message: Message): void {
     this.push(encodePacket(message, this.numbered ? this.#flushed : undefined));
   }
 
   /** Sends a counted message without waiting for the peer to take it. Nothing may be gathered. */
   post(message: Message): void {
-    this.interject(message);
+    this.sendAhead(message);
     this.#flushed = ++this.#added;
   }
 

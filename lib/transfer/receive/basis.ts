@@ -1,6 +1,6 @@
 import { violation } from "../../errors.ts";
 import { isSameFile } from "../../files/stamp.ts";
-import { nicety } from "../../files/system.ts";
+import { bestEffort } from "../../files/system.ts";
 import { readFully } from "../../io/files.ts";
 import { newSha256 } from "../../io/sha256.ts";
 import { probe } from "../../io/system_errors.ts";
@@ -151,7 +151,7 @@ export class Basis implements Disposable {
   *#read(from: number, length: number): Generator<[at: number, bytes: Uint8Array]> {
     for (let at = 0; at < length; at += BLOCK_BYTES) {
       const bytes = (this.#buffer ??= new Uint8Array(BLOCK_BYTES)).subarray(0, length - at);
-      const count = nicety(() => {
+      const count = bestEffort(() => {
         if (!this.#file && !isSameFile(this.#info, probe(this.#disk))) return 0;
         (this.#file ??= Deno.openSync(this.#disk)).seekSync(from + at, Deno.SeekMode.Start);
         return readFully(this.#file, bytes);

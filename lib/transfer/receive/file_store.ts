@@ -2,7 +2,7 @@ import { appendSparsely, extendWithHole } from "../../files/holes.ts";
 import { discard, publishNew } from "../../files/publish.ts";
 import { type Claim, claim } from "../../files/resumable_file.ts";
 import { isSameFile } from "../../files/stamp.ts";
-import { flush, nicety, setMode, setTime } from "../../files/system.ts";
+import { bestEffort, flush, setMode, setTime } from "../../files/system.ts";
 import { writeFully } from "../../io/files.ts";
 import { sha256Of } from "../../io/sha256.ts";
 import { probe } from "../../io/system_errors.ts";
@@ -94,7 +94,7 @@ export class FileStore implements Store {
     if (this.#attributes) {
       const { mode, time } = this.#attributes;
       if (((info.mode ?? 0) & 0o7777) !== mode) setMode(this.#partial, mode);
-      nicety(() => file.utimeSync(time, time));
+      bestEffort(() => file.utimeSync(time, time));
     }
     return this.#destination.options.fsync ? flush(file).then(() => this.#name()) : this.#name();
   }

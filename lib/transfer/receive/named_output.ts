@@ -12,7 +12,7 @@
 import { sep } from "node:path";
 import { besideOf, mayWorkBeside } from "../../files/names.ts";
 import { discard } from "../../files/publish.ts";
-import { nicety } from "../../files/system.ts";
+import { bestEffort } from "../../files/system.ts";
 import { probe } from "../../io/system_errors.ts";
 import { MAX_PATH_BYTES } from "../protocol/messages.ts";
 
@@ -63,7 +63,7 @@ export class NamedOutput {
 
   /** Called once the folder exists. In one that an earlier run has finished and shut, it stays beside. */
   moveIn(): void {
-    nicety(() => {
+    bestEffort(() => {
       if (nameIn(this.#beside) === this.#name) Deno.renameSync(this.#beside, this.#inside);
       else if (!probe(this.#inside)) {
         Deno.writeTextFileSync(this.#inside, this.#name, { createNew: true });

@@ -1,7 +1,7 @@
 import { createHash } from "node:crypto";
 import { CorruptError, LimitError, reasonOf, violation } from "../../errors.ts";
 import { printable } from "../../files/names.ts";
-import { checkRuntime, nicety } from "../../files/system.ts";
+import { bestEffort, checkRuntime } from "../../files/system.ts";
 import { inspectTarget, meansInto, type WholeFileOptions } from "../../files/target.ts";
 import { createWholeFile } from "../../files/whole_file.ts";
 import { toWritable } from "../../io/ends.ts";
@@ -31,7 +31,7 @@ import {
   WINDOW,
 } from "../protocol/messages.ts";
 import { readPack } from "../protocol/pack.ts";
-import { type Attempt, persevere, type Reconnect } from "../reconnect.ts";
+import { type Attempt, type Reconnect, runAttempts } from "../reconnect.ts";
 import { type Attributes, attributesOf } from "./attributes.ts";
 import { Destination, type Place } from "./destination.ts";
 import { checkSize, notOneFile } from "./expectations.ts";
@@ -102,7 +102,7 @@ export async function receive(
     history: options.reconnect && new History(),
   };
   try {
-    return await persevere(
+    return await runAttempts(
       peer,
       "receiver",
       (peer, account) => new Receiver(peer, options, account, job),
@@ -110,7 +110,7 @@ export async function receive(
     );
   } finally {
     for (const [path, uselessBecause] of job.kept) {
-      if (nicety(() => probe(path))) options.onKept?.(path, uselessBecause);
+      if (bestEffort(() => probe(path))) options.onKept?.(path, uselessBecause);
     }
     for (const name of job.names) options.onName?.(name);
   }
@@ -202,7 +202,7 @@ class Receiver implements Attempt {
       case "hello":
         this.#job.history?.begin(message.roots);
         await this.#prepare(message.roots);
-        if (!this.channel.uses("courtesies")) return;
+        if (!this.channel.uses("control")) return;
         return this.channel.outbox.post({
           type: "ready",
           resumable: Number(!this.#stream),
@@ -461,7 +461,7 @@ class Receiver implements Attempt {
     }
     const bytes = message.type === "zstd" ? expand(message.bytes) : message.bytes;
     this.#arrived(file, bytes.length);
-    await file.write(message.offset, bytes, { inPieces: this.channel.uses("courtesies") });
+    await file.write(message.offset, bytes, { inPieces: this.channel.uses("control") });
     await this.#pacer?.spend(message.bytes.length, this.channel.signal);
   }
 
@@ -530,7 +530,7 @@ class Receiver implements Attempt {
     this.#doneSent = true;
     await this.channel.send({ type: "done", ...this.#stored, skipped: this.ledger.skipped });
     await this.channel.flush();
-    if (!this.channel.uses("courtesies")) this.#conclude();
+    if (!this.channel.uses("control")) this.#conclude();
   }
 
   /** Until the sender has the receipt it may be run again, and the rerun needs what is removed here. */

@@ -4,7 +4,7 @@
  * @module
  */
 
-import { nicety } from "../../files/system.ts";
+import { bestEffort } from "../../files/system.ts";
 import { readFully } from "../../io/files.ts";
 import { digestOf, isSameDigest } from "../protocol/blocks.ts";
 import { BLOCK_BYTES } from "../protocol/messages.ts";
@@ -48,7 +48,7 @@ export function hasSmall(
   const info = place.fresh ? undefined : destination.occupant(place);
   if (!info?.isFile || info.size !== size) return false;
   // One that cannot be read is explained when it is looked at alone.
-  const file = nicety(() => Deno.openSync(place.disk));
+  const file = bestEffort(() => Deno.openSync(place.disk));
   if (!file) return false;
   const room = (scratch ??= new Uint8Array(BLOCK_BYTES + 1)).subarray(0, size + 1);
   try {

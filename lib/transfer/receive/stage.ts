@@ -10,7 +10,7 @@
 import { basename, sep } from "node:path";
 import { RefusedError } from "../../errors.ts";
 import { discardTree } from "../../files/publish.ts";
-import { nicety, setMode, system, tryLock } from "../../files/system.ts";
+import { bestEffort, setMode, system, tryLock } from "../../files/system.ts";
 import { writeFully } from "../../io/files.ts";
 import { cannot, probe } from "../../io/system_errors.ts";
 import type { Attributes } from "./attributes.ts";
@@ -91,7 +91,7 @@ export class Stage {
         if ((file.statSync().mode! & 0o7777) === mode) this.#exactModes.add(mode);
         else setMode(path, mode);
       }
-      nicety(() => file.utimeSync(time, time));
+      bestEffort(() => file.utimeSync(time, time));
     } catch (error) {
       try {
         Deno.removeSync(path);
@@ -148,7 +148,7 @@ export interface StageHooks {
 function lock(folder: string): Deno.FsFile | undefined {
   if (system.os === "windows" || !Deno.lstatSync(folder).isDirectory) return;
   using undo = new DisposableStack();
-  const file = undo.use(nicety(() => Deno.openSync(folder)));
+  const file = undo.use(bestEffort(() => Deno.openSync(folder)));
   if (file && !tryLock(file)) throw Unstorable.conflict("another transfer is writing it");
   undo.move();
   return file;
@@ -157,7 +157,7 @@ function lock(folder: string): Deno.FsFile | undefined {
 /** The file systems that have them also rename a folder in one step. */
 function hasHardLinks(folder: string): boolean {
   const [first, second] = [1, 2].map((number) => `${folder}${sep}.${number}.sluice-trial-v1.part`);
-  const linked = nicety(() => {
+  const linked = bestEffort(() => {
     Deno.writeFileSync(first, new Uint8Array());
     Deno.linkSync(first, second);
     return true;

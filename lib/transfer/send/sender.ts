@@ -5,7 +5,7 @@ import { checkOptions, describeValue } from "../../streams/arguments.ts";
 import type { Duplex } from "../../streams/byte_streams.ts";
 import { duplexOf } from "../../streams/ends.ts";
 import { shareTurn } from "../../streams/turns.ts";
-import { abortable, Bell, ignore, sleep } from "../../streams/waiting.ts";
+import { abortable, Condition, ignore, sleep } from "../../streams/waiting.ts";
 import { type Account, Ledger, type TransferOptions, type TransferResult } from "../ledger.ts";
 import { digestOf } from "../protocol/blocks.ts";
 import { Channel } from "../protocol/channel.ts";
@@ -19,7 +19,7 @@ import {
   MIN_PIECE_BYTES,
   WINDOW,
 } from "../protocol/messages.ts";
-import { type Attempt, persevere, type Reconnect } from "../reconnect.ts";
+import { type Attempt, type Reconnect, runAttempts } from "../reconnect.ts";
 import { Content, type Offered } from "./content.ts";
 import { Packer } from "./packer.ts";
 import { SourceFile, Unsendable } from "./source_file.ts";
@@ -76,7 +76,7 @@ export async function send(
       `the sources must be a list such as ["a.txt"], not ${describeValue(sources)}`,
     );
   }
-  return await persevere(peer, "sender", async (peer, account) => {
+  return await runAttempts(peer, "sender", async (peer, account) => {
     const channel = new Channel(duplexOf(peer), "sender", options);
     const tree = await Tree.of(sources, options.exclude).catch(async (error) => {
       // Hanging up without a word would look, to a plain receiver, like an empty raw stream.
@@ -99,7 +99,7 @@ class Sender implements Attempt {
   readonly ledger: Ledger;
   readonly #content: Content;
   readonly #offered = new Map<number, Offered>();
-  readonly #news = new Bell();
+  readonly #changed = new Condition();
   readonly #walked = new AbortController();
   readonly #answers: Answer[] = [];
   #walk: Iterator<Entry | Promise<unknown>> | undefined;
@@ -129,17 +129,17 @@ class Sender implements Attempt {
   async run(): Promise<TransferResult> {
     try {
       const roots = this.#tree.roots.length;
-      await this.channel.run(roots, (message) => this.#hear(message), () => this.#work());
+      await this.channel.run(roots, (message) => this.#handle(message), () => this.#work());
     } finally {
       this.#walked.abort();
     }
     return this.ledger.close(this.#done!);
   }
 
-  #hear(message: Message): void {
+  #handle(message: Message): void {
     switch (message.type) {
       case "hello":
-        if (!this.channel.uses("courtesies")) this.#state = "sending";
+        if (!this.channel.uses("control")) this.#state = "sending";
         break;
       case "queued":
         if (this.#state !== "greeting") return;
@@ -188,19 +188,19 @@ class Sender implements Attempt {
           (message.skipped > 0 || (message.files === files && message.bytes === bytes));
         if (this.#state !== "finishing" || !agrees) throw violation("a receipt for something else");
         this.#done = message;
-        if (this.channel.uses("courtesies")) this.channel.outbox.interject({ type: "thanks" });
+        if (this.channel.uses("control")) this.channel.outbox.sendAhead({ type: "thanks" });
         return this.channel.finish();
       }
       default:
         throw violation(`a "${message.type}" message`);
     }
-    this.#news.ring();
+    this.#changed.notify();
   }
 
   async #work(): Promise<void> {
     const channel = this.channel;
     // Names are told only to a peer that has shown itself to be a receiver.
-    while (!this.#started) await abortable(this.#news.wait(), channel.signal);
+    while (!this.#started) await abortable(this.#changed.wait(), channel.signal);
     if (channel.uses("packs")) {
       this.#packer = new Packer(channel, this.#content.piece, this.#content.compressor());
     }
@@ -214,7 +214,7 @@ class Sender implements Attempt {
       }
       if (this.#answers.length > 0 || this.#canOffer() || this.#offered.size === 0) continue;
       await channel.flush();
-      if (this.#answers.length === 0) await abortable(this.#news.wait(), channel.signal);
+      if (this.#answers.length === 0) await abortable(this.#changed.wait(), channel.signal);
     }
     this.ledger.enter("finishing");
     this.#state = "finishing";

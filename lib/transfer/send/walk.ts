@@ -3,7 +3,7 @@ import { causeOf, LocalError } from "../../errors.ts";
 import { isLonger, isPlainName } from "../../files/names.ts";
 import { isStreamed, sizeOfDisk, specialReadable } from "../../files/special.ts";
 import { type Stamp, stampOf } from "../../files/stamp.ts";
-import { nicety, readLink } from "../../files/system.ts";
+import { bestEffort, readLink } from "../../files/system.ts";
 import type { Witness } from "../../files/witness.ts";
 import { toReadable } from "../../io/ends.ts";
 import { attempt } from "../../io/system_errors.ts";
@@ -81,7 +81,7 @@ export class Tree {
   /** What a walk would find at `steps` now. It takes only names that a listing gives, and follows no link. */
   at([top, ...steps]: string[]): Entry | undefined {
     const root = this.roots.find(({ path }) => path === top);
-    const info = root && "disk" in root ? nicety(() => Deno.statSync(root.disk)) : undefined;
+    const info = root && "disk" in root ? bestEffort(() => Deno.statSync(root.disk)) : undefined;
     let entry = info && classify(top, (root as DiskEntry).disk, info);
     for (const name of steps) {
       if (entry?.kind !== "folder") return;
