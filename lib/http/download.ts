@@ -17,7 +17,7 @@ import { checkSha256, newSha256 } from "../io/sha256.ts";
 import { checkCount, checkLimit, checkOptions } from "../streams/arguments.ts";
 import { writableTo } from "../streams/byte_streams.ts";
 import type { ByteTarget } from "../streams/ends.ts";
-import { markBorrower, markFiller } from "../streams/lending.ts";
+import { addFastPaths } from "../streams/fast_paths.ts";
 import { FirstBytesStream } from "../streams/length_streams.ts";
 import { abortable, sleep } from "../streams/waiting.ts";
 import { downloadName } from "./download_name.ts";
@@ -325,12 +325,14 @@ class Download {
       fail: () => storeFailed = true,
     });
     try {
-      await copy(markFiller(response.body), sink, {
+      await copy(addFastPaths(response.body, { fillsInPlace: true }), sink, {
         signal,
         bytesPerSecond,
         expectedBytes: length,
         idleTimeout: idleTimeoutOf(this.#options),
-        transforms: first === undefined ? [] : [markBorrower(new FirstBytesStream(first))],
+        transforms: first === undefined
+          ? []
+          : [addFastPaths(new FirstBytesStream(first), { borrows: true })],
         onProgress: () => onProgress?.({ bytes: store.size, total }),
       });
     } catch (cause) {

@@ -1,8 +1,7 @@
 import { checkBytes, checkCount, checkOptions, checkPositive } from "../streams/arguments.ts";
 import { ByteCountStream } from "../streams/byte_count_stream.ts";
-import { takeDirectWrite } from "../streams/byte_streams.ts";
 import type { ByteOrigin, ByteTarget } from "../streams/ends.ts";
-import { isBorrower, isFiller } from "../streams/lending.ts";
+import { fastPathsOf } from "../streams/fast_paths.ts";
 import { ByteLimitStream, ExactLengthStream } from "../streams/length_streams.ts";
 import { isSocket, release } from "../streams/socket.ts";
 import { ThrottleStream } from "../streams/throttle_stream.ts";
@@ -101,7 +100,8 @@ export async function copy(
 
   const output = toWritable(destination);
   const input = toReadable(source);
-  const reuse = isFiller(input) && isBorrower(output) && transforms.every(isBorrower);
+  const reuse = fastPathsOf(input).fillsInPlace &&
+    [output, ...transforms].every((stream) => fastPathsOf(stream).borrows);
   const stop = new AbortController();
   const { signal } = stop;
   const intake = intakeOf(input, {
@@ -111,7 +111,7 @@ export async function copy(
     staged: stages.length > 0,
   });
   const writer = output.getWriter();
-  const write = takeDirectWrite(output) ?? ((chunk: Uint8Array) => writer.write(chunk));
+  const write = fastPathsOf(output).takeWrite?.() ?? ((chunk: Uint8Array) => writer.write(chunk));
 
   // A destination that fails while the source is silent must end the copy too.
   using _link = follow(options.signal, stop);

@@ -4,7 +4,7 @@
  * @module
  */
 
-import { type DirectRead, takeDirectRead } from "../streams/byte_streams.ts";
+import { type DirectRead, fastPathsOf } from "../streams/fast_paths.ts";
 import { Condition, ignore, within } from "../streams/waiting.ts";
 
 const FIRST_BUFFER = 64 * 1024;
@@ -66,7 +66,7 @@ class ReusingReader {
 
   constructor(stream: ReadableStream<Uint8Array>, maxSize: number) {
     this.#reader = stream.getReader({ mode: "byob" });
-    this.#direct = takeDirectRead(stream);
+    this.#direct = fastPathsOf(stream).takeRead?.();
     this.#maxSize = maxSize;
     this.#buffer = new Uint8Array(Math.min(FIRST_BUFFER, maxSize));
   }

@@ -1,7 +1,7 @@
 import type { Hash } from "node:crypto";
 import { CorruptError } from "../errors.ts";
 import { checkBytes, checkOptions, describeValue, unshared } from "../streams/arguments.ts";
-import { markBorrower } from "../streams/lending.ts";
+import { addFastPaths } from "../streams/fast_paths.ts";
 import { shareTurn } from "../streams/turns.ts";
 import { lazily } from "../streams/waiting.ts";
 import { readFully } from "./files.ts";
@@ -58,7 +58,7 @@ export class Sha256Stream extends TransformStream<Uint8Array, Uint8Array<ArrayBu
       },
       flush: () => checkSha256(this.digest = hash.digest("hex"), expected),
     });
-    markBorrower(this);
+    addFastPaths(this, { borrows: true });
   }
 }
 

@@ -1,5 +1,5 @@
 import type { Hash } from "node:crypto";
-import { isBorrower } from "../streams/lending.ts";
+import { fastPathsOf } from "../streams/fast_paths.ts";
 import { ignore } from "../streams/waiting.ts";
 
 /** A user's stream in the place of a file. It is closed only if the content is whole. */
@@ -10,7 +10,7 @@ export class StreamOutput {
 
   /** `hash` is needed for {@link sha256}. */
   constructor(stream: WritableStream<Uint8Array>, hash?: Hash) {
-    this.#lend = isBorrower(stream);
+    this.#lend = fastPathsOf(stream).borrows ?? false;
     this.#writer = stream.getWriter();
     this.#hash = hash;
   }

@@ -8,6 +8,7 @@ import { CorruptError, CutError, RefusedError } from "../errors.ts";
 import type { ByteSource } from "../streams/byte_source.ts";
 import { type Duplex, startOf } from "../streams/byte_streams.ts";
 import { ignore } from "../streams/waiting.ts";
+import { Connection } from "./connection.ts";
 
 /** `\x89SLUICE\x1a`: no text file starts like this. */
 const MAGIC = Uint8Array.of(0x89, 0x53, 0x4c, 0x55, 0x49, 0x43, 0x45, 0x1a);
@@ -42,13 +43,10 @@ export function codeNeeded(): RefusedError {
   return new RefusedError("the other end asks for a pairing code", { reason: "CODE_NEEDED" });
 }
 
-/** The streams that have had our greeting already, before the transfer on them began. */
-const greeted = new WeakSet<WritableStream>();
-
-/** The greeting that is still to be written to `stream`: none, the second time. */
-export function greetingDue(stream: WritableStream, role: Role): Uint8Array {
-  if (greeted.has(stream)) return new Uint8Array();
-  greeted.add(stream);
+/** The greeting that is still to be written: none, the second time. */
+export function greetingDue(connection: Connection, role: Role): Uint8Array {
+  if (connection.greeted) return new Uint8Array();
+  connection.greeted = true;
   return greeting(role);
 }
 
@@ -61,10 +59,11 @@ export async function readGreeting(source: ByteSource, role: Role): Promise<Uint
 }
 
 /** Greets, and checks the answer without consuming it, so that the transfer can still follow. */
-export async function meet({ readable, writable }: Duplex, role: Role): Promise<void> {
+export async function meet(peer: Duplex, role: Role): Promise<void> {
+  const { readable, writable } = peer;
   const writer = writable.getWriter();
   // A write fails if the peer has left, and what it said before that tells more.
-  await writer.write(greetingDue(writable, role)).catch(ignore);
+  await writer.write(greetingDue(Connection.of(peer), role)).catch(ignore);
   writer.releaseLock();
   checkGreeting((await startOf(readable, isDecisive)).bytes, role);
 }

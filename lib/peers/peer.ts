@@ -1,4 +1,5 @@
 import type { Address } from "../net/address.ts";
+import { Connection } from "../net/connection.ts";
 import { startsAsSluice } from "../net/greeting.ts";
 import { type Opening, openingOf } from "../net/strays.ts";
 import { pair, type SecureOptions } from "../secure/secure.ts";
@@ -58,7 +59,7 @@ export async function peerOf(
     const { timeout, signal } = checkOptions(options, "{ timeout: 5000 }");
     return await within(abortable(at(readable), signal), timeout, "no data arrived");
   };
-  return {
+  const peer: Peer = {
     readable,
     writable,
     host,
@@ -71,4 +72,5 @@ export async function peerOf(
     },
     [Symbol.asyncDispose]: hangUp,
   };
+  return Connection.attach(peer, { paired: Boolean(options.code) });
 }

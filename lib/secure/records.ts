@@ -17,9 +17,9 @@ import { Driver } from "../framing/driver.ts";
 import { LengthLayout } from "../framing/length_layout.ts";
 import { lengthPrefixDecoder } from "../framing/length_prefix.ts";
 import type { ByteSource } from "../streams/byte_source.ts";
-import { readableFrom, takePreviewed, writableTo } from "../streams/byte_streams.ts";
+import { readableFrom, writableTo } from "../streams/byte_streams.ts";
 import { free, putUint } from "../streams/bytes.ts";
-import { isBorrower, markLender, markSealed } from "../streams/lending.ts";
+import { addFastPaths, fastPathsOf } from "../streams/fast_paths.ts";
 import { ignore, waitAtMost } from "../streams/waiting.ts";
 
 const CIPHER = "chacha20-poly1305";
@@ -53,7 +53,7 @@ export function sealing(
   const layout = new LengthLayout(FRAMING, Infinity);
   // It grows as needed, as most directions carry only short answers.
   let batch = new Uint8Array(4 + TAG_BYTES);
-  const lend = isBorrower(stream);
+  const lend = fastPathsOf(stream).borrows ?? false;
   let count = 0;
   /** Puts one record at `at`, and returns where it ends. */
   const seal = (plain: Uint8Array, at: number): number => {
@@ -144,10 +144,12 @@ export function opening(
     },
     finish: (reason) => void source.cancel(reason).catch(ignore),
   });
-  return markLender(markSealed(readable), async () => {
-    const chunk = await takePreviewed(readable) ?? (rest?.length ? rest : await next());
+  const { preview, takeRead } = fastPathsOf(readable);
+  const lend = async () => {
+    const chunk = await preview?.take() ?? (rest?.length ? rest : await next());
     if (chunk === rest) rest = new Uint8Array();
     if (!chunk) source.cancel().catch(ignore);
     return chunk;
-  });
+  };
+  return addFastPaths(readable, { takeLend: () => takeRead?.() && lend });
 }

@@ -1,3 +1,4 @@
+import { Connection } from "../net/connection.ts";
 import { checkChoice, checkOptions, checkPositive } from "../streams/arguments.ts";
 import { ByteSource } from "../streams/byte_source.ts";
 import type { Duplex } from "../streams/byte_streams.ts";
@@ -78,10 +79,10 @@ export async function pair(
     const [{ handshake }, { opening, sealing }] = await loadPairing();
     const pairing = handshake({ source, writer, code, role, client, signal: stop.signal });
     const keys = await within(abortable(pairing, stop.signal), timeout, "pairing got no answer");
-    return {
+    return Connection.attach({
       readable: opening(source, keys.receiving, ending),
       writable: sealing(writable, writer, keys.sending),
-    };
+    }, { paired: true });
   } catch (error) {
     stop.abort(error);
     source.cancel(error).catch(ignore);

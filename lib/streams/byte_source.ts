@@ -1,6 +1,5 @@
 import { ByteBuffer } from "./byte_buffer.ts";
-import { isUntouched } from "./byte_streams.ts";
-import { isFiller, type Lend, lenderOf } from "./lending.ts";
+import { fastPathsOf, type Lend } from "./fast_paths.ts";
 import { ignore, within } from "./waiting.ts";
 
 export interface ByteSourceOptions {
@@ -39,8 +38,9 @@ export class ByteSource {
     stream: ReadableStream<Uint8Array>,
     { reuse = false }: ByteSourceOptions = {},
   ) {
-    this.#lend = reuse && lenderOf(stream) && isUntouched(stream) ? lenderOf(stream) : undefined;
-    this.#reuse = reuse && !this.#lend && isFiller(stream);
+    const { takeLend, fillsInPlace = false } = reuse ? fastPathsOf(stream) : {};
+    this.#lend = takeLend?.();
+    this.#reuse = fillsInPlace && !this.#lend;
     this.#reader = this.#reuse ? stream.getReader({ mode: "byob" }) : stream.getReader();
     if (!this.#reuse) return;
     reusing++;

@@ -6,7 +6,7 @@
  */
 
 import { checkBytes } from "./arguments.ts";
-import { markBorrower, markFiller } from "./lending.ts";
+import { addFastPaths, type DirectRead, type DirectWrite, fastPathsOf } from "./fast_paths.ts";
 import { Preview, type Start } from "./preview.ts";
 import { Effort } from "./turns.ts";
 
@@ -39,18 +39,6 @@ export interface Sink {
 
 const SCRATCH_BYTES = 64 * 1024;
 
-/** Reads as `Source.read` does, but never gives 0. */
-export type DirectRead = (buffer: Uint8Array) => Promise<number | null>;
-/** Writes all of `bytes`, and keeps no reference to them. */
-export type DirectWrite = (bytes: Uint8Array) => Promise<void>;
-
-/** What lies under each of our streams. A stream is `untouched` until its first read or write. */
-const readables = new WeakMap<
-  ReadableStream,
-  { preview: Preview; read: DirectRead; untouched: boolean }
->();
-const writables = new WeakMap<WritableStream, { write: DirectWrite; untouched: boolean }>();
-
 export function readableFrom(source: Source): ReadableStream<Uint8Array<ArrayBuffer>> {
   const preview = new Preview((buffer) => source.read(buffer));
   const effort = new Effort();
@@ -76,12 +64,12 @@ export function readableFrom(source: Source): ReadableStream<Uint8Array<ArrayBuf
       throw error;
     }
   };
-  const inner = { preview, read, untouched: true };
+  let used = false;
   const stream = new ReadableStream({
     type: "bytes",
     start: (given) => void (controller = given),
     async pull() {
-      inner.untouched = false;
+      used = true;
       const request = controller.byobRequest;
       const count = await read(
         request?.view as Uint8Array ?? (scratch ??= new Uint8Array(SCRATCH_BYTES)),
@@ -93,12 +81,12 @@ export function readableFrom(source: Source): ReadableStream<Uint8Array<ArrayBuf
     },
     cancel(reason) {
       cancelled = true;
-      inner.untouched = false;
+      used = true;
       source.finish?.(reason);
     },
   });
-  readables.set(stream, inner);
-  return markFiller(stream);
+  const takeRead = () => used ? undefined : (used = true, read);
+  return addFastPaths(stream, { fillsInPlace: true, preview, takeRead });
 }
 
 /** Looks at the start of an unread stream made by `readableFrom`, until there is `enough` of it. */
@@ -107,17 +95,9 @@ export function startOf(
   enough: (bytes: Uint8Array) => boolean,
 ): Promise<Start> {
   if (stream.locked) throw new TypeError("the stream is being read, so its start cannot be seen");
-  return readables.get(stream)!.preview.until(enough);
-}
-
-/** Whether nothing has been read from a stream made by `readableFrom`, so that it has nothing queued. */
-export function isUntouched(stream: ReadableStream): boolean {
-  return readables.get(stream)!.untouched;
-}
-
-/** Takes the bytes that {@link startOf} has seen, for a reader that goes round the stream. */
-export function takePreviewed(stream: ReadableStream): Promise<Uint8Array | undefined> {
-  return readables.get(stream)!.preview.take();
+  const { preview } = fastPathsOf(stream);
+  if (!preview) throw new TypeError("the stream is not a peer's own, so its start cannot be seen");
+  return preview.until(enough);
 }
 
 /** A stream that completes short writes. */
@@ -139,19 +119,19 @@ export function writableTo(sink: Sink): WritableStream<Uint8Array> {
       throw failed(error);
     }
   };
-  const inner = { write, untouched: true };
+  let used = false;
   const stream = new WritableStream<Uint8Array>({
     start(given) {
       const { signal } = controller = given;
       // The `abort` method would wait for a write in progress, which may never end.
       signal.addEventListener("abort", () => {
-        inner.untouched = false;
+        used = true;
         sink.abort?.(signal.reason);
       });
     },
-    write: (chunk) => (inner.untouched = false, write(chunk)),
+    write: (chunk) => (used = true, write(chunk)),
     async close() {
-      inner.untouched = false;
+      used = true;
       try {
         await sink.close?.();
       } catch (error) {
@@ -159,26 +139,6 @@ export function writableTo(sink: Sink): WritableStream<Uint8Array> {
       }
     },
   });
-  writables.set(stream, inner);
-  return markBorrower(stream);
-}
-
-/**
- * The function under one of our streams, for whoever holds its lock. A stream's own queue and
- * promises cost as much as reading or writing tens of kilobytes. There is none for a stream that has
- * been used, as it may have something queued or under way.
- */
-export function takeDirectRead(stream: ReadableStream): DirectRead | undefined {
-  return take(readables.get(stream))?.read;
-}
-
-/** The counterpart of {@link takeDirectRead}. */
-export function takeDirectWrite(stream: WritableStream): DirectWrite | undefined {
-  return take(writables.get(stream))?.write;
-}
-
-function take<T extends { untouched: boolean }>(inner: T | undefined): T | undefined {
-  if (!inner?.untouched) return;
-  inner.untouched = false;
-  return inner;
+  const takeWrite = () => used ? undefined : (used = true, write);
+  return addFastPaths(stream, { borrows: true, takeWrite });
 }

@@ -41,8 +41,8 @@ export interface Attempt {
   run(): Promise<TransferResult>;
 }
 
-type Connection = Duplex | Deno.Conn;
-type Start = (peer: Connection, account: Account) => Attempt | Promise<Attempt>;
+type Link = Duplex | Deno.Conn;
+type Start = (peer: Link, account: Account) => Attempt | Promise<Attempt>;
 
 const [FIRST_PAUSE_MS, LONGEST_PAUSE_MS] = [250, 4000];
 /** How long a receiver that has everything waits for a sender that may lack the receipt. */
@@ -51,7 +51,7 @@ const GREETING_MS = 5000;
 
 /** Runs attempts until one ends the job. */
 export async function runAttempts(
-  first: Connection,
+  first: Link,
   role: "sender" | "receiver",
   start: Start,
   { reconnect, signal }: { reconnect?: Reconnect; signal?: AbortSignal },
@@ -116,7 +116,7 @@ function isTransient(error: unknown): error is SluiceError {
     isLostConnection(error);
 }
 
-async function hangUp(peer: Connection): Promise<void> {
+async function hangUp(peer: Link): Promise<void> {
   await (peer as Partial<AsyncDisposable>)[Symbol.asyncDispose]?.();
 }
 
@@ -125,14 +125,14 @@ interface Source extends AsyncDisposable {
   watch(attempt: Attempt | undefined): void;
   /** Told that the last connection got somewhere. */
   reset(): void;
-  next(signal: AbortSignal): Promise<Connection>;
+  next(signal: AbortSignal): Promise<Link>;
 }
 
 class Redialler implements Source {
-  readonly #dial: (signal: AbortSignal) => Promise<Connection>;
+  readonly #dial: (signal: AbortSignal) => Promise<Link>;
   #pause = FIRST_PAUSE_MS;
 
-  constructor(dial: (signal: AbortSignal) => Promise<Connection>) {
+  constructor(dial: (signal: AbortSignal) => Promise<Link>) {
     this.#dial = dial;
   }
 
@@ -142,7 +142,7 @@ class Redialler implements Source {
     this.#pause = FIRST_PAUSE_MS;
   }
 
-  async next(signal: AbortSignal): Promise<Connection> {
+  async next(signal: AbortSignal): Promise<Link> {
     while (true) {
       await sleep(this.#pause, signal);
       this.#pause = Math.min(2 * this.#pause, LONGEST_PAUSE_MS);
@@ -188,7 +188,7 @@ class Acceptor implements Source {
 
   reset(): void {}
 
-  async next(signal: AbortSignal): Promise<Connection> {
+  async next(signal: AbortSignal): Promise<Link> {
     while (!this.#ready) {
       if (this.#failure) throw this.#failure.error;
       await abortable(this.#changed.wait(), signal);

@@ -1,7 +1,7 @@
 import { causeOf, type ErrorCode, LocalError, NetworkError, SluiceError } from "../../errors.ts";
 import { checkRuntime } from "../../files/system.ts";
 import { checkLimit, checkOptions } from "../../streams/arguments.ts";
-import { markFiller } from "../../streams/lending.ts";
+import { addFastPaths } from "../../streams/fast_paths.ts";
 import { ignore } from "../../streams/waiting.ts";
 import type { TransferEntry } from "../../transfer/ledger.ts";
 import { json, line, Rejection } from "./answers.ts";
@@ -158,7 +158,7 @@ function bodyOf({ body }: Request): ReadableStream<Uint8Array> {
   if (!body) return ReadableStream.from<Uint8Array>([]);
   try {
     body.getReader({ mode: "byob" }).releaseLock();
-    return markFiller(body);
+    return addFastPaths(body, { fillsInPlace: true });
   } catch {
     return body;
   }

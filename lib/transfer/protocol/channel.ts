@@ -9,6 +9,7 @@ import {
 } from "../../errors.ts";
 import { Driver } from "../../framing/driver.ts";
 import { type Packet, PacketDecoder } from "../../framing/packets.ts";
+import { Connection } from "../../net/connection.ts";
 import { greetingDue, readGreeting } from "../../net/greeting.ts";
 import { checkPositive } from "../../streams/arguments.ts";
 import { ByteSource } from "../../streams/byte_source.ts";
@@ -17,7 +18,7 @@ import { produce } from "../../streams/pull_transform.ts";
 import { brokenConnection } from "../../streams/socket.ts";
 import { shareTurn } from "../../streams/turns.ts";
 import { abortable, follow, ignore, waitAtMost, within } from "../../streams/waiting.ts";
-import { featuresFor, held, receiverHello } from "./hold.ts";
+import { featuresFor, receiverHello } from "./hold.ts";
 import { DEFAULT_TIMEOUT_MS, heartbeatInterval, toldTimeout, Watchdog } from "./liveness.ts";
 import { Feature, type Message, type MessageOf, readMessage } from "./messages.ts";
 import { Outbox } from "./outbox.ts";
@@ -47,7 +48,7 @@ export class Channel {
   /** The features that both ends have, once the peer's `hello` has come. */
   features: number | undefined;
   readonly #role: "sender" | "receiver";
-  readonly #writable: WritableStream<Uint8Array>;
+  readonly #connection: Connection;
   readonly #source: ByteSource;
   readonly #ours: number;
   readonly #timeout: number;
@@ -68,7 +69,7 @@ export class Channel {
     this.#role = role;
     this.#timeout = checkPositive("idleTimeout", options.idleTimeout ?? DEFAULT_TIMEOUT_MS);
     this.#source = new ByteSource(duplex.readable, { reuse: true });
-    this.#writable = duplex.writable;
+    this.#connection = Connection.of(duplex);
     this.#ours = featuresFor(duplex);
     this.outbox = new Outbox(duplex.writable, this.#closed.signal, options.bytesPerSecond);
     this.outbox.format = formatOf(() => this.uses("sealed"));
@@ -92,7 +93,7 @@ export class Channel {
     using _link = follow(this.#userSignal, this.#failed);
     let working: Promise<void> | undefined;
     try {
-      this.outbox.push(greetingDue(this.#writable, this.#role));
+      this.outbox.push(greetingDue(this.#connection, this.#role));
       if (this.#role === "sender") {
         const timeout = toldTimeout(this.#timeout);
         this.outbox.sendAhead({ type: "hello", features: this.#ours, timeout, roots });
@@ -250,7 +251,7 @@ export class Channel {
 
   #negotiate(theirs: MessageOf<"hello">): void {
     this.features = theirs.features & this.#ours;
-    if (this.#role === "receiver" && !held.has(this.#writable)) {
+    if (this.#role === "receiver" && this.#connection.heldWith === undefined) {
       this.outbox.sendAhead(receiverHello(this.#ours, theirs, this.#timeout));
     }
     this.outbox.numbered = this.uses("numbered");

@@ -1,20 +1,20 @@
 import { PacketDecoder } from "../../framing/packets.ts";
+import { Connection } from "../../net/connection.ts";
 import { GREETING_BYTES, greetingDue, roleIn } from "../../net/greeting.ts";
 import type { Peer } from "../../peers/peer.ts";
 import { ByteBuffer } from "../../streams/byte_buffer.ts";
 import { type Duplex, startOf } from "../../streams/byte_streams.ts";
 import { concat } from "../../streams/bytes.ts";
-import { isSealed } from "../../streams/lending.ts";
 import { abortable, ignore, sleep } from "../../streams/waiting.ts";
 import { DEFAULT_TIMEOUT_MS, heartbeatInterval, toldTimeout } from "./liveness.ts";
 import { ALL_FEATURES, Feature, type MessageOf, readMessage } from "./messages.ts";
 import { encodePacket, FORMAT } from "./wire.ts";
 
-/** The streams on which a receiver's hello has gone out already. */
-export const held: WeakSet<WritableStream> = new WeakSet();
-
-export function featuresFor({ readable }: Duplex): number {
-  return isSealed(readable) ? ALL_FEATURES : ALL_FEATURES & ~Feature.sealed;
+/** The features that this end has over `peer`. Once a hello has named them, they stand. */
+export function featuresFor(peer: Duplex): number {
+  const connection = Connection.of(peer);
+  return connection.heldWith ??
+    (connection.authenticates(peer.readable) ? ALL_FEATURES : ALL_FEATURES & ~Feature.sealed);
 }
 
 /** A receiver offers only what the sender has offered, so that its hello holds nothing new to it. */
@@ -73,9 +73,10 @@ export async function holdSender(
     number,
   );
   const writer = writable.getWriter();
-  held.add(writable);
+  const connection = Connection.of(peer);
+  connection.heldWith = ours.features;
   try {
-    await writer.write(concat([greetingDue(writable, "receiver"), encodePacket(ours)]));
+    await writer.write(concat([greetingDue(connection, "receiver"), encodePacket(ours)]));
     while (!signal.aborted) {
       await writer.write(sign);
       await sleep(heartbeatInterval(theirs.timeout), signal).catch(ignore);

@@ -1,6 +1,6 @@
 import type { PacketFormat } from "../../framing/packets.ts";
 import { copy } from "../../io/copy.ts";
-import { isBorrower } from "../../streams/lending.ts";
+import { fastPathsOf } from "../../streams/fast_paths.ts";
 import { Condition } from "../../streams/waiting.ts";
 import {
   BLOCK_BYTES,
@@ -39,7 +39,7 @@ export class Outbox {
   #flushed = 0;
 
   constructor(stream: WritableStream<Uint8Array>, signal: AbortSignal, bytesPerSecond?: number) {
-    this.#lend = isBorrower(stream);
+    this.#lend = fastPathsOf(stream).borrows ?? false;
     const packets = new ReadableStream<Uint8Array>({
       start: (controller) => void (this.#controller = controller),
       cancel: () => void (this.#open = false),

@@ -1,0 +1,54 @@
+/**
+ * Failures as the wire carries them. It has only a coarse code and text, so the few phrases that
+ * every release uses become typed reasons here, and nowhere else. No I/O.
+ *
+ * @module
+ */
+
+import {
+  causeOf,
+  CorruptError,
+  CutError,
+  LimitError,
+  LocalError,
+  NetworkError,
+  RefusedError,
+  SluiceError,
+  TimeoutError,
+  TruncatedError,
+} from "../../errors.ts";
+import { printable } from "../../files/names.ts";
+import { errnoOf } from "../../files/system.ts";
+import type { MessageOf } from "./messages.ts";
+
+const INTERRUPTED = "it was interrupted";
+const DAMAGED = /^(damaged packet|encrypted record|the data was damaged)/;
+
+/** What the peer is told of a failure. Local paths stay here. */
+export function errorMessageFor(error: unknown, signal?: AbortSignal): MessageOf<"error"> {
+  const say = (code: string, message: string) => ({ type: "error" as const, code, message });
+  if (signal?.aborted) return say("NETWORK", INTERRUPTED);
+  if (error instanceof LimitError && error.reason === "DAMAGED") {
+    return say("CORRUPT", `damaged packet: ${error.message}`);
+  }
+  if (error instanceof LocalError) return say("LOCAL", causeOf(error));
+  if (error instanceof CutError) return say("NETWORK", error.message);
+  if (error instanceof TruncatedError) return say("CORRUPT", error.message);
+  if (error instanceof SluiceError) return say(error.code, error.message);
+  return say("LOCAL", errnoOf(error) ? causeOf(error) : "it failed");
+}
+
+/** The failure that `peer` has reported. */
+export function errorFrom({ code, message }: MessageOf<"error">, peer: string): SluiceError {
+  const text = `the ${peer} stopped: ${printable(message.slice(0, 1000))}`;
+  switch (code) {
+    case "CORRUPT":
+      return new CorruptError(text, DAMAGED.test(message) ? { reason: "DAMAGED" } : {});
+    case "NETWORK":
+      return new NetworkError(text, message === INTERRUPTED ? { reason: "PEER_INTERRUPTED" } : {});
+    case "TIMEOUT":
+      return new TimeoutError(text);
+    default:
+      return new RefusedError(text);
+  }
+}
