@@ -33,14 +33,10 @@ export {
 } from "./lib/net/datagrams.ts";
 export { download, type DownloadOptions, type DownloadResult } from "./lib/http/download.ts";
 export { type RequestOptions, resolveUrl } from "./lib/http/request.ts";
-export type { WebHandler, WebOptions } from "./lib/http/web/gate.ts";
-export type { ReceiveHandlerOptions, UploadBatch } from "./lib/http/web/receive_options.ts";
-export { receiveHandler } from "./lib/http/web/receive_handler.ts";
-export {
-  sendHandler,
-  type SendHandlerOptions,
-  type WebDownload,
-} from "./lib/http/web/send_handler.ts";
+export type { WebHandler, WebOptions } from "./lib/web/gate.ts";
+export type { ReceiveHandlerOptions, UploadBatch } from "./lib/web/receive_options.ts";
+export { receiveHandler } from "./lib/web/receive_handler.ts";
+export { sendHandler, type SendHandlerOptions, type WebDownload } from "./lib/web/send_handler.ts";
 export { relay, type RelayOptions, type RelayResult } from "./lib/net/relay.ts";
 
 export type { TlsIdentity } from "./lib/net/bind.ts";
@@ -52,15 +48,10 @@ export type { Peer } from "./lib/peers/peer.ts";
 export { generateCode } from "./lib/secure/code.ts";
 export { secure, type SecureOptions } from "./lib/secure/secure.ts";
 
-export {
-  SkippedError,
-  type TransferEntry,
-  type TransferOptions,
-  type TransferProgress,
-  type TransferResult,
-} from "./lib/transfer/ledger.ts";
+export { type TransferOptions, type TransferProgress } from "./lib/inbox/ledger.ts";
+export { SkippedError, type TransferEntry, type TransferResult } from "./lib/inbox/verdict.ts";
 export type { Reconnect } from "./lib/transfer/reconnect.ts";
 export { holdSender } from "./lib/transfer/protocol/hold.ts";
 export { receive, type ReceiveOptions } from "./lib/transfer/receive/receiver.ts";
 export { send, type SendOptions } from "./lib/transfer/send/sender.ts";
-export type { NamedStream } from "./lib/transfer/send/walk.ts";
+export type { NamedStream } from "./lib/sources/walk.ts";

@@ -1,4 +1,4 @@
-import { SkippedError, type TransferEntry, type TransferResult } from "../transfer/ledger.ts";
+import { SkippedError, type TransferEntry, type TransferResult } from "../inbox/verdict.ts";
 import type { Report } from "./report.ts";
 import { formatDuration, formatSize, plural } from "./units.ts";
 

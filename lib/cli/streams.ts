@@ -5,82 +5,25 @@
  */
 
 import { join } from "node:path";
-import { CorruptError, LocalError } from "../errors.ts";
 import { isSparse } from "../files/holes.ts";
-import { isStreamed, sizeOfDisk } from "../files/special.ts";
-import { stampOf } from "../files/stamp.ts";
 import { portableMode } from "../files/system.ts";
 import { meansInto } from "../files/target.ts";
 import { createWholeFile, type WholeFile } from "../files/whole_file.ts";
-import { grewBeyond, Witness } from "../files/witness.ts";
 import { copy } from "../io/copy.ts";
-import { fileReadable, stdinReadable, stdoutWritable } from "../io/files.ts";
+import { stdinReadable, stdoutWritable } from "../io/files.ts";
 import { Sha256Stream } from "../io/sha256.ts";
-import { attempt, cannot } from "../io/system_errors.ts";
-import { readableFrom } from "../streams/byte_streams.ts";
-import { release } from "../streams/socket.ts";
+import { type Input, openSource } from "../sources/input.ts";
 import { abortable } from "../streams/waiting.ts";
 import type { Context } from "./context.ts";
 import { withAftermath } from "./failure.ts";
 import type { Job } from "./job.ts";
 
-export interface Input {
-  readable: ReadableStream<Uint8Array>;
-  /** For a regular file or a disk. */
-  info?: Deno.FileInfo;
-  size?: number;
-}
-
 export type Output = Pick<WholeFile, "writable" | "path" | "partialPath">;
 
-/**
- * Opens a file, or stdin for `-`. A regular file is read as it stands now: it is an error if it
- * changes meanwhile, and a warning if it only grows.
- */
+/** Opens a file, or stdin for `-`. */
 export async function openInput(path: string, { signal, report }: Context): Promise<Input> {
   if (path === "-") return { readable: stdinReadable() };
-  const action = `read ${path}`;
-  const streamed = isStreamed(path);
-  const file = await abortable(
-    Deno.open(path).catch((error) => Promise.reject(cannot(action, error))),
-    signal,
-  );
-  if (streamed) {
-    const size = sizeOfDisk(path);
-    return { readable: fileReadable(file, path), size, info: size ? file.statSync() : undefined };
-  }
-  const info = file.statSync();
-  if (info.isDirectory) throw new LocalError(`cannot read ${path}: it is a folder`);
-  const { size } = info;
-  const witness = await Witness.of(file, stampOf(info), signal).catch((error) =>
-    Promise.reject(signal.reason ?? cannot(action, error))
-  );
-  let position = file.seekSync(0, Deno.SeekMode.Start);
-  const end = async () => {
-    const change = await witness.verdict(file, signal);
-    if (change === "grew") report.caution(`${path}: ${grewBeyond(size)}`);
-    else if (change || position < size) {
-      throw new CorruptError(`${path} ${change ?? "shrank"} while it was being read`);
-    }
-    return null;
-  };
-  const read = (buffer: Uint8Array) => {
-    // Some file systems give a size that is too small, and then the file has not changed.
-    const enough = position >= size && witness.glance(file);
-    const count = enough
-      ? null
-      : file.readSync(position < size ? buffer.subarray(0, size - position) : buffer);
-    if (count === null) return end();
-    witness.saw(position, buffer.subarray(0, count));
-    position += count;
-    return count;
-  };
-  const finish = () => release(file);
-  return {
-    readable: readableFrom({ read: (buffer) => attempt(action, () => read(buffer)), finish }),
-    info,
-    size,
-  };
+  return await openSource(path, { signal, warn: (message) => report.caution(message) });
 }
 
 /** Opens a file, or stdout for `-`. A new file is as private, and as sparse, as the one it is `like`. */

@@ -5,11 +5,11 @@
  */
 
 import { isDualStack } from "../files/system.ts";
-import type { WebHandler, WebOptions } from "../http/web/gate.ts";
 import { attempt } from "../io/system_errors.ts";
 import { type Address, addressOf, formatAddress, isLoopback } from "../net/address.ts";
 import { BACKLOG, orIpv4, type TlsIdentity } from "../net/bind.ts";
 import { ignore, waitAtMost } from "../streams/waiting.ts";
+import type { WebHandler, WebOptions } from "../web/gate.ts";
 import { tlsIdentity } from "./certificates.ts";
 import type { Context } from "./context.ts";
 import { describe, listeningAddress, reachableAt } from "./listening.ts";

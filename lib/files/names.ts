@@ -10,6 +10,10 @@ import { system } from "./system.ts";
 /** The longest name that common file systems store, in UTF-8 bytes. */
 export const MAX_NAME_BYTES = 255;
 
+/** The longest path below the top of a job, in UTF-8 bytes, and the most names in it. */
+export const MAX_PATH_BYTES = 4096;
+export const MAX_DEPTH = 256;
+
 const utf8 = new TextEncoder();
 
 /** Whether `text` is over `bytes` long in UTF-8. Most is too short to need encoding to tell. */

@@ -8,7 +8,7 @@
 
 import { sep } from "node:path";
 import { probe } from "../io/system_errors.ts";
-import { discardTree } from "./publish.ts";
+import { discardTree } from "./discard.ts";
 import { bestEffort } from "./system.ts";
 
 /** The same for any two names that some file system blends. */

@@ -6,6 +6,7 @@
  */
 
 import { LocalError, SluiceError } from "../errors.ts";
+import { cannot } from "../io/system_errors.ts";
 import { lazily } from "../streams/waiting.ts";
 
 export const system: { os: typeof Deno.build.os } = { os: Deno.build.os };
@@ -106,8 +107,12 @@ export async function flush(file: Deno.FsFile): Promise<void> {
 /** Makes the names in a folder survive a power cut. Windows has no such call, and needs none. */
 export async function flushFolder(path: string): Promise<void> {
   if (system.os === "windows") return;
-  using folder = await Deno.open(path);
-  await flush(folder);
+  try {
+    using folder = await Deno.open(path);
+    await flush(folder);
+  } catch (error) {
+    throw cannot(`flush ${path}`, error);
+  }
 }
 
 /** The permission bits to tell another machine. Windows knows only whether a file is read-only. */

@@ -1,9 +1,10 @@
 import { dirname, sep } from "node:path";
 import { LocalError } from "../errors.ts";
 import { attempt, cannot, probe, systemError } from "../io/system_errors.ts";
-import { discard, publishNew } from "./publish.ts";
+import { discard } from "./discard.ts";
+import type { PartialFile } from "./partial_file.ts";
 import { descriptorOf, isKernelFile, isWindowsDevice } from "./special.ts";
-import { flush, flushFolder, setMode } from "./system.ts";
+import { flushFolder } from "./system.ts";
 
 /** What may be done to a file at the destination. */
 export interface WholeFileOptions {
@@ -45,24 +46,19 @@ export function inspectTarget(path: string, { force }: WholeFileOptions): Target
   });
 }
 
-/** Closes a whole partial file and gives it the target's name. False if that name is now taken. */
+/** Gives a whole file the target's name and mode. False if that name is now taken. */
 export async function complete(
-  file: Deno.FsFile,
-  partial: string,
+  partial: PartialFile,
   { path, mode }: Target,
-  { force, fsync }: WholeFileOptions,
+  { force = false, fsync }: WholeFileOptions,
 ): Promise<boolean> {
   try {
-    if (mode !== undefined) setMode(partial, mode);
-    if (fsync) await flush(file);
-    if (force) Deno.renameSync(partial, path);
-    else if (!publishNew(partial, path)) return false;
-    file.close();
-    if (fsync) await flushFolder(dirname(path));
-    return true;
+    if (!await partial.commit(path, { mode, fsync, mayReplace: () => force })) return false;
   } catch (error) {
     throw cannot(`write ${path}`, error);
   }
+  if (fsync) await flushFolder(dirname(path));
+  return true;
 }
 
 /** Proves that files can be made in `folder`, by making one. `name` is for the error. */

@@ -4,9 +4,8 @@ import { attempt, cannot, probe } from "../io/system_errors.ts";
 import { checkOptions, checkType } from "../streams/arguments.ts";
 import { writableTo } from "../streams/byte_streams.ts";
 import { release } from "../streams/socket.ts";
-import { appendSparsely } from "./holes.ts";
 import { MAX_NAME_BYTES, shorten } from "./names.ts";
-import { discard } from "./publish.ts";
+import { PartialFile } from "./partial_file.ts";
 import { descriptorOf, isWindowsDevice } from "./special.ts";
 import { flush } from "./system.ts";
 import { alreadyExists, complete, inspectTarget, type WholeFileOptions } from "./target.ts";
@@ -60,62 +59,40 @@ export async function createWholeFile(
   if (target.inPlace) return await openInPlace(path, options);
 
   const finals = options.numbered ? freeNames(path) : undefined;
-  const { file, partial } = attempt(`write ${path}`, () => {
-    const mode = (target.mode ?? options.mode ?? 0o666) | 0o600;
+  const partial = attempt(`write ${path}`, () => {
+    const mode = target.mode ?? options.mode ?? 0o666;
     for (let count = 0;; count++) {
       if (finals) target.path = finals.next().value;
-      const partial = partialName(target.path, finals ? 0 : count);
-      try {
-        return { file: Deno.openSync(partial, { write: true, createNew: true, mode }), partial };
-      } catch (error) {
-        if (!(error instanceof Deno.errors.AlreadyExists)) throw error;
-      }
+      const partial = PartialFile.create(partialName(target.path, finals ? 0 : count), mode);
+      if (partial) return partial;
     }
   });
 
-  let partialPath: string | undefined = partial;
-  let open = true;
-  const abandon = () => {
-    if (!open) return;
-    open = false;
-    release(file);
-    if (probe(partial)?.size) return;
-    discard(partial);
-    partialPath = undefined;
-  };
+  let kept: string | undefined;
+  const abandon = () => void (kept ??= partial.abandon({ keep: true }));
   const close = async () => {
-    if (!open) throw new TypeError("the file was abandoned");
-    while (
-      !await complete(file, partial, target, { ...options, force: !finals && options.force })
-    ) {
+    if (!partial.isOpen) throw new TypeError("the file was abandoned");
+    while (!await complete(partial, target, { ...options, force: !finals && options.force })) {
       if (!finals) throw alreadyExists(path);
       target.path = finals.next().value;
     }
-    open = false;
-    partialPath = undefined;
   };
-  let size = 0;
-  const writeSparsely = (bytes: Uint8Array) => {
-    attempt(`write ${target.path}`, () => appendSparsely(file, bytes, size));
-    size += bytes.length;
+  const write = (bytes: Uint8Array) => {
+    attempt(`write ${target.path}`, () => partial.write(bytes, partial.size, options));
     return bytes.length;
   };
   return {
-    writable: writableTo({
-      write: options.sparse ? writeSparsely : fileWrite(file, target.path),
-      close,
-      abort: abandon,
-    }),
+    writable: writableTo({ write, close, abort: abandon }),
     get path() {
       return finals ? target.path : path;
     },
     get partialPath() {
-      return partialPath;
+      return partial.isOpen ? partial.path : kept;
     },
     discard() {
       abandon();
-      if (partialPath) attempt(`remove ${partial}`, () => Deno.removeSync(partial));
-      partialPath = undefined;
+      if (kept) attempt(`remove ${partial.path}`, () => Deno.removeSync(partial.path));
+      kept = undefined;
     },
     [Symbol.dispose]: abandon,
   };

@@ -14,7 +14,7 @@ import {
 } from "../errors.ts";
 import { printable } from "../files/names.ts";
 import { checkOptions, checkPositive } from "../streams/arguments.ts";
-import { follow, ignore, within } from "../streams/waiting.ts";
+import { DEFAULT_TIMEOUT_MS, follow, ignore, within } from "../streams/waiting.ts";
 
 /** Options for {@link resolveUrl}, which {@link download} shares. */
 export interface RequestOptions {
@@ -57,7 +57,7 @@ export interface Reply extends Disposable {
 }
 
 export function idleTimeoutOf(options: RequestOptions): number {
-  return checkPositive("idleTimeout", options.idleTimeout ?? 60_000);
+  return checkPositive("idleTimeout", options.idleTimeout ?? DEFAULT_TIMEOUT_MS);
 }
 
 /** Parses a URL that we are willing to fetch. */

@@ -1,5 +1,8 @@
 import { TimeoutError } from "../errors.ts";
 
+/** The silence after which a transfer, an upload or a download gives up. */
+export const DEFAULT_TIMEOUT_MS = 60_000;
+
 /** `setTimeout` fires at once when given more than this. */
 const LONGEST_TIMER = 2 ** 31 - 1;
 

@@ -6,13 +6,14 @@
 
 import { isLostConnection, NetworkError, reasonOf, SluiceError } from "../errors.ts";
 import { errnoOf } from "../files/system.ts";
+import { Account, type Ledger } from "../inbox/ledger.ts";
+import type { TransferResult } from "../inbox/verdict.ts";
 import { meet } from "../net/greeting.ts";
 import type { Listener } from "../peers/listen.ts";
 import type { Peer } from "../peers/peer.ts";
 import { checkOptions, checkPositive, describeValue } from "../streams/arguments.ts";
 import type { Duplex } from "../streams/byte_streams.ts";
 import { abortable, Condition, Deadline, sleep, within } from "../streams/waiting.ts";
-import { Account, type Ledger, type TransferResult } from "./ledger.ts";
 import type { Channel } from "./protocol/channel.ts";
 
 /** How a transfer goes on after a cut, a timeout or damaged data. A refusal or an abort is final. */

@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { sendHandler } from "../../mod.ts";
-import { zip, zipLength } from "../../lib/http/web/zip.ts";
+import { zip, zipLength } from "../../lib/web/zip.ts";
 import { noise, sha256, text } from "../support/bytes.ts";
 import { assertFails, assertSucceeds, sluice, start } from "../support/cli.ts";
 import { installed, plant, run, survey, tempFolder } from "../support/system.ts";

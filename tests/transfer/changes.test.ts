@@ -1,6 +1,7 @@
 import assert from "node:assert/strict";
 import { crc32 } from "node:zlib";
-import { Cutter, writeChunks } from "../../lib/transfer/protocol/chunks.ts";
+import { Cutter } from "../../lib/files/chunks.ts";
+import { writeChunks } from "../../lib/transfer/protocol/chunks.ts";
 import { ALL_FEATURES, BLOCK_BYTES, Feature } from "../../lib/transfer/protocol/messages.ts";
 import { dice, hex, inChunks, join, noise, sha256 } from "../support/bytes.ts";
 import { memoryPair, namesIn, plant, tempFolder, wire } from "../support/system.ts";

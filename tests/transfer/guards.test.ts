@@ -3,7 +3,7 @@
 import assert from "node:assert/strict";
 import { greeting } from "../../lib/net/greeting.ts";
 import { BLOCK_BYTES } from "../../lib/transfer/protocol/messages.ts";
-import { SourceFile } from "../../lib/transfer/send/source_file.ts";
+import { SourceFile } from "../../lib/sources/source_file.ts";
 import { interceptFileCalls } from "../support/file_calls.ts";
 import { send } from "../../mod.ts";
 import { collector, join, manual, noise, settle } from "../support/bytes.ts";

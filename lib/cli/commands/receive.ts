@@ -1,11 +1,11 @@
 import { CorruptError, TimeoutError } from "../../errors.ts";
 import { makeFolder, wouldOverwrite } from "../../files/target.ts";
+import { isUnfinished } from "../../inbox/named_output.ts";
 import { probe } from "../../io/system_errors.ts";
 import { formatAddress } from "../../net/address.ts";
 import { meet } from "../../net/greeting.ts";
 import type { Peer } from "../../peers/peer.ts";
 import { ignore, lazily, within } from "../../streams/waiting.ts";
-import { isUnfinished } from "../../transfer/receive/named_output.ts";
 import { dialPeer, type Handler, listenForPeers, meetAtRelay } from "../connection.ts";
 import type { Context } from "../context.ts";
 import { checkOutput } from "../output.ts";

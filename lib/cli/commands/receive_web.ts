@@ -1,7 +1,7 @@
-import { receiveHandler } from "../../http/web/receive_handler.ts";
-import type { UploadBatch } from "../../http/web/receive_options.ts";
-import { probe } from "../../io/system_errors.ts";
+import { checkMadeUp } from "../../inbox/verdict.ts";
 import { ignore, onAbort } from "../../streams/waiting.ts";
+import { receiveHandler } from "../../web/receive_handler.ts";
+import type { UploadBatch } from "../../web/receive_options.ts";
 import { quoted } from "../announcement.ts";
 import type { Context } from "../context.ts";
 import { withAftermath } from "../failure.ts";
@@ -14,7 +14,7 @@ export async function run(context: Context): Promise<void> {
   const jobs = new WeakMap<UploadBatch, Job>();
   const running = new Set<Promise<void>>();
   const end = Promise.withResolvers<void>();
-  const displaced: { batch: UploadBatch; error: unknown }[] = [];
+  const displaced = new Map<UploadBatch, unknown>();
   let latest: UploadBatch | undefined;
 
   const handler = await receiveHandler({
@@ -31,11 +31,11 @@ export async function run(context: Context): Promise<void> {
       const isLast = () => !flags.keep && batch === latest;
       const task = conclude(batch, job, context).then(() => {
         if (!isLast()) return;
-        const unmet = displaced.find((earlier) => !makesUpFor(batch, earlier.batch));
-        return unmet ? end.reject(unmet.error) : end.resolve();
-      }, (error) => {
+        checkMadeUp(batch, displaced);
+        end.resolve();
+      }).catch((error) => {
         if (isLast()) return end.reject(error);
-        if (!flags.keep) displaced.push({ batch, error });
+        if (!flags.keep) displaced.set(batch, error);
         report.fail(error, batch.client);
       }).finally(() => running.delete(task));
       running.add(task);
@@ -61,9 +61,4 @@ async function conclude(batch: UploadBatch, job: Job, { flags }: Context): Promi
   await job.transfer(result, words, { names }).catch((error) => {
     throw withAftermath(error, { kept: batch.kept ? [{ path: batch.kept }] : [] });
   });
-}
-
-/** Whether `batch` sent again all that a page had begun, as it does after a reload. */
-function makesUpFor(batch: UploadBatch, { names, kept }: UploadBatch): boolean {
-  return [...names].every((name) => batch.names.has(name)) && !(kept && probe(kept));
 }

@@ -62,7 +62,7 @@ async function fileSender(context: Context): Promise<Handler> {
   }
   const [{ send }, { rootOf, streamAt }] = await Promise.all([
     import("../../transfer/send/sender.ts"),
-    import("../../transfer/send/walk.ts"),
+    import("../../sources/walk.ts"),
   ]);
   const sources = operands.map((path) => {
     if (!streams.includes(path)) return rootOf(path) && path;

@@ -1,9 +1,9 @@
 import { basename, resolve } from "node:path";
 import { causeOf } from "../../errors.ts";
 import { isStreamed } from "../../files/special.ts";
-import { sendHandler } from "../../http/web/send_handler.ts";
 import { probe } from "../../io/system_errors.ts";
 import { abortable } from "../../streams/waiting.ts";
+import { sendHandler } from "../../web/send_handler.ts";
 import { quoted } from "../announcement.ts";
 import type { Context } from "../context.ts";
 import { Job } from "../job.ts";

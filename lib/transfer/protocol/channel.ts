@@ -17,9 +17,16 @@ import type { Duplex } from "../../streams/byte_streams.ts";
 import { produce } from "../../streams/pull_transform.ts";
 import { brokenConnection } from "../../streams/socket.ts";
 import { shareTurn } from "../../streams/turns.ts";
-import { abortable, follow, ignore, waitAtMost, within } from "../../streams/waiting.ts";
+import {
+  abortable,
+  DEFAULT_TIMEOUT_MS,
+  follow,
+  ignore,
+  waitAtMost,
+  within,
+} from "../../streams/waiting.ts";
 import { featuresFor, receiverHello } from "./hold.ts";
-import { DEFAULT_TIMEOUT_MS, heartbeatInterval, toldTimeout, Watchdog } from "./liveness.ts";
+import { heartbeatInterval, toldTimeout, Watchdog } from "./liveness.ts";
 import { Feature, type Message, type MessageOf, readMessage } from "./messages.ts";
 import { Outbox } from "./outbox.ts";
 import { errorFrom, errorMessageFor } from "./reasons.ts";

@@ -5,8 +5,8 @@ import type { Peer } from "../../peers/peer.ts";
 import { ByteBuffer } from "../../streams/byte_buffer.ts";
 import { type Duplex, startOf } from "../../streams/byte_streams.ts";
 import { concat } from "../../streams/bytes.ts";
-import { abortable, ignore, sleep } from "../../streams/waiting.ts";
-import { DEFAULT_TIMEOUT_MS, heartbeatInterval, toldTimeout } from "./liveness.ts";
+import { abortable, DEFAULT_TIMEOUT_MS, ignore, sleep } from "../../streams/waiting.ts";
+import { heartbeatInterval, toldTimeout } from "./liveness.ts";
 import { ALL_FEATURES, Feature, type MessageOf, readMessage } from "./messages.ts";
 import { encodePacket, FORMAT } from "./wire.ts";
 

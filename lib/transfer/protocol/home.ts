@@ -8,6 +8,8 @@
 import { createHash } from "node:crypto";
 import type { Stamp } from "../../files/stamp.ts";
 import { isExactInode } from "../../files/system.ts";
+import type { Location } from "../../inbox/destination.ts";
+import type { HomeTest } from "../../sources/walk.ts";
 import type { MessageOf } from "./messages.ts";
 
 /** The entry `name` of a folder, or with an empty name that folder itself. */
@@ -19,16 +21,13 @@ function digestOfPlace({ dev, ino }: Stamp, name: string): Uint8Array {
 export type Home = Pick<MessageOf<"ready">, "changed" | "home">;
 
 /** A receiver whose output is a stream has no folder. */
-export function homeAt(folder?: Stamp, name = ""): Home {
+export function homeAt({ folder, name = "" }: Partial<Location> = {}): Home {
   const known = folder !== undefined && isExactInode(folder.ino);
   return {
     changed: folder?.changed ?? 0,
     home: known ? digestOfPlace(folder, name) : new Uint8Array(),
   };
 }
-
-/** Whether the entry `name` of `folder`, or with an empty name `folder` itself, is the destination. */
-export type HomeTest = (folder: Stamp, name: string) => boolean;
 
 export function homeTest({ changed, home }: Home): HomeTest {
   const digest = home.toHex();

@@ -7,8 +7,6 @@
 import { within } from "../../streams/waiting.ts";
 import { WRAPPING_BYTES } from "./wire.ts";
 
-export const DEFAULT_TIMEOUT_MS = 60_000;
-
 /** A timeout as a hello tells it. */
 export function toldTimeout(timeout: number): number {
   return Math.ceil(Math.min(timeout, 0xffffffff));

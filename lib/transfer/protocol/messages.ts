@@ -5,11 +5,13 @@
  */
 
 import { violation } from "../../errors.ts";
+import { BLOCK_BYTES, type Range } from "../../files/blocks.ts";
+import { MAX_DEPTH } from "../../files/names.ts";
 import type { Packet } from "../../framing/packets.ts";
 import { getUint, putUint } from "../../streams/bytes.ts";
 
-/** Files are sent, and compared, in blocks of this size. */
-export const BLOCK_BYTES = 512 * 1024;
+export { BLOCK_BYTES, MAX_DEPTH };
+
 /** The smallest pieces that a receiver may ask for. */
 export const MIN_PIECE_BYTES = 32 * 1024;
 /** With its packet around it, a piece of this size fits one record of a pairing, and is never copied. */
@@ -18,15 +20,10 @@ export const SEALED_PIECE_BYTES = 252 * 1024;
 export const MAX_ZEROS = 64 * 1024 * 1024;
 export const MAX_PAYLOAD_BYTES = BLOCK_BYTES + 1024;
 export const PACKET_MAGIC = "SL";
-export const DIGEST_BYTES = 32;
 
 /** The most entries that may be offered and not yet finished. */
 export const WINDOW = 4096;
 export const MAX_ENTRIES = 10_000_000;
-export const MAX_DEPTH = 256;
-export const MAX_PATH_BYTES = 4096;
-/** The most ranges in one `want`. */
-export const MAX_RANGES = 1024;
 
 /** The bits of `features` in a hello. One is in use only if both ends have set it. */
 export const Feature = {
@@ -62,13 +59,6 @@ interface FieldTypes {
   ranges: Range[];
   /** All that is left of the payload. */
   rest: Uint8Array;
-}
-
-/** Bytes from `start` up to, but not including, `end`. */
-export type Range = [start: number, end: number];
-
-export function bytesIn(ranges: readonly Range[]): number {
-  return ranges.reduce((sum, [start, end]) => sum + (end - start), 0);
 }
 
 const MESSAGES = {

@@ -19,10 +19,12 @@ import {
 } from "../../errors.ts";
 import { printable } from "../../files/names.ts";
 import { errnoOf } from "../../files/system.ts";
+import type { Refusal } from "../../inbox/verdict.ts";
 import type { MessageOf } from "./messages.ts";
 
 const INTERRUPTED = "it was interrupted";
 const DAMAGED = /^(damaged packet|encrypted record|the data was damaged)/;
+const IN_THE_WAY = / is in the way$/;
 
 /** What the peer is told of a failure. Local paths stay here. */
 export function errorMessageFor(error: unknown, signal?: AbortSignal): MessageOf<"error"> {
@@ -51,4 +53,11 @@ export function errorFrom({ code, message }: MessageOf<"error">, peer: string): 
     default:
       return new RefusedError(text);
   }
+}
+
+export function refusalFrom({ conflict, reason: message }: MessageOf<"skipped">): Refusal {
+  return {
+    kind: !conflict ? "skipped" : IN_THE_WAY.test(message) ? "in the way" : "busy",
+    message,
+  };
 }

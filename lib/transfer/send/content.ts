@@ -1,15 +1,17 @@
 import { createHash } from "node:crypto";
 import { CorruptError, TruncatedError, violation } from "../../errors.ts";
+import { bytesIn, digestOf, type Range } from "../../files/blocks.ts";
+import { type Chunk, Cutter, isGrain } from "../../files/chunks.ts";
+import type { Ledger } from "../../inbox/ledger.ts";
+import { SourceFile } from "../../sources/source_file.ts";
+import type { DiskEntry, StreamEntry } from "../../sources/walk.ts";
 import { ByteSource } from "../../streams/byte_source.ts";
 import { abortable, ignore } from "../../streams/waiting.ts";
-import type { Ledger } from "../ledger.ts";
-import { Compressor, digestOf } from "../protocol/blocks.ts";
 import type { Channel } from "../protocol/channel.ts";
-import { type Chunk, Cutter, isGrain, writeChunks } from "../protocol/chunks.ts";
-import { BLOCK_BYTES, bytesIn, type MessageOf, type Range } from "../protocol/messages.ts";
+import { writeChunks } from "../protocol/chunks.ts";
+import { Compressor } from "../protocol/compression.ts";
+import { BLOCK_BYTES, type MessageOf } from "../protocol/messages.ts";
 import { Feed } from "./feed.ts";
-import { SourceFile } from "./source_file.ts";
-import type { DiskEntry, StreamEntry } from "./walk.ts";
 
 /** An entry that has been offered and is not finished. */
 export interface Offered {
@@ -46,7 +48,7 @@ export class Content {
     }
     using file = new SourceFile(entry);
     for (let offset = 0; offset < length; offset += BLOCK_BYTES) {
-      const block = file.block(offset, this.#channel.outbox.blockSpace);
+      const block = file.read(offset, this.#channel.outbox.blockSpace);
       const digests = digestOf(block);
       this.#ledger.checked(block.length);
       if (offset + BLOCK_BYTES >= length) {
@@ -68,7 +70,7 @@ export class Content {
     const tell = (chunks: Chunk[], last: number) =>
       this.#channel.sendInTurn({ type: "chunks", id, last, chunks: writeChunks(chunks) });
     for (let offset = 0; offset < entry.stamp.size; offset += BLOCK_BYTES) {
-      const block = file.block(offset, this.#channel.outbox.blockSpace);
+      const block = file.read(offset, this.#channel.outbox.blockSpace);
       const chunks = cutter.feed(block);
       this.#ledger.checked(block.length);
       await (chunks.length > 0 ? tell(chunks, 0) : this.#channel.pause());
@@ -89,10 +91,10 @@ export class Content {
     const feed = this.#feed(id, { sparse });
     offered.counted = size - bytesIn(ranges);
     this.#ledger.passed(offered.counted);
-    if (size === 0) file.block(0, this.#channel.outbox.blockSpace);
+    if (size === 0) file.read(0, this.#channel.outbox.blockSpace);
     for (const [start, end] of ranges) {
       for (let offset = start; offset < end; offset += this.piece) {
-        const bytes = file.block(
+        const bytes = file.read(
           offset,
           this.#channel.outbox.blockSpace,
           Math.min(this.piece, end - offset),

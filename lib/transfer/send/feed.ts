@@ -1,7 +1,8 @@
+import { bytesIn, type Range } from "../../files/blocks.ts";
 import { zeroRunsIn } from "../../files/holes.ts";
-import type { Compressor } from "../protocol/blocks.ts";
 import type { Channel } from "../protocol/channel.ts";
-import { BLOCK_BYTES, bytesIn, MAX_ZEROS, type Range } from "../protocol/messages.ts";
+import type { Compressor } from "../protocol/compression.ts";
+import { BLOCK_BYTES, MAX_ZEROS } from "../protocol/messages.ts";
 
 /** Turns the bytes of one file into messages: plain, compressed, or a count of zeros. */
 export class Feed {

@@ -1,13 +1,14 @@
 import { crc32 } from "node:zlib";
-import { changeIn } from "../../files/stamp.ts";
+import { digestOf } from "../../files/blocks.ts";
 import { portableMode } from "../../files/system.ts";
-import { Witness } from "../../files/witness.ts";
-import { readFully } from "../../io/files.ts";
-import { type Compressor, digestOf } from "../protocol/blocks.ts";
+import { GrowthCheck } from "../../sources/growth_check.ts";
+import { SourceFile } from "../../sources/source_file.ts";
+import type { DiskEntry } from "../../sources/walk.ts";
 import type { Channel } from "../protocol/channel.ts";
+import type { Compressor } from "../protocol/compression.ts";
 import { Kind } from "../protocol/messages.ts";
 import { ENTRY_OVERHEAD, PackWriter } from "../protocol/pack.ts";
-import type { DiskEntry } from "./walk.ts";
+
 /** A file that was written this lately may still be open, and is better offered alone. */
 const UNSETTLED_MS = 250;
 
@@ -48,11 +49,11 @@ export class Packer {
     const mode = portableMode(entry.stamp.mode, { folder: entry.kind === "folder" });
     const room = this.#writer.begin({ kind: Kind[entry.kind], mode, modified, size, path });
     let body = entry.kind === "file"
-      ? readWhole(entry, room)
+      ? SourceFile.readWhole(entry, room)
       : room.subarray(0, utf8.encodeInto(target, room).written);
     if (!body) return;
     if (entry.kind === "file" && !filled) {
-      entry.witness = Witness.ofBytes(body, entry.stamp, crc32);
+      entry.growth = GrowthCheck.ofBytes(body, crc32);
       room.set(body = digestOf(body));
     }
     this.#writer.end(body.length);
@@ -69,19 +70,5 @@ export class Packer {
       compressed: Number(shrunk !== undefined),
       entries: shrunk ?? entries,
     });
-  }
-}
-
-/** Whatever is odd about a file is found again, and explained, when it is offered alone. */
-function readWhole({ disk, stamp }: DiskEntry, room: Uint8Array): Uint8Array | undefined {
-  let file: Deno.FsFile | undefined;
-  try {
-    file = Deno.openSync(disk);
-    const count = readFully(file, room.subarray(0, stamp.size + 1), stamp.size);
-    if (count === stamp.size && !changeIn(stamp, file.statSync())) return room.subarray(0, count);
-  } catch {
-    return undefined;
-  } finally {
-    file?.close();
   }
 }

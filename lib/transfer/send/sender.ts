@@ -1,13 +1,16 @@
 import { LimitError, violation } from "../../errors.ts";
+import { digestOf } from "../../files/blocks.ts";
 import { portableMode } from "../../files/system.ts";
-import { grewBeyond } from "../../files/witness.ts";
+import { type Account, Ledger, type TransferOptions } from "../../inbox/ledger.ts";
+import type { TransferResult } from "../../inbox/verdict.ts";
+import { grewBeyond } from "../../sources/growth_check.ts";
+import { SourceFile, Unsendable } from "../../sources/source_file.ts";
+import { type DiskEntry, type Entry, type NamedStream, Tree } from "../../sources/walk.ts";
 import { checkOptions, describeValue } from "../../streams/arguments.ts";
 import type { Duplex } from "../../streams/byte_streams.ts";
 import { duplexOf } from "../../streams/ends.ts";
 import { shareTurn } from "../../streams/turns.ts";
 import { abortable, Condition, ignore, sleep } from "../../streams/waiting.ts";
-import { type Account, Ledger, type TransferOptions, type TransferResult } from "../ledger.ts";
-import { digestOf } from "../protocol/blocks.ts";
 import { Channel } from "../protocol/channel.ts";
 import { homeTest } from "../protocol/home.ts";
 import {
@@ -19,11 +22,10 @@ import {
   MIN_PIECE_BYTES,
   WINDOW,
 } from "../protocol/messages.ts";
+import { refusalFrom } from "../protocol/reasons.ts";
 import { type Attempt, type Reconnect, runAttempts } from "../reconnect.ts";
 import { Content, type Offered } from "./content.ts";
 import { Packer } from "./packer.ts";
-import { SourceFile, Unsendable } from "./source_file.ts";
-import { type Entry, type NamedStream, Tree } from "./walk.ts";
 
 /** Options for {@link send}. */
 export interface SendOptions extends TransferOptions {
@@ -111,10 +113,7 @@ class Sender implements Attempt {
   #awaited: Offered | undefined;
   #offers = 0;
   #offeredBytes = 0;
-  /** What the receiver must confirm, less whatever it reports as skipped. */
-  readonly #delivered = { files: 0, bytes: 0 };
   #state: "greeting" | "queued" | "sending" | "finishing" = "greeting";
-  #done: MessageOf<"done"> | undefined;
 
   constructor(channel: Channel, tree: Tree, options: SendOptions, account: Account) {
     this.resumable = tree.roots.every(({ kind }) => kind !== "stream");
@@ -133,7 +132,7 @@ class Sender implements Attempt {
     } finally {
       this.#walked.abort();
     }
-    return this.ledger.close(this.#done!);
+    return this.ledger.verdict();
   }
 
   #handle(message: Message): void {
@@ -174,23 +173,13 @@ class Sender implements Attempt {
         if (`${this.#reached}/`.startsWith(`${entry.path}/`)) this.#fresh ??= `${entry.path}/`;
         break;
       }
-      case "skipped": {
-        const { path, reason } = message;
-        return this.ledger.record({
-          path,
-          reason,
-          status: message.conflict ? "conflict" : "skipped",
-        });
-      }
-      case "done": {
-        const { files, bytes } = this.#delivered;
-        const agrees = message.skipped === this.ledger.skipped &&
-          (message.skipped > 0 || (message.files === files && message.bytes === bytes));
-        if (this.#state !== "finishing" || !agrees) throw violation("a receipt for something else");
-        this.#done = message;
+      case "skipped":
+        return this.ledger.tally.missed(message.path, refusalFrom(message));
+      case "done":
+        if (this.#state !== "finishing") throw violation("a receipt before the end");
+        this.ledger.tally.accept(message);
         if (this.channel.uses("control")) this.channel.outbox.sendAhead({ type: "thanks" });
         return this.channel.finish();
-      }
       default:
         throw violation(`a "${message.type}" message`);
     }
@@ -274,21 +263,21 @@ class Sender implements Attempt {
     else if (entry.kind === "file") {
       this.ledger.moved(body.length);
       this.#deliver(offered, "transferred", body.length);
-    }
+    } else this.ledger.tally.placed();
     return true;
   }
 
   async #offerAlone(entry: Entry): Promise<void> {
     await this.#packer?.flush();
     if (entry.kind === "omitted") {
-      this.ledger.record({ path: entry.path, status: "skipped", reason: entry.reason });
+      this.ledger.tally.missed(entry.path, { kind: "skipped", message: entry.reason });
       return await this.channel.sendInTurn({
         type: "omit",
         path: entry.path,
         reason: entry.reason,
       });
     }
-    if (entry.kind === "file") await SourceFile.behold(entry, this.channel.signal);
+    if (entry.kind === "file") await allowGrowth(entry, this.channel.signal);
     const offered = { entry, waiting: true, counted: 0 };
     // One round trip here saves one for all that is in it, if it is new.
     if (this.#packer && entry.kind === "folder") this.#awaited ??= offered;
@@ -298,6 +287,7 @@ class Sender implements Attempt {
 
   /** Returns the entry's id. */
   #count(entry: Entry): number {
+    this.ledger.tally.announce();
     this.#offeredBytes += sizeOf(entry);
     return this.#offers++;
   }
@@ -319,7 +309,8 @@ class Sender implements Attempt {
       // An empty file is the only one that a receiver can have without a check.
       if (this.#options.sha256) offered.sha256 ??= digestOf(new Uint8Array()).toHex();
       this.#deliver(offered, "present", entry.stamp.size);
-    }
+    } else if (type === "have") this.ledger.tally.placed();
+    else this.ledger.tally.dropped();
     this.#forget(id, offered);
   }
 
@@ -342,7 +333,7 @@ class Sender implements Attempt {
       }
     } catch (error) {
       if (!(error instanceof Unsendable)) throw error;
-      this.ledger.record({ path: entry.path, status: "skipped", reason: error.message });
+      this.ledger.tally.refused(entry.path, { kind: "skipped", message: error.message });
       await this.channel.sendInTurn({ type: "abandon", id, reason: error.message });
     }
     this.#forget(id, offered);
@@ -359,9 +350,7 @@ class Sender implements Attempt {
     bytes: number,
   ) {
     if (grew) this.ledger.warn(path, grewBeyond(bytes));
-    this.#delivered.files++;
-    this.#delivered.bytes += bytes;
-    this.ledger.record({ path, status, bytes, ...sha256 && { sha256 } });
+    this.ledger.tally.arrived({ path, status, bytes, ...sha256 && { sha256 } });
   }
 
   /** The offers reach the end of a large tree late, so its total comes from a walk of its own. */
@@ -381,6 +370,16 @@ class Sender implements Attempt {
   #learnTotal(bytes: number): void {
     if (this.#tree.roots.some((root) => root.kind === "stream" && root.size === undefined)) return;
     this.ledger.progress.total = this.#content.newTotal = bytes;
+  }
+}
+
+async function allowGrowth(entry: DiskEntry, signal: AbortSignal): Promise<void> {
+  try {
+    using file = new SourceFile(entry);
+    await file.allowGrowth(signal);
+  } catch (error) {
+    // A file that cannot be read now is reported when it is asked for.
+    if (!(error instanceof Unsendable)) throw error;
   }
 }
 

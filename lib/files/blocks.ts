@@ -1,0 +1,28 @@
+/**
+ * The unit in which files are sent and compared. No I/O.
+ *
+ * @module
+ */
+
+import { createHash } from "node:crypto";
+
+export const BLOCK_BYTES = 512 * 1024;
+export const DIGEST_BYTES = 32;
+
+/** Bytes from `start` up to, but not including, `end`. */
+export type Range = [start: number, end: number];
+
+export function bytesIn(ranges: readonly Range[]): number {
+  return ranges.reduce((sum, [start, end]) => sum + (end - start), 0);
+}
+
+export function digestOf(block: Uint8Array): Uint8Array {
+  return createHash("sha256").update(block).digest();
+}
+
+/** Takes the same time wherever they differ, as `timingSafeEqual` does at ten times the cost. */
+export function isSameDigest(a: Uint8Array, b: Uint8Array): boolean {
+  let difference = 0;
+  for (let at = 0; at < DIGEST_BYTES; at++) difference |= a[at] ^ b[at];
+  return difference === 0;
+}

@@ -1,0 +1,80 @@
+import { probe, systemError } from "../io/system_errors.ts";
+import { release } from "../streams/socket.ts";
+import { discard } from "./discard.ts";
+import { isSameFile } from "./stamp.ts";
+import { bestEffort, tryLock } from "./system.ts";
+
+/** A partial file under a fixed name, which this process alone may write until it is disposed of. */
+export interface Claim extends Disposable {
+  file: Deno.FsFile;
+  info: Deno.FileInfo;
+}
+
+/** This process's own claims, which hold on a file system without locks too. */
+const claims = new Set<string>();
+
+/**
+ * Opens the partial file at `path`, or makes it, and locks it. Returns `undefined` if another
+ * transfer holds it. It never writes through a symlink or into a file that has a second name.
+ */
+export function claim(path: string, mode: number): Claim | undefined {
+  if (claims.has(path)) return;
+  for (let tries = 0; tries < 3; tries++) {
+    const created = createNew(path, mode);
+    const opened = created ? { file: created, before: undefined } : reopen(path);
+    if (!opened) continue;
+    const { file, before } = opened;
+    let claimed = false;
+    try {
+      if (!tryLock(file)) return;
+      const info = file.statSync();
+      // Between our open and our lock, the last holder may have given the file its final name.
+      if (before && !(isSameFile(info, before) && isSameFile(info, probe(path)))) continue;
+      if (!before && (info.size > 0 || info.nlink === 0)) continue;
+      // A run that died while naming its file leaves it under both names.
+      if ((info.nlink ?? 1) > 1) discard(path);
+      else {
+        claimed = true;
+        claims.add(path);
+        let held = true;
+        const dispose = () => {
+          if (held) claims.delete(path);
+          held = false;
+          release(file);
+        };
+        return { file, info, [Symbol.dispose]: dispose };
+      }
+    } finally {
+      if (!claimed) file.close();
+    }
+  }
+}
+
+/** Makes a file that its owner can read and write. `undefined` if the name is taken. */
+export function createNew(path: string, mode: number): Deno.FsFile | undefined {
+  try {
+    return Deno.openSync(path, { read: true, write: true, createNew: true, mode: mode | 0o600 });
+  } catch (error) {
+    if (!(error instanceof Deno.errors.AlreadyExists)) throw error;
+  }
+}
+
+function reopen(path: string): { file: Deno.FsFile; before: Deno.FileInfo } | undefined {
+  const before = probe(path);
+  if (!before) return;
+  if (!before.isFile) {
+    throw systemError("EEXIST", "something else has the name of its partial file");
+  }
+  try {
+    // A run that died while naming a read-only file leaves its partial file read-only.
+    const mode = before.mode ?? 0o600;
+    if ((mode & 0o600) !== 0o600) {
+      if ((before.nlink ?? 1) > 1) return void discard(path);
+      // On Windows too, where this clears the read-only mark.
+      bestEffort(() => Deno.chmodSync(path, mode & 0o777 | 0o600));
+    }
+    return { file: Deno.openSync(path, { read: true, write: true }), before };
+  } catch (error) {
+    if (!(error instanceof Deno.errors.NotFound)) throw error;
+  }
+}

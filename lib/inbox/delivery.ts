@@ -1,0 +1,231 @@
+import { reasonOf } from "../errors.ts";
+import { digestOf } from "../files/blocks.ts";
+import { printable } from "../files/names.ts";
+import { StreamOutput } from "../io/stream_output.ts";
+import type { Attributes } from "./attributes.ts";
+import type { Destination, EntryKind, Location, Place } from "./destination.ts";
+import { FileStore } from "./file_store.ts";
+import { Folders } from "./folders.ts";
+import { type FileOffer, IncomingFile } from "./incoming_file.ts";
+import { Intake, type Job } from "./intake.ts";
+import { isHashed, notOneFile } from "./limits.ts";
+import { Links } from "./links.ts";
+import { Unstorable } from "./unstorable.ts";
+import type { Receipt, TransferResult } from "./verdict.ts";
+
+/** An entry that has no bytes. A folder with no attributes is like any new one. */
+export type Bodiless =
+  | { kind: "folder"; path: string; attributes?: Required<Attributes> }
+  | { kind: "link"; path: string; target: string; time: Date }
+  | { kind: "unknown"; path: string };
+
+/** A delivery of which every entry has its outcome. */
+export interface Finished {
+  readonly receipt: Receipt;
+  /** Call it when the other end has the receipt. Until then a rerun may come, and needs our notes. */
+  confirm(): void;
+  /** Returns the result if everything arrived, and throws otherwise. */
+  verdict(): TransferResult;
+}
+
+interface Disk {
+  destination: Destination;
+  folders: Folders;
+  links: Links;
+}
+
+/**
+ * The entries that one connection or one batch brings. An entry that cannot be stored gets that as
+ * its outcome. Whatever is thrown ends the delivery.
+ */
+export class Delivery {
+  /** Whether a file of unknown size has been offered. */
+  hasStreams = false;
+  readonly #intake: Intake;
+  readonly #output: Disk | StreamOutput;
+  /** Whether the options make sense for one file only. */
+  readonly #single: boolean;
+  #entries = 0;
+  #open = true;
+
+  constructor(job: Job, roots: number, openOutput: () => Destination | StreamOutput) {
+    const { expectedBytes, expectedSha256 } = job.options;
+    const expectsOne = (expectedBytes ?? expectedSha256) !== undefined;
+    if (expectsOne && roots !== 1) throw notOneFile();
+    const opened = openOutput();
+    this.#intake = new Intake(job);
+    this.#single = expectsOne || opened instanceof StreamOutput;
+    this.#output = opened instanceof StreamOutput
+      ? opened
+      : { destination: opened, folders: new Folders(opened), links: new Links(opened) };
+    this.expect({ roots });
+  }
+
+  /** Where it writes, unless that is a stream. */
+  get location(): Location | undefined {
+    return this.#disk?.destination.location;
+  }
+
+  /** Whether it takes the small files of a new folder unasked. To flush each would mean waiting. */
+  get takesPushes(): boolean {
+    return this.#intake.entrance.pushes && !this.#intake.options.fsync;
+  }
+
+  /** Takes what the other end now says of the whole delivery. It is held to all of it. */
+  expect({ roots, bytes, entries }: { roots?: number; bytes?: number; entries?: number }): void {
+    const { limits, tally } = this.#intake;
+    if (bytes !== undefined) limits.checkTotal(bytes);
+    if (entries !== undefined) tally.announce(Math.max(0, entries - tally.announced));
+    if (roots === undefined) return;
+    if (this.#single && roots !== 1) throw notOneFile();
+    this.#disk?.destination.allowRoots(roots);
+  }
+
+  /** Begins a file. What it needs, if anything, is its `need`. */
+  file(offer: FileOffer): IncomingFile {
+    const { path, size, attributes } = offer;
+    this.#announce(path, { alone: !path.includes("/") });
+    if (size === undefined) this.hasStreams = true;
+    else this.#intake.limits.checkSize(size, { ended: true });
+    const disk = this.#output;
+    return new IncomingFile(offer, this.#intake, () => {
+      if (disk instanceof StreamOutput) return disk;
+      const place = this.#locate(disk, path, "file");
+      const revisit = () => this.#enterFolders(disk, path);
+      const written = this.#intake.history?.written.get(path);
+      return place && { destination: disk.destination, place, attributes, written, revisit };
+    });
+  }
+
+  /** Stores a small file that came unasked, with no waiting. */
+  push(path: string, attributes: Required<Attributes>, bytes: Uint8Array): void {
+    const [intake, size] = [this.#intake, bytes.length];
+    const { ledger } = intake.entrance;
+    const located = this.#store(path, "pushed file", ({ destination }, place) => {
+      intake.limits.admit(size, path);
+      ledger.moved(size);
+      const sha256 = isHashed(intake.options) ? digestOf(bytes).toHex() : undefined;
+      const report = () => intake.arrived(path, "transferred", size, sha256, attributes);
+      if (place.hidden) place.hidden.stage.write(place.hidden.path, bytes, attributes, report);
+      else {
+        new FileStore({ destination, place, attributes }).writeWhole(bytes);
+        report();
+      }
+      return true;
+    });
+    if (!located) ledger.passed(size);
+  }
+
+  /** Makes a folder or plans a link. "empty" is a new folder, whose small files may be pushed. */
+  add(entry: Bodiless): "empty" | "accepted" | "refused" {
+    const implied = entry.kind === "folder" && !entry.attributes;
+    const kind = implied ? "implied folder" : entry.kind === "folder" ? "folder" : "link";
+    return this.#store(entry.path, kind, ({ folders, links }, place) => {
+      if (entry.kind === "unknown") throw new Unstorable("this version does not know its kind");
+      if (entry.kind === "link") return (links.add({ ...entry, place }), "accepted");
+      const staged = this.takesPushes;
+      const made = entry.attributes
+        ? folders.make(place, entry.attributes, { staged })
+        : folders.ensure(place);
+      this.#intake.tally.placed();
+      return made && staged ? "empty" : "accepted";
+    }) ?? "refused";
+  }
+
+  /** Takes the other end's word that it cannot offer an entry. */
+  omit(path: string, reason: string): void {
+    this.#checkOpen();
+    this.#intake.history?.mention(path);
+    this.#intake.tally.announce();
+    this.#intake.withheld(path, reason, { streamed: !this.#disk });
+  }
+
+  /** Makes the links and finishes the folders. A file that is still open has not arrived. */
+  async finish(): Promise<Finished> {
+    const [intake, disk] = [this.#intake, this.#disk];
+    const { tally, entrance: { ledger, pause } } = intake;
+    this.#checkOpen();
+    if (this.#single && this.#entries === 0) throw notOneFile();
+    for (const file of intake.open) file.withdraw("it was left unfinished");
+    this.#open = false;
+    disk?.destination.close();
+    for (const path of intake.history?.unfinished ?? []) {
+      tally.announce();
+      intake.refuse(path, new Unstorable("it was not offered again after the connection was lost"));
+    }
+    ledger.enter("finishing");
+    await disk?.links.finish((path, why) => why ? intake.refuse(path, why) : tally.placed(), pause);
+    const receipt = tally.close();
+    const whole = receipt.skipped === 0;
+    if (whole) disk?.destination.completed();
+    await disk?.folders.finish(pause);
+    if (intake.options.fsync) await disk?.destination.flush();
+    const confirm = () => {
+      if (!whole) return;
+      disk?.folders.forget();
+      disk?.destination.forget();
+    };
+    return { receipt, confirm, verdict: () => ledger.verdict() };
+  }
+
+  /** For the inbox alone. */
+  interrupt(reason: unknown): void {
+    this.#open = false;
+    try {
+      // All that is in a hidden folder is whole, and a rerun need not send it.
+      this.#disk?.destination.close();
+    } catch {
+      // The first failure is the one to report.
+    }
+    for (const file of this.#intake.open) {
+      file.interrupt(reason);
+      this.#intake.history?.unfinished.add(file.path);
+    }
+    // A sender that broke the rules will not be back to finish.
+    if (reasonOf(reason) === "VIOLATION") this.#disk?.destination.forget();
+  }
+
+  get #disk(): Disk | undefined {
+    return this.#output instanceof StreamOutput ? undefined : this.#output;
+  }
+
+  #checkOpen(): void {
+    if (!this.#open) throw new TypeError("the delivery has ended");
+  }
+
+  /** `alone` says whether the entry could be the one file that some options require. */
+  #announce(path: string, { alone }: { alone: boolean }): void {
+    this.#checkOpen();
+    this.#intake.history?.mention(path);
+    if (this.#single && (this.#entries > 0 || !alone)) throw notOneFile();
+    this.#entries++;
+    this.#intake.tally.announce();
+  }
+
+  /** Announces an entry, and runs `work` on its place. Gives `undefined` if it is not stored. */
+  #store<T>(path: string, kind: EntryKind, work: (disk: Disk, place: Place) => T): T | undefined {
+    this.#announce(path, { alone: false });
+    const disk = this.#disk;
+    try {
+      const place = disk && this.#locate(disk, path, kind);
+      if (place) return work(disk, place);
+      this.#intake.tally.dropped();
+    } catch (error) {
+      this.#intake.refuse(path, Unstorable.from(error, printable(path)));
+    }
+  }
+
+  #locate(disk: Disk, path: string, kind: EntryKind): Place | undefined {
+    this.#enterFolders(disk, path);
+    return disk.destination.locate(path, kind);
+  }
+
+  /** Implied folders are looked at for each request, as a long time may pass between two. */
+  #enterFolders({ destination, folders }: Disk, path: string): void {
+    if (this.#intake.entrance.order === "tree") return;
+    for (let end = path.indexOf("/"); end >= 0; end = path.indexOf("/", end + 1)) {
+      const place = destination.locate(path.slice(0, end), "implied folder");
+      if (place) folders.ensure(place);
+    }
+  }
+}

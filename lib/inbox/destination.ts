@@ -1,0 +1,321 @@
+/**
+ * The one place where a name from the sender becomes a path on this disk.
+ *
+ * A name is accepted only as one plain step below a folder that this transfer has itself found, by
+ * `lstat`, to be a real folder. No receiver ever replaces a folder, and links are made last, so no
+ * path that comes from here passes through a symlink.
+ *
+ * @module
+ */
+
+import { basename, dirname, sep } from "node:path";
+import { LimitError, RefusedError, violation } from "../errors.ts";
+import {
+  besideOf,
+  isLonger,
+  isPlainName,
+  MAX_PATH_BYTES,
+  mayWorkBeside,
+  objectionTo,
+  printable,
+} from "../files/names.ts";
+import { isListed, isShortForm, Spellings } from "../files/spelling.ts";
+import { type Stamp, stampOf } from "../files/stamp.ts";
+import { flushFolder, isExactInode } from "../files/system.ts";
+import { inspectTarget, makeFolder, meansInto, type WholeFileOptions } from "../files/target.ts";
+import { attempt, probe } from "../io/system_errors.ts";
+import { MAX_DEPTH } from "../transfer/protocol/messages.ts";
+import type { Written } from "./history.ts";
+import { NamedOutput } from "./named_output.ts";
+import { Stage } from "./stage.ts";
+import { Unstorable } from "./unstorable.ts";
+
+/** A partial file holds blocks of the file at their offsets, and nothing else. */
+const PARTIAL_SUFFIXES = {
+  file: "sluice-v1.part",
+  link: "sluice-link-v1.part",
+  folder: "sluice-new-v1.part",
+};
+/** Bounds the paths of folders and links, which are held until the end, in UTF-16 code units. */
+const MAX_HELD = 128 * 1024 * 1024;
+
+/** A longer path, in UTF-16 code units, might fit only under its final name. */
+const MAX_STAGED_PATH = 512;
+
+/** A pushed file comes with its bytes. An implied folder has no mode or time, and may come again. */
+export type EntryKind = "file" | "pushed file" | "folder" | "implied folder" | "link";
+
+/** Where an entry goes. */
+export interface Place {
+  /** The sender's name for it. */
+  path: string;
+  disk: string;
+  /** Where it is for now, if its folder is still hidden. Never so for the kind "file". */
+  hidden?: { stage: Stage; path: string };
+  /** Its folder was made by this transfer, so nothing of the user's is expected there. */
+  fresh: boolean;
+  /** The name to list as written, for an entry at the top. */
+  top?: string;
+  /** The user chose its name on the disk. */
+  named?: true;
+  /** The sender has used the very same name before. */
+  repeated?: boolean;
+}
+
+/** The entry `name` of a folder, or with an empty name that folder itself. */
+export interface Location {
+  folder: Stamp;
+  name: string;
+}
+
+interface Folder {
+  path: string;
+  /** Absent if the folder was skipped, and with it all that it holds. */
+  disk?: string;
+  fresh: boolean;
+  spellings: Spellings;
+}
+
+export class Destination {
+  /** The folder that nothing may leave. */
+  home: string;
+  readonly options: WholeFileOptions;
+  readonly #output: string | undefined;
+  readonly #into: boolean;
+  /** The names at the top that were written or written into. */
+  readonly #names: Set<string>;
+  /** The folders that lead to the last entry. */
+  readonly #trail: Folder[] = [];
+  /** The names that were used in each implied folder, which outlast its place on the trail. */
+  readonly #implied = new Map<string, Spellings>();
+  readonly #ours = new Map<number, Set<number>>();
+  readonly #rootNames = new Spellings();
+  #named: NamedOutput | undefined;
+  #isNamedFolder = false;
+  #stage: Stage | undefined;
+  #roots = 0;
+  #rootsSeen = 0;
+  #held = 0;
+
+  constructor(output: string | undefined, options: WholeFileOptions, names: Set<string>) {
+    [this.#output, this.options, this.#names] = [output, options, names];
+    this.home = output ?? ".";
+    this.#into = meansInto(this.home);
+    if (this.#into) makeFolder(this.home);
+  }
+
+  /** Sets how many entries there may be at the top. */
+  allowRoots(roots: number): void {
+    if (roots > 1 && (!this.#into || this.#isNamedFolder)) {
+      throw new RefusedError(`${roots} things were sent, but the output is not a folder`);
+    }
+    this.#roots = Math.max(this.#roots, roots);
+  }
+
+  /**
+   * Returns `undefined` for an entry inside a skipped folder. Throws `Unstorable` for a name that
+   * is legal but cannot be used here, and a `CorruptError` for one that no honest sender makes.
+   */
+  locate(path: string, kind: EntryKind): Place | undefined {
+    const slash = path.lastIndexOf("/");
+    const name = path.slice(slash + 1);
+    const parentPath = slash < 0 ? undefined : path.slice(0, slash);
+    const trail = this.#trail;
+    while (trail.length > 0 && trail[trail.length - 1].path !== parentPath) trail.pop();
+    const parent = trail.at(-1);
+    if (!isPlainName(name) || (parentPath !== undefined && !parent)) {
+      throw violation(`the unsafe name "${printable(path.slice(0, 200))}"`);
+    }
+    if (trail.length >= MAX_DEPTH) throw new LimitError("a path", MAX_DEPTH, "levels");
+    if (isLonger(path, MAX_PATH_BYTES)) throw new LimitError("a path", MAX_PATH_BYTES);
+    const known = kind === "implied folder" ? this.#implied.get(path) : undefined;
+    if (kind === "folder" || kind === "implied folder") {
+      const spellings = known ?? new Spellings();
+      trail.push({ path, fresh: false, spellings });
+      if (kind === "implied folder") this.#implied.set(path, spellings);
+    }
+    // A file that is asked for outlives the call, so it needs its final path.
+    const mayHide = kind !== "file" && path.length <= MAX_STAGED_PATH && !this.#stage?.isDue;
+    const hidden = mayHide && parent?.disk !== undefined && this.#stage?.find(parent.disk);
+    if (!hidden) this.close();
+    if (!parent) return this.#locateRoot(name, kind, { again: known !== undefined });
+    if (parent.disk === undefined) return;
+    const place = below(parent.disk, parent.spellings, name, path, hidden || parent.disk);
+    if (kind === "implied folder") place.repeated = false;
+    place.fresh = parent.fresh;
+    if (hidden && this.#stage) place.hidden = { stage: this.#stage, path: hidden + sep + name };
+    return place;
+  }
+
+  /** Makes the folder at `place` under a hidden name. With `toFill`, it may stay so for a moment. */
+  makeFolder(place: Place, mode: number, { toFill }: { toFill: boolean }): void {
+    this.#stage = new Stage(place.disk, this.partialOf(place, "folder"), mode, {
+      before: () => this.announce(place),
+      after: () => this.made(place),
+    });
+    if (!toFill || !this.#stage.canBeFilled()) this.close();
+  }
+
+  /** Gives the folder that is still hidden, if one is, its name. {@link locate} does so as needed. */
+  close(): void {
+    const stage = this.#stage;
+    this.#stage = undefined;
+    if (stage) attempt("name a new folder", () => stage.reveal());
+  }
+
+  /** Called once a new folder has its name. */
+  made(place: Place): void {
+    this.wrote(place);
+    this.mark(place);
+  }
+
+  /** Called once a folder has its name, whether it is new or not. */
+  mark({ top }: Place): void {
+    if (top !== undefined) this.#named?.moveIn();
+  }
+
+  /** Lets entries into the folder that was located last, now known to be a real folder. */
+  enter({ disk }: Place, { fresh }: { fresh: boolean }): void {
+    Object.assign(this.#trail[this.#trail.length - 1], { disk, fresh });
+  }
+
+  /** Called just before an entry gets its name. */
+  announce({ top }: Place): void {
+    if (top !== undefined) this.#named?.mark();
+  }
+
+  /** Called when all that was offered is in place, before the folders are finished. */
+  completed(): void {
+    if (this.#isNamedFolder) this.#named!.moveOut();
+  }
+
+  /** Called when no rerun is to come. */
+  forget(): void {
+    this.#named?.clear();
+  }
+
+  /** Where it writes, for a sender on this machine to leave out. */
+  get location(): Location | undefined {
+    const { home } = this;
+    const stamp = (path: string) => stampOf(attempt(`write ${home}`, () => Deno.statSync(path)));
+    if (this.#into) return { folder: stamp(home), name: "" };
+    return mayWorkBeside(home) ? { folder: stamp(dirname(home)), name: basename(home) } : undefined;
+  }
+
+  /** The name under which the entry is written until it is whole. */
+  partialOf({ disk }: Place, kind: keyof typeof PARTIAL_SUFFIXES = "file"): string {
+    return besideOf(disk, PARTIAL_SUFFIXES[kind]);
+  }
+
+  /**
+   * Notes a file as this transfer's. Two names that differ in case, or in Unicode form, may be one
+   * name here. `Spellings` knows the usual ways, and the inode hints at any other.
+   */
+  own({ dev, ino, nlink, isDirectory }: Deno.FileInfo): void {
+    if (!isExactInode(ino) || (!isDirectory && nlink !== 1)) return;
+    if (!this.#ours.has(dev)) this.#ours.set(dev, new Set());
+    this.#ours.get(dev)!.add(ino);
+  }
+
+  /** What is already at `place`. Throws if it is another entry of this same transfer. */
+  occupant(place: Place): Deno.FileInfo | undefined {
+    const info = probe(place.disk);
+    if (!info) return;
+    const [folder, name] = [dirname(place.disk), basename(place.disk)];
+    const ours = this.#ours.get(info.dev)?.has(info.ino!);
+    if (place.repeated && (ours || !info.isDirectory)) throw Unstorable.collision();
+    if (ours && !isListed(folder, (listed) => listed === name)) throw Unstorable.collision();
+    if (!place.named && isShortForm(folder, name)) {
+      throw new Unstorable("its name is the short form of another one here");
+    }
+    return info;
+  }
+
+  /** Only files and symlinks ever may be replaced. What this job has `written` needs no `force`. */
+  mayReplace({ isFile, isSymlink, size, mtime }: Deno.FileInfo, written?: Written): boolean {
+    if (isFile && size === written?.size && mtime?.getTime() === written.modified) return true;
+    return Boolean(this.options.force) && (isFile || isSymlink);
+  }
+
+  checkReplaceable(occupant: Deno.FileInfo, written?: Written): void {
+    if (!this.mayReplace(occupant, written)) throw Unstorable.inTheWay(occupant);
+  }
+
+  /** Lists the entry's name at the top as written. */
+  wrote({ path, top }: Place): void {
+    this.#names.add(
+      top ?? (this.#isNamedFolder ? basename(this.home) : path.slice(0, path.indexOf("/"))),
+    );
+  }
+
+  /** Accounts for text that is kept until the end. */
+  hold(text: string): void {
+    this.#held += text.length + 64;
+    if (this.#held > MAX_HELD) throw new LimitError("the list of folders and links", MAX_HELD);
+  }
+
+  /** The names from `home` down to `place`. */
+  stepsTo({ path }: Place): string[] {
+    return path.split("/").slice(this.#isNamedFolder ? 1 : 0);
+  }
+
+  /** Flushes the folder that holds the names at the top. */
+  flush(): Promise<void> {
+    return flushFolder(this.#isNamedFolder ? dirname(this.home) : this.home);
+  }
+
+  /** Flushes every folder that leads to `place`. */
+  async flushTo({ path, disk }: Place): Promise<void> {
+    for (const _ of path.split("/")) await flushFolder(disk = dirname(disk));
+  }
+
+  #locateRoot(name: string, kind: EntryKind, { again }: { again: boolean }): Place {
+    if (!again && ++this.#rootsSeen > this.#roots) throw violation("more than it announced");
+    if (!again) this.hold(name);
+    const output = this.#output;
+    if (output !== undefined && this.#roots === 1) {
+      if ((kind === "folder" || kind === "implied folder") && this.#namesFolder(output, name)) {
+        return { path: name, disk: output, fresh: false, top: basename(output), named: true };
+      }
+      if (!this.#into) {
+        if (kind === "link") throw new Unstorable("the output cannot be a symlink");
+        const disk = inspectTarget(output, { force: true }).path;
+        this.home = dirname(disk);
+        // With `force`, a rerun is not refused.
+        if (!this.options.force) this.#named = new NamedOutput(output, name);
+        return { path: name, disk, fresh: false, top: basename(output), named: true };
+      }
+    }
+    if (output === undefined && name.startsWith(".")) {
+      throw new Unstorable("a name that starts with a dot needs an explicit output folder");
+    }
+    const place = below(this.home, this.#rootNames, name, name, this.home);
+    if (place.repeated && !again) throw Unstorable.collision();
+    return { ...place, top: name, repeated: false };
+  }
+
+  /** Whether `output` is the folder `name` itself, and not a folder to put it into. */
+  #namesFolder(output: string, name: string): boolean {
+    const named = new NamedOutput(output, name);
+    if (this.#into && (/[\\/]$/.test(output) || !named.marked)) return false;
+    this.#named = named;
+    return this.#isNamedFolder = true;
+  }
+}
+
+/** The place of `name` in `folder`, which for now is at `current`. */
+function below(
+  folder: string,
+  used: Spellings,
+  name: string,
+  path: string,
+  current: string,
+): Place {
+  const objection = objectionTo(name);
+  if (objection) throw new Unstorable(objection);
+  const twin = used.add(current, name);
+  const repeated = twin === name;
+  if (twin !== undefined && !repeated) throw Unstorable.collision(twin);
+  const disk = folder.endsWith(sep) ? folder + name : folder + sep + name;
+  return { path, disk, hidden: undefined, fresh: false, repeated };
+}

@@ -1,0 +1,43 @@
+import type { WholeFileOptions } from "../files/target.ts";
+import type { ByteTarget } from "../streams/ends.ts";
+import type { Ledger } from "./ledger.ts";
+import type { Refusal } from "./verdict.ts";
+
+/** Where entries land, and what is admitted. */
+export interface InboxOptions extends WholeFileOptions {
+  /**
+   * A path, read as `cp` does: an existing folder or a trailing slash means "into", and anything
+   * else names the one thing that is sent. Or a stream, for a single file. Default: the current
+   * folder, where names that start with a dot are then skipped.
+   */
+  output?: string | ByteTarget;
+  /** A larger total of file sizes, after decompression, is a `LimitError`. Default: no limit. */
+  maxBytes?: number;
+  /** Admits only a single file, of exactly this size. */
+  expectedBytes?: number;
+  /** Admits only a single file, with this SHA-256 in hex. */
+  expectedSha256?: string;
+  /** Reports each file's SHA-256 to `onEntry`, which costs another read of it. Default: false. */
+  sha256?: boolean;
+}
+
+/** A way into the inbox, such as the wire or the page: what it can do, and whom to tell. */
+export interface Entrance {
+  /** What messages call the work, as in "the upload is over the limit". */
+  readonly name: string;
+  /** The most that the other end can tell of a file without sending it. */
+  readonly describes: "nothing" | "blocks" | "chunks";
+  /**
+   * "tree" is depth first, each folder announced, with one receipt at the end. "single" is one
+   * entry at a time in any order, with its folders implied and its own outcome for a receipt.
+   */
+  readonly order: "tree" | "single";
+  /** Whether the small files of a new folder can be sent unasked. */
+  readonly pushes: boolean;
+  readonly ledger: Ledger;
+  readonly signal: AbortSignal;
+  /** Awaited between the steps of any long work. */
+  pause(): Promise<void> | undefined;
+  /** Told of each entry that this end will not store. */
+  onRefused?(path: string, why: Refusal): void;
+}

@@ -1,0 +1,371 @@
+import { violation } from "../errors.ts";
+import { BLOCK_BYTES, bytesIn, digestOf, type Range } from "../files/blocks.ts";
+import type { Chunk } from "../files/chunks.ts";
+import { someZeros } from "../files/holes.ts";
+import { printable } from "../files/names.ts";
+import { StreamOutput } from "../io/stream_output.ts";
+import { attempt } from "../io/system_errors.ts";
+import { release } from "../streams/socket.ts";
+import type { Attributes } from "./attributes.ts";
+import type { Basis } from "./basis.ts";
+import type { FileStore, Site } from "./file_store.ts";
+import type { Intake } from "./intake.ts";
+import { isHashed } from "./limits.ts";
+import { Occupant } from "./occupant.ts";
+import { type Filling, type Need, needOf, type Phase, put, releaseAll, storeOf } from "./phases.ts";
+import { allOf, Planner, whyUnresumable } from "./planner.ts";
+import { Unstorable } from "./unstorable.ts";
+import type { Arrival } from "./verdict.ts";
+
+export interface FileOffer {
+  path: string;
+  /** `undefined` for a stream. */
+  size: number | undefined;
+  attributes: Attributes;
+  /** The SHA-256 of a file of up to a block. */
+  digest?: Uint8Array;
+}
+
+/** How often a file starts over because another wrote its partial file, before it gives way. */
+const MAX_RESTARTS = 2;
+
+/** One file, from its offer to its outcome. An event that its phase does not take is a violation. */
+export class IncomingFile {
+  readonly path: string;
+  readonly size: number | undefined;
+  readonly #attributes: Attributes;
+  readonly #intake: Intake;
+  #phase: Phase = { name: "ended", stored: false };
+  #site: Site | undefined;
+  #received = 0;
+  #restarts = 0;
+
+  /** `locate` gives `undefined` for a file in a folder that was refused. */
+  constructor(offer: FileOffer, intake: Intake, locate: () => Site | StreamOutput | undefined) {
+    const { path, size, digest } = offer;
+    [this.path, this.size, this.#attributes, this.#intake] = [path, size, offer.attributes, intake];
+    intake.open.add(this);
+    try {
+      const where = locate();
+      if (!where) {
+        this.#settle({ stored: false });
+        intake.tally.dropped();
+      } else if (where instanceof StreamOutput) {
+        this.#enter({ name: "streaming", wanted: allOf(size), stream: where });
+        intake.limits.admit(size ?? 0, path);
+      } else this.#begin(this.#site = where, digest);
+    } catch (error) {
+      this.#fail(error);
+    }
+  }
+
+  get need(): Need {
+    return needOf(this.#phase);
+  }
+
+  /** How many of its bytes the other end no longer has to send. */
+  get received(): number {
+    return this.#received;
+  }
+
+  /** The range in which the next bytes start. */
+  get next(): Readonly<Range> | undefined {
+    return "wanted" in this.#phase ? this.#phase.wanted[0] : undefined;
+  }
+
+  /** Takes the digests of the next blocks. Returns whether that has changed its need. */
+  async compare(digests: Uint8Array[]): Promise<boolean> {
+    const phase = this.#phase;
+    if (phase.name !== "comparing" && phase.name !== "resuming") throw unasked("a digest");
+    const { comparison } = phase;
+    const { ledger, pause } = this.#intake.entrance;
+    for (const digest of digests) {
+      if (comparison.done) throw unasked("a digest");
+      ledger.checked(attempt(`read ${this.#disk}`, () => {
+        const file = phase.name === "comparing"
+          ? phase.occupant.open()
+          : phase.store.partial.reader();
+        return comparison.step(file, digest);
+      }));
+      await pause();
+      this.#checkStillIn(phase);
+    }
+    if (!comparison.done) return false;
+    await this.#guarded(() => {
+      if (phase.name === "resuming") return this.#enter(this.#planner.afterResuming(phase));
+      return this.#conclude(phase.occupant, { equal: comparison.differing.length === 0 });
+    });
+    return true;
+  }
+
+  /** Takes the descriptions of chunks. After the `last` of a round, it has a new need. */
+  async match(chunks: Required<Chunk>[], { last }: { last: boolean }): Promise<void> {
+    const phase = this.#phase;
+    if (phase.name !== "outlining") throw unasked("a chunk");
+    const { ledger, pause } = this.#intake.entrance;
+    await this.#guarded(async () => {
+      for (const chunk of chunks) {
+        await phase.basis.match(chunk, pause);
+        this.#checkStillIn(phase);
+        ledger.checked(chunk.length);
+      }
+      const found = last ? phase.basis.conclude() : "more";
+      if (found === "more") return;
+      const basis = found === "parts" ? phase.basis : undefined;
+      await this.#conclude(phase.occupant, { equal: found === "equal", basis });
+    });
+  }
+
+  /** Takes the next bytes that are needed, which are valid only until this returns, or resolves. */
+  write(offset: number, bytes: Uint8Array): void | Promise<void> {
+    const phase = this.#advance(offset, bytes.length);
+    if (phase.name === "streaming" || phase.name === "patching") {
+      return this.#fill(phase, offset, () => put(phase, bytes, offset));
+    }
+    try {
+      put(phase, bytes, offset);
+    } catch (error) {
+      this.#fail(error);
+    }
+  }
+
+  /** Takes a run of zeros, which with `hole` need take no room. */
+  async writeZeros(offset: number, length: number, { hole }: { hole: boolean }): Promise<void> {
+    const phase = this.#advance(offset, length);
+    await this.#fill(phase, offset, async () => {
+      const end = offset + length;
+      if (phase.name === "dropping" || (hole && storeOf(phase)?.partial.skip(offset, end))) return;
+      for (let at = offset, zeros: Uint8Array; at < end; at += zeros.length) {
+        await put(phase, zeros = someZeros(end - at), at);
+        await this.#intake.entrance.pause();
+      }
+    });
+  }
+
+  /** Takes the SHA-256 of the whole, for a file that is built from parts of an old one. */
+  async takeSum(digest: Uint8Array): Promise<void> {
+    const phase = this.#phase;
+    if (phase.name === "dropping") return;
+    if (phase.name !== "patching" || phase.wanted.length > 0) throw unasked("a sum");
+    await this.#fill(phase, Infinity, () => phase.patch.sum = digest.toHex());
+  }
+
+  /** Takes the other end's word that no more bytes will come. */
+  async end(): Promise<void> {
+    const phase = this.#phase;
+    if (!("wanted" in phase)) throw violation("the end of a file before its bytes");
+    this.#intake.limits.checkSize(this.#received, { size: this.size, ended: true });
+    await this.#guarded(async () => {
+      switch (phase.name) {
+        case "streaming":
+          return await this.#commit(() => phase.stream.sha256(), () => phase.stream.commit());
+        case "writing":
+          return await this.#name(phase.store);
+        case "patching":
+          return await this.#name(phase.patch.store, phase.patch.verify());
+        case "matching": {
+          const { occupant, store } = phase;
+          if (!occupant.differs && occupant.isUnchanged()) return await this.#adopt(occupant);
+          occupant.checkReplaceable();
+          if (!store) throw new Unstorable("the file that it was compared with has gone");
+          release(occupant);
+          return await this.#name(store);
+        }
+      }
+    });
+    if (this.#phase.name === "dropping") this.#settle({ stored: false });
+  }
+
+  /** Takes the other end's word that it gives the file up. */
+  withdraw(reason: string): void {
+    const phase = this.#phase;
+    // One that both ends have given up is counted by both.
+    if (phase.name === "dropping") this.#intake.tally.announce();
+    this.#intake.withheld(this.path, reason, { streamed: phase.name === "streaming" });
+    // A long partial file is worth keeping: whatever has changed will be found by comparing.
+    releaseAll(phase, { keep: phase.name === "resuming" || this.#received >= BLOCK_BYTES });
+    this.#settle({ stored: false });
+  }
+
+  /** Lets go of its files until {@link resume}, for an entrance that may never come back. */
+  suspend(): void {
+    const phase = this.#phase;
+    if (phase.name !== "writing" && phase.name !== "matching") return;
+    if (phase.name === "matching") release(phase.occupant);
+    this.#noteKept(phase.store?.release());
+    this.#phase = { name: "suspended", before: phase };
+  }
+
+  /** Goes on from where it was, or starts over if anything has changed on the disk meanwhile. */
+  resume(): void {
+    if (this.#phase.name !== "suspended") return;
+    const before = this.#phase = this.#phase.before;
+    const site = before.name === "matching" ? before.occupant.site : before.store.site;
+    try {
+      site.revisit?.();
+      const intact = before.store?.reclaim(this.#received) ?? true;
+      if (before.store) this.#intake.kept.delete(before.store.path);
+      const there = site.destination.occupant(site.place);
+      const valid = before.name === "matching"
+        ? before.occupant.isUnchanged()
+        : !there || site.destination.mayReplace(there);
+      if (intact && valid) return;
+      if (++this.#restarts > MAX_RESTARTS) throw Unstorable.busy();
+      releaseAll(before, { keep: false });
+      this.#enter(this.#planner.start(site, there));
+    } catch (error) {
+      this.#fail(error);
+    }
+  }
+
+  /** For its delivery alone. Ends it with no outcome, and keeps the bytes so far. */
+  interrupt(reason: unknown): void {
+    if (this.#phase.name === "streaming") this.#phase.stream.abandon(reason);
+    this.#noteKept(releaseAll(this.#phase, { keep: true }));
+    this.#settle({ stored: false });
+  }
+
+  get #disk(): string {
+    return this.#site?.place.disk ?? printable(this.path);
+  }
+
+  get #planner(): Planner {
+    return new Planner(this, this.#intake);
+  }
+
+  #begin(site: Site, digest: Uint8Array | undefined): void {
+    const { size, path } = this;
+    const { limits, options, entrance } = this.#intake;
+    const there = site.place.fresh ? undefined : site.destination.occupant(site.place);
+    const twin = there?.isFile && there.size === size ? new Occupant(site, there) : undefined;
+    const equal = twin && (size === 0 || (digest && twin.hasDigest(digest))) ? twin : undefined;
+    if (!equal) this.#enter(this.#planner.start(site, there));
+    limits.admit(size ?? 0, path);
+    if (!equal) return;
+    const sha256 = isHashed(options) ? (digest ?? digestOf(new Uint8Array())).toHex() : undefined;
+    limits.checkSha256(sha256);
+    equal.adopt();
+    this.#arrived("present", sha256);
+    if (digest) entrance.ledger.checked(equal.info.size);
+  }
+
+  #enter(phase: Phase): void {
+    this.#phase = phase;
+    if (!("wanted" in phase) || this.size === undefined) return;
+    const received = this.size - bytesIn(phase.wanted);
+    this.#intake.entrance.ledger.passed(received - this.#received);
+    this.#received = received;
+  }
+
+  /** Called when the comparison with the file that is there has ended. */
+  async #conclude(occupant: Occupant, { equal, basis }: { equal: boolean; basis?: Basis }) {
+    if (equal && occupant.isUnchanged()) return await this.#adopt(occupant);
+    release(occupant);
+    occupant.checkReplaceable();
+    this.#enter(this.#planner.replace(occupant.site, basis));
+  }
+
+  /** Checks and counts bytes that have come, and returns the phase that takes them. */
+  #advance(offset: number, length: number): Filling {
+    const [phase, { limits, entrance }] = [this.#phase, this.#intake];
+    if (!("wanted" in phase)) throw unasked("a block");
+    if (this.size === undefined) limits.admit(length);
+    limits.checkSize(this.#received + length, { size: this.size, ended: false });
+    const [range] = phase.wanted;
+    if (offset !== range?.[0] || offset + length > range[1]) throw unasked("a block");
+    if ((range[0] += length) === range[1]) phase.wanted.shift();
+    this.#received += length;
+    entrance.ledger.moved(length);
+    return phase;
+  }
+
+  /** Runs a write at `offset`. After a patch's last one, both ends hash at the same time. */
+  #fill(phase: Filling, offset: number, write: () => unknown): Promise<void> {
+    const { pause } = this.#intake.entrance;
+    const patch = phase.name === "patching" ? phase.patch : undefined;
+    return this.#guarded(async () => {
+      await patch?.copyBefore(offset, pause);
+      await write();
+      await patch?.copyBefore(phase.wanted[0]?.[0] ?? Infinity, pause);
+    });
+  }
+
+  #name(store: FileStore, known?: string): Promise<void> {
+    const { destination, place } = store.site;
+    const { options, entrance: { order, signal } } = this.#intake;
+    return this.#commit(() => known ?? store.partial.sha256(signal), async () => {
+      await store.commit();
+      if (options.fsync && order === "single") await destination.flushTo(place);
+    });
+  }
+
+  #adopt(occupant: Occupant): Promise<void> {
+    const sha256 = () => occupant.sha256(this.#intake.entrance.signal);
+    return this.#commit(sha256, () => {
+      releaseAll(this.#phase, { keep: false });
+      occupant.adopt();
+    }, "present");
+  }
+
+  async #commit(
+    digest: () => string | Promise<string>,
+    commit: () => unknown,
+    status: Arrival["status"] = "transferred",
+  ): Promise<void> {
+    const { limits, options, entrance } = this.#intake;
+    const sha256 = isHashed(options) ? await digest() : undefined;
+    limits.checkSha256(sha256);
+    entrance.signal.throwIfAborted();
+    await commit();
+    this.#arrived(status, sha256);
+  }
+
+  #arrived(status: Arrival["status"], sha256: string | undefined): void {
+    this.#settle({ stored: true });
+    this.#intake.arrived(this.path, status, this.size ?? this.#received, sha256, this.#attributes);
+  }
+
+  async #guarded(step: () => unknown): Promise<void> {
+    try {
+      await step();
+    } catch (error) {
+      this.#fail(error);
+    }
+  }
+
+  /** Makes `error` the file's outcome, or throws it if it is about more than this file. */
+  #fail(error: unknown): void {
+    const phase = this.#phase;
+    if (phase.name === "streaming" || !this.#intake.open.has(this)) throw error;
+    const why = Unstorable.from(error, this.#disk);
+    // The bytes of a stream exist nowhere else.
+    this.#noteKept(releaseAll(phase, { keep: this.size === undefined }));
+    this.#settle({ stored: false }, "wanted" in phase ? phase.wanted : undefined);
+    this.#intake.refuse(this.path, why);
+  }
+
+  /** Bytes that are still `wanted` may be on their way, and are dropped. */
+  #settle({ stored }: { stored: boolean }, wanted?: Range[]): void {
+    const { open, holding, entrance } = this.#intake;
+    open.delete(this);
+    holding.delete(this);
+    this.#phase = wanted ? { name: "dropping", wanted } : { name: "ended", stored };
+    if (!wanted) entrance.ledger.passed(Math.max(0, (this.size ?? 0) - this.#received));
+  }
+
+  #noteKept(size = 0): void {
+    const partial = size > 0 && this.#site?.destination.partialOf(this.#site.place);
+    if (partial) this.#intake.kept.set(partial, whyUnresumable(this.size, size));
+  }
+
+  /** Whatever waits may find that the delivery has been interrupted. */
+  #checkStillIn(phase: Phase): void {
+    if (this.#phase === phase) return;
+    releaseAll(phase, { keep: true });
+    throw new TypeError("the delivery has ended");
+  }
+}
+
+function unasked(what: string): Error {
+  return violation(`${what} that was not asked for`);
+}

@@ -1,0 +1,107 @@
+import { printable } from "../files/names.ts";
+import { Tally, type TransferEntry, type TransferResult } from "./verdict.ts";
+
+/** How far a transfer has come. */
+export interface TransferProgress {
+  /** "checking" is the comparing of kept bytes, and "finishing" follows the last byte. */
+  phase: "transferring" | "checking" | "finishing";
+  /** Bytes of files that are dealt with, whether they had to be sent or not. */
+  bytes: number;
+  /** What `bytes` will reach, once that is known. */
+  total?: number;
+  /** Bytes of files that were sent, before compression. */
+  transferred: number;
+  /** Bytes that were compared by SHA-256. */
+  checked: number;
+}
+
+/** Options that {@link send} and {@link receive} share. */
+export interface TransferOptions {
+  /** Stops the transfer, and tells the other end. */
+  signal?: AbortSignal;
+  /** Milliseconds of silence, heartbeats included, that make a `TimeoutError`. Default: 60,000. */
+  idleTimeout?: number;
+  /** Limits the rate. Default: no limit. */
+  bytesPerSecond?: number;
+  /** Reports each file's SHA-256 to `onEntry`, which costs another read of it. Default: false. */
+  sha256?: boolean;
+  /** Called for each file, and for each entry that is skipped. */
+  onEntry?: (entry: TransferEntry) => void;
+  /** Called with what is no failure but should be known, such as kept bytes that were of no use. */
+  onWarning?: (message: string) => void;
+  /** Called for each block. */
+  onProgress?: (progress: TransferProgress) => void;
+}
+
+/** What the connections of one job share. */
+export class Account {
+  /** Bytes that earlier connections sent, and the furthest that any of them came. */
+  transferred = 0;
+  reached = 0;
+  /** How each entry was last reported, if it may come up again. */
+  readonly #reported: Map<string, string> | undefined;
+
+  constructor({ deduplicate }: { deduplicate: boolean }) {
+    this.#reported = deduplicate ? new Map() : undefined;
+  }
+
+  add({ transferred, bytes }: TransferProgress): void {
+    this.transferred = transferred;
+    this.reached = Math.max(this.reached, bytes);
+  }
+
+  isNews({ path, reason = "" }: TransferEntry): boolean {
+    if (this.#reported?.get(path) === reason) return false;
+    this.#reported?.set(path, reason);
+    return true;
+  }
+}
+
+/** The account that each end keeps of one connection or batch: its progress, and its outcomes. */
+export class Ledger {
+  readonly progress: TransferProgress;
+  readonly tally: Tally;
+  readonly #options: TransferOptions;
+
+  constructor(options: TransferOptions, account = new Account({ deduplicate: false })) {
+    this.#options = options;
+    this.progress = {
+      phase: "transferring",
+      bytes: 0,
+      transferred: account.transferred,
+      checked: 0,
+    };
+    this.tally = new Tally((entry) => account.isNews(entry) && options.onEntry?.(entry));
+  }
+
+  /** Counts bytes that were sent. */
+  moved(bytes: number): void {
+    this.progress.transferred += bytes;
+    this.progress.bytes += bytes;
+    this.enter("transferring");
+  }
+
+  /** Counts bytes that were compared. */
+  checked(bytes: number): void {
+    this.progress.checked += bytes;
+    this.enter("checking");
+  }
+
+  /** Counts bytes that need not, or cannot, be sent. */
+  passed(bytes: number): void {
+    this.progress.bytes += bytes;
+  }
+
+  enter(phase: TransferProgress["phase"]): void {
+    this.progress.phase = phase;
+    this.#options.onProgress?.({ ...this.progress });
+  }
+
+  warn(path: string, text: string): void {
+    this.#options.onWarning?.(printable(`${path}: ${text}`));
+  }
+
+  verdict(): TransferResult {
+    return this.tally.verdict(this.progress.transferred);
+  }
+}

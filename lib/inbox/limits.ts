@@ -1,0 +1,50 @@
+import { CorruptError, LimitError, RefusedError, TruncatedError } from "../errors.ts";
+import { checkSha256 } from "../io/sha256.ts";
+import type { InboxOptions } from "./entrance.ts";
+import type { History } from "./history.ts";
+
+/** What the options require of one delivery. To break any of it ends the job. */
+export class Limits {
+  readonly #options: InboxOptions;
+  readonly #name: string;
+  readonly #history: History | undefined;
+  #admitted = 0;
+
+  constructor(options: InboxOptions, name: string, history: History | undefined) {
+    [this.#options, this.#name, this.#history] = [options, name, history];
+  }
+
+  /** Counts bytes. `path` is given for a whole file, which an earlier connection may have counted. */
+  admit(bytes: number, path?: string): void {
+    if (this.#options.maxBytes === undefined) return;
+    this.#admitted += bytes;
+    const ofJob = path === undefined ? 0 : this.#history?.admit(path, bytes) ?? 0;
+    this.checkTotal(Math.max(this.#admitted, ofJob));
+  }
+
+  checkTotal(bytes: number): void {
+    const { maxBytes = Infinity } = this.#options;
+    if (bytes > maxBytes) throw new LimitError(this.#name, maxBytes);
+  }
+
+  /** Throws if a file has more than its `size`, or than is expected; if it has `ended`, less too. */
+  checkSize(received: number, { size, ended }: { size?: number; ended: boolean }): void {
+    const expected = size ?? this.#options.expectedBytes ?? received;
+    if (ended && received < expected) throw new TruncatedError("the file", { expected, received });
+    if (received > expected) {
+      throw new CorruptError(`the file is longer than the expected ${expected} bytes`);
+    }
+  }
+
+  checkSha256(sha256: string | undefined): void {
+    if (sha256) checkSha256(sha256, this.#options.expectedSha256);
+  }
+}
+
+export function isHashed({ sha256, expectedSha256 }: InboxOptions): boolean {
+  return sha256 === true || expectedSha256 !== undefined;
+}
+
+export function notOneFile(): RefusedError {
+  return new RefusedError("the receiver takes exactly one file, and something else was sent");
+}

@@ -1,0 +1,85 @@
+/**
+ * The phases of an incoming file, each with just what it holds.
+ *
+ * ```text
+ * offer -> comparing or outlining -> resuming ---------> writing, patching, matching -> ended
+ *          (with the file there)     (the partial file)  or streaming; dropping if refused
+ * ```
+ *
+ * @module
+ */
+
+import type { Range } from "../files/blocks.ts";
+import type { StreamOutput } from "../io/stream_output.ts";
+import { release } from "../streams/socket.ts";
+import type { Basis } from "./basis.ts";
+import type { Comparison } from "./comparison.ts";
+import type { FileStore } from "./file_store.ts";
+import type { Occupant } from "./occupant.ts";
+import type { Patch } from "./patch.ts";
+
+/** The phases that take bytes. `wanted` are those still to come. */
+export type Filling =
+  | { name: "writing"; wanted: Range[]; store: FileStore }
+  | { name: "patching"; wanted: Range[]; patch: Patch }
+  /** Compared as they come, for want of digests. They are stored too if they may replace the file. */
+  | { name: "matching"; wanted: Range[]; occupant: Occupant; store: FileStore | undefined }
+  | { name: "streaming"; wanted: Range[]; stream: StreamOutput }
+  | { name: "dropping"; wanted: Range[] };
+
+export type Resuming = {
+  name: "resuming";
+  store: FileStore;
+  comparison: Comparison;
+  basis: Basis | undefined;
+};
+
+export type Phase =
+  | { name: "comparing"; occupant: Occupant; comparison: Comparison }
+  | { name: "outlining"; occupant: Occupant; basis: Basis }
+  | Resuming
+  | Filling
+  | { name: "suspended"; before: Filling & { name: "writing" | "matching" } }
+  | { name: "ended"; stored: boolean };
+
+/** What a file needs next from the other end. Bytes for a `patch` are followed by their sum. */
+export type Need =
+  | { type: "digests"; length: number }
+  | { type: "chunks"; grain: number; every: number }
+  | { type: "bytes"; ranges: Range[]; patch: boolean }
+  | { type: "nothing"; stored: boolean };
+
+export function needOf(phase: Phase): Need {
+  switch (phase.name) {
+    case "comparing":
+    case "resuming":
+      return { type: "digests", length: phase.comparison.length };
+    case "outlining":
+      return { type: "chunks", ...phase.basis.request };
+    case "suspended":
+      return needOf(phase.before);
+    case "dropping":
+    case "ended":
+      return { type: "nothing", stored: phase.name === "ended" && phase.stored };
+    default:
+      return { type: "bytes", ranges: phase.wanted, patch: phase.name === "patching" };
+  }
+}
+
+export function put(phase: Filling, bytes: Uint8Array, offset: number): Promise<unknown> | void {
+  if (phase.name === "streaming") return phase.stream.write(bytes);
+  if (phase.name === "matching") phase.occupant.compare(bytes, offset);
+  storeOf(phase)?.partial.write(bytes, offset);
+}
+
+export function storeOf(phase: Phase): FileStore | undefined {
+  return phase.name === "patching" ? phase.patch.store : "store" in phase ? phase.store : undefined;
+}
+
+/** Closes the files of a phase, and returns how many bytes its partial file keeps. */
+export function releaseAll(phase: Phase, options: { keep: boolean }): number {
+  if ("occupant" in phase) release(phase.occupant);
+  if (phase.name === "outlining") release(phase.basis);
+  if (phase.name === "patching") release(phase.patch.basis);
+  return storeOf(phase)?.abandon(options) ?? 0;
+}

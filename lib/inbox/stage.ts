@@ -1,0 +1,172 @@
+/**
+ * A new folder under a hidden name. It gets its mode there, as a rerun would take a folder with the
+ * wrong one for the user's. Small files are written straight into it, with no partial names of
+ * their own: one rename names them all. So after a kill none can be trusted, and the next run
+ * removes it; it is kept hidden only for a moment, so that little is lost.
+ *
+ * @module
+ */
+
+import { basename, sep } from "node:path";
+import { RefusedError } from "../errors.ts";
+import { discardTree } from "../files/discard.ts";
+import { bestEffort, setMode, system, tryLock } from "../files/system.ts";
+import { writeFully } from "../io/files.ts";
+import { cannot, probe } from "../io/system_errors.ts";
+import type { Attributes } from "./attributes.ts";
+import { Unstorable } from "./unstorable.ts";
+
+/** The stages of this process, by their final paths. */
+const stages = new Map<string, Stage>();
+/** Per device, whether a folder keeps what it holds when renamed. One driver for FAT loses it. */
+const trusted = new Map<number, boolean>();
+
+const LONGEST_MS = 1000;
+
+export class Stage {
+  readonly #final: string;
+  readonly #hidden: string;
+  readonly #lock: Deno.FsFile | undefined;
+  readonly #hooks: StageHooks;
+  readonly #due = performance.now() + LONGEST_MS;
+  /** What is to be reported once the files are in place. */
+  readonly #reports: (() => void)[] = [];
+  /** The modes that have been seen to pass the umask whole. */
+  readonly #exactModes = new Set<number>();
+  #state: "hidden" | "revealed" | { failure: unknown } = "hidden";
+
+  /** Another transfer of this process may be about to make the folder: it does so now. */
+  static revealAt(final: string): void {
+    try {
+      stages.get(final)?.reveal();
+    } catch {
+      // That transfer finds out at its next step.
+    }
+  }
+
+  constructor(final: string, hidden: string, mode: number, hooks: StageHooks) {
+    [this.#final, this.#hidden, this.#hooks] = [final, hidden, hooks];
+    try {
+      Deno.mkdirSync(hidden, { mode });
+    } catch (error) {
+      if (!(error instanceof Deno.errors.AlreadyExists)) throw error;
+      using _stale = lock(hidden);
+      discardTree(hidden);
+      Deno.mkdirSync(hidden, { mode });
+    }
+    this.#lock = lock(hidden);
+    stages.set(final, this);
+    try {
+      setMode(hidden, mode);
+    } catch (error) {
+      this.#fail(error);
+    }
+  }
+
+  get isDue(): boolean {
+    return performance.now() > this.#due;
+  }
+
+  /** Whether it is safe to put anything in it. */
+  canBeFilled(): boolean {
+    if (!this.#lock) return false;
+    const { dev } = this.#lock.statSync();
+    if (!trusted.has(dev)) trusted.set(dev, hasHardLinks(this.#hidden));
+    return trusted.get(dev) === true;
+  }
+
+  /** Where the final path `disk` is for now, or `undefined` if it is not hidden here. */
+  find(disk: string): string | undefined {
+    if (this.#state !== "hidden" || !disk.startsWith(this.#final)) return;
+    const rest = disk.slice(this.#final.length);
+    return rest === "" || rest[0] === sep ? this.#hidden + rest : undefined;
+  }
+
+  /** Writes a whole file at a path from {@link find}. `report` is called once it is in place. */
+  write(
+    path: string,
+    bytes: Uint8Array,
+    { mode, time }: Required<Attributes>,
+    report: () => void,
+  ): void {
+    const file = Deno.openSync(path, { write: true, createNew: true, mode });
+    try {
+      writeFully(file, bytes);
+      if (!this.#exactModes.has(mode)) {
+        if ((file.statSync().mode! & 0o7777) === mode) this.#exactModes.add(mode);
+        else setMode(path, mode);
+      }
+      bestEffort(() => file.utimeSync(time, time));
+    } catch (error) {
+      try {
+        Deno.removeSync(path);
+      } catch {
+        this.#fail(cannot(`write ${this.#final}`, error));
+      }
+      throw error;
+    } finally {
+      file.close();
+    }
+    this.#reports.push(report);
+  }
+
+  /** Gives the folder its name. If something has taken that meanwhile, all that it holds is dropped. */
+  reveal(): void {
+    if (this.#state === "revealed") return;
+    if (this.#state !== "hidden") throw this.#state.failure;
+    try {
+      if (probe(this.#final)) {
+        throw new RefusedError(
+          `something else made "${basename(this.#final)}" meanwhile: run it again`,
+        );
+      }
+      this.#hooks.before();
+      Deno.renameSync(this.#hidden, this.#final);
+    } catch (error) {
+      this.#fail(error);
+    }
+    this.#end("revealed");
+    for (const report of this.#reports.splice(0)) report();
+    this.#hooks.after();
+  }
+
+  #fail(failure: unknown): never {
+    discardTree(this.#hidden);
+    this.#end({ failure });
+    throw failure;
+  }
+
+  #end(state: "revealed" | { failure: unknown }): void {
+    this.#state = state;
+    stages.delete(this.#final);
+    this.#lock?.close();
+  }
+}
+
+/** Called just before and just after the folder gets its name. */
+export interface StageHooks {
+  before(): void;
+  after(): void;
+}
+
+/** Tells other processes that the folder is in use. Windows cannot open a folder. */
+function lock(folder: string): Deno.FsFile | undefined {
+  if (system.os === "windows" || !Deno.lstatSync(folder).isDirectory) return;
+  using undo = new DisposableStack();
+  const file = undo.use(bestEffort(() => Deno.openSync(folder)));
+  if (file && !tryLock(file)) throw Unstorable.busy();
+  undo.move();
+  return file;
+}
+
+/** The file systems that have them also rename a folder in one step. */
+function hasHardLinks(folder: string): boolean {
+  const [first, second] = [1, 2].map((number) => `${folder}${sep}.${number}.sluice-trial-v1.part`);
+  const linked = bestEffort(() => {
+    Deno.writeFileSync(first, new Uint8Array());
+    Deno.linkSync(first, second);
+    return true;
+  });
+  for (const path of [first, second]) if (probe(path)) Deno.removeSync(path);
+  return linked ?? false;
+}

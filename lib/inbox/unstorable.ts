@@ -1,0 +1,69 @@
+import { causeOf, SluiceError } from "../errors.ts";
+import { errnoOf } from "../files/system.ts";
+import { cannot } from "../io/system_errors.ts";
+import type { Refusal } from "./verdict.ts";
+
+/** Failures that are about one name. Any other, such as a full disk, would hit the next file too. */
+const ABOUT_ONE_ENTRY = new Set(
+  [
+    "EACCES",
+    "EPERM",
+    "ENAMETOOLONG",
+    "EINVAL",
+    "EILSEQ",
+    "ENOENT",
+    "ENOTSUP",
+    "EMLINK",
+    "EEXIST",
+    "ENOSYS",
+    "EFBIG",
+    "EOVERFLOW",
+    "EBUSY",
+    "ETXTBSY",
+    "EISDIR",
+    "ENOTDIR",
+    "ENOTEMPTY",
+    "ELOOP",
+    "EOTHER",
+  ],
+);
+
+/** This entry cannot be stored, but the job can go on. The other end is told the message. */
+export class Unstorable extends Error implements Refusal {
+  readonly kind: Refusal["kind"];
+
+  constructor(message: string, kind: Refusal["kind"] = "skipped") {
+    super(message);
+    this.kind = kind;
+  }
+
+  static busy(): Unstorable {
+    return new Unstorable("another transfer is writing it", "busy");
+  }
+
+  static collision(other?: string): Unstorable {
+    const what = other === undefined ? "that of another entry" : `"${other}" on this file system`;
+    return new Unstorable(`its name collides with ${what}`);
+  }
+
+  static inTheWay({ isFile, isDirectory, isSymlink }: Deno.FileInfo): Unstorable {
+    const kind = isDirectory ? "folder" : isSymlink ? "symlink" : "special file";
+    return new Unstorable(`a ${isFile ? "different file" : kind} is in the way`, "in the way");
+  }
+
+  /** Returns `error` as the reason to skip the entry at `disk`, or throws it as fatal. */
+  static from(error: unknown, disk: string): Unstorable {
+    if (error instanceof Unstorable) return error;
+    // Deno makes symlinks only for a program that may read and write everywhere.
+    if (error instanceof Deno.errors.NotCapable) {
+      return new Unstorable("Deno's permissions forbid it");
+    }
+    const errno = errnoOf(error);
+    if (errno === undefined || error instanceof SluiceError) throw error;
+    if (!ABOUT_ONE_ENTRY.has(errno)) throw cannot(`write ${disk}`, error);
+    const lacking = errno === "ENOSYS" || errno === "ENOTSUP";
+    return new Unstorable(
+      `cannot store it: ${lacking ? "the file system does not support that" : causeOf(error)}`,
+    );
+  }
+}

@@ -1,0 +1,184 @@
+/**
+ * The one place where a job is judged, at either end and whatever carried it. It is a success only
+ * if all that was announced has an outcome, and every outcome is good.
+ *
+ * @module
+ */
+
+import { RefusedError, SluiceError, violation } from "../errors.ts";
+import { printable } from "../files/names.ts";
+import { probe } from "../io/system_errors.ts";
+
+/** What became of a file, or of any entry that did not arrive. */
+export interface TransferEntry {
+  /** As the sender named it, with `/` between folders. Escape it before printing it. */
+  path: string;
+  /**
+   * "present" means that the same content was already there, and "conflict" that something else
+   * is. A sender reports "transferred" when it has sent the last byte: only the result is proof.
+   */
+  status: "transferred" | "present" | "skipped" | "conflict";
+  /** The size of a file that is in place. */
+  bytes?: number;
+  /** Its SHA-256 in hex, if `sha256` was asked for. */
+  sha256?: string;
+  /** Why it did not arrive. Escape it before printing it. */
+  reason?: string;
+}
+
+/** What a transfer achieved. Both ends get the same figures. */
+export interface TransferResult {
+  /** Files that are in place at the receiver. */
+  files: number;
+  /** Their total size. */
+  bytes: number;
+  /** Bytes of files that were sent, before compression. */
+  transferred: number;
+  /** Entries that did not arrive. Zero, except in a {@link SkippedError}. */
+  skipped: number;
+}
+
+/**
+ * The transfer ran to its end, but some entries could not be sent or stored. It is an error so
+ * that it cannot be mistaken for success; `onEntry` has named each entry and its reason.
+ *
+ * @example
+ * ```ts
+ * import { receive, send, SkippedError } from "@sluice/sluice";
+ * import assert from "node:assert/strict";
+ *
+ * const [there, back] = [new TransformStream(), new TransformStream()];
+ * const hidden = { name: ".profile", stream: new Blob(["echo surprise"]).stream() };
+ * await Promise.all([
+ *   assert.rejects(send({ readable: back.readable, writable: there.writable }, [hidden]), SkippedError),
+ *   assert.rejects(receive({ readable: there.readable, writable: back.writable }), SkippedError),
+ * ]);
+ * ```
+ */
+export class SkippedError extends SluiceError {
+  /** What did arrive. */
+  readonly result: TransferResult;
+
+  /** Makes an error with the code `SKIPPED`. */
+  constructor(message: string, result: TransferResult) {
+    super("SKIPPED", message);
+    this.result = result;
+  }
+}
+
+/** Why an entry did not arrive. A conflict is with something "in the way", or with a "busy" name. */
+export interface Refusal {
+  readonly kind: "skipped" | "in the way" | "busy";
+  readonly message: string;
+}
+
+/** A file that is in place. */
+export type Arrival = TransferEntry & { status: "transferred" | "present"; bytes: number };
+
+/** What a receiver says that it has. */
+export type Receipt = Omit<TransferResult, "transferred">;
+
+/** Counts entries and their outcomes. Each that is announced gets exactly one. */
+export class Tally {
+  readonly #report: (entry: TransferEntry) => void;
+  readonly #counts: Receipt = { files: 0, bytes: 0, skipped: 0 };
+  #announced = 0;
+  #settled = 0;
+  #dropped = 0;
+  #conflicts = 0;
+  #firstSkip = "";
+  #firstConflict: Refusal | undefined;
+
+  constructor(report: (entry: TransferEntry) => void) {
+    this.#report = report;
+  }
+
+  get announced(): number {
+    return this.#announced;
+  }
+
+  announce(count = 1): void {
+    this.#announced += count;
+  }
+
+  arrived(entry: Arrival): void {
+    this.#settled++;
+    this.#counts.files++;
+    this.#counts.bytes += entry.bytes;
+    this.#report(entry);
+  }
+
+  /** A folder or a link is in place. */
+  placed(): void {
+    this.#settled++;
+  }
+
+  /** An entry is not stored, for a reason that another outcome gives, such as its folder's. */
+  dropped(): void {
+    this.#settled++;
+    this.#dropped++;
+  }
+
+  refused(path: string, { kind, message: reason }: Refusal): void {
+    const message = printable(`${path}: ${reason}`);
+    this.#settled++;
+    if (this.#counts.skipped++ === 0) this.#firstSkip = message;
+    if (kind !== "skipped" && this.#conflicts++ === 0) this.#firstConflict = { kind, message };
+    this.#report({ path, status: kind === "skipped" ? kind : "conflict", reason });
+  }
+
+  /** Announces an entry and refuses it at once. */
+  missed(path: string, why: Refusal): void {
+    this.announce();
+    this.refused(path, why);
+  }
+
+  /** Ends the count: whatever has no outcome by now has not arrived. */
+  close(): Receipt {
+    const open = this.#announced - this.#settled;
+    if (open < 0) throw new TypeError("an entry has two outcomes, or was never announced");
+    if (open > 0) {
+      this.#settled += open - 1;
+      const message = "the receiver took no request for that part of the job";
+      this.refused(`${open} more`, { kind: "skipped", message });
+    }
+    return { ...this.#counts };
+  }
+
+  /** Holds a sender's count to the receiver's, which has the last word on what was sent in vain. */
+  accept({ files, bytes, skipped }: Receipt): void {
+    const ours = this.close();
+    const whole = files === ours.files && bytes === ours.bytes && this.#dropped === 0;
+    if (skipped !== ours.skipped || (skipped === 0 && !whole)) {
+      throw violation("a receipt for something else");
+    }
+    Object.assign(this.#counts, { files, bytes });
+  }
+
+  /** Returns the result if everything arrived, and throws otherwise. */
+  verdict(transferred: number): TransferResult {
+    const { files, bytes, skipped } = this.close();
+    const more = (count: number) => count > 1 ? ` (and ${count - 1} more)` : "";
+    if (this.#firstConflict) {
+      const { kind, message } = this.#firstConflict;
+      const reason = kind === "in the way" ? "CONFLICT" : undefined;
+      throw new RefusedError(`not stored: ${message}${more(this.#conflicts)}`, { reason });
+    }
+    const result = { files, bytes, transferred, skipped };
+    if (skipped === 0) return result;
+    throw new SkippedError(`skipped ${this.#firstSkip}${more(skipped)}`, result);
+  }
+}
+
+/** What one attempt at a job has left: the names at the top that it wrote, and a partial file. */
+export interface Traces {
+  readonly names: ReadonlySet<string>;
+  readonly kept: string | undefined;
+}
+
+/** Throws the error of any `failed` attempt whose work the `last` did not send again and finish. */
+export function checkMadeUp(last: Traces, failed: ReadonlyMap<Traces, unknown>): void {
+  for (const [{ names, kept }, error] of failed) {
+    if (!names.isSubsetOf(last.names) || (kept && probe(kept))) throw error;
+  }
+}

@@ -1,0 +1,219 @@
+import { basename, resolve, sep } from "node:path";
+import { causeOf, LocalError } from "../errors.ts";
+import { isLonger, isPlainName, MAX_PATH_BYTES } from "../files/names.ts";
+import { isStreamed, sizeOfDisk, specialReadable } from "../files/special.ts";
+import { type Stamp, stampOf } from "../files/stamp.ts";
+import { bestEffort, readLink } from "../files/system.ts";
+import { toReadable } from "../io/ends.ts";
+import { attempt } from "../io/system_errors.ts";
+import { checkCount, describeValue } from "../streams/arguments.ts";
+import type { ByteOrigin } from "../streams/ends.ts";
+import { MAX_DEPTH } from "../transfer/protocol/messages.ts";
+import type { GrowthCheck } from "./growth_check.ts";
+
+/** Bytes to be sent as a file, of a length that need not be known. */
+export interface NamedStream {
+  /** The file's name at the receiver. */
+  name: string;
+  /** The content. It is left untouched if the receiver does not ask for it. */
+  stream: ByteOrigin;
+  /** Its length, if known. It gives both ends a total, and any other length is an error. */
+  size?: number;
+}
+
+/** Something on the disk. `path` is its name on the wire, and `disk` its name here. */
+export interface DiskEntry {
+  kind: "file" | "folder" | "link";
+  path: string;
+  disk: string;
+  stamp: Stamp;
+  target?: string;
+  /** What has been read of a file, from its offer on. */
+  growth?: GrowthCheck;
+}
+
+export interface StreamEntry {
+  kind: "stream";
+  path: string;
+  stream: ReadableStream<Uint8Array>;
+  size?: number;
+}
+
+export type Entry =
+  | DiskEntry
+  | StreamEntry
+  | { kind: "omitted"; path: string; reason: string };
+
+/** Whether the entry `name` of `folder`, or with an empty name `folder` itself, is the destination. */
+export type HomeTest = (folder: Stamp, name: string) => boolean;
+
+/** Listing a folder at once is twice as fast, but takes 700 bytes a name. This is some 30,000 names. */
+const HUGE_FOLDER_BYTES = 768 * 1024;
+
+/** What is to be sent: a list of roots, walked afresh each time it is iterated. */
+export class Tree {
+  readonly roots: Entry[];
+  /** Set once the receiver has said where it writes. */
+  isHome: HomeTest = () => false;
+  readonly #excludes: (path: string) => boolean;
+  #huge: { disk: string; names: Promise<string[] | Entry> } | undefined;
+
+  private constructor(roots: Entry[], excludes: (path: string) => boolean) {
+    this.#excludes = excludes;
+    // `send * --exclude x` means to leave x out; `send x --exclude x` means an x inside it.
+    this.roots = roots.filter(({ kind, path }) =>
+      roots.length === 1 || !excludes(kind === "folder" ? `${path}/` : path)
+    );
+  }
+
+  /** Fails with a `LocalError` if a source is missing. A source that is a symlink is followed. */
+  static async of(sources: readonly (string | NamedStream)[], exclude: readonly string[] = []) {
+    const roots = sources.map(rootOf);
+    if (exclude.length === 0) return new Tree(roots, () => false);
+    const { default: ignore } = await import("npm:ignore@^7.0.5");
+    const rules = ignore({ ignorecase: false, allowRelativePaths: true }).add(exclude);
+    return new Tree(roots, (path) => rules.ignores(path));
+  }
+
+  /** Depth first, each folder before its content, in the order of names. A promise is to be awaited. */
+  [Symbol.iterator](): Generator<Entry | Promise<unknown>, void> {
+    return this.walk(this.roots);
+  }
+
+  /** What a walk would find at `steps` now. It takes only names that a listing gives, and follows no link. */
+  at([top, ...steps]: string[]): Entry | undefined {
+    const root = this.roots.find(({ path }) => path === top);
+    const info = root && "disk" in root ? bestEffort(() => Deno.statSync(root.disk)) : undefined;
+    let entry = info && classify(top, (root as DiskEntry).disk, info);
+    for (const name of steps) {
+      if (entry?.kind !== "folder") return;
+      const names = list(entry);
+      [entry] = this.#children(entry, Array.isArray(names) && names.includes(name) ? [name] : []);
+    }
+    return entry;
+  }
+
+  /** The same walk, from entries that {@link at} has given. */
+  *walk(from: Entry[]): Generator<Entry | Promise<unknown>, void> {
+    const stack: Iterator<Entry>[] = [from.values()];
+    while (stack.length > 0) {
+      const { done, value: entry } = stack[stack.length - 1].next();
+      if (done) stack.pop();
+      else if (entry.kind !== "folder") yield entry;
+      else {
+        let names: string[] | Entry = [];
+        if (entry.stamp.size < HUGE_FOLDER_BYTES) names = list(entry);
+        else yield this.#listHuge(entry).then((listed) => names = listed);
+        if (!Array.isArray(names)) yield names;
+        else if (stack.length >= MAX_DEPTH && names.length > 0) {
+          yield omitted(entry.path, `its content is over ${MAX_DEPTH} levels deep`);
+        } else {
+          yield entry;
+          stack.push(this.#children(entry, names));
+        }
+      }
+    }
+  }
+
+  /** The walk for the total shares the names with the walk that sends. */
+  #listHuge(folder: DiskEntry): Promise<string[] | Entry> {
+    if (this.#huge?.disk !== folder.disk) {
+      const names = Array.fromAsync(Deno.readDir(folder.disk), ({ name }) => name);
+      this.#huge = {
+        disk: folder.disk,
+        names: names.then((names) => names.sort(), (error) => unlisted(folder, error)),
+      };
+    }
+    return this.#huge.names;
+  }
+
+  *#children(folder: DiskEntry, names: string[]): Generator<Entry> {
+    const rootLength = `${folder.path}/`.indexOf("/") + 1;
+    for (const [index, name] of names.entries()) {
+      const path = `${folder.path}/${name}`;
+      // Names that are not UTF-8 all read as U+FFFD, and so can look like a neighbour.
+      const entry = name === names[index - 1]
+        ? omitted(path, NOT_UTF8)
+        : inspect(path, folder.disk + sep + name);
+      const relative = path.slice(rootLength);
+      if (this.#excludes(entry.kind === "folder" ? `${relative}/` : relative)) continue;
+      const written = entry.kind === "folder" && this.#isDestination(entry, name, folder);
+      yield written ? omitted(path, "it is the destination") : entry;
+    }
+  }
+
+  /** Where a root is itself the destination, what arrives in it has the name of a root. */
+  #isDestination({ stamp }: DiskEntry, name: string, parent: DiskEntry): boolean {
+    return this.isHome(stamp, "") || this.isHome(parent.stamp, name) ||
+      (this.roots.some(({ path }) => path === name) && this.isHome(parent.stamp, ""));
+  }
+}
+
+const NOT_UTF8 = "the name is not UTF-8, so Deno cannot open it";
+
+function omitted(path: string, reason: string): Entry {
+  return { kind: "omitted", path, reason };
+}
+
+/** A pipe or a device that was named as a source. Inside a folder, such a thing is omitted. */
+export function streamAt(path: string): NamedStream & { stream: ReadableStream<Uint8Array> } {
+  return {
+    name: basename(path) || "stream",
+    stream: specialReadable(path),
+    size: sizeOfDisk(path),
+  };
+}
+
+export function rootOf(source: string | NamedStream): Entry {
+  if (typeof source !== "string") {
+    if (typeof source?.name !== "string") {
+      throw new TypeError(`a source is a path or { name, stream }, not ${describeValue(source)}`);
+    }
+    if (isPlainName(source.name)) {
+      return {
+        kind: "stream",
+        path: source.name,
+        stream: toReadable(source.stream),
+        size: source.size && checkCount("size", source.size),
+      };
+    }
+    throw new RangeError(`${JSON.stringify(source.name)} is not a file name`);
+  }
+  if (isStreamed(source)) return rootOf(streamAt(source));
+  const info = attempt(`read ${source}`, () => Deno.statSync(source));
+  const name = basename(resolve(source));
+  if (name === "") throw new LocalError(`cannot send ${source}: name the folders in it instead`);
+  return classify(name, source, info);
+}
+
+function list(folder: DiskEntry): string[] | Entry {
+  try {
+    return Array.from(Deno.readDirSync(folder.disk), ({ name }) => name).sort();
+  } catch (error) {
+    return unlisted(folder, error);
+  }
+}
+
+function unlisted({ path }: DiskEntry, error: unknown): Entry {
+  return omitted(path, `cannot read it: ${causeOf(error)}`);
+}
+
+function inspect(path: string, disk: string): Entry {
+  if (isLonger(path, MAX_PATH_BYTES)) {
+    return omitted(path, `the path is over ${MAX_PATH_BYTES} bytes long`);
+  }
+  try {
+    return classify(path, disk, Deno.lstatSync(disk));
+  } catch (error) {
+    const mangled = error instanceof Deno.errors.NotFound && path.includes("\ufffd");
+    return omitted(path, mangled ? NOT_UTF8 : `cannot read it: ${causeOf(error)}`);
+  }
+}
+
+function classify(path: string, disk: string, info: Deno.FileInfo): Entry {
+  const stamp = stampOf(info);
+  if (info.isFile) return { kind: "file", path, disk, stamp };
+  if (info.isDirectory) return { kind: "folder", path, disk, stamp };
+  if (info.isSymlink) return { kind: "link", path, disk, stamp, target: readLink(disk) };
+  return omitted(path, `it is a ${info.isFifo ? "FIFO" : info.isSocket ? "socket" : "device"}`);
+}

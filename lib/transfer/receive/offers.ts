@@ -1,0 +1,172 @@
+import { LimitError, violation } from "../../errors.ts";
+import { BLOCK_BYTES, DIGEST_BYTES } from "../../files/blocks.ts";
+import { type Attributes, attributesOf } from "../../inbox/attributes.ts";
+import type { Bodiless, Delivery } from "../../inbox/delivery.ts";
+import type { IncomingFile } from "../../inbox/incoming_file.ts";
+import type { Channel } from "../protocol/channel.ts";
+import { readChunks } from "../protocol/chunks.ts";
+import { expand } from "../protocol/compression.ts";
+import {
+  Kind,
+  MAX_ENTRIES,
+  MAX_ZEROS,
+  type Message,
+  type MessageOf,
+  textOf,
+  WINDOW,
+} from "../protocol/messages.ts";
+import { readPack } from "../protocol/pack.ts";
+
+type AboutFile = MessageOf<
+  "digests" | "chunks" | "sum" | "data" | "zstd" | "zeros" | "end" | "abandon"
+>;
+
+/** The sender's numbered offers: passes each to the inbox, and answers with what it needs. */
+export class Offers {
+  readonly #channel: Channel;
+  readonly #delivery: Delivery;
+  readonly #files = new Map<number, IncomingFile>();
+  /** The file whose digests or blocks have begun. No other's may come until they end. */
+  #active: IncomingFile | undefined;
+  #count = 0;
+
+  constructor(channel: Channel, delivery: Delivery) {
+    this.#channel = channel;
+    this.#delivery = delivery;
+  }
+
+  areAllEnded(count: number): boolean {
+    return count === this.#count && this.#files.size === 0;
+  }
+
+  handle(message: Message): void | Promise<void> {
+    switch (message.type) {
+      case "offer":
+        return this.#offer(message);
+      case "pack":
+        return this.#pack(message);
+      case "omit":
+        return this.#delivery.omit(message.path, message.reason);
+      case "digests":
+      case "chunks":
+      case "sum":
+      case "data":
+      case "zstd":
+      case "zeros":
+      case "end":
+      case "abandon":
+        return this.#aboutFile(message);
+      default:
+        throw violation(`a "${message.type}" message`);
+    }
+  }
+
+  #offer({ kind, path, mode, seconds, nanoseconds, size, target }: MessageOf<"offer">): void {
+    const id = this.#nextId({ answered: true });
+    const attributes = attributesOf(mode, seconds * 1000 + Math.floor(nanoseconds / 1e6));
+    if (kind === Kind.file) this.#answer(id, this.#delivery.file({ path, size, attributes }));
+    else if (kind === Kind.stream) {
+      this.#answer(id, this.#delivery.file({ path, size: undefined, attributes: {} }));
+    } else this.#channel.gather({ type: this.#add(kind, path, attributes, target), id });
+  }
+
+  #pack({ filled, compressed, entries }: MessageOf<"pack">): void {
+    const delivery = this.#delivery;
+    if (filled && !delivery.takesPushes) throw violation("bytes that were not asked for");
+    for (const entry of readPack(compressed ? expand(entries) : entries, { filled: filled > 0 })) {
+      const { kind, path, size, body } = entry;
+      const id = this.#nextId({ answered: !filled });
+      const attributes = attributesOf(entry.mode, entry.modified);
+      if (kind !== Kind.file) {
+        const type = this.#add(kind, path, attributes, textOf(body));
+        if (!filled) this.#channel.gather({ type, id });
+      } else if (filled) delivery.push(path, attributes, body);
+      else this.#answer(id, delivery.file({ path, size, attributes, digest: body }));
+    }
+  }
+
+  #nextId({ answered }: { answered: boolean }): number {
+    if (this.#count === MAX_ENTRIES) throw new LimitError("the transfer", MAX_ENTRIES, "entries");
+    if (answered && this.#files.size === WINDOW) throw violation("too many offers at once");
+    return this.#count++;
+  }
+
+  /** Passes on an entry that has no bytes, and returns the answer to it. */
+  #add(kind: number, path: string, attributes: Required<Attributes>, target: string) {
+    const entry: Bodiless = kind === Kind.folder
+      ? { kind: "folder", path, attributes }
+      : { kind: kind === Kind.link ? "link" : "unknown", path, target, time: attributes.time };
+    return ({ empty: "fresh", accepted: "have", refused: "decline" } as const)[
+      this.#delivery.add(entry)
+    ];
+  }
+
+  #answer(id: number, file: IncomingFile): void {
+    const { need } = file;
+    if (this.#active === file) this.#active = undefined;
+    if (need.type === "nothing") {
+      this.#files.delete(id);
+      return this.#channel.gather({ type: need.stored ? "have" : "decline", id });
+    }
+    this.#files.set(id, file);
+    if (need.type === "digests") this.#channel.gather({ ...need, type: "check", id });
+    else if (need.type === "chunks") this.#channel.gather({ ...need, type: "outline", id });
+    else {
+      const ranges = file.size === undefined ? [] : need.ranges;
+      this.#channel.gather({ type: need.patch ? "patch" : "want", id, ranges });
+    }
+  }
+
+  async #aboutFile(message: AboutFile): Promise<void> {
+    const { id } = message;
+    const file = this.#files.get(id);
+    if (!file || (this.#active ??= file) !== file) throw violation("bytes of the wrong file");
+    switch (message.type) {
+      case "digests":
+        return await file.compare(digestsIn(message.digests)) ? this.#answer(id, file) : undefined;
+      case "chunks":
+        await file.match(readChunks(message.chunks), { last: message.last > 0 });
+        return message.last ? this.#answer(id, file) : undefined;
+      case "sum":
+        return await file.takeSum(message.digest);
+      case "zeros":
+        if (message.length > MAX_ZEROS) throw violation("too many zeros at once");
+        this.#checkFits(file, message.offset, message.length, Infinity);
+        return await file.writeZeros(message.offset, message.length, { hole: message.hole > 0 });
+      case "data":
+      case "zstd": {
+        const bytes = message.type === "zstd" ? expand(message.bytes) : message.bytes;
+        this.#checkFits(file, message.offset, bytes.length, BLOCK_BYTES);
+        return await file.write(message.offset, bytes);
+      }
+      case "end":
+        if (message.size !== file.received || (file.size !== undefined && file.next)) {
+          throw violation("the end of a file before its bytes");
+        }
+        await file.end();
+        break;
+      case "abandon":
+        file.withdraw(message.reason);
+    }
+    this.#files.delete(id);
+    this.#active = undefined;
+  }
+
+  /** A sender that has no pieces sends whole blocks of a file. */
+  #checkFits(file: IncomingFile, offset: number, length: number, largest: number): void {
+    const most = Math.min(largest, (file.next?.[1] ?? 0) - offset);
+    const inPieces = file.size === undefined || largest > BLOCK_BYTES ||
+      this.#channel.uses("control");
+    if (inPieces ? length > most : length !== most) {
+      throw violation("a block that was not asked for");
+    }
+  }
+}
+
+function digestsIn(bytes: Uint8Array): Uint8Array[] {
+  if (bytes.length % DIGEST_BYTES !== 0) throw violation("part of a digest");
+  return Array.from(
+    { length: bytes.length / DIGEST_BYTES },
+    (_, index) => bytes.subarray(index * DIGEST_BYTES, (index + 1) * DIGEST_BYTES),
+  );
+}

@@ -1,0 +1,32 @@
+import type { InboxOptions } from "../inbox/entrance.ts";
+import type { TransferProgress } from "../inbox/ledger.ts";
+import type { TransferEntry, TransferResult } from "../inbox/verdict.ts";
+import type { WebOptions } from "./gate.ts";
+
+/** What one page sends in one go, or one plain `PUT`. */
+export interface UploadBatch {
+  /** The client's host. */
+  readonly client: string;
+  /** Settles as {@link receive} does. It need not be awaited. */
+  readonly result: Promise<TransferResult>;
+  /** The names at the top that were written or written into. */
+  readonly names: ReadonlySet<string>;
+  /** After a failure, the partial file that is kept. */
+  readonly kept: string | undefined;
+}
+
+/** Options for {@link receiveHandler}. Limits apply to each batch. */
+export interface ReceiveHandlerOptions extends WebOptions, InboxOptions {
+  /** Takes one batch, and refuses others while it runs and after it. Default: false. */
+  once?: boolean;
+  /** Milliseconds to wait for a page that has lost its connection. Default: 600,000. */
+  patience?: number;
+  /** Called as each batch begins. */
+  onBatch?: (batch: UploadBatch) => void;
+  /** Called with the verdict on each file. */
+  onEntry?: (entry: TransferEntry, batch: UploadBatch) => void;
+  /** Called for each chunk. */
+  onProgress?: (progress: TransferProgress, batch: UploadBatch) => void;
+  /** Called with what is no failure but should be known. */
+  onWarning?: (message: string, batch: UploadBatch) => void;
+}
