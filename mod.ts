@@ -49,6 +49,7 @@ export { generateCode } from "./lib/secure/code.ts";
 export { secure, type SecureOptions } from "./lib/secure/secure.ts";
 
 export { type TransferOptions, type TransferProgress } from "./lib/inbox/ledger.ts";
+export type { InboxOptions } from "./lib/inbox/entrance.ts";
 export { SkippedError, type TransferEntry, type TransferResult } from "./lib/inbox/verdict.ts";
 export type { Reconnect } from "./lib/transfer/reconnect.ts";
 export { holdSender } from "./lib/transfer/protocol/hold.ts";

@@ -5,8 +5,10 @@
  */
 
 import { answer } from "./answers.ts";
+import { downloadScript, type Root } from "./browser/download.js";
+import { pageTools } from "./browser/tools.js";
+import { uploadScript } from "./browser/upload.js";
 import type { Contents } from "./offered.ts";
-import { RECEIVING, SENDING, SHARED } from "./page_scripts.ts";
 import { STYLE } from "./page_style.ts";
 
 /** Of the files inside folders, the page names this many. The zip has them all. */
@@ -27,11 +29,11 @@ export function receivingPage(): Response {
 </section>
 <p id="status" role="status"></p>
 <ul id="list"></ul>`;
-  return page("Send files", main, RECEIVING, {});
+  return page("Send files", main, uploadScript, {});
 }
 
 export function sendingPage({ entries, omitted }: Contents, { done }: { done: boolean }): Response {
-  const roots: { name: string; size: number; count?: number; files: [string, number][] }[] = [];
+  const roots: Root[] = [];
   let listed = 0;
   for (const { kind, path, stamp } of entries) {
     if (!path.includes("/")) {
@@ -52,10 +54,15 @@ export function sendingPage({ entries, omitted }: Contents, { done }: { done: bo
   ${done ? '<button id="done">Done</button>' : ""}
 </div>
 <p id="status" role="status"></p>`;
-  return page("Files for you", main, SENDING, { roots, omitted: omitted.length });
+  return page("Files for you", main, downloadScript, { roots, omitted: omitted.length });
 }
 
-function page(title: string, main: string, script: string, data: object): Response {
+/**
+ * A script is served as the source text of its function, which survives packing and bundling. So it
+ * may use only its arguments and the browser's globals, and none that needs a secure context.
+ */
+function page(title: string, main: string, script: CallableFunction, data: object): Response {
+  const json = JSON.stringify(data).replaceAll("<", "\\u003c");
   const nonce = crypto.randomUUID();
   const html = `<!doctype html>
 <html lang="en">
@@ -68,10 +75,7 @@ function page(title: string, main: string, script: string, data: object): Respon
 <header>Sluice</header>${main}
 <noscript>This page needs JavaScript. curl works without it.</noscript>
 </main>
-<script type="application/json" id="data">${
-    JSON.stringify(data).replaceAll("<", "\\u003c")
-  }</script>
-<script type="module" nonce="${nonce}">${SHARED}${script}</script>
+<script type="module" nonce="${nonce}">(${script})((${pageTools})(), ${json})</script>
 </html>
 `;
   return answer(200, html, {
