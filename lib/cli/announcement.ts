@@ -13,37 +13,32 @@ import {
   LOOPBACK,
   parseAddress,
 } from "../net/address.ts";
-import type { Context } from "./context.ts";
+import type { Flags } from "./flags.ts";
 import { describe, ownName, reachableAt } from "./listening.ts";
+import type { Report } from "./report.ts";
 
+/** `partner` is the command that the other end runs, up to the address. */
 interface Announcement {
   partner: string;
   address: Address;
   /** A code that the user has not seen yet. */
   made?: string;
+}
+
+interface Listening extends Announcement {
   coded: boolean;
   tls: boolean;
   findable: boolean;
 }
 
-export function announce(
-  { partner, address, made, coded, tls, findable }: Announcement,
-  context: Context,
-): void {
-  const { flags, report } = context;
+export function announce(listening: Listening, flags: Flags, report: Report): void {
+  const { partner, address, made, coded, tls, findable } = listening;
   const [best] = reachableAt(address);
   const open = !coded && !isLoopback(address.host);
   const usual = best.host === LOOPBACK && best.port === DEFAULT_PORT && partner.endsWith("--to");
-  const line = [
-    ownName(),
-    usual ? partner.replace(/ --to$/, "") : `${partner} ${quoted(formatAddress(best))}`,
-    flags.raw && "--raw",
-    open && "--no-code",
-    tls && "--tls",
-  ].filter(Boolean).join(" ");
-  const short = [ownName(), partner.replace(/--\w+$/, "--find"), flags.raw && "--raw"].filter(
-    Boolean,
-  ).join(" ");
+  const dial = usual ? partner.replace(/ --to$/, "") : `${partner} ${quoted(formatAddress(best))}`;
+  const line = commandLine(dial, flags.raw && "--raw", open && "--no-code", tls && "--tls");
+  const short = commandLine(partner.replace(/--\w+$/, "--find"), flags.raw && "--raw");
   const where = `Listening on ${describe(address)}.`;
   if (made) {
     report.tell(`${where} The code is ${made}. On the other machine, run:`);
@@ -53,38 +48,32 @@ export function announce(
     report.tell("In PowerShell or cmd, leave out SLUICE_CODE=..., and type the code when asked.");
   } else {
     const netcat = !coded && !tls && report.command === "receive" && !flags["no-raw"];
-    const more = coded
-      ? "  with the same code in SLUICE_CODE"
-      : netcat
-      ? netcatLine(best, { open })
-      : "";
-    report.say(`${where} Next: ${findable ? `${short}  or  ` : ""}${line}${more}`);
+    const more = netcat ? netcatLine(best, { open }) : "";
+    const next = `${findable ? `${short}  or  ` : ""}${line}`;
+    report.say(`${where} Next: ${next}${coded ? "  with the same code in SLUICE_CODE" : more}`);
   }
   if (open) {
     report.caution(`No code: anyone who can reach this port gets in${tls ? "" : ", unencrypted"}.`);
   }
 }
 
-export function announceRelay(
-  partner: string,
-  via: Address,
-  made: string | undefined,
-  { flags, report }: Context,
-): void {
-  const where = `Waiting at the relay ${formatAddress(via)}.`;
+export function announceRelay(waiting: Announcement, flags: Flags, report: Report): void {
+  const { partner, address, made } = waiting;
+  const where = `Waiting at the relay ${formatAddress(address)}.`;
   if (!made) return report.say(where);
-  const line = `${ownName()} ${partner.replace(/--\w+$/, "--via")} ${quoted(formatAddress(via))}${
-    flags.raw ? " --raw" : ""
-  }`;
+  const via = `${partner.replace(/--\w+$/, "--via")} ${quoted(formatAddress(address))}`;
+  const [powerShell, cmd] = [`$env:SLUICE_CODE="${made}";`, `set SLUICE_CODE=${made}&&`];
   report.tell(`${where} The code is ${made}. On the other machine, run:`);
-  report.tell(`  SLUICE_CODE=${made} ${line}`);
-  report.tell(
-    `In PowerShell, start it with $env:SLUICE_CODE="${made}"; and in cmd with set SLUICE_CODE=${made}&&`,
-  );
+  report.tell(`  SLUICE_CODE=${made} ${commandLine(via, flags.raw && "--raw")}`);
+  report.tell(`In PowerShell, start it with ${powerShell} and in cmd with ${cmd}`);
 }
 
-/** This same command, with the code that it made and the port that it got. */
-export function rerunLine(code: string, port: number, { args, report }: Context): string {
+function commandLine(...words: (string | false | undefined)[]): string {
+  return [ownName(), ...words].filter(Boolean).join(" ");
+}
+
+/** The command that was given as `args`, with the code that it made and the port that it got. */
+export function rerunLine(args: string[], code: string, port: number): string {
   const words = args.map((word, at) => {
     const given = word.startsWith("--") ? word.split("=")[0] : args[at - 1];
     if (given === "--port") return word.replace(/(^|=)0+$/, `$1${port}`);
@@ -92,7 +81,7 @@ export function rerunLine(code: string, port: number, { args, report }: Context)
       ? word.replace(/0+$/, `${port}`)
       : word;
   });
-  const line = [ownName(), report.command, ...words.map(quoted)].join(" ");
+  const line = commandLine(...words.map(quoted));
   // PowerShell and cmd each have their own way, and we cannot tell which is there.
   return system.os === "windows"
     ? `${line}  with SLUICE_CODE set to ${code}`

@@ -3,23 +3,19 @@ import { COMMANDS } from "./commands.ts";
 import { type Flag, type FlagName, FLAGS, type Flags } from "./flags.ts";
 import { asUsage, UsageError } from "./usage.ts";
 
+export type Parsed = { flags: Flags; operands: string[] };
+
 /** Reads the arguments of one command. This is the only call of an argument parser. */
-export function parseArguments(name: string, args: string[]): { flags: Flags; operands: string[] } {
+export function parseArguments(name: string, args: string[]): Parsed {
   const command = COMMANDS[name];
   const options = Object.fromEntries(command.flags.map((flagName) => {
     const { value, short }: Flag = FLAGS[flagName];
-    return [flagName, {
-      type: value ? "string" as const : "boolean" as const,
-      ...short && { short },
-    }];
+    const type = value ? "string" as const : "boolean" as const;
+    return [flagName, { type, ...short && { short } }];
   }));
   // Not strict, so that the messages below can be better than its own.
-  const { tokens, positionals: operands } = parseArgs({
-    args,
-    options,
-    strict: false,
-    tokens: true,
-  });
+  const config = { args, options, strict: false, tokens: true } as const;
+  const { tokens, positionals: operands } = parseArgs(config);
   const flags: Record<string, unknown> = {};
   if (tokens.some((token) => token.kind === "option" && token.name === "help")) {
     return { flags: { help: true }, operands };
@@ -60,14 +56,10 @@ function valueOf(flag: Flag, token: { rawName: string; value?: string; inlineVal
 }
 
 function unknownFlag(typed: string, known: string[]): UsageError {
-  if (typed === "--code") {
-    return new UsageError(
-      "other users can read arguments, so give the code in SLUICE_CODE or --code-file",
-    );
-  }
-  return new UsageError(
-    `unknown flag ${typed}${suggestion(typed.replace(/^-+/, ""), known, "--")}`,
-  );
+  const message = typed === "--code"
+    ? "other users can read arguments, so give the code in SLUICE_CODE or --code-file"
+    : `unknown flag ${typed}${suggestion(typed.replace(/^-+/, ""), known, "--")}`;
+  return new UsageError(message);
 }
 
 /** "; did you mean X?" for the closest of `known`, if one is close. */

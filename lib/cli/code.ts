@@ -9,20 +9,19 @@ import { openTerminal } from "../files/system.ts";
 import { fileReadable, stdinReadable } from "../io/files.ts";
 import { cannot } from "../io/system_errors.ts";
 import { normalizeCode } from "../secure/code.ts";
+import { openSource } from "../sources/input.ts";
 import { ByteLimitStream } from "../streams/length_streams.ts";
 import { abortable } from "../streams/waiting.ts";
-import type { Context } from "./context.ts";
-import { writeText } from "./report.ts";
-import { openInput } from "./streams.ts";
+import type { Flags } from "./flags.ts";
+import { type Report, writeText } from "./report.ts";
 import { asUsage, UsageError } from "./usage.ts";
 
 const MAX_CODE_BYTES = 1024;
 
 /** The code from `--code-file` or `SLUICE_CODE`, if there is one. */
-export async function givenCode(context: Context): Promise<string | undefined> {
-  const { flags } = context;
+export async function givenCode(flags: Flags, signal: AbortSignal): Promise<string | undefined> {
   const path = flags["code-file"];
-  const text = path === undefined ? Deno.env.get("SLUICE_CODE") : await readCode(path, context);
+  const text = path === undefined ? Deno.env.get("SLUICE_CODE") : await readCode(path, signal);
   if (text === undefined) return;
   const source = path === undefined ? "SLUICE_CODE" : `--code-file ${path}`;
   if (flags["no-code"]) throw new UsageError(`--no-code contradicts ${source}`);
@@ -30,18 +29,16 @@ export async function givenCode(context: Context): Promise<string | undefined> {
   return asUsage(source, () => normalizeCode(text));
 }
 
-async function readCode(path: string, context: Context): Promise<string> {
-  const { signal } = context;
+async function readCode(path: string, signal: AbortSignal): Promise<string> {
   if (path === "-") throw new UsageError("--code-file needs a file; stdin is for data");
-  const { readable } = await openInput(path, context);
+  const { readable } = await openSource(path, { signal });
   try {
     const lines = await linesOf(readable.pipeThrough(new ByteLimitStream(MAX_CODE_BYTES)));
     return (await abortable(Array.fromAsync(lines, ({ text }) => text), signal)).join(" ");
   } catch (error) {
     if (!(error instanceof SluiceError) || error.code === "LOCAL") throw error;
-    throw new UsageError(
-      `--code-file ${path} must hold just the code, as UTF-8 or as UTF-16 with a BOM`,
-    );
+    const rule = "must hold just the code, as UTF-8 or as UTF-16 with a BOM";
+    throw new UsageError(`--code-file ${path} ${rule}`);
   }
 }
 
@@ -50,14 +47,8 @@ async function linesOf(readable: ReadableStream<Uint8Array>) {
   return readable.pipeThrough(new LineDecoderStream({ maxLineBytes: MAX_CODE_BYTES }));
 }
 
-/** Whether there is a person to ask. */
-export function canAsk({ report }: Context): boolean {
-  return Deno.stderr.isTerminal() && !report.json;
-}
-
 /** Asks on the terminal, even if stdin carries data. `undefined` if the answer is empty. */
-export async function askCode(question: string, context: Context): Promise<string | undefined> {
-  const { signal, report } = context;
+export async function askCode(question: string, report: Report, signal: AbortSignal) {
   report.endProgress();
   const terminal = Deno.stdin.isTerminal() ? stdinReadable() : fileReadable(
     await openTerminal().catch((error) => Promise.reject(cannot("ask for the code", error))),

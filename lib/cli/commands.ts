@@ -1,5 +1,13 @@
 import type { Context } from "./context.ts";
-import { type Flag, FLAG_GROUPS, type FlagName, FLAGS } from "./flags.ts";
+import {
+  EXPECTATIONS,
+  type Flag,
+  FLAG_GROUPS,
+  type FlagName,
+  FLAGS,
+  LISTENING,
+  TLS,
+} from "./flags.ts";
 
 export interface Command {
   usage: string;
@@ -15,71 +23,39 @@ export interface Command {
   load(): Promise<{ run(context: Context): Promise<void> }>;
 }
 
-const WRITING: FlagName[] = ["force", "fsync"];
-const LISTENING: FlagName[] = ["port", "host", "lan"];
-const SECURITY: FlagName[] = ["no-code", "code-file", "tls", "tls-ca", "tls-cert", "tls-key"];
+const MEETING: FlagName[] = [...LISTENING, "find", "via", "reconnect", "web", "raw"];
+const SECURITY: FlagName[] = ["no-code", "code-file", ...TLS];
 const LIMITS: FlagName[] = ["timeout", "limit-rate"];
-const CHECKS: FlagName[] = [...LIMITS, "max-size", "expect-size", "sha256", "expect-sha256"];
+const CHECKS: FlagName[] = [...LIMITS, ...EXPECTATIONS, "sha256"];
 const ALWAYS: FlagName[] = ["json", "quiet", "help"];
+/** For every command that writes a file, and for both ends of a transfer. */
+const WRITING: FlagName[] = ["force", "fsync", ...CHECKS, ...ALWAYS];
+const EITHER_END: FlagName[] = [...MEETING, ...SECURITY];
+const FORMATS: FlagName[] = ["length", "little-endian", "delimiter", "size", "allow-tail"];
 
 export const COMMANDS: Record<string, Command> = {
   receive: {
     usage: "[-o PATH|-] [--port N] [--host ADDR | --lan] [--from HOST[:PORT] | --find] [--keep]",
     summary: "Receive files from `sluice send`, or a stream from any TCP client",
-    examples: [["receive --lan", "wait for a sender on this network, and show a code"], [
-      "receive --web --lan",
-      "show a link and a QR code, for a phone to send to",
-    ], [
-      "receive -o backup.img",
-      "save what one sender, or nc, sends to 127.0.0.1:8888",
-    ]],
-    operands: [0, 0],
-    flags: [
-      "output",
-      ...WRITING,
-      ...LISTENING,
-      "from",
-      "find",
-      "via",
-      "reconnect",
-      "keep",
-      "web",
-      "raw",
-      "no-raw",
-      "udp",
-      ...SECURITY,
-      ...CHECKS,
-      ...ALWAYS,
+    examples: [
+      ["receive --lan", "wait for a sender on this network, and show a code"],
+      ["receive --web --lan", "show a link and a QR code, for a phone to send to"],
+      ["receive -o backup.img", "save what one sender, or nc, sends to 127.0.0.1:8888"],
     ],
+    operands: [0, 0],
+    flags: ["output", ...EITHER_END, "from", "keep", "no-raw", "udp", ...WRITING],
     load: () => import("./commands/receive.ts"),
   },
   send: {
     usage: "PATH...|- [--to HOST[:PORT] | --find | --listen]",
     summary: "Send files, folders or stdin, with proof of arrival; run it again to resume",
-    examples: [["send photos/ --find", "find the receiver on this network by its code"], [
-      "send photos/ --web --lan",
-      "show a link and a QR code, for any browser",
-    ], [
-      "send notes.txt --to box",
-      "send to the machine called box",
-    ]],
-    operands: [1, Infinity],
-    flags: [
-      "to",
-      "find",
-      "via",
-      "reconnect",
-      "listen",
-      ...LISTENING,
-      "web",
-      "raw",
-      "name",
-      "exclude",
-      "compress",
-      ...SECURITY,
-      ...CHECKS,
-      ...ALWAYS,
+    examples: [
+      ["send photos/ --find", "find the receiver on this network by its code"],
+      ["send photos/ --web --lan", "show a link and a QR code, for any browser"],
+      ["send notes.txt --to box", "send to the machine called box"],
     ],
+    operands: [1, Infinity],
+    flags: ["to", "listen", "name", "exclude", "compress", ...EITHER_END, ...CHECKS, ...ALWAYS],
     load: () => import("./commands/send.ts"),
   },
   copy: {
@@ -87,7 +63,7 @@ export const COMMANDS: Record<string, Command> = {
     summary: "Copy one file or pipe; the copy has its name only when whole",
     examples: [["copy disk.img /mnt/usb/ --sha256", "copy, and print the digest"]],
     operands: [2, 2],
-    flags: [...WRITING, ...CHECKS, ...ALWAYS],
+    flags: WRITING,
     load: () => import("./commands/copy.ts"),
   },
   get: {
@@ -95,17 +71,7 @@ export const COMMANDS: Record<string, Command> = {
     summary: "Download a URL; run it again to resume",
     examples: [["get https://example.org/big.iso", "save it as big.iso"]],
     operands: [1, 1],
-    flags: [
-      "output",
-      ...WRITING,
-      "header",
-      "first",
-      "resolve",
-      "retries",
-      "reconnect",
-      ...CHECKS,
-      ...ALWAYS,
-    ],
+    flags: ["output", "header", "first", "resolve", "retries", "reconnect", ...WRITING],
     load: () => import("./commands/get.ts"),
   },
   relay: {
@@ -127,25 +93,14 @@ export const COMMANDS: Record<string, Command> = {
     summary: "List the frames in a file or stdin, or save each as a file",
     examples: [["frames capture.bin --length u32", "list the frames behind 32-bit lengths"]],
     operands: [0, 1],
-    flags: [
-      "length",
-      "little-endian",
-      "delimiter",
-      "size",
-      "allow-tail",
-      "output",
-      "force",
-      ...ALWAYS,
-    ],
+    flags: [...FORMATS, "output", "force", ...ALWAYS],
     help: { output: "save each frame in this folder" },
     load: () => import("./commands/frames.ts"),
   },
 };
 
-function table(
-  rows: [string, string][],
-  width = Math.max(...rows.map(([left]) => left.length)),
-): string {
+function table(rows: [string, string][], width = 0): string {
+  width ||= Math.max(...rows.map(([left]) => left.length));
   return rows.map(([left, right]) => `  ${left.padEnd(width)}  ${right}`).join("\n");
 }
 

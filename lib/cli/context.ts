@@ -1,11 +1,11 @@
 import type { Flags } from "./flags.ts";
 import type { Report } from "./report.ts";
 
-/** All that a command gets. */
+/** All that a command gets. Its `run` hands each of its functions only what that needs. */
 export interface Context {
   flags: Flags;
   operands: string[];
-  /** All that was typed after the command's name. */
+  /** All that was typed, from the command's name on. */
   args: string[];
   report: Report;
   /** Aborts on Ctrl-C. */

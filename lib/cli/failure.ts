@@ -85,49 +85,39 @@ export interface Aftermath {
   rerun?: string;
 }
 
-const aftermaths = new WeakMap<object, Aftermath>();
-
 /** Adds to what the error's message will say. */
-export function withAftermath(error: unknown, aftermath: Aftermath): unknown {
-  const known = aftermaths.get(error as object);
+export function withAftermath(error: unknown, more: Aftermath): unknown {
+  if (!(error instanceof Object)) return error;
+  const aftermath = { ...Object(error).aftermath, ...more };
   // One Ctrl-C fails every client with the same error, and each has its own partial files.
-  if (error instanceof InterruptedError) error = new InterruptedError();
-  if (error instanceof Object) aftermaths.set(error, { ...known, ...aftermath });
-  return error;
+  const own = error instanceof InterruptedError ? new InterruptedError() : error;
+  return Object.assign(own, { aftermath });
 }
 
 export function failureOf(error: unknown, command?: string): Failure {
   const code = codeOf(error);
-  const { kept = [], resumable = false, rerun } = aftermaths.get(error as object) ?? {};
+  const { kept = [], resumable = false, rerun }: Aftermath = Object(error).aftermath ?? {};
   const transient = ["NETWORK", "TIMEOUT", "INTERRUPTED"].includes(code) ||
     error instanceof CutError;
   const more = kept.length > 1 ? ` and ${kept.length - 1} more` : "";
   const useless = kept.find(({ uselessBecause }) => uselessBecause);
+  const which = more ? `those in ${useless?.path}` : "them";
   const key = reasonOf(error) ?? errnoOf(error);
   const advice = key && ADVICE[key]?.replace("%DIAL", command === "send" ? "--to" : "--from");
   const resume = resumable && transient && !advice;
+  const how = resume ? "To resume with the same code, run" : "To keep the same code, run it as";
   const sentences = [
     error instanceof SluiceError || error instanceof UsageError ? error.message : causeOf(error),
     kept.length > 0 && `The bytes so far are in ${kept[0].path}${more}.`,
-    useless &&
-    `A new run cannot use ${
-      more ? `those in ${useless.path}` : "them"
-    }, as ${useless.uselessBecause}.`,
+    useless && `A new run cannot use ${which}, as ${useless.uselessBecause}.`,
     code === "USAGE" && `See: sluice ${command ? `${command} ` : ""}--help`,
     resume ? !rerun && "Run it again to resume." : advice ?? ADVICE[code],
-    rerun &&
-    (resume
-      ? `To resume with the same code, run: ${rerun}`
-      : `To keep the same code, run it as: ${rerun}`),
+    rerun && `${how}: ${rerun}`,
   ].filter((sentence) => typeof sentence === "string");
   if (sentences.length > 1 && !/[.?]$/.test(sentences[0])) sentences[0] += ".";
   const exit = error instanceof CutError ? EXITS.NETWORK : EXITS[code];
-  return {
-    exit,
-    code,
-    message: printable(sentences.join(" ")),
-    kept: kept.map(({ path }) => path),
-  };
+  const message = printable(sentences.join(" "));
+  return { exit, code, message, kept: kept.map(({ path }) => path) };
 }
 
 function codeOf(error: unknown): Failure["code"] {

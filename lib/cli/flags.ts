@@ -165,24 +165,24 @@ export const FLAG_GROUPS: Record<string, Record<string, Flag>> = {
   "What it prints": OUTPUT,
 };
 
-export const FLAGS:
-  & typeof FILES
-  & typeof MEETING
-  & typeof STREAMS
-  & typeof SECURITY
-  & typeof HTTP
-  & typeof FRAMES
-  & typeof LIMITS
-  & typeof OUTPUT = {
-    ...FILES,
-    ...MEETING,
-    ...STREAMS,
-    ...SECURITY,
-    ...HTTP,
-    ...FRAMES,
-    ...LIMITS,
-    ...OUTPUT,
-  };
+export const FLAGS = {
+  ...FILES,
+  ...MEETING,
+  ...STREAMS,
+  ...SECURITY,
+  ...HTTP,
+  ...FRAMES,
+  ...LIMITS,
+  ...OUTPUT,
+};
+
+/** Flags that are given, or refused, together. */
+export const LISTENING: FlagName[] = ["port", "host", "lan"];
+export const DIALLING: FlagName[] = ["to", "from", "find"];
+export const EXPECTATIONS: FlagName[] = ["max-size", "expect-size", "expect-sha256"];
+export const TLS_DIALLING: FlagName[] = ["tls", "tls-ca"];
+export const TLS_LISTENING: FlagName[] = ["tls-cert", "tls-key"];
+export const TLS: FlagName[] = [...TLS_DIALLING, ...TLS_LISTENING];
 
 export type FlagName = keyof typeof FLAGS;
 

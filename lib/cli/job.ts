@@ -5,18 +5,17 @@ import { formatDuration, formatSize, plural } from "./units.ts";
 export interface Outcome extends Partial<TransferResult> {
   bytes: number;
   files: number;
-  /** Whether anything proved that the bytes are all there. */
-  verified: boolean;
-  sha256?: string;
   /** Whatever else the `done` event has. */
   [field: string]: unknown;
 }
 
-/** Parts of the last line: "`verb` so much `where` in so long (so fast), `proof`." */
+/** Parts of the last line: "`verb` so much `where` in so long (so fast), `proof` or `doubt`." */
 export interface Words {
   verb: string;
   where: string;
+  /** What showed that the bytes are all there. Only this, empty or not, makes it verified. */
   proof?: string;
+  doubt?: string;
 }
 
 /** One copy, download or transfer, from its first byte to its last line. */
@@ -46,40 +45,31 @@ export class Job {
 
   readonly onWarning = (message: string): void => this.#report.caution(message, this.#client);
 
-  /** Waits for a transfer, and reports what arrived even if some entries were skipped. */
-  async transfer(work: Promise<TransferResult>, words: () => Words, fields: object = {}) {
-    const done = (result: TransferResult) =>
-      this.done({ ...result, ...fields, verified: result.skipped === 0 }, {
-        ...words(),
-        proof: result.skipped === 0
-          ? words().proof ?? "verified"
-          : `but ${plural(result.skipped, "entry", "entries")} did not arrive`,
-      });
-    done(
-      await work.catch((error) => {
-        if (error instanceof SkippedError) done(error.result);
-        throw error;
-      }),
-    );
+  /** Waits for the verdict on a transfer, and reports what arrived even if some entries did not. */
+  async transfer(verdict: Promise<TransferResult>, words: () => Words, fields: object = {}) {
+    const result = await verdict.catch((error) => {
+      if (!(error instanceof SkippedError)) throw error;
+      const doubt = `but ${plural(error.result.skipped, "entry", "entries")} did not arrive`;
+      this.done({ ...error.result, ...fields }, { ...words(), proof: undefined, doubt });
+      throw error;
+    });
+    this.done({ ...result, ...fields }, words());
   }
 
-  done(outcome: Outcome, words: Words): void {
+  done(outcome: Outcome, { verb, where, proof, doubt }: Words): void {
     const report = this.#report;
     const seconds = (performance.now() - this.#start) / 1000;
     const { bytes, files, transferred = bytes } = outcome;
     if (!this.#client) report.endProgress();
-    report.event("done", { ...outcome, seconds: Number(seconds.toFixed(3)), client: this.#client });
+    const more = { verified: proof !== undefined, seconds: Number(seconds.toFixed(3)) };
+    report.event("done", { ...outcome, ...more, client: this.#client });
     const size = formatSize(bytes);
     const what = outcome.skipped === undefined ? size : `${plural(files, "file")}, ${size},`;
     const details = [
       (transferred > 0 || bytes === 0) && `${formatSize(transferred / seconds)}/s`,
       transferred < bytes && `${formatSize(bytes - transferred)} was already there`,
     ].filter(Boolean).join("; ");
-    const { verb, where, proof } = words;
-    report.say(
-      `${verb} ${what} ${where} in ${formatDuration(seconds)} (${details})${
-        proof ? `, ${proof}` : ""
-      }.`,
-    );
+    const ending = [`(${details})`, proof || doubt].filter(Boolean).join(", ");
+    report.say(`${verb} ${what} ${where} in ${formatDuration(seconds)} ${ending}.`);
   }
 }

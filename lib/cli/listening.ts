@@ -9,7 +9,6 @@ import { type Address, DEFAULT_PORT, formatAddress, isWildcard, LOOPBACK } from 
 import { outsideInterfaces } from "../net/interfaces.ts";
 import type { Listener } from "../peers/listen.ts";
 import type { Peer } from "../peers/peer.ts";
-import type { Context } from "./context.ts";
 import type { Flags } from "./flags.ts";
 import { forbid, UsageError } from "./usage.ts";
 
@@ -21,11 +20,9 @@ export function listeningAddress(flags: Flags): Address {
 }
 
 /** For what has no way to check a code. */
-export function requireNoCode(what: string, { flags }: Context): void {
-  if (flags["no-code"]) return;
-  throw new UsageError(
-    `${what} beyond loopback admits anyone: add --no-code if that is what you want`,
-  );
+export function requireNoCode(what: string, flags: Flags): void {
+  const risk = "beyond loopback admits anyone: add --no-code if that is what you want";
+  if (!flags["no-code"]) throw new UsageError(`${what} ${risk}`);
 }
 
 /** The addresses to give to a client, the most likely first. */
@@ -54,12 +51,12 @@ export function ownName(): string {
 export async function serveEach(
   listener: Listener,
   handle: (peer: Peer) => Promise<void>,
-  onFailure: (error: unknown, peer: Peer) => void,
+  onFailure: (error: unknown, client: string) => void,
 ): Promise<void> {
   const tasks = new Set<Promise<unknown>>();
   const serve = async (peer: Peer) => {
     await using _peer = peer;
-    await handle(peer).catch((error) => onFailure(error, peer));
+    await handle(peer).catch((error) => onFailure(error, formatAddress(peer)));
   };
   for await (const peer of listener) {
     const task = serve(peer).finally(() => tasks.delete(task));

@@ -1,7 +1,7 @@
 import { descriptorOf } from "../files/special.ts";
 import { checkRuntime } from "../files/system.ts";
 import { abortable } from "../streams/waiting.ts";
-import { parseArguments, suggestion } from "./arguments.ts";
+import { parseArguments, type Parsed, suggestion } from "./arguments.ts";
 import { COMMANDS, helpOf, overview } from "./commands.ts";
 import { Report, writeText } from "./report.ts";
 import { watchSignals } from "./signals.ts";
@@ -46,17 +46,12 @@ async function dispatch([name, ...args]: string[], report: Report): Promise<void
   checkRuntime();
   using signals = watchSignals();
   const { run } = await COMMANDS[name].load();
-  await abortable(
-    run({ flags, operands, args, report, signal: signals.interrupt }),
-    signals.giveUp,
-  );
+  const context = { flags, operands, args: [name, ...args], report, signal: signals.interrupt };
+  await abortable(run(context), signals.giveUp);
 }
 
 /** Turns other names for stdin and stdout into `-`. Opened by name, a redirected file would start over. */
-function withStandardStreams(
-  command: string,
-  { flags, operands }: ReturnType<typeof parseArguments>,
-) {
+function withStandardStreams(command: string, { flags, operands }: Parsed) {
   const dash = (path: string, descriptor: number) => descriptorOf(path) === descriptor ? "-" : path;
   return {
     flags: flags.output === undefined ? flags : { ...flags, output: dash(flags.output, 1) },

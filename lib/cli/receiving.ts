@@ -6,27 +6,24 @@
 
 import { stdoutWritable } from "../io/files.ts";
 import type { Flags } from "./flags.ts";
+import { checksOf } from "./streams.ts";
 
 const MAX_NAMES_SHOWN = 20;
 
 export function receivingOptions(flags: Flags) {
-  return {
-    output: flags.output === "-" ? stdoutWritable() : flags.output,
-    force: flags.force,
-    fsync: flags.fsync,
-    idleTimeout: flags.timeout,
-    bytesPerSecond: flags["limit-rate"],
-    maxBytes: flags["max-size"],
-    expectedBytes: flags["expect-size"],
-    sha256: flags.sha256,
-    expectedSha256: flags["expect-sha256"],
-  };
+  const { output, force, fsync } = flags;
+  return { output: output === "-" ? stdoutWritable() : output, force, fsync, ...checksOf(flags) };
 }
 
-/** The names that were written, for the last line. */
-export function listNames(names: string[], flags: Flags): string {
+/** The last line of a delivery, which has written `names`. */
+export function receivedWords(client: string, names: string[], output: string | undefined) {
+  const into = output === "-" ? "stdout" : listNames(names, output);
+  return { verb: "Received", where: `from ${client}${into ? ` into ${into}` : ""}` };
+}
+
+export function listNames(names: string[], output: string | undefined): string {
   // Without -o the user has chosen no place for them, so every name is shown.
-  const shown = flags.output === undefined ? names : names.slice(0, MAX_NAMES_SHOWN);
+  const shown = output === undefined ? names : names.slice(0, MAX_NAMES_SHOWN);
   const more = names.length > shown.length ? ` and ${names.length - shown.length} more` : "";
   return shown.join(", ") + more;
 }

@@ -44,9 +44,9 @@ export class Report {
     this.#words(text, BOLD);
   }
 
-  /** Whether a person is there to look at a picture. */
-  get showsPictures(): boolean {
-    return this.#terminal && !this.json && !this.quiet;
+  /** Whether there is a person to ask. */
+  get interactive(): boolean {
+    return this.#terminal && !this.json;
   }
 
   /** White on black whatever the terminal's own colours are, unless `NO_COLOR` is set. */
@@ -61,10 +61,10 @@ export class Report {
   }
 
   /** A warning that has no event of its own, and that a program must not miss either. */
-  caution(message: string, client?: string): void {
+  readonly caution = (message: string, client?: string): void => {
     this.event("warning", { message, client });
     this.warn(message);
-  }
+  };
 
   /** A client that was not let in. */
   readonly rejected = (client: string, message: string): void => {
@@ -93,7 +93,7 @@ export class Report {
   }
 
   /** Reports an error. `client` is given when only that client's work has failed. */
-  fail(error: unknown, client?: string): Failure {
+  readonly fail = (error: unknown, client?: string): Failure => {
     const failure = failureOf(error, this.command);
     const { code, message, kept } = failure;
     try {
@@ -103,7 +103,7 @@ export class Report {
     }
     this.#words(`sluice: ${client ? `${client}: ` : ""}${message}`, RED);
     return failure;
-  }
+  };
 
   #tick(): void {
     const progress = this.#progress!;

@@ -11,75 +11,52 @@ import { BACKLOG, orIpv4, type TlsIdentity } from "../net/bind.ts";
 import { ignore, waitAtMost } from "../streams/waiting.ts";
 import type { WebHandler, WebOptions } from "../web/gate.ts";
 import { tlsIdentity } from "./certificates.ts";
-import type { Context } from "./context.ts";
+import { DIALLING, type FlagName, type Flags, TLS_DIALLING } from "./flags.ts";
 import { describe, listeningAddress, reachableAt } from "./listening.ts";
 import { qrLines } from "./qr.ts";
+import type { Report } from "./report.ts";
+import { checksOf } from "./streams.ts";
 import { forbid } from "./usage.ts";
 
 /** How long the last answers have to leave. A client that stalls cannot hold the end up. */
 const CLOSING_MS = 1000;
 
 /** Refuses the flags that are for a Sluice peer, and returns what both handlers take. */
-export function webOptions({ flags, report, signal }: Context): WebOptions {
-  forbid(flags, [
-    "to",
-    "from",
-    "find",
-    "via",
-    "raw",
-    "no-raw",
-    "udp",
-    "code-file",
-    "no-code",
-    "tls",
-    "tls-ca",
-    "compress",
-    "name",
-  ], "does not work with --web");
-  return {
-    signal,
-    idleTimeout: flags.timeout,
-    bytesPerSecond: flags["limit-rate"],
-    onRejected: report.rejected,
-  };
+export function webOptions(flags: Flags, report: Report, signal: AbortSignal): WebOptions {
+  const protocol: FlagName[] = ["raw", "no-raw", "udp", "code-file", "no-code", "compress", "name"];
+  forbid(flags, [...DIALLING, "via", ...TLS_DIALLING, ...protocol], "does not work with --web");
+  const { idleTimeout, bytesPerSecond } = checksOf(flags);
+  return { signal, idleTimeout, bytesPerSecond, onRejected: report.rejected };
 }
 
 /** Listens, and prints the URL. `curl` gives the line for a terminal at the other end. */
 export async function serveWeb(
   handler: WebHandler,
   curl: (url: string) => string,
-  context: Context,
+  flags: Flags,
+  report: Report,
 ): Promise<AsyncDisposable> {
-  const { flags, report } = context;
   const tls = tlsIdentity(flags);
   const servers = serveOn(listeningAddress(flags), handler, tls);
   const address = addressOf(servers[0].addr);
-  const url = `${tls ? "https" : "http"}://${
-    formatAddress(reachableAt(address)[0])
-  }${handler.path}`;
+  const origin = `${tls ? "https" : "http"}://${formatAddress(reachableAt(address)[0])}`;
+  const url = origin + handler.path;
   report.event("listening", { ...address, url });
   report.say(`Listening on ${describe(address)}. Open this in a browser:`);
   report.tell(`  ${url}`);
-  if (report.showsPictures) report.picture(await qrLines(url));
+  if (report.interactive && !report.quiet) report.picture(await qrLines(url));
   report.say(`Or run: ${curl(url)}`);
   if (isLoopback(address.host)) {
     report.say("Only this machine can reach it. For a phone, add --lan.");
   } else if (!tls) {
-    report.caution(
-      "This connection is not encrypted: others on the network can read the files and the link.",
-    );
+    const risk = "others on the network can read the files and the link";
+    report.caution(`This connection is not encrypted: ${risk}.`);
   }
-  return {
-    [Symbol.asyncDispose]: () =>
-      waitAtMost(Promise.all(servers.map((server) => server.shutdown())), CLOSING_MS),
-  };
+  const shutDown = () => Promise.all(servers.map((server) => server.shutdown()));
+  return { [Symbol.asyncDispose]: () => waitAtMost(shutDown(), CLOSING_MS) };
 }
 
-function serveOn(
-  address: Address,
-  handler: WebHandler,
-  tls: TlsIdentity | undefined,
-): Deno.HttpServer<Deno.NetAddr>[] {
+function serveOn(address: Address, handler: WebHandler, tls: TlsIdentity | undefined) {
   // Deno would print the error of a download that breaks off, which the handler has reported.
   const onError = () => new Response(null, { status: 500 });
   const on = (hostname: string, port: number) =>

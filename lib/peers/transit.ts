@@ -28,7 +28,7 @@ const ANSWER_MS = 5000;
 export const LONG_WAIT_MS = 2500;
 const OK = "ok\n";
 
-export interface Meeting {
+export interface Rendezvous {
   conn: Deno.Conn;
   role: "initiator" | "responder";
 }
@@ -76,7 +76,7 @@ export class Transit {
   }
 
   /** Waits for another end. It claims to have waited since `since`, by `performance.now()`. */
-  async meet(since: number, signal?: AbortSignal): Promise<Meeting> {
+  async meet(since: number, signal?: AbortSignal): Promise<Rendezvous> {
     while (true) {
       await sleep(Math.max(0, this.#lastMeeting + MEETING_GAP_MS - performance.now()), signal);
       using undo = new DisposableStack();
@@ -160,7 +160,7 @@ async function readText(conn: Deno.Conn): Promise<string> {
   return String.fromCharCode(...await readUpTo(conn, OK.length));
 }
 
-async function agreeRoles(conn: Deno.Conn, since: number): Promise<Meeting["role"]> {
+async function agreeRoles(conn: Deno.Conn, since: number): Promise<Rendezvous["role"]> {
   const ours = crypto.getRandomValues(new Uint8Array(8));
   putUint(ours, 0, 4, Math.floor(Math.min(performance.now() - since, 0xffffffff)));
   await conn.write(ours);

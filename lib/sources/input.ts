@@ -24,7 +24,7 @@ export interface Input {
  */
 export async function openSource(
   path: string,
-  { signal, warn }: { signal: AbortSignal; warn(message: string): void },
+  { signal, warn }: { signal: AbortSignal; warn?(message: string): void },
 ): Promise<Input> {
   if (isStreamed(path)) {
     const opening = Deno.open(path).catch((error) => Promise.reject(cannot(`read ${path}`, error)));
@@ -47,7 +47,7 @@ export async function openSource(
         const count = file.readUnsized(offset, buffer);
         offset += count;
         if (count > 0) return count;
-        if (await file.verify(signal)) warn(`${path}: ${grewBeyond(offset)}`);
+        if (await file.verify(signal)) warn?.(`${path}: ${grewBeyond(offset)}`);
         return null;
       } catch (error) {
         throw failure(error);

@@ -1,8 +1,9 @@
 import { basename, join } from "node:path";
 import { LocalError } from "../../errors.ts";
+import { isSparse } from "../../files/holes.ts";
 import { isWindowsDevice } from "../../files/special.ts";
 import { isSameFile } from "../../files/stamp.ts";
-import { isExactInode } from "../../files/system.ts";
+import { isExactInode, portableMode } from "../../files/system.ts";
 import { makeFolder, meansInto } from "../../files/target.ts";
 import { attempt, probe } from "../../io/system_errors.ts";
 import type { Context } from "../context.ts";
@@ -10,31 +11,31 @@ import { Job } from "../job.ts";
 import { copyChecked, openInput, openOutput, proofOf, shownOutput } from "../streams.ts";
 import { UsageError } from "../usage.ts";
 
-export async function run(context: Context): Promise<void> {
-  const { operands: [source, given], report } = context;
+export async function run({ operands: [source, given], flags, report, signal }: Context) {
   report.stdoutTaken = given === "-";
   const into = given !== "-" && meansInto(given);
   if (into && source === "-") throw new UsageError(`stdin has no name: give one in ${given}`);
-  const input = await openInput(source, context);
+  const input = await openInput(source, report, signal);
   if (into) makeFolder(given);
   const destination = into ? join(given, basename(source)) : given;
-  if (input.info && destination !== "-" && !isWindowsDevice(destination)) {
-    const there = attempt(`write ${destination}`, () => probe(destination, Deno.statSync));
-    if (
-      there && isSameFile(input.info, there) &&
-      (isExactInode(there.ino) || there.size === input.size && +there.mtime! === +input.info.mtime!)
-    ) {
-      throw new LocalError(`${source} and ${destination} are the same file`);
-    }
+  const { info } = input;
+  if (info && destination !== "-" && isSameAs(info, destination)) {
+    throw new LocalError(`${source} and ${destination} are the same file`);
   }
-
-  const output = await openOutput(destination, context, input.info);
+  // A new file is as private, and as sparse, as its source.
+  const mode = info && portableMode(info.mode, { folder: false });
+  const sparse = info && (Boolean(info.isBlockDevice) || isSparse(info));
+  const { force, fsync } = flags;
+  const output = await openOutput(destination, { force, fsync, mode, sparse }, signal);
   const job = new Job(report);
-  const result = await copyChecked(input, output, job, context);
-  const proof = proofOf(context);
-  job.done({ ...result, verified: proof !== undefined }, {
-    verb: "Copied",
-    where: `to ${shownOutput(destination)}`,
-    proof,
-  });
+  const words = { verb: "Copied", where: `to ${shownOutput(destination)}`, proof: proofOf(flags) };
+  job.done(await copyChecked(input, output, job, flags, signal), words);
+}
+
+function isSameAs(info: Deno.FileInfo, path: string): boolean {
+  const there = !isWindowsDevice(path) &&
+    attempt(`write ${path}`, () => probe(path, Deno.statSync));
+  if (!there || !isSameFile(info, there)) return false;
+  return isExactInode(there.ino) ||
+    (there.size === info.size && Number(there.mtime) === Number(info.mtime));
 }

@@ -31,15 +31,15 @@ interface Frame {
 }
 
 /** Frames pass in pieces, so that one of any size needs no memory. */
-export async function run(context: Context): Promise<void> {
-  const { flags, operands: [path = "-"], report, signal } = context;
+export async function run({ flags, operands: [path = "-"], report, signal }: Context) {
   const decoder = new DecoderStream(decoderOf(flags), SELF_LIMITED);
   const folder = flags.output;
   if (folder === "-") throw new UsageError("the output must be a folder");
   if (folder === undefined) forbid(flags, ["force"], "needs -o");
-  const { readable } = await openInput(path, context);
+  const { readable } = await openInput(path, report, signal);
   if (folder !== undefined) makeFolder(folder);
 
+  const open = (name: string) => openOutput(join(folder ?? "", name), flags, signal);
   let [frames, bytes] = [0, 0];
   let frame: Frame | undefined;
   const write = async (pieces: Piece[]) => {
@@ -48,14 +48,10 @@ export async function run(context: Context): Promise<void> {
       for (const piece of pieces) {
         signal.throwIfAborted();
         frame ??= { index: frames, offset: piece.offset, length: 0, preview: new Uint8Array() };
-        if (frame.length < PREVIEW_BYTES) {
-          frame.preview = concat([
-            frame.preview,
-            piece.bytes.subarray(0, PREVIEW_BYTES - frame.length),
-          ]);
-        }
+        const room = PREVIEW_BYTES - frame.length;
+        if (room > 0) frame.preview = concat([frame.preview, piece.bytes.subarray(0, room)]);
         frame.length += piece.bytes.length;
-        if (folder !== undefined) await save(frame, piece, folder, context);
+        if (folder !== undefined) await save(frame, piece, open);
         if (!piece.last) continue;
         if (report.json) listing += formatEvent("frame", fieldsOf(frame));
         else if (folder === undefined) listing += (frames === 0 ? HEADING : "") + rowOf(frame);
@@ -76,9 +72,8 @@ export async function run(context: Context): Promise<void> {
     throw withAftermath(error, { kept: path ? [{ path }] : [] });
   }
   report.event("done", { bytes, files: folder === undefined ? 0 : frames, frames });
-  report.say(
-    `${plural(frames, "frame")}, ${formatSize(bytes)}${folder ? `, saved in ${folder}` : ""}.`,
-  );
+  const saved = folder ? `, saved in ${folder}` : "";
+  report.say(`${plural(frames, "frame")}, ${formatSize(bytes)}${saved}.`);
 }
 
 function decoderOf(flags: Flags): Decoder<Piece> {
@@ -88,11 +83,8 @@ function decoderOf(flags: Flags): Decoder<Piece> {
   }
   if (length) {
     forbid(flags, ["allow-tail"], "needs --delimiter or --size");
-    const layout = new LengthLayout(
-      { prefix: length, littleEndian: flags["little-endian"] },
-      Infinity,
-    );
-    return lengthPrefixPieces(layout);
+    const options = { prefix: length, littleEndian: flags["little-endian"] };
+    return lengthPrefixPieces(new LengthLayout(options, Infinity));
   }
   forbid(flags, ["little-endian"], "needs --length");
   if (size === 0) throw new UsageError("--size must be above zero");
@@ -100,11 +92,8 @@ function decoderOf(flags: Flags): Decoder<Piece> {
   return delimiter ? delimitedPieces(delimiter, tail) : fixedSizePieces(size!, tail);
 }
 
-async function save(frame: Frame, piece: Piece, folder: string, context: Context): Promise<void> {
-  frame.output ??= await openOutput(
-    join(folder, `${String(frame.index).padStart(6, "0")}.bin`),
-    context,
-  );
+async function save(frame: Frame, piece: Piece, open: (name: string) => Promise<Output>) {
+  frame.output ??= await open(`${String(frame.index).padStart(6, "0")}.bin`);
   frame.writer ??= frame.output.writable.getWriter();
   await frame.writer.write(piece.bytes);
   if (piece.last) await frame.writer.close();

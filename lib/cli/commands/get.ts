@@ -7,67 +7,54 @@ import type { FlagName } from "../flags.ts";
 import { Job } from "../job.ts";
 import { reconnectTime } from "../reconnecting.ts";
 import { writeText } from "../report.ts";
-import { proofOf, shownOutput } from "../streams.ts";
+import { checksOf, proofOf, shownOutput } from "../streams.ts";
 import { formatDuration } from "../units.ts";
 import { asUsage, forbid } from "../usage.ts";
 
 const FOR_RESOLVING: FlagName[] = ["resolve", "header", "timeout", "json", "quiet"];
 
-export async function run(context: Context): Promise<void> {
-  const { flags, operands, report, signal } = context;
+export async function run({ flags, operands, report, signal }: Context): Promise<void> {
   const url = asUsage("URL", () => httpUrl(operands[0]));
   const headers = asUsage("--header", () => headersOf(flags.header));
   const request = { headers, signal, idleTimeout: flags.timeout };
   if (flags.resolve) {
-    const others = (Object.keys(flags) as FlagName[]).filter((name) =>
-      !FOR_RESOLVING.includes(name)
-    );
+    const given = Object.keys(flags) as FlagName[];
+    const others = given.filter((name) => !FOR_RESOLVING.includes(name));
     forbid(flags, others, "does not work with --resolve");
     const final = await resolveUrl(url, request);
     if (!report.json) writeText(Deno.stdout, `${final}\n`);
     return report.event("done", { bytes: 0, files: 0, url: final });
   }
 
-  const { output = "." } = flags;
+  const { output = ".", force, fsync, first, retries } = flags;
   report.stdoutTaken = output === "-";
   const job = new Job(report);
   const kept: Kept[] = [];
-  const { path = "-", ...result } = await download(
-    url,
-    output === "-" ? stdoutWritable() : output,
-    {
-      ...request,
-      force: flags.force,
-      fsync: flags.fsync,
-      first: flags.first,
-      retries: flags.retries,
-      // Whoever counts the tries wants no more than those.
-      reconnect: flags.retries === undefined ? reconnectTime(context) : flags.reconnect,
-      maxBytes: flags["max-size"],
-      expectedBytes: flags["expect-size"],
-      bytesPerSecond: flags["limit-rate"],
-      sha256: flags.sha256,
-      expectedSha256: flags["expect-sha256"],
-      onProgress: job.onProgress,
-      onKept: (path, uselessBecause) => kept.push({ path, uselessBecause }),
-      onWarning: job.onWarning,
-      onRetry({ code, message }, wait) {
-        report.event("retry", { code, message, seconds: wait / 1000 });
-        report.say(`Trying again in ${formatDuration(wait / 1000)}: ${message}.`);
-      },
+  const downloading = download(url, output === "-" ? stdoutWritable() : output, {
+    ...request,
+    ...checksOf(flags),
+    force,
+    fsync,
+    first,
+    retries,
+    // Whoever counts the tries wants no more than those.
+    reconnect: retries === undefined ? reconnectTime(flags, report) : flags.reconnect,
+    onProgress: job.onProgress,
+    onKept: (path, uselessBecause) => kept.push({ path, uselessBecause }),
+    onWarning: job.onWarning,
+    onRetry({ code, message }, wait) {
+      report.event("retry", { code, message, seconds: wait / 1000 });
+      report.say(`Trying again in ${formatDuration(wait / 1000)}: ${message}.`);
     },
-  ).catch((error) =>
-    Promise.reject(
-      withAftermath(error, { kept, resumable: kept.some((one) => !one.uselessBecause) }),
-    )
-  );
-
-  const { bytes, sha256 } = result;
-  job.onEntry({ path, status: "transferred", bytes, sha256: flags.sha256 && sha256 });
-  const proof = proofOf(context);
-  job.done({ ...result, files: 1, verified: result.verified || proof !== undefined }, {
-    verb: "Saved",
-    where: `to ${shownOutput(path)}`,
-    proof: proof ?? (result.verified ? undefined : "not verified (the server gave no length)"),
   });
+  const { path = "-", ...result } = await downloading.catch((error) => {
+    throw withAftermath(error, { kept, resumable: kept.some((one) => !one.uselessBecause) });
+  });
+
+  const { bytes, sha256, verified } = result;
+  job.onEntry({ path, status: "transferred", bytes, sha256: flags.sha256 && sha256 });
+  const proof = proofOf(flags) ?? (verified ? "" : undefined);
+  const doubt = verified ? undefined : "not verified (the server gave no length)";
+  const where = `to ${shownOutput(path)}`;
+  job.done({ ...result, files: 1 }, { verb: "Saved", where, proof, doubt });
 }

@@ -6,10 +6,12 @@ import { formatAddress } from "../../net/address.ts";
 import { meet } from "../../net/greeting.ts";
 import type { Peer } from "../../peers/peer.ts";
 import { ignore, lazily, within } from "../../streams/waiting.ts";
-import { dialPeer, type Handler, listenForPeers, meetAtRelay } from "../connection.ts";
 import type { Context } from "../context.ts";
-import { checkOutput } from "../output.ts";
+import type { Flags } from "../flags.ts";
+import { Meeting } from "../meeting.ts";
 import { forbidReconnect } from "../reconnecting.ts";
+import type { Report } from "../report.ts";
+import { checkOutput } from "../streams.ts";
 import { forbid, UsageError } from "../usage.ts";
 
 const loadJobs = lazily(() => import("./receive_jobs.ts"));
@@ -27,14 +29,14 @@ const STRAYS = {
 };
 
 export async function run(context: Context): Promise<void> {
-  const { flags } = context;
+  const { flags, report, signal, args } = context;
   if (flags.udp && !flags.web) return await (await import("./receive_udp.ts")).run(context);
   const { output = "." } = flags;
   if (flags.raw) forbid(flags, ["no-raw"], "contradicts --raw");
   if (flags.raw || (flags.keep && !flags.web)) {
-    forbidReconnect(context, flags.raw ? "--raw" : "--keep, which listens on anyway");
+    forbidReconnect(flags, flags.raw ? "--raw" : "--keep, which listens on anyway");
   }
-  if (output === "-") forbidReconnect(context, "stdout");
+  if (output === "-") forbidReconnect(flags, "stdout");
   const dials = Boolean(flags.from || flags.find);
   if (flags.keep && !dials) {
     if (output === "-" || probe(output, Deno.statSync)?.isDirectory === false) {
@@ -42,21 +44,20 @@ export async function run(context: Context): Promise<void> {
     }
     makeFolder(output);
   }
-  if (output === "-" || flags.raw || !isUnfinished(output)) checkOutput(output, context);
+  report.stdoutTaken = output === "-";
+  if (flags.raw || !isUnfinished(output)) checkOutput(output, flags);
   if (flags.web) return await (await import("./receive_web.ts")).run(context);
 
-  const preload = setTimeout(
-    () => loadJobs().then<unknown>((jobs) => flags.raw || jobs.loadReceiver()).catch(ignore),
-    PRELOAD_MS,
-  );
-  const handle: Handler = async (peer, again) => {
+  const load = () => loadJobs().then<unknown>((jobs) => flags.raw || jobs.loadReceiver());
+  const preload = setTimeout(() => load().catch(ignore), PRELOAD_MS);
+  const meeting = new Meeting(flags, report, signal, async (peer, again) => {
     clearTimeout(preload);
-    if (dials || (flags.via && !flags.keep)) await admit(peer, context);
-    await (await loadJobs()).receiveFrom(peer, again, context);
-  };
-  if (dials && !flags.via) return await dialPeer(flags.from, context, handle);
-  await (flags.via ? meetAtRelay : listenForPeers)("send FILE --to", context, handle, {
-    admit: (peer) => admit(peer, context),
+    if (dials || (flags.via && !flags.keep)) await admit(peer, flags, report, signal);
+    await (await loadJobs()).receiveFrom(peer, again, flags, report, signal);
+  });
+  if (dials && !flags.via) return await meeting.dial(flags.from);
+  await meeting.wait("send FILE --to", args, {
+    admit: (peer) => admit(peer, flags, report, signal),
     ...flags.keep && { displaceAfter: DISPLACE_AFTER_MS },
     async whileWaiting(peer, signal) {
       if (flags.raw || !flags.keep) return;
@@ -67,7 +68,7 @@ export async function run(context: Context): Promise<void> {
 }
 
 /** Throws if `peer` is not what this command is waiting for. */
-async function admit(peer: Peer, { flags, report, signal }: Context): Promise<void> {
+async function admit(peer: Peer, flags: Flags, report: Report, signal: AbortSignal): Promise<void> {
   const wait = { signal, timeout: flags.timeout };
   const { output = "." } = flags;
   const overwrites = !flags.raw && output !== "-" && wouldOverwrite(output);

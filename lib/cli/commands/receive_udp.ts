@@ -5,28 +5,27 @@ import { listenDatagrams } from "../../net/datagrams.ts";
 import { onAbort, within } from "../../streams/waiting.ts";
 import { givenCode } from "../code.ts";
 import type { Context } from "../context.ts";
+import { DIALLING, type FlagName, TLS } from "../flags.ts";
 import { Job } from "../job.ts";
 import { describe, listeningAddress, requireNoCode } from "../listening.ts";
-import { checkOutput } from "../output.ts";
-import { copyChecked, openNameless, shownOutput } from "../streams.ts";
+import { checkOutput, copyChecked, openNameless, shownOutput } from "../streams.ts";
 import { plural } from "../units.ts";
 import { forbid, UsageError } from "../usage.ts";
 
 /** UDP has no end of its own, so Ctrl-C and `--timeout` are how a capture is finished. */
-export async function run(context: Context): Promise<void> {
-  const { flags, report, signal } = context;
-  forbid(
-    flags,
-    ["from", "find", "via", "reconnect", "keep", "no-raw", "tls", "tls-ca", "tls-cert", "tls-key"],
-    "does not work with --udp",
-  );
-  if (await givenCode(context)) throw new UsageError("--udp cannot use the code that was given");
-  checkOutput(flags.output ?? ".", context);
+export async function run({ flags, report, signal }: Context): Promise<void> {
+  const others: FlagName[] = [...DIALLING, "via", "reconnect", "keep", "no-raw", ...TLS];
+  forbid(flags, others, "does not work with --udp");
+  if (await givenCode(flags, signal)) {
+    throw new UsageError("--udp cannot use the code that was given");
+  }
+  report.stdoutTaken = flags.output === "-";
+  checkOutput(flags.output ?? ".", flags);
   using socket = await listenDatagrams(listeningAddress(flags));
   const address = { host: socket.host, port: socket.port };
   const exposed = !isLoopback(address.host);
-  if (exposed) requireNoCode("--udp", context);
-  const output = await openNameless(context);
+  if (exposed) requireNoCode("--udp", flags);
+  const output = await openNameless(flags, signal);
   report.event("listening", address);
   report.say(`Listening for UDP on ${describe(address)}. Ctrl-C finishes the file.`);
   if (exposed) report.caution("No code: anyone who can reach this port gets in, unencrypted.");
@@ -47,20 +46,10 @@ export async function run(context: Context): Promise<void> {
   const readable = payloads.pipeThrough(new LengthPrefixEncoderStream());
 
   const job = new Job(report);
-  const patient = {
-    ...context,
-    flags: { ...flags, timeout: undefined },
-    signal: new AbortController().signal,
-  };
-  const result = await copyChecked({ readable }, output, job, patient);
+  const result = await copyChecked({ readable }, output, job, { ...flags, timeout: undefined });
   const { dropped } = socket;
-  job.done({ ...result, verified: false, datagrams, dropped }, {
-    verb: `Received ${plural(datagrams, "datagram")},`,
-    where: `into ${shownOutput(output.path)}`,
-  });
-  if (dropped === 0) return;
-  throw new SluiceError(
-    "SKIPPED",
-    `dropped ${plural(dropped, "datagram")}, as the output was too slow`,
-  );
+  const verb = `Received ${plural(datagrams, "datagram")},`;
+  job.done({ ...result, datagrams, dropped }, { verb, where: `into ${shownOutput(output.path)}` });
+  const loss = `dropped ${plural(dropped, "datagram")}, as the output was too slow`;
+  if (dropped > 0) throw new SluiceError("SKIPPED", loss);
 }

@@ -5,12 +5,13 @@ import type { UploadBatch } from "../../web/receive_options.ts";
 import { quoted } from "../announcement.ts";
 import type { Context } from "../context.ts";
 import { withAftermath } from "../failure.ts";
+import type { Flags } from "../flags.ts";
 import { Job } from "../job.ts";
-import { listNames, receivingOptions } from "../receiving.ts";
+import { receivedWords, receivingOptions } from "../receiving.ts";
+import { proofOf } from "../streams.ts";
 import { serveWeb, webOptions } from "../web.ts";
 
-export async function run(context: Context): Promise<void> {
-  const { flags, report, signal } = context;
+export async function run({ flags, report, signal }: Context): Promise<void> {
   const jobs = new WeakMap<UploadBatch, Job>();
   const running = new Set<Promise<void>>();
   const end = Promise.withResolvers<void>();
@@ -18,7 +19,7 @@ export async function run(context: Context): Promise<void> {
   let latest: UploadBatch | undefined;
 
   const handler = await receiveHandler({
-    ...webOptions(context),
+    ...webOptions(flags, report, signal),
     ...receivingOptions(flags),
     once: !flags.keep,
     patience: flags.reconnect,
@@ -29,7 +30,7 @@ export async function run(context: Context): Promise<void> {
       const job = new Job(report, flags.keep && batch.client);
       jobs.set(latest = batch, job);
       const isLast = () => !flags.keep && batch === latest;
-      const task = conclude(batch, job, context).then(() => {
+      const task = conclude(batch, job, flags).then(() => {
         if (!isLast()) return;
         checkMadeUp(batch, displaced);
         end.resolve();
@@ -41,22 +42,18 @@ export async function run(context: Context): Promise<void> {
       running.add(task);
     },
   });
-  using _interrupt = onAbort(
-    signal,
-    () => void Promise.all(running).then(() => end.reject(signal.reason)),
-  );
+  const interrupt = () => Promise.all(running).then(() => end.reject(signal.reason));
+  using _interrupt = onAbort(signal, interrupt);
   end.promise.catch(ignore);
-  await using _server = await serveWeb(handler, (url) => `curl -fT FILE ${quoted(url)}`, context);
+  const curl = (url: string) => `curl -fT FILE ${quoted(url)}`;
+  await using _server = await serveWeb(handler, curl, flags, report);
   await end.promise;
 }
 
-async function conclude(batch: UploadBatch, job: Job, { flags }: Context): Promise<void> {
+async function conclude(batch: UploadBatch, job: Job, flags: Flags): Promise<void> {
   const names: string[] = [];
-  const words = () => {
-    const into = flags.output === "-" ? "stdout" : listNames(names, flags);
-    const proof = flags["expect-sha256"] ? "SHA-256 verified" : "size verified";
-    return { verb: "Received", where: `from ${batch.client}${into ? ` into ${into}` : ""}`, proof };
-  };
+  const proof = proofOf(flags) ?? "size verified";
+  const words = () => ({ ...receivedWords(batch.client, names, flags.output), proof });
   const result = batch.result.finally(() => batch.names.forEach((name) => names.push(name)));
   await job.transfer(result, words, { names }).catch((error) => {
     throw withAftermath(error, { kept: batch.kept ? [{ path: batch.kept }] : [] });

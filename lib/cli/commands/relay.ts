@@ -8,14 +8,13 @@ import { describe, listeningAddress, requireNoCode, serveEach } from "../listeni
 import { formatSize } from "../units.ts";
 import { UsageError } from "../usage.ts";
 
-export async function run(context: Context): Promise<void> {
-  const { flags, report, signal } = context;
+export async function run({ flags, report, signal }: Context): Promise<void> {
   if ((flags.port ?? flags.host?.port) === undefined) throw new UsageError("relay needs --port N");
   if (flags.to?.port === undefined) throw new UsageError("relay needs --to HOST:PORT");
   const target = { host: flags.to.host, port: flags.to.port };
   const wanted = listeningAddress(flags);
   const exposed = isExposed(wanted.host);
-  if (exposed) requireNoCode("a relay", context);
+  if (exposed) requireNoCode("a relay", flags);
   await using listener = await listen({ ...wanted, code: false, signal });
   const address = { host: listener.host, port: listener.port };
   const here = target.host.replace(/^localhost$/i, "127.0.0.1") === address.host ||
@@ -32,6 +31,6 @@ export async function run(context: Context): Promise<void> {
     const { forward, backward } = await relay(peer, server, options);
     report.event("done", { bytes: forward + backward, files: 0, forward, backward, client });
     report.say(`${client}: ${formatSize(forward)} to the target, ${formatSize(backward)} back.`);
-  }, (error, peer) => signal.aborted || report.fail(error, formatAddress(peer)));
+  }, (error, client) => signal.aborted || report.fail(error, client));
   signal.throwIfAborted();
 }

@@ -9,12 +9,14 @@ import type { Peer } from "../../peers/peer.ts";
 import { ByteSource } from "../../streams/byte_source.ts";
 import type { Duplex } from "../../streams/byte_streams.ts";
 import { ByteLimitStream, ExactLengthStream } from "../../streams/length_streams.ts";
-import { abortable, follow, ignore, waitAtMost, within } from "../../streams/waiting.ts";
-import { dialPeer, type Handler, listenForPeers, meetAtRelay } from "../connection.ts";
+import { abortable, follow, waitAtMost, within } from "../../streams/waiting.ts";
 import type { Context } from "../context.ts";
 import { withAftermath } from "../failure.ts";
+import { EXPECTATIONS, type Flags, LISTENING } from "../flags.ts";
 import { Job } from "../job.ts";
+import { type Again, Meeting } from "../meeting.ts";
 import { forbidReconnect } from "../reconnecting.ts";
+import type { Report } from "../report.ts";
 import { copyChecked, openInput } from "../streams.ts";
 import { forbid, UsageError } from "../usage.ts";
 
@@ -24,38 +26,30 @@ const HANG_UP_MS = 5000;
 const GREETING_MS = 10_000;
 
 export async function run(context: Context): Promise<void> {
-  const { flags } = context;
+  const { flags, operands, report, signal, args } = context;
   if (flags.web) return await (await import("./send_web.ts")).run(context);
   if (flags.listen) forbid(flags, ["to", "find"], "contradicts --listen");
-  else forbid(flags, ["port", "host", "lan"], "needs --listen; to dial, use --to HOST:PORT");
-  const handle = flags.raw ? await rawSender(context) : await fileSender(context);
-  if (!flags.listen && !flags.via) return await dialPeer(flags.to, context, handle);
+  else forbid(flags, LISTENING, "needs --listen; to dial, use --to HOST:PORT");
+  const handle = await (flags.raw ? rawSender : fileSender)(operands, flags, report, signal);
+  const meeting = new Meeting(flags, report, signal, handle);
+  if (!flags.listen && !flags.via) return await meeting.dial(flags.to);
   const admit = (peer: Peer) =>
     within(meet(peer, "sender"), GREETING_MS, "it did not greet as a sluice receiver");
-  await (flags.via ? meetAtRelay : listenForPeers)(
-    "receive --from",
-    context,
-    handle,
-    flags.raw ? {} : { admit },
-  );
+  await meeting.wait("receive --from", args, flags.raw ? {} : { admit });
 }
 
-async function fileSender(context: Context): Promise<Handler> {
-  const { flags, operands, signal } = context;
+async function fileSender(operands: string[], flags: Flags, report: Report, signal: AbortSignal) {
   if (operands.filter((path) => path === "-").length > 1) {
     throw new UsageError("stdin can be sent only once");
   }
   // This also refuses a missing source, before any connection is made.
   const streams = operands.filter((path) => path === "-" || isStreamed(path));
-  if (streams.length > 0) forbidReconnect(context, "stdin, a pipe or a device");
+  if (streams.length > 0) forbidReconnect(flags, "stdin, a pipe or a device");
   const single = streams.length === 1 || streams.includes("-");
   if (!single) forbid(flags, ["name"], "names stdin, a pipe or a device, so it needs exactly one");
   if (streams.length < operands.length || streams.length > 1) {
-    forbid(
-      flags,
-      ["max-size", "expect-size", "expect-sha256"],
-      "works here for one stream, or --raw; for files, give it to the receiver",
-    );
+    const why = "works here for one stream, or --raw; for files, give it to the receiver";
+    forbid(flags, EXPECTATIONS, why);
   }
   if (!isPlainName(flags.name ?? "stdin")) {
     throw new UsageError(`--name: "${flags.name}" is not a file name`);
@@ -70,11 +64,11 @@ async function fileSender(context: Context): Promise<Handler> {
       ? { name: "stdin", stream: stdinReadable(), size: undefined }
       : streamAt(path);
     const renamed = path === "-" || streams.length === 1;
-    return { name: renamed && flags.name || name, stream: checked(stream, context), size };
+    return { name: renamed && flags.name || name, stream: checked(stream, flags), size };
   });
 
-  return async (peer, again) => {
-    const job = new Job(context.report);
+  return async (peer: Peer, again: Again) => {
+    const job = new Job(report);
     const sending = send(peer, sources, {
       reconnect: again(streams.length === 0),
       signal,
@@ -87,61 +81,54 @@ async function fileSender(context: Context): Promise<Handler> {
       onProgress: job.onProgress,
       onWarning: job.onWarning,
       onWaiting() {
-        context.report.event("waiting", {});
-        context.report.say("The receiver is busy with others. Waiting for a turn.");
+        report.event("waiting", {});
+        report.say("The receiver is busy with others. Waiting for a turn.");
       },
     });
-    await job.transfer(sending, () => ({ verb: "Sent", where: `to ${formatAddress(peer)}` }))
+    const words = { verb: "Sent", where: `to ${formatAddress(peer)}`, proof: "verified" };
+    await job.transfer(sending, () => words)
       .catch((error) => Promise.reject(withAftermath(error, { resumable: streams.length === 0 })));
   };
 }
 
-function checked(
-  stream: ReadableStream<Uint8Array>,
-  { flags }: Context,
-): ReadableStream<Uint8Array> {
+function checked(stream: ReadableStream<Uint8Array>, flags: Flags): ReadableStream<Uint8Array> {
   const { "max-size": most, "expect-size": size, "expect-sha256": digest } = flags;
   if (most !== undefined) stream = stream.pipeThrough(new ByteLimitStream(most));
   if (size !== undefined) stream = stream.pipeThrough(new ExactLengthStream(size));
   return digest === undefined ? stream : stream.pipeThrough(new Sha256Stream({ expected: digest }));
 }
 
-async function rawSender(context: Context): Promise<Handler> {
-  const { flags, operands: [path, ...others] } = context;
+async function rawSender(operands: string[], flags: Flags, report: Report, signal: AbortSignal) {
+  const [path, ...others] = operands;
   forbid(flags, ["name", "exclude", "compress"], "does not work with --raw");
-  forbidReconnect(context, "--raw");
+  forbidReconnect(flags, "--raw");
   if (others.length > 0) {
     throw new UsageError("--raw sends one file, as it has no way to separate more");
   }
-  const input = await openInput(path, context);
+  const input = await openInput(path, report, signal);
 
-  return async (peer, again) => {
+  return async (peer: Peer, again: Again) => {
     again(false);
     const { readable, writable } = peer;
-    const job = new Job(context.report);
+    const job = new Job(report);
     const stop = new AbortController();
-    using _link = follow(context.signal, stop);
+    using _link = follow(signal, stop);
     const heard = discardReplies(readable);
     let sent = false;
     // Once all is sent, a receiver that hangs up with no end mark has said as much as plain TCP can.
     heard.catch((error) => sent && isUnmarkedEnd(error) || stop.abort(error));
     const output = { writable, path, partialPath: undefined };
-    const result = await copyChecked(input, output, job, { ...context, signal: stop.signal })
+    const result = await copyChecked(input, output, job, flags, stop.signal)
       .catch(async (error) => {
         // The reason for a failed write may be waiting to be read.
         if (error instanceof NetworkError) await waitAtMost(heard, 100);
         throw stop.signal.reason ?? error;
       });
     sent = true;
-    await abortable(
-      waitAtMost(heard.catch(ignore), Math.min(HANG_UP_MS, flags.timeout ?? Infinity)),
-      stop.signal,
-    );
-    job.done({ ...result, verified: false }, {
-      verb: "Sent",
-      where: `to ${formatAddress(peer)}`,
-      proof: "not confirmed (raw stream)",
-    });
+    const hangUp = waitAtMost(heard, Math.min(HANG_UP_MS, flags.timeout ?? Infinity));
+    await abortable(hangUp, stop.signal);
+    const doubt = "not confirmed (raw stream)";
+    job.done(result, { verb: "Sent", where: `to ${formatAddress(peer)}`, doubt });
   };
 }
 

@@ -6,19 +6,15 @@ import { abortable } from "../../streams/waiting.ts";
 import { sendHandler } from "../../web/send_handler.ts";
 import { quoted } from "../announcement.ts";
 import type { Context } from "../context.ts";
+import { EXPECTATIONS } from "../flags.ts";
 import { Job } from "../job.ts";
 import { formatSize, plural } from "../units.ts";
 import { forbid, UsageError } from "../usage.ts";
 import { serveWeb, webOptions } from "../web.ts";
 
-export async function run(context: Context): Promise<void> {
-  const { flags, operands, report, signal } = context;
-  const options = webOptions(context);
-  forbid(
-    flags,
-    ["reconnect", "max-size", "expect-size", "expect-sha256", "sha256"],
-    "does not work with --web",
-  );
+export async function run({ flags, operands, report, signal }: Context): Promise<void> {
+  const options = webOptions(flags, report, signal);
+  forbid(flags, ["reconnect", ...EXPECTATIONS, "sha256"], "does not work with --web");
   if (operands.some((path) => path === "-" || isStreamed(path))) {
     throw new UsageError("--web offers files and folders, and not stdin, a pipe or a device");
   }
@@ -38,12 +34,8 @@ export async function run(context: Context): Promise<void> {
         report.event("served", { client, path, bytes });
         report.say(`Served ${path}, ${formatSize(bytes)}, to ${client}.`);
       }, (error) => {
-        if (!signal.aborted) {
-          report.caution(
-            `The download of ${path} by ${client} broke off: ${causeOf(error)}.`,
-            client,
-          );
-        }
+        const message = `The download of ${path} by ${client} broke off: ${causeOf(error)}.`;
+        if (!signal.aborted) report.caution(message, client);
       }).finally(() => running.delete(task));
       running.add(task);
     },
@@ -55,14 +47,11 @@ export async function run(context: Context): Promise<void> {
   // Not -J, with which curl would drop the accents.
   const curl = (url: string) =>
     `curl -f -o ${quoted(saved)} ${quoted(url + (name ? encodeURIComponent(name) : "?zip"))}`;
-  await using _server = await serveWeb(handler, curl, context);
+  await using _server = await serveWeb(handler, curl, flags, report);
   report.say("It runs until Ctrl-C, or the page's Done button.");
   await abortable(done.promise, signal);
   while (running.size > 0) await abortable(Promise.all(running), signal);
   report.event("done", { ...served, verified: false });
-  report.say(
-    `Done. Served ${plural(served.files, "download")}, ${
-      formatSize(served.bytes)
-    }; only the other end knows what arrived.`,
-  );
+  const total = `${plural(served.files, "download")}, ${formatSize(served.bytes)}`;
+  report.say(`Done. Served ${total}; only the other end knows what arrived.`);
 }
