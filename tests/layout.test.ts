@@ -10,11 +10,14 @@ const LAYERS = [
   "framing",
   "io",
   "files",
+  "sources",
+  "inbox",
   "net",
   "secure",
   "peers",
   "transfer",
   "http",
+  "web",
   "cli",
 ];
 const SOURCES = Object.entries(survey(`${ROOT}/lib`)).filter(([, source]) => source !== null);
@@ -33,6 +36,37 @@ Deno.test("imports go one way, and the portable layers use web APIs alone", () =
     }
     if (portable) assert.doesNotMatch(codeOf(source), /\bDeno\./, path);
   }
+});
+
+Deno.test("the inbox and the sources know no wire, and the page and the wire know only those", () => {
+  const FORBIDDEN = {
+    sources: /^(inbox|net|secure|peers|transfer|http|web)\//,
+    inbox: /^(sources|net|secure|peers|transfer|http|web)\//,
+    web: /^(transfer|http)\//,
+  };
+  const INTERFACE = /^inbox\/(attributes|delivery|entrance|inbox|incoming_file|ledger|verdict)\.ts/;
+  for (const [path, source] of SOURCES) {
+    const layer = path.split("/")[0];
+    for (
+      const [, type, specifier] of codeOf(source).matchAll(/import (type )?[^;]*?"(\.[^"]+)"/g)
+    ) {
+      const target = join(dirname(path), specifier);
+      assert.ok(!FORBIDDEN[layer]?.test(target), `${path} imports ${target}`);
+      const reachesIn = /^(transfer|web)$/.test(layer) && target.startsWith("inbox/") && !type;
+      assert.ok(!reachesIn || INTERFACE.test(target), `${path} reaches into ${target}`);
+    }
+  }
+});
+
+Deno.test("one file judges a job, one claims partial files, and no global table describes objects", () => {
+  const having = (pattern) =>
+    SOURCES.filter(([, source]) => pattern.test(codeOf(source))).map(([path]) => path).sort();
+  assert.deepEqual(having(/new SkippedError\(/), ["inbox/verdict.ts"]);
+  assert.deepEqual(having(/\bclaim\(path|createNew\(path/), [
+    "files/claim.ts",
+    "files/partial_file.ts",
+  ]);
+  assert.deepEqual(having(/^(export )?const \w+.* = new Weak(Map|Set)/m), []);
 });
 
 Deno.test("no files import each other in a circle, by type or on demand either", () => {

@@ -4,14 +4,8 @@
  * @module
  */
 
-import { dirname, join } from "node:path";
-import {
-  checkWritable,
-  inspectTarget,
-  makeFolder,
-  meansInto,
-  type WholeFileOptions,
-} from "../files/target.ts";
+import { join } from "node:path";
+import { meansInto } from "../files/target.ts";
 import {
   createWholeFile,
   type CreateWholeFileOptions,
@@ -45,17 +39,6 @@ export async function openOutput(path: string, how: CreateWholeFileOptions, sign
 export function openNameless({ output = ".", force, fsync }: Flags, signal: AbortSignal) {
   if (output === "-" || !meansInto(output)) return openOutput(output, { force, fsync }, signal);
   return openOutput(join(output, "received.bin"), { numbered: true, fsync }, signal);
-}
-
-/** Refuses now, before any connection, an output that could only fail later. */
-export function checkOutput(path: string, options: WholeFileOptions): void {
-  if (path === "-") return;
-  if (meansInto(path)) {
-    makeFolder(path);
-    return checkWritable(path);
-  }
-  const target = inspectTarget(path, options);
-  if (!target.inPlace) checkWritable(dirname(target.path), path);
 }
 
 /** The limits and checks that every way of writing a file takes. */

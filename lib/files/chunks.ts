@@ -38,13 +38,12 @@ export function isGrain(grain: number): boolean {
   return grain >= MIN_GRAIN && grain <= MAX_GRAIN && (grain & grain - 1) === 0;
 }
 
+/** A number for each value of a byte, which the rolling hash adds up. */
+const gearOf = (_: unknown, byte: number) => getUint(digestOf(Uint8Array.of(byte)), 0, 4);
 let gear: Int32Array | undefined;
 
 export class Cutter {
-  readonly #gear = gear ??= Int32Array.from(
-    { length: 256 },
-    (_, byte) => getUint(digestOf(Uint8Array.of(byte)), 0, 4),
-  );
+  readonly #gear = gear ??= Int32Array.from({ length: 256 }, gearOf);
   readonly #grain: number;
   /** A cut falls where this many of the rolling hash's top bits are zero. */
   readonly #shift: number;

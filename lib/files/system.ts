@@ -165,8 +165,6 @@ export function readKernelFile(path: string): string | undefined {
 /** Throws at the start what would otherwise be "not a function" in the middle of a transfer. */
 export function checkRuntime(): void {
   if ("tryLockSync" in Deno.FsFile.prototype && "setImmediate" in globalThis) return;
-  throw new LocalError(
-    `this needs Deno 2.9 or later, not ${Deno.version.deno}`,
-    { reason: "OLD_DENO" },
-  );
+  const message = `this needs Deno 2.9 or later, not ${Deno.version.deno}`;
+  throw new LocalError(message, { reason: "OLD_DENO" });
 }

@@ -61,8 +61,18 @@ export async function complete(
   return true;
 }
 
+/** Refuses now, before any connection, an output that could only fail later. */
+export function checkOutput(path: string, options: WholeFileOptions): void {
+  if (meansInto(path)) {
+    makeFolder(path);
+    return checkWritable(path);
+  }
+  const target = inspectTarget(path, options);
+  if (!target.inPlace) checkWritable(dirname(target.path), path);
+}
+
 /** Proves that files can be made in `folder`, by making one. `name` is for the error. */
-export function checkWritable(folder: string, name: string = folder): void {
+function checkWritable(folder: string, name: string = folder): void {
   // Always the same name, so that the next run removes one that a kill has left.
   const trial = folder + sep + ".trial.sluice-trial-v1.part";
   attempt(`write ${name}`, () => {

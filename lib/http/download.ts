@@ -13,12 +13,12 @@ import { inspectTarget, makeFolder, meansInto, type WholeFileOptions } from "../
 import { createWholeFile } from "../files/whole_file.ts";
 import { copy } from "../io/copy.ts";
 import { toWritable } from "../io/ends.ts";
-import { checkSha256, newSha256 } from "../io/sha256.ts";
+import { checkSha256, isHashed, newSha256 } from "../io/sha256.ts";
 import { checkCount, checkLimit, checkOptions } from "../streams/arguments.ts";
 import { writableTo } from "../streams/byte_streams.ts";
 import type { ByteTarget } from "../streams/ends.ts";
 import { addFastPaths } from "../streams/fast_paths.ts";
-import { FirstBytesStream } from "../streams/length_streams.ts";
+import { checkLength, FirstBytesStream } from "../streams/length_streams.ts";
 import { abortable, sleep } from "../streams/waiting.ts";
 import { downloadName } from "./download_name.ts";
 import { type DownloadStore, FileDownload, StreamDownload } from "./download_stores.ts";
@@ -150,7 +150,7 @@ class Download {
     this.#options = options;
     this.#headers = headersOf(options.headers);
     this.#maxBytes = checkLimit("maxBytes", options.maxBytes ?? Infinity);
-    this.#hashed = options.sha256 === true || options.expectedSha256 !== undefined;
+    this.#hashed = isHashed(options);
     checkCount("retries", options.retries ?? 0);
     checkLimit("reconnect", options.reconnect ?? 0);
     checkCount("first", options.first ?? 0);
@@ -171,16 +171,9 @@ class Download {
       const sha256 = this.#hashed ? await store.sha256() : undefined;
       if (sha256) checkSha256(sha256, expectedSha256);
       await abortable(store.commit(), signal);
-      const path = this.#path;
-      const transferred = Math.min(this.#transferred, store.size);
-      return {
-        url,
-        bytes: store.size,
-        transferred,
-        verified: this.#verified,
-        ...path && { path },
-        ...sha256 && { sha256 },
-      };
+      const [path, bytes, verified] = [this.#path, store.size, this.#verified];
+      const transferred = Math.min(this.#transferred, bytes);
+      return { url, bytes, transferred, verified, ...path && { path }, ...sha256 && { sha256 } };
     } catch (error) {
       // Bytes that failed a check would only fail it again.
       const failed = error instanceof CorruptError;
@@ -221,11 +214,8 @@ class Download {
         best = Math.max(best, this.#store?.size ?? 0);
         const outage = (this.#reached || best > 0) && isOutage(error) && performance.now() < giveUp;
         const asked = error instanceof StatusError ? error.retryAfter : undefined;
-        const wait = asked ??
-          Math.min(
-            FIRST_WAIT_MS * 2 ** failures,
-            outage ? LONGEST_OUTAGE_WAIT_MS : LONGEST_WAIT_MS,
-          );
+        const longest = outage ? LONGEST_OUTAGE_WAIT_MS : LONGEST_WAIT_MS;
+        const wait = asked ?? Math.min(FIRST_WAIT_MS * 2 ** failures, longest);
         const spent = failures++ >= retries;
         if (!outage && (!isTransient(error) || spent || wait > LONGEST_WAIT_MS)) throw error;
         onRetry?.(error as SluiceError, wait);
@@ -343,14 +333,9 @@ class Download {
   }
 
   #checkSize(size: number, { whole = true } = {}): void {
-    const { expectedBytes: expected = size } = this.#options;
+    const { expectedBytes } = this.#options;
     if (size > this.#maxBytes) throw new LimitError("the download", this.#maxBytes);
-    if (size > expected) {
-      throw new CorruptError(`the body is longer than the expected ${expected} bytes`);
-    }
-    if (size < expected && whole) {
-      throw new TruncatedError("the body", { expected, received: size });
-    }
+    checkLength("the body", size, expectedBytes, { ended: whole });
   }
 }
 

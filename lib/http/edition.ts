@@ -46,11 +46,8 @@ export function isChunked({ headers }: Response): boolean {
   if (codings.slice(0, chunked ? -1 : undefined).every((coding) => coding === "identity")) {
     return chunked;
   }
-  throw new CorruptError(
-    `the body has the transfer coding "${
-      printable(codings.join(", "))
-    }", which cannot be undone here`,
-  );
+  const all = printable(codings.join(", "));
+  throw new CorruptError(`the body has the transfer coding "${all}", which cannot be undone here`);
 }
 
 export function lengthOf(response: Response): number | undefined {

@@ -71,9 +71,8 @@ export function httpUrl(text: string | URL): URL {
 export function headersOf(init: HeadersInit | undefined): Headers {
   const headers = new Headers(init);
   if ((headers.get("accept-encoding") ?? "identity") === "identity") return headers;
-  throw new RangeError(
-    "Accept-Encoding cannot be set: the body would be decoded, not saved as sent",
-  );
+  const why = "the body would be decoded, not saved as sent";
+  throw new RangeError(`Accept-Encoding cannot be set: ${why}`);
 }
 
 /** Resolves with the first response that is no redirect, whatever its status. */
@@ -138,10 +137,8 @@ async function fetchOnce(url: URL, headers: Headers, options: RequestOptions): P
 /** The last link of the chain of causes that `fetch` gives. */
 function rootCause(error: unknown): string {
   while (error instanceof Error && error.cause instanceof Error) error = error.cause;
-  const words = causeOf(error).replace(
-    /^error sending request[^]*?\): (client error \(\w+\): )?/,
-    "",
-  );
+  const preamble = /^error sending request[^]*?\): (client error \(\w+\): )?/;
+  const words = causeOf(error).replace(preamble, "");
   return printable(causeOf(words.replace(/^tcp connect error: /, "")));
 }
 

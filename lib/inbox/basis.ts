@@ -1,13 +1,15 @@
 import { violation } from "../errors.ts";
-import { isSameDigest, type Range } from "../files/blocks.ts";
+import { BLOCK_BYTES, isSameDigest, type Range } from "../files/blocks.ts";
 import { type Chunk, Cutter, grainFor, MOST_CHUNKS } from "../files/chunks.ts";
 import { isSparse } from "../files/holes.ts";
+import type { PartialFile } from "../files/partial_file.ts";
 import { isSameFile } from "../files/stamp.ts";
 import { bestEffort } from "../files/system.ts";
 import { readFully } from "../io/files.ts";
 import { newSha256 } from "../io/sha256.ts";
 import { probe } from "../io/system_errors.ts";
-import { BLOCK_BYTES } from "../transfer/protocol/messages.ts";
+import type { Pause } from "./entrance.ts";
+import { Unstorable } from "./unstorable.ts";
 
 /** A smaller file is sent whole: that costs less than the round trips. */
 export const WORTH_PATCHING = 4 * 1024 * 1024;
@@ -22,8 +24,6 @@ interface Copy {
   end: number;
   from: number;
 }
-
-type Pause = () => Promise<void> | undefined;
 
 /**
  * A file that is to be replaced, as a source of parts for the new one. The sender describes its
@@ -42,17 +42,13 @@ export class Basis implements Disposable {
   #copies: Copy[] = [];
   /** Where the last chunk that the sender described ends. */
   #reached = 0;
+  #built: string | undefined;
 
   /** `info` is of the old file at `disk`, and `size` of the new. */
   constructor(disk: string, info: Deno.FileInfo, size: number) {
     [this.#disk, this.#info, this.#size] = [disk, info, size];
     this.#grain = grainFor(size);
     this.#every = Math.max(1, Math.floor(size / (1.25 * this.#grain) / SAMPLES));
-  }
-
-  /** Whether the old file has holes, which its parts then keep. */
-  get sparse(): boolean {
-    return isSparse(this.#info);
   }
 
   get request(): { grain: number; every: number } {
@@ -114,12 +110,26 @@ export class Basis implements Disposable {
     return wanted;
   }
 
-  /** The old bytes that belong before `limit` and have not been given yet. Each is valid until the next. */
-  *partsBefore(limit: number): Generator<[offset: number, bytes: Uint8Array]> {
-    while ((this.#copies.at(-1)?.start ?? Infinity) < limit) {
-      const { start, end, from } = this.#copies.pop()!;
-      for (const [at, bytes] of this.#read(from, end - start)) yield [start + at, bytes];
+  /** Writes the old parts that come before `limit`, so that the new file grows in order. */
+  async copyBefore(limit: number, partial: PartialFile, pause: Pause): Promise<void> {
+    const sparse = isSparse(this.#info);
+    for (let copy; (copy = this.#copies.at(-1)) && copy.start < limit; this.#copies.pop()) {
+      for (const [at, bytes] of this.#read(copy.from, copy.end - copy.start)) {
+        partial.write(bytes, copy.start + at, { sparse });
+        await pause();
+        if (!partial.isOpen) return;
+      }
     }
+    if (limit < Infinity) return;
+    this[Symbol.dispose]();
+    this.#built ??= await partial.sha256();
+  }
+
+  /** Returns the SHA-256 of what was built, which must be the sender's. */
+  verify(sum: string | undefined): string {
+    if (sum === undefined) throw violation("the end of a file before its sum");
+    if (sum === this.#built) return sum;
+    throw new Unstorable("what was built from the old file has the wrong SHA-256");
   }
 
   /** Closes the old file until it is needed again. */

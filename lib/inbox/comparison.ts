@@ -1,6 +1,5 @@
-import { digestOf, isSameDigest, type Range } from "../files/blocks.ts";
+import { BLOCK_BYTES, digestOf, isSameDigest, type Range } from "../files/blocks.ts";
 import { readFully } from "../io/files.ts";
-import { BLOCK_BYTES } from "../transfer/protocol/messages.ts";
 
 /** The most ranges that are asked for. */
 const MAX_RANGES = 1024;

@@ -1,21 +1,22 @@
 import { reasonOf } from "../errors.ts";
 import { digestOf } from "../files/blocks.ts";
 import { printable } from "../files/names.ts";
+import { isHashed } from "../io/sha256.ts";
 import { StreamOutput } from "../io/stream_output.ts";
 import type { Attributes } from "./attributes.ts";
 import type { Destination, EntryKind, Location, Place } from "./destination.ts";
 import { FileStore } from "./file_store.ts";
 import { Folders } from "./folders.ts";
 import { type FileOffer, IncomingFile } from "./incoming_file.ts";
-import { Intake, type Job } from "./intake.ts";
-import { isHashed, notOneFile } from "./limits.ts";
+import { notOneFile } from "./limits.ts";
 import { Links } from "./links.ts";
+import type { DeliveryState } from "./state.ts";
 import { Unstorable } from "./unstorable.ts";
-import type { Receipt, TransferResult } from "./verdict.ts";
+import type { Arrival, Receipt, TransferResult } from "./verdict.ts";
 
 /** An entry that has no bytes. A folder with no attributes is like any new one. */
 export type Bodiless =
-  | { kind: "folder"; path: string; attributes?: Required<Attributes> }
+  | { kind: "folder"; path: string; attributes?: Attributes }
   | { kind: "link"; path: string; target: string; time: Date }
   | { kind: "unknown"; path: string };
 
@@ -39,26 +40,20 @@ interface Disk {
  * its outcome. Whatever is thrown ends the delivery.
  */
 export class Delivery {
-  /** Whether a file of unknown size has been offered. */
-  hasStreams = false;
-  readonly #intake: Intake;
+  readonly #shared: DeliveryState;
   readonly #output: Disk | StreamOutput;
   /** Whether the options make sense for one file only. */
   readonly #single: boolean;
   #entries = 0;
   #open = true;
 
-  constructor(job: Job, roots: number, openOutput: () => Destination | StreamOutput) {
-    const { expectedBytes, expectedSha256 } = job.options;
-    const expectsOne = (expectedBytes ?? expectedSha256) !== undefined;
-    if (expectsOne && roots !== 1) throw notOneFile();
-    const opened = openOutput();
-    this.#intake = new Intake(job);
-    this.#single = expectsOne || opened instanceof StreamOutput;
+  constructor(shared: DeliveryState, opened: Destination | StreamOutput) {
+    const { expectedBytes, expectedSha256 } = shared.job.options;
+    this.#shared = shared;
+    this.#single = shared.job.streams || (expectedBytes ?? expectedSha256) !== undefined;
     this.#output = opened instanceof StreamOutput
       ? opened
       : { destination: opened, folders: new Folders(opened), links: new Links(opened) };
-    this.expect({ roots });
   }
 
   /** Where it writes, unless that is a stream. */
@@ -68,12 +63,12 @@ export class Delivery {
 
   /** Whether it takes the small files of a new folder unasked. To flush each would mean waiting. */
   get takesPushes(): boolean {
-    return this.#intake.entrance.pushes && !this.#intake.options.fsync;
+    return this.#shared.entrance.pushes && !this.#shared.job.options.fsync;
   }
 
   /** Takes what the other end now says of the whole delivery. It is held to all of it. */
   expect({ roots, bytes, entries }: { roots?: number; bytes?: number; entries?: number }): void {
-    const { limits, tally } = this.#intake;
+    const { limits, tally } = this.#shared;
     if (bytes !== undefined) limits.checkTotal(bytes);
     if (entries !== undefined) tally.announce(Math.max(0, entries - tally.announced));
     if (roots === undefined) return;
@@ -85,35 +80,30 @@ export class Delivery {
   file(offer: FileOffer): IncomingFile {
     const { path, size, attributes } = offer;
     this.#announce(path, { alone: !path.includes("/") });
-    if (size === undefined) this.hasStreams = true;
-    else this.#intake.limits.checkSize(size, { ended: true });
+    if (size === undefined) this.#shared.job.streams = true;
+    else this.#shared.limits.checkSize(size, { ended: true });
     const disk = this.#output;
-    return new IncomingFile(offer, this.#intake, () => {
+    return new IncomingFile(offer, this.#shared, () => {
       if (disk instanceof StreamOutput) return disk;
       const place = this.#locate(disk, path, "file");
       const revisit = () => this.#enterFolders(disk, path);
-      const written = this.#intake.history?.written.get(path);
+      const written = this.#shared.job.history?.written.get(path);
       return place && { destination: disk.destination, place, attributes, written, revisit };
     });
   }
 
   /** Stores a small file that came unasked, with no waiting. */
-  push(path: string, attributes: Required<Attributes>, bytes: Uint8Array): void {
-    const [intake, size] = [this.#intake, bytes.length];
-    const { ledger } = intake.entrance;
-    const located = this.#store(path, "pushed file", ({ destination }, place) => {
-      intake.limits.admit(size, path);
-      ledger.moved(size);
-      const sha256 = isHashed(intake.options) ? digestOf(bytes).toHex() : undefined;
-      const report = () => intake.arrived(path, "transferred", size, sha256, attributes);
+  push(path: string, attributes: Attributes, bytes: Uint8Array): void {
+    const [shared, size] = [this.#shared, bytes.length];
+    shared.entrance.ledger.moved(size);
+    this.#store(path, "pushed file", ({ destination }, place) => {
+      shared.limits.admit(size, path);
+      const entry: Arrival = { path, status: "transferred", bytes: size };
+      if (isHashed(shared.job.options)) entry.sha256 = digestOf(bytes).toHex();
+      const report = () => shared.arrived(entry, attributes.time);
       if (place.hidden) place.hidden.stage.write(place.hidden.path, bytes, attributes, report);
-      else {
-        new FileStore({ destination, place, attributes }).writeWhole(bytes);
-        report();
-      }
-      return true;
+      else new FileStore({ destination, place, attributes }).writeWhole(bytes, report);
     });
-    if (!located) ledger.passed(size);
   }
 
   /** Makes a folder or plans a link. "empty" is a new folder, whose small files may be pushed. */
@@ -127,7 +117,7 @@ export class Delivery {
       const made = entry.attributes
         ? folders.make(place, entry.attributes, { staged })
         : folders.ensure(place);
-      this.#intake.tally.placed();
+      this.#shared.tally.placed();
       return made && staged ? "empty" : "accepted";
     }) ?? "refused";
   }
@@ -135,31 +125,31 @@ export class Delivery {
   /** Takes the other end's word that it cannot offer an entry. */
   omit(path: string, reason: string): void {
     this.#checkOpen();
-    this.#intake.history?.mention(path);
-    this.#intake.tally.announce();
-    this.#intake.withheld(path, reason, { streamed: !this.#disk });
+    this.#shared.job.history?.mention(path);
+    this.#shared.tally.announce();
+    this.#shared.withheld(path, reason, { streamed: !this.#disk });
   }
 
   /** Makes the links and finishes the folders. A file that is still open has not arrived. */
   async finish(): Promise<Finished> {
-    const [intake, disk] = [this.#intake, this.#disk];
-    const { tally, entrance: { ledger, pause } } = intake;
+    const [shared, disk] = [this.#shared, this.#disk];
+    const { tally, entrance: { ledger, pause } } = shared;
     this.#checkOpen();
     if (this.#single && this.#entries === 0) throw notOneFile();
-    for (const file of intake.open) file.withdraw("it was left unfinished");
+    for (const file of shared.open) file.withdraw("it was left unfinished");
     this.#open = false;
     disk?.destination.close();
-    for (const path of intake.history?.unfinished ?? []) {
+    for (const path of shared.job.history?.unfinished ?? []) {
       tally.announce();
-      intake.refuse(path, new Unstorable("it was not offered again after the connection was lost"));
+      shared.refuse(path, new Unstorable("it was not offered again after the connection was lost"));
     }
     ledger.enter("finishing");
-    await disk?.links.finish((path, why) => why ? intake.refuse(path, why) : tally.placed(), pause);
+    await disk?.links.finish((path, why) => why ? shared.refuse(path, why) : tally.placed(), pause);
     const receipt = tally.close();
     const whole = receipt.skipped === 0;
     if (whole) disk?.destination.completed();
     await disk?.folders.finish(pause);
-    if (intake.options.fsync) await disk?.destination.flush();
+    if (shared.job.options.fsync) await disk?.destination.flush();
     const confirm = () => {
       if (!whole) return;
       disk?.folders.forget();
@@ -177,9 +167,9 @@ export class Delivery {
     } catch {
       // The first failure is the one to report.
     }
-    for (const file of this.#intake.open) {
-      file.interrupt(reason);
-      this.#intake.history?.unfinished.add(file.path);
+    for (const file of this.#shared.open) {
+      file.interrupt();
+      this.#shared.job.history?.unfinished.add(file.path);
     }
     // A sender that broke the rules will not be back to finish.
     if (reasonOf(reason) === "VIOLATION") this.#disk?.destination.forget();
@@ -196,10 +186,10 @@ export class Delivery {
   /** `alone` says whether the entry could be the one file that some options require. */
   #announce(path: string, { alone }: { alone: boolean }): void {
     this.#checkOpen();
-    this.#intake.history?.mention(path);
+    this.#shared.job.history?.mention(path);
     if (this.#single && (this.#entries > 0 || !alone)) throw notOneFile();
     this.#entries++;
-    this.#intake.tally.announce();
+    this.#shared.tally.announce();
   }
 
   /** Announces an entry, and runs `work` on its place. Gives `undefined` if it is not stored. */
@@ -209,9 +199,9 @@ export class Delivery {
     try {
       const place = disk && this.#locate(disk, path, kind);
       if (place) return work(disk, place);
-      this.#intake.tally.dropped();
+      this.#shared.tally.dropped();
     } catch (error) {
-      this.#intake.refuse(path, Unstorable.from(error, printable(path)));
+      this.#shared.refuse(path, Unstorable.from(error, printable(path)));
     }
   }
 
@@ -222,7 +212,7 @@ export class Delivery {
 
   /** Implied folders are looked at for each request, as a long time may pass between two. */
   #enterFolders({ destination, folders }: Disk, path: string): void {
-    if (this.#intake.entrance.order === "tree") return;
+    if (this.#shared.entrance.order === "tree") return;
     for (let end = path.indexOf("/"); end >= 0; end = path.indexOf("/", end + 1)) {
       const place = destination.locate(path.slice(0, end), "implied folder");
       if (place) folders.ensure(place);

@@ -14,6 +14,7 @@ import {
   besideOf,
   isLonger,
   isPlainName,
+  MAX_DEPTH,
   MAX_PATH_BYTES,
   mayWorkBeside,
   objectionTo,
@@ -24,7 +25,6 @@ import { type Stamp, stampOf } from "../files/stamp.ts";
 import { flushFolder, isExactInode } from "../files/system.ts";
 import { inspectTarget, makeFolder, meansInto, type WholeFileOptions } from "../files/target.ts";
 import { attempt, probe } from "../io/system_errors.ts";
-import { MAX_DEPTH } from "../transfer/protocol/messages.ts";
 import type { Written } from "./history.ts";
 import { NamedOutput } from "./named_output.ts";
 import { Stage } from "./stage.ts";
@@ -140,7 +140,7 @@ export class Destination {
     if (!hidden) this.close();
     if (!parent) return this.#locateRoot(name, kind, { again: known !== undefined });
     if (parent.disk === undefined) return;
-    const place = below(parent.disk, parent.spellings, name, path, hidden || parent.disk);
+    const place = below(parent.disk, parent.spellings, path, hidden || undefined);
     if (kind === "implied folder") place.repeated = false;
     place.fresh = parent.fresh;
     if (hidden && this.#stage) place.hidden = { stage: this.#stage, path: hidden + sep + name };
@@ -149,10 +149,8 @@ export class Destination {
 
   /** Makes the folder at `place` under a hidden name. With `toFill`, it may stay so for a moment. */
   makeFolder(place: Place, mode: number, { toFill }: { toFill: boolean }): void {
-    this.#stage = new Stage(place.disk, this.partialOf(place, "folder"), mode, {
-      before: () => this.announce(place),
-      after: () => this.made(place),
-    });
+    const name = (rename: () => void) => this.nameFolder(place, rename);
+    this.#stage = new Stage(place.disk, this.partialOf(place, "folder"), mode, name);
     if (!toFill || !this.#stage.canBeFilled()) this.close();
   }
 
@@ -163,8 +161,10 @@ export class Destination {
     if (stage) attempt("name a new folder", () => stage.reveal());
   }
 
-  /** Called once a new folder has its name. */
-  made(place: Place): void {
+  /** Runs `create`, which makes a new folder appear at `place`, between the steps that it needs. */
+  nameFolder(place: Place, create: () => void): void {
+    this.announce(place);
+    create();
     this.wrote(place);
     this.mark(place);
   }
@@ -243,9 +243,8 @@ export class Destination {
 
   /** Lists the entry's name at the top as written. */
   wrote({ path, top }: Place): void {
-    this.#names.add(
-      top ?? (this.#isNamedFolder ? basename(this.home) : path.slice(0, path.indexOf("/"))),
-    );
+    top ??= this.#isNamedFolder ? basename(this.home) : path.slice(0, path.indexOf("/"));
+    this.#names.add(top);
   }
 
   /** Accounts for text that is kept until the end. */
@@ -289,7 +288,7 @@ export class Destination {
     if (output === undefined && name.startsWith(".")) {
       throw new Unstorable("a name that starts with a dot needs an explicit output folder");
     }
-    const place = below(this.home, this.#rootNames, name, name, this.home);
+    const place = below(this.home, this.#rootNames, name);
     if (place.repeated && !again) throw Unstorable.collision();
     return { ...place, top: name, repeated: false };
   }
@@ -303,14 +302,9 @@ export class Destination {
   }
 }
 
-/** The place of `name` in `folder`, which for now is at `current`. */
-function below(
-  folder: string,
-  used: Spellings,
-  name: string,
-  path: string,
-  current: string,
-): Place {
+/** The place of the entry at `path` in `folder`, which for now may be at `current`. */
+function below(folder: string, used: Spellings, path: string, current = folder): Place {
+  const name = path.slice(path.lastIndexOf("/") + 1);
   const objection = objectionTo(name);
   if (objection) throw new Unstorable(objection);
   const twin = used.add(current, name);

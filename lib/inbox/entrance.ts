@@ -21,6 +21,9 @@ export interface InboxOptions extends WholeFileOptions {
   sha256?: boolean;
 }
 
+/** Awaited between the steps of any long work. */
+export type Pause = () => Promise<void> | undefined;
+
 /** A way into the inbox, such as the wire or the page: what it can do, and whom to tell. */
 export interface Entrance {
   /** What messages call the work, as in "the upload is over the limit". */
@@ -36,8 +39,7 @@ export interface Entrance {
   readonly pushes: boolean;
   readonly ledger: Ledger;
   readonly signal: AbortSignal;
-  /** Awaited between the steps of any long work. */
-  pause(): Promise<void> | undefined;
+  readonly pause: Pause;
   /** Told of each entry that this end will not store. */
   onRefused?(path: string, why: Refusal): void;
 }

@@ -10,7 +10,7 @@ import { Unstorable } from "./unstorable.ts";
 export interface Site {
   destination: Destination;
   place: Place;
-  attributes: Attributes;
+  attributes: Partial<Attributes>;
   /** What an earlier connection of this job put there, which is not the user's unless it has changed. */
   written?: Written;
   /** Checks the folders that lead to it again. */
@@ -66,14 +66,15 @@ export class FileStore {
     return false;
   }
 
-  /** For a job that does not flush, and so never waits. */
-  writeWhole(bytes: Uint8Array): void {
+  /** For a job that does not flush, and so never waits. `report` is called once it is in place. */
+  writeWhole(bytes: Uint8Array, report: () => void): void {
     try {
       this.partial.write(bytes);
       this.commit();
     } finally {
       this.abandon({ keep: false });
     }
+    report();
   }
 
   commit(): void | Promise<void> {

@@ -3,6 +3,7 @@ import { flushFolder, setMode, setTime } from "../files/system.ts";
 import { attempt } from "../io/system_errors.ts";
 import type { Attributes } from "./attributes.ts";
 import type { Destination, Place } from "./destination.ts";
+import type { Pause } from "./entrance.ts";
 import { OpenFolders } from "./open_folders.ts";
 import { Stage } from "./stage.ts";
 import { Unstorable } from "./unstorable.ts";
@@ -27,7 +28,7 @@ export class Folders {
   /** Returns whether the folder is new. With `staged`, a new one may be left hidden, to be filled. */
   make(
     place: Place,
-    { mode, time }: Required<Attributes>,
+    { mode, time }: Attributes,
     { staged }: { staged: boolean },
   ): boolean {
     const { disk, path, hidden } = place;
@@ -41,7 +42,9 @@ export class Folders {
     else {
       if (shuts) list.add(path, mode);
       if (hidden) makeWithMode(hidden.path, mode | OWNER);
-      else this.#create(place, mode | OWNER, { staged });
+      else if (place.top !== undefined && !mayWorkBeside(disk)) {
+        destination.nameFolder(place, () => makeWithMode(disk, mode | OWNER));
+      } else destination.makeFolder(place, mode | OWNER, { toFill: staged });
       this.#made.push({ disk, time, mode: shuts ? mode : undefined });
     }
     destination.enter(place, { fresh: !info });
@@ -53,17 +56,13 @@ export class Folders {
     const destination = this.#destination;
     const info = this.#occupant(place);
     if (info) destination.mark(place);
-    else {
-      destination.announce(place);
-      Deno.mkdirSync(place.disk);
-      destination.made(place);
-    }
+    else destination.nameFolder(place, () => Deno.mkdirSync(place.disk));
     destination.enter(place, { fresh: false });
     return !info;
   }
 
   /** Inner folders come first, while the outer ones can still be entered. */
-  async finish(pause: () => Promise<void> | undefined): Promise<void> {
+  async finish(pause: Pause): Promise<void> {
     for (const { disk, time, mode } of this.#made.reverse()) {
       if (this.#destination.options.fsync) await flushFolder(disk);
       attempt(`finish ${disk}`, () => {
@@ -87,22 +86,8 @@ export class Folders {
     return info;
   }
 
-  #create(place: Place, mode: number, { staged }: { staged: boolean }): void {
-    const destination = this.#destination;
-    if (place.top !== undefined && !mayWorkBeside(place.disk)) {
-      makeWithMode(place.disk, mode);
-      return destination.made(place);
-    }
-    destination.makeFolder(place, mode, { toFill: staged });
-  }
-
   /** Decides what becomes of a folder that is there already. An earlier run may have `listed` its mode. */
-  #adopt(
-    place: Place,
-    info: Deno.FileInfo,
-    { mode, time }: Required<Attributes>,
-    listed: number | undefined,
-  ): void {
+  #adopt(place: Place, info: Deno.FileInfo, { mode, time }: Attributes, listed?: number): void {
     const { disk } = place;
     const found = (info.mode ?? 0) & 0o7777;
     const { force } = this.#destination.options;

@@ -15,6 +15,7 @@ import { bestEffort } from "../files/system.ts";
 import { inspectTarget, meansInto } from "../files/target.ts";
 import { createWholeFile } from "../files/whole_file.ts";
 import { toWritable } from "../io/ends.ts";
+import { isHashed } from "../io/sha256.ts";
 import { StreamOutput } from "../io/stream_output.ts";
 import { probe } from "../io/system_errors.ts";
 import { checkLimit } from "../streams/arguments.ts";
@@ -23,60 +24,62 @@ import { Delivery } from "./delivery.ts";
 import { Destination } from "./destination.ts";
 import type { Entrance, InboxOptions } from "./entrance.ts";
 import { History } from "./history.ts";
-import { isHashed } from "./limits.ts";
+import { DeliveryState, type JobState } from "./state.ts";
 
 /** The receiving end of one job, which may take several deliveries. */
 export class Inbox {
   /** The names at the top that were written or written into. */
   readonly names: Set<string> = new Set();
-  readonly #options: InboxOptions;
-  readonly #history: History | undefined;
-  readonly #kept = new Map<string, string | undefined>();
+  readonly #job: JobState;
   #stream: StreamOutput | undefined;
   #delivery: Delivery | undefined;
 
   /** With `repeats`, a delivery that is cut may be followed by another. */
   constructor(options: InboxOptions, { repeats }: { repeats: boolean }) {
-    const { output, maxBytes = Infinity } = this.#options = options;
+    const { output, maxBytes = Infinity } = options;
     checkLimit("maxBytes", maxBytes);
-    this.#history = repeats ? new History() : undefined;
+    const history = repeats ? new History() : undefined;
+    this.#job = { options, history, kept: new Map(), streams: false };
     if (output !== undefined && typeof output !== "string") this.#streamTo(output);
   }
 
-  /** Whether a new delivery could go on from here. A stream, at either end, cannot be read twice. */
+  /** Whether a new delivery could go on from here. */
   get resumable(): boolean {
-    return !this.#stream && !this.#delivery?.hasStreams;
+    return !this.#job.streams;
   }
 
   /** The partial files that have been left, each with the reason why a rerun cannot use it, if so. */
   get kept(): [path: string, uselessBecause: string | undefined][] {
-    return [...this.#kept].filter(([path]) => bestEffort(() => probe(path)));
+    return [...this.#job.kept].filter(([path]) => bestEffort(() => probe(path)));
   }
 
   /** Begins a delivery that has up to `roots` entries at the top. */
   async open(roots: number, entrance: Entrance): Promise<Delivery> {
-    const options = this.#options;
+    const { options, history } = this.#job;
     const output = typeof options.output === "string" ? options.output : undefined;
-    this.#history?.begin(roots);
+    history?.begin(roots);
     if (
       output !== undefined && !meansInto(output) && inspectTarget(output, { force: true }).inPlace
     ) {
       const stream = this.#streamTo(await createWholeFile(output, options));
       if (entrance.signal.aborted) stream.abandon(entrance.signal.reason);
     }
-    const job = { options, entrance, history: this.#history, kept: this.#kept };
-    const open = () => this.#stream ?? new Destination(output, options, this.names);
-    return this.#delivery = new Delivery(job, roots, open);
+    const opened = this.#stream ?? new Destination(output, options, this.names);
+    const delivery = this.#delivery = new Delivery(new DeliveryState(this.#job, entrance), opened);
+    delivery.expect({ roots });
+    return delivery;
   }
 
   /** Ends the delivery that is under way, if one is, and keeps all that a rerun can use. */
   interrupt(reason: unknown): void {
     this.#stream?.abandon(reason);
     this.#delivery?.interrupt(reason);
+    this.#delivery = undefined;
   }
 
   #streamTo(target: ByteTarget): StreamOutput {
-    const hash = isHashed(this.#options) ? createHash("sha256") : undefined;
+    const hash = isHashed(this.#job.options) ? createHash("sha256") : undefined;
+    this.#job.streams = true;
     return this.#stream = new StreamOutput(toWritable(target), hash);
   }
 }

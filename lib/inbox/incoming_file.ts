@@ -3,17 +3,18 @@ import { BLOCK_BYTES, bytesIn, digestOf, type Range } from "../files/blocks.ts";
 import type { Chunk } from "../files/chunks.ts";
 import { someZeros } from "../files/holes.ts";
 import { printable } from "../files/names.ts";
+import { isHashed } from "../io/sha256.ts";
 import { StreamOutput } from "../io/stream_output.ts";
 import { attempt } from "../io/system_errors.ts";
+import type { Eventually } from "../streams/byte_streams.ts";
 import { release } from "../streams/socket.ts";
 import type { Attributes } from "./attributes.ts";
 import type { Basis } from "./basis.ts";
 import type { FileStore, Site } from "./file_store.ts";
-import type { Intake } from "./intake.ts";
-import { isHashed } from "./limits.ts";
 import { Occupant } from "./occupant.ts";
-import { type Filling, type Need, needOf, type Phase, put, releaseAll, storeOf } from "./phases.ts";
+import { type Filling, type Need, needOf, type Phase, put, releaseAll } from "./phases.ts";
 import { allOf, Planner, whyUnresumable } from "./planner.ts";
+import type { DeliveryState } from "./state.ts";
 import { Unstorable } from "./unstorable.ts";
 import type { Arrival } from "./verdict.ts";
 
@@ -21,7 +22,7 @@ export interface FileOffer {
   path: string;
   /** `undefined` for a stream. */
   size: number | undefined;
-  attributes: Attributes;
+  attributes: Partial<Attributes>;
   /** The SHA-256 of a file of up to a block. */
   digest?: Uint8Array;
 }
@@ -33,26 +34,31 @@ const MAX_RESTARTS = 2;
 export class IncomingFile {
   readonly path: string;
   readonly size: number | undefined;
-  readonly #attributes: Attributes;
-  readonly #intake: Intake;
+  readonly #shared: DeliveryState;
+  readonly #planner: Planner;
   #phase: Phase = { name: "ended", stored: false };
   #site: Site | undefined;
   #received = 0;
   #restarts = 0;
 
   /** `locate` gives `undefined` for a file in a folder that was refused. */
-  constructor(offer: FileOffer, intake: Intake, locate: () => Site | StreamOutput | undefined) {
+  constructor(
+    offer: FileOffer,
+    shared: DeliveryState,
+    locate: () => Site | StreamOutput | undefined,
+  ) {
     const { path, size, digest } = offer;
-    [this.path, this.size, this.#attributes, this.#intake] = [path, size, offer.attributes, intake];
-    intake.open.add(this);
+    [this.path, this.size, this.#shared] = [path, size, shared];
+    this.#planner = new Planner(this, shared);
+    shared.open.add(this);
     try {
       const where = locate();
       if (!where) {
         this.#settle({ stored: false });
-        intake.tally.dropped();
+        shared.tally.dropped();
       } else if (where instanceof StreamOutput) {
         this.#enter({ name: "streaming", wanted: allOf(size), stream: where });
-        intake.limits.admit(size ?? 0, path);
+        shared.limits.admit(size ?? 0, path);
       } else this.#begin(this.#site = where, digest);
     } catch (error) {
       this.#fail(error);
@@ -78,15 +84,11 @@ export class IncomingFile {
     const phase = this.#phase;
     if (phase.name !== "comparing" && phase.name !== "resuming") throw unasked("a digest");
     const { comparison } = phase;
-    const { ledger, pause } = this.#intake.entrance;
+    const open = () => "occupant" in phase ? phase.occupant.open() : phase.store.partial.reader();
+    const { ledger, pause } = this.#shared.entrance;
     for (const digest of digests) {
       if (comparison.done) throw unasked("a digest");
-      ledger.checked(attempt(`read ${this.#disk}`, () => {
-        const file = phase.name === "comparing"
-          ? phase.occupant.open()
-          : phase.store.partial.reader();
-        return comparison.step(file, digest);
-      }));
+      ledger.checked(attempt(`read ${this.#disk}`, () => comparison.step(open(), digest)));
       await pause();
       this.#checkStillIn(phase);
     }
@@ -102,7 +104,7 @@ export class IncomingFile {
   async match(chunks: Required<Chunk>[], { last }: { last: boolean }): Promise<void> {
     const phase = this.#phase;
     if (phase.name !== "outlining") throw unasked("a chunk");
-    const { ledger, pause } = this.#intake.entrance;
+    const { ledger, pause } = this.#shared.entrance;
     await this.#guarded(async () => {
       for (const chunk of chunks) {
         await phase.basis.match(chunk, pause);
@@ -116,28 +118,20 @@ export class IncomingFile {
     });
   }
 
-  /** Takes the next bytes that are needed, which are valid only until this returns, or resolves. */
-  write(offset: number, bytes: Uint8Array): void | Promise<void> {
+  /** Takes the next bytes that are needed. They may be reused once this resolves. */
+  write(offset: number, bytes: Uint8Array): Promise<void> {
     const phase = this.#advance(offset, bytes.length);
-    if (phase.name === "streaming" || phase.name === "patching") {
-      return this.#fill(phase, offset, () => put(phase, bytes, offset));
-    }
-    try {
-      put(phase, bytes, offset);
-    } catch (error) {
-      this.#fail(error);
-    }
+    return this.#fill(phase, offset, () => put(phase, bytes, offset));
   }
 
   /** Takes a run of zeros, which with `hole` need take no room. */
-  async writeZeros(offset: number, length: number, { hole }: { hole: boolean }): Promise<void> {
-    const phase = this.#advance(offset, length);
-    await this.#fill(phase, offset, async () => {
-      const end = offset + length;
-      if (phase.name === "dropping" || (hole && storeOf(phase)?.partial.skip(offset, end))) return;
-      for (let at = offset, zeros: Uint8Array; at < end; at += zeros.length) {
-        await put(phase, zeros = someZeros(end - at), at);
-        await this.#intake.entrance.pause();
+  writeZeros(offset: number, length: number, { hole }: { hole: boolean }): Promise<void> {
+    const [phase, end] = [this.#advance(offset, length), offset + length];
+    return this.#fill(phase, offset, async () => {
+      if (hole && "store" in phase && phase.store?.partial.skip(offset, end)) return;
+      for (let at = offset; at < end && phase.name !== "dropping"; at += BLOCK_BYTES) {
+        await put(phase, someZeros(Math.min(end - at, BLOCK_BYTES)), at);
+        await this.#shared.entrance.pause();
       }
     });
   }
@@ -147,22 +141,22 @@ export class IncomingFile {
     const phase = this.#phase;
     if (phase.name === "dropping") return;
     if (phase.name !== "patching" || phase.wanted.length > 0) throw unasked("a sum");
-    await this.#fill(phase, Infinity, () => phase.patch.sum = digest.toHex());
+    await this.#fill(phase, Infinity, () => phase.sum = digest.toHex());
   }
 
   /** Takes the other end's word that no more bytes will come. */
   async end(): Promise<void> {
     const phase = this.#phase;
     if (!("wanted" in phase)) throw violation("the end of a file before its bytes");
-    this.#intake.limits.checkSize(this.#received, { size: this.size, ended: true });
+    this.#shared.limits.checkSize(this.#received, { size: this.size, ended: true });
     await this.#guarded(async () => {
       switch (phase.name) {
         case "streaming":
-          return await this.#commit(() => phase.stream.sha256(), () => phase.stream.commit());
+          return await this.#commit("transferred", phase.stream.sha256, phase.stream.commit);
         case "writing":
           return await this.#name(phase.store);
         case "patching":
-          return await this.#name(phase.patch.store, phase.patch.verify());
+          return await this.#name(phase.store, phase.basis.verify(phase.sum));
         case "matching": {
           const { occupant, store } = phase;
           if (!occupant.differs && occupant.isUnchanged()) return await this.#adopt(occupant);
@@ -180,8 +174,8 @@ export class IncomingFile {
   withdraw(reason: string): void {
     const phase = this.#phase;
     // One that both ends have given up is counted by both.
-    if (phase.name === "dropping") this.#intake.tally.announce();
-    this.#intake.withheld(this.path, reason, { streamed: phase.name === "streaming" });
+    if (phase.name === "dropping") this.#shared.tally.announce();
+    this.#shared.withheld(this.path, reason, { streamed: phase.name === "streaming" });
     // A long partial file is worth keeping: whatever has changed will be found by comparing.
     releaseAll(phase, { keep: phase.name === "resuming" || this.#received >= BLOCK_BYTES });
     this.#settle({ stored: false });
@@ -200,11 +194,11 @@ export class IncomingFile {
   resume(): void {
     if (this.#phase.name !== "suspended") return;
     const before = this.#phase = this.#phase.before;
-    const site = before.name === "matching" ? before.occupant.site : before.store.site;
+    const { site } = before.name === "matching" ? before.occupant : before.store;
     try {
       site.revisit?.();
       const intact = before.store?.reclaim(this.#received) ?? true;
-      if (before.store) this.#intake.kept.delete(before.store.path);
+      if (before.store) this.#shared.job.kept.delete(before.store.path);
       const there = site.destination.occupant(site.place);
       const valid = before.name === "matching"
         ? before.occupant.isUnchanged()
@@ -219,8 +213,7 @@ export class IncomingFile {
   }
 
   /** For its delivery alone. Ends it with no outcome, and keeps the bytes so far. */
-  interrupt(reason: unknown): void {
-    if (this.#phase.name === "streaming") this.#phase.stream.abandon(reason);
+  interrupt(): void {
     this.#noteKept(releaseAll(this.#phase, { keep: true }));
     this.#settle({ stored: false });
   }
@@ -229,13 +222,9 @@ export class IncomingFile {
     return this.#site?.place.disk ?? printable(this.path);
   }
 
-  get #planner(): Planner {
-    return new Planner(this, this.#intake);
-  }
-
   #begin(site: Site, digest: Uint8Array | undefined): void {
     const { size, path } = this;
-    const { limits, options, entrance } = this.#intake;
+    const { limits, job: { options }, entrance } = this.#shared;
     const there = site.place.fresh ? undefined : site.destination.occupant(site.place);
     const twin = there?.isFile && there.size === size ? new Occupant(site, there) : undefined;
     const equal = twin && (size === 0 || (digest && twin.hasDigest(digest))) ? twin : undefined;
@@ -253,7 +242,7 @@ export class IncomingFile {
     this.#phase = phase;
     if (!("wanted" in phase) || this.size === undefined) return;
     const received = this.size - bytesIn(phase.wanted);
-    this.#intake.entrance.ledger.passed(received - this.#received);
+    this.#shared.entrance.ledger.passed(received - this.#received);
     this.#received = received;
   }
 
@@ -267,7 +256,7 @@ export class IncomingFile {
 
   /** Checks and counts bytes that have come, and returns the phase that takes them. */
   #advance(offset: number, length: number): Filling {
-    const [phase, { limits, entrance }] = [this.#phase, this.#intake];
+    const [phase, { limits, entrance }] = [this.#phase, this.#shared];
     if (!("wanted" in phase)) throw unasked("a block");
     if (this.size === undefined) limits.admit(length);
     limits.checkSize(this.#received + length, { size: this.size, ended: false });
@@ -281,39 +270,34 @@ export class IncomingFile {
 
   /** Runs a write at `offset`. After a patch's last one, both ends hash at the same time. */
   #fill(phase: Filling, offset: number, write: () => unknown): Promise<void> {
-    const { pause } = this.#intake.entrance;
-    const patch = phase.name === "patching" ? phase.patch : undefined;
+    if (phase.name !== "patching") return this.#guarded(write);
+    const [{ basis, store, wanted }, { pause }] = [phase, this.#shared.entrance];
     return this.#guarded(async () => {
-      await patch?.copyBefore(offset, pause);
+      await basis.copyBefore(offset, store.partial, pause);
       await write();
-      await patch?.copyBefore(phase.wanted[0]?.[0] ?? Infinity, pause);
+      await basis.copyBefore(wanted[0]?.[0] ?? Infinity, store.partial, pause);
     });
   }
 
   #name(store: FileStore, known?: string): Promise<void> {
     const { destination, place } = store.site;
-    const { options, entrance: { order, signal } } = this.#intake;
-    return this.#commit(() => known ?? store.partial.sha256(signal), async () => {
+    const { job: { options }, entrance: { order, signal } } = this.#shared;
+    return this.#commit("transferred", () => known ?? store.partial.sha256(signal), async () => {
       await store.commit();
       if (options.fsync && order === "single") await destination.flushTo(place);
     });
   }
 
   #adopt(occupant: Occupant): Promise<void> {
-    const sha256 = () => occupant.sha256(this.#intake.entrance.signal);
-    return this.#commit(sha256, () => {
+    return this.#commit("present", () => occupant.sha256(this.#shared.entrance.signal), () => {
       releaseAll(this.#phase, { keep: false });
       occupant.adopt();
-    }, "present");
+    });
   }
 
-  async #commit(
-    digest: () => string | Promise<string>,
-    commit: () => unknown,
-    status: Arrival["status"] = "transferred",
-  ): Promise<void> {
-    const { limits, options, entrance } = this.#intake;
-    const sha256 = isHashed(options) ? await digest() : undefined;
+  async #commit(status: Arrival["status"], hash: () => Eventually<string>, commit: () => unknown) {
+    const { limits, job: { options }, entrance } = this.#shared;
+    const sha256 = isHashed(options) ? await hash() : undefined;
     limits.checkSha256(sha256);
     entrance.signal.throwIfAborted();
     await commit();
@@ -322,7 +306,9 @@ export class IncomingFile {
 
   #arrived(status: Arrival["status"], sha256: string | undefined): void {
     this.#settle({ stored: true });
-    this.#intake.arrived(this.path, status, this.size ?? this.#received, sha256, this.#attributes);
+    const { path, size: bytes = this.#received } = this;
+    const entry = { path, status, bytes, ...sha256 && { sha256 } };
+    this.#shared.arrived(entry, this.#site?.attributes.time);
   }
 
   async #guarded(step: () => unknown): Promise<void> {
@@ -336,17 +322,17 @@ export class IncomingFile {
   /** Makes `error` the file's outcome, or throws it if it is about more than this file. */
   #fail(error: unknown): void {
     const phase = this.#phase;
-    if (phase.name === "streaming" || !this.#intake.open.has(this)) throw error;
+    if (phase.name === "streaming" || !this.#shared.open.has(this)) throw error;
     const why = Unstorable.from(error, this.#disk);
     // The bytes of a stream exist nowhere else.
     this.#noteKept(releaseAll(phase, { keep: this.size === undefined }));
     this.#settle({ stored: false }, "wanted" in phase ? phase.wanted : undefined);
-    this.#intake.refuse(this.path, why);
+    this.#shared.refuse(this.path, why);
   }
 
   /** Bytes that are still `wanted` may be on their way, and are dropped. */
   #settle({ stored }: { stored: boolean }, wanted?: Range[]): void {
-    const { open, holding, entrance } = this.#intake;
+    const { open, holding, entrance } = this.#shared;
     open.delete(this);
     holding.delete(this);
     this.#phase = wanted ? { name: "dropping", wanted } : { name: "ended", stored };
@@ -355,7 +341,7 @@ export class IncomingFile {
 
   #noteKept(size = 0): void {
     const partial = size > 0 && this.#site?.destination.partialOf(this.#site.place);
-    if (partial) this.#intake.kept.set(partial, whyUnresumable(this.size, size));
+    if (partial) this.#shared.job.kept.set(partial, whyUnresumable(this.size, size));
   }
 
   /** Whatever waits may find that the delivery has been interrupted. */

@@ -50,7 +50,7 @@ export class Account {
     this.reached = Math.max(this.reached, bytes);
   }
 
-  isNews({ path, reason = "" }: TransferEntry): boolean {
+  isUnreported({ path, reason = "" }: TransferEntry): boolean {
     if (this.#reported?.get(path) === reason) return false;
     this.#reported?.set(path, reason);
     return true;
@@ -71,7 +71,7 @@ export class Ledger {
       transferred: account.transferred,
       checked: 0,
     };
-    this.tally = new Tally((entry) => account.isNews(entry) && options.onEntry?.(entry));
+    this.tally = new Tally((entry) => account.isUnreported(entry) && options.onEntry?.(entry));
   }
 
   /** Counts bytes that were sent. */

@@ -1,5 +1,6 @@
-import { CorruptError, LimitError, RefusedError, TruncatedError } from "../errors.ts";
+import { LimitError, RefusedError } from "../errors.ts";
 import { checkSha256 } from "../io/sha256.ts";
+import { checkLength } from "../streams/length_streams.ts";
 import type { InboxOptions } from "./entrance.ts";
 import type { History } from "./history.ts";
 
@@ -29,20 +30,12 @@ export class Limits {
 
   /** Throws if a file has more than its `size`, or than is expected; if it has `ended`, less too. */
   checkSize(received: number, { size, ended }: { size?: number; ended: boolean }): void {
-    const expected = size ?? this.#options.expectedBytes ?? received;
-    if (ended && received < expected) throw new TruncatedError("the file", { expected, received });
-    if (received > expected) {
-      throw new CorruptError(`the file is longer than the expected ${expected} bytes`);
-    }
+    checkLength("the file", received, size ?? this.#options.expectedBytes, { ended });
   }
 
   checkSha256(sha256: string | undefined): void {
     if (sha256) checkSha256(sha256, this.#options.expectedSha256);
   }
-}
-
-export function isHashed({ sha256, expectedSha256 }: InboxOptions): boolean {
-  return sha256 === true || expectedSha256 !== undefined;
 }
 
 export function notOneFile(): RefusedError {

@@ -3,6 +3,7 @@ import { discard } from "../files/discard.ts";
 import { objectionTo } from "../files/names.ts";
 import { errnoOf, makeLink, readLink, setLinkTime, system } from "../files/system.ts";
 import type { Destination, Place } from "./destination.ts";
+import type { Pause } from "./entrance.ts";
 import { Unstorable } from "./unstorable.ts";
 
 /** A chain of more links than this is not followed, and so cannot be shown to stay inside. */
@@ -36,7 +37,7 @@ export class Links {
   /** Tells `done` of each link, with the reason if it was not made. */
   async finish(
     done: (path: string, why?: Unstorable) => void,
-    pause: () => Promise<void> | undefined,
+    pause: Pause,
   ): Promise<void> {
     for (const link of this.#planned.values()) {
       const { place, time } = link;

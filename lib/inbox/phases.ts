@@ -16,12 +16,11 @@ import type { Basis } from "./basis.ts";
 import type { Comparison } from "./comparison.ts";
 import type { FileStore } from "./file_store.ts";
 import type { Occupant } from "./occupant.ts";
-import type { Patch } from "./patch.ts";
 
 /** The phases that take bytes. `wanted` are those still to come. */
 export type Filling =
   | { name: "writing"; wanted: Range[]; store: FileStore }
-  | { name: "patching"; wanted: Range[]; patch: Patch }
+  | { name: "patching"; wanted: Range[]; store: FileStore; basis: Basis; sum?: string }
   /** Compared as they come, for want of digests. They are stored too if they may replace the file. */
   | { name: "matching"; wanted: Range[]; occupant: Occupant; store: FileStore | undefined }
   | { name: "streaming"; wanted: Range[]; stream: StreamOutput }
@@ -31,7 +30,7 @@ export type Resuming = {
   name: "resuming";
   store: FileStore;
   comparison: Comparison;
-  basis: Basis | undefined;
+  basis?: Basis;
 };
 
 export type Phase =
@@ -69,17 +68,12 @@ export function needOf(phase: Phase): Need {
 export function put(phase: Filling, bytes: Uint8Array, offset: number): Promise<unknown> | void {
   if (phase.name === "streaming") return phase.stream.write(bytes);
   if (phase.name === "matching") phase.occupant.compare(bytes, offset);
-  storeOf(phase)?.partial.write(bytes, offset);
-}
-
-export function storeOf(phase: Phase): FileStore | undefined {
-  return phase.name === "patching" ? phase.patch.store : "store" in phase ? phase.store : undefined;
+  if ("store" in phase) phase.store?.partial.write(bytes, offset);
 }
 
 /** Closes the files of a phase, and returns how many bytes its partial file keeps. */
 export function releaseAll(phase: Phase, options: { keep: boolean }): number {
   if ("occupant" in phase) release(phase.occupant);
-  if (phase.name === "outlining") release(phase.basis);
-  if (phase.name === "patching") release(phase.patch.basis);
-  return storeOf(phase)?.abandon(options) ?? 0;
+  if ("basis" in phase && phase.basis) release(phase.basis);
+  return "store" in phase && phase.store ? phase.store.abandon(options) : 0;
 }

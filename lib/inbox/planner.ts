@@ -3,10 +3,9 @@ import { probe } from "../io/system_errors.ts";
 import { Basis, WORTH_PATCHING } from "./basis.ts";
 import { Comparison } from "./comparison.ts";
 import { FileStore, type Site } from "./file_store.ts";
-import type { Intake, OpenFile } from "./intake.ts";
 import { Occupant } from "./occupant.ts";
-import { Patch } from "./patch.ts";
 import type { Phase, Resuming } from "./phases.ts";
+import type { DeliveryState, OpenFile } from "./state.ts";
 
 /** The most partial files that are held open, from their offer on. Any others start over. */
 const MAX_HELD_OPEN = 64;
@@ -26,17 +25,17 @@ export function allOf(size = Infinity): Range[] {
 /** Chooses a file's next phase from what is on the disk. */
 export class Planner {
   readonly #file: OpenFile;
-  readonly #intake: Intake;
+  readonly #shared: DeliveryState;
 
-  constructor(file: OpenFile, intake: Intake) {
+  constructor(file: OpenFile, shared: DeliveryState) {
     this.#file = file;
-    this.#intake = intake;
+    this.#shared = shared;
   }
 
   /** `there` is what has the file's name. Throws if that is neither equal nor to be replaced. */
   start(site: Site, there: Deno.FileInfo | undefined): Phase {
     const { size } = this.#file;
-    const { options: { force }, entrance: { describes } } = this.#intake;
+    const { job: { options: { force } }, entrance: { describes } } = this.#shared;
     if (there?.isFile && size !== undefined) {
       const occupant = new Occupant(site, there);
       if (force && describes === "chunks" && Math.min(there.size * 64, size) >= WORTH_PATCHING) {
@@ -57,7 +56,7 @@ export class Planner {
   /** For a file that is to be written, on top of what an earlier run has left if that can be checked. */
   replace(site: Site, basis: Basis | undefined): Phase {
     const { size } = this.#file;
-    const { holding, entrance } = this.#intake;
+    const { holding, entrance } = this.#shared;
     const store = new FileStore(site);
     const kept = site.place.fresh ? undefined : probe(store.path)?.size;
     let why = "too many files are being resumed at once";
@@ -94,12 +93,12 @@ export class Planner {
   }
 
   #warn(text: string): void {
-    this.#intake.entrance.ledger.warn(this.#file.path, text);
+    this.#shared.entrance.ledger.warn(this.#file.path, text);
   }
 }
 
 function filling(store: FileStore, wanted: Range[], basis: Basis | undefined): Phase {
   return basis
-    ? { name: "patching", wanted: basis.cover(wanted), patch: new Patch(store, basis) }
+    ? { name: "patching", wanted: basis.cover(wanted), store, basis }
     : { name: "writing", wanted, store };
 }

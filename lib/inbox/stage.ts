@@ -27,7 +27,7 @@ export class Stage {
   readonly #final: string;
   readonly #hidden: string;
   readonly #lock: Deno.FsFile | undefined;
-  readonly #hooks: StageHooks;
+  readonly #name: (rename: () => void) => void;
   readonly #due = performance.now() + LONGEST_MS;
   /** What is to be reported once the files are in place. */
   readonly #reports: (() => void)[] = [];
@@ -44,8 +44,9 @@ export class Stage {
     }
   }
 
-  constructor(final: string, hidden: string, mode: number, hooks: StageHooks) {
-    [this.#final, this.#hidden, this.#hooks] = [final, hidden, hooks];
+  /** `name` is to run the renaming that it is given. */
+  constructor(final: string, hidden: string, mode: number, name: (rename: () => void) => void) {
+    [this.#final, this.#hidden, this.#name] = [final, hidden, name];
     try {
       Deno.mkdirSync(hidden, { mode });
     } catch (error) {
@@ -86,7 +87,7 @@ export class Stage {
   write(
     path: string,
     bytes: Uint8Array,
-    { mode, time }: Required<Attributes>,
+    { mode, time }: Attributes,
     report: () => void,
   ): void {
     const file = Deno.openSync(path, { write: true, createNew: true, mode });
@@ -115,19 +116,14 @@ export class Stage {
     if (this.#state === "revealed") return;
     if (this.#state !== "hidden") throw this.#state.failure;
     try {
-      if (probe(this.#final)) {
-        throw new RefusedError(
-          `something else made "${basename(this.#final)}" meanwhile: run it again`,
-        );
-      }
-      this.#hooks.before();
-      Deno.renameSync(this.#hidden, this.#final);
+      const taken = `something else made "${basename(this.#final)}" meanwhile: run it again`;
+      if (probe(this.#final)) throw new RefusedError(taken);
+      this.#name(() => Deno.renameSync(this.#hidden, this.#final));
     } catch (error) {
       this.#fail(error);
     }
     this.#end("revealed");
     for (const report of this.#reports.splice(0)) report();
-    this.#hooks.after();
   }
 
   #fail(failure: unknown): never {
@@ -141,12 +137,6 @@ export class Stage {
     stages.delete(this.#final);
     this.#lock?.close();
   }
-}
-
-/** Called just before and just after the folder gets its name. */
-export interface StageHooks {
-  before(): void;
-  after(): void;
 }
 
 /** Tells other processes that the folder is in use. Windows cannot open a folder. */

@@ -4,29 +4,13 @@ import { cannot } from "../io/system_errors.ts";
 import type { Refusal } from "./verdict.ts";
 
 /** Failures that are about one name. Any other, such as a full disk, would hit the next file too. */
-const ABOUT_ONE_ENTRY = new Set(
-  [
-    "EACCES",
-    "EPERM",
-    "ENAMETOOLONG",
-    "EINVAL",
-    "EILSEQ",
-    "ENOENT",
-    "ENOTSUP",
-    "EMLINK",
-    "EEXIST",
-    "ENOSYS",
-    "EFBIG",
-    "EOVERFLOW",
-    "EBUSY",
-    "ETXTBSY",
-    "EISDIR",
-    "ENOTDIR",
-    "ENOTEMPTY",
-    "ELOOP",
-    "EOTHER",
-  ],
-);
+const ABOUT_ONE_ENTRY = Object.values({
+  rights: ["EACCES", "EPERM", "EBUSY", "ETXTBSY"],
+  name: ["ENAMETOOLONG", "EINVAL", "EILSEQ", "EMLINK"],
+  place: ["ENOENT", "EEXIST", "EISDIR", "ENOTDIR", "ENOTEMPTY", "ELOOP"],
+  size: ["EFBIG", "EOVERFLOW"],
+  support: ["ENOTSUP", "ENOSYS", "EOTHER"],
+}).flat();
 
 /** This entry cannot be stored, but the job can go on. The other end is told the message. */
 export class Unstorable extends Error implements Refusal {
@@ -60,10 +44,9 @@ export class Unstorable extends Error implements Refusal {
     }
     const errno = errnoOf(error);
     if (errno === undefined || error instanceof SluiceError) throw error;
-    if (!ABOUT_ONE_ENTRY.has(errno)) throw cannot(`write ${disk}`, error);
+    if (!ABOUT_ONE_ENTRY.includes(errno)) throw cannot(`write ${disk}`, error);
     const lacking = errno === "ENOSYS" || errno === "ENOTSUP";
-    return new Unstorable(
-      `cannot store it: ${lacking ? "the file system does not support that" : causeOf(error)}`,
-    );
+    const why = lacking ? "the file system does not support that" : causeOf(error);
+    return new Unstorable(`cannot store it: ${why}`);
   }
 }

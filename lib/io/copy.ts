@@ -85,10 +85,8 @@ export async function copy(
   destination: CopyDestination,
   options: CopyOptions = {},
 ): Promise<CopyResult> {
-  const { transforms = [], onProgress, idleTimeout, bufferSize = 1024 * 1024 } = checkOptions(
-    options,
-    "{ transforms: [stream], signal }",
-  );
+  const given = checkOptions(options, "{ transforms: [stream], signal }");
+  const { transforms = [], onProgress, idleTimeout, bufferSize = 1024 * 1024 } = given;
   if (options instanceof TransformStream || !Array.isArray(transforms)) {
     throw new TypeError("pass transforms as a list in the options: { transforms: [stream] }");
   }
@@ -157,7 +155,7 @@ export async function copy(
   } catch (error) {
     stop.abort(error);
     if (isSocket(source)) release(source);
-    // Not awaited: a stream that is stuck must not hold up the news of the failure.
+    // Not awaited: a stream that is stuck must not delay the failure.
     if (!options.preventClose) writer.abort(error).catch(ignore);
     throw error;
   } finally {

@@ -13,6 +13,11 @@ export async function newSha256(): Promise<Hash> {
   return (await loadCrypto()).createHash("sha256");
 }
 
+/** Whether a digest is to be reported, or checked. */
+export function isHashed(options: { sha256?: boolean; expectedSha256?: string }): boolean {
+  return options.sha256 === true || options.expectedSha256 !== undefined;
+}
+
 /** Throws unless `actual` is the `expected` digest, or none is expected. */
 export function checkSha256(actual: string, expected: string | undefined): void {
   if (expected === undefined || expected.toLowerCase() === actual) return;

@@ -22,13 +22,9 @@ export class StreamOutput {
     return bytes.length;
   }
 
-  sha256(): string {
-    return this.#hash!.digest("hex");
-  }
+  readonly sha256 = (): string => this.#hash!.digest("hex");
 
-  commit(): Promise<void> {
-    return this.#writer.close();
-  }
+  readonly commit = (): Promise<void> => this.#writer.close();
 
   abandon(reason: unknown): undefined {
     this.#writer.abort(reason).catch(ignore);

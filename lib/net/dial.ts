@@ -33,11 +33,8 @@ export async function dial(address: Address, options: DialOptions = {}): Promise
 
 async function connect(address: Address, timeout: number, signal?: AbortSignal) {
   const stop = new AbortController();
-  const connecting = Deno.connect({
-    hostname: address.host,
-    port: address.port,
-    signal: stop.signal,
-  });
+  const { host: hostname, port } = address;
+  const connecting = Deno.connect({ hostname, port, signal: stop.signal });
   const what = `${formatAddress(address)} did not answer`;
   const conn = await within(abortable(connecting, signal), timeout, what).catch((error) => {
     stop.abort();
@@ -62,10 +59,8 @@ async function startTls(
 ): Promise<Deno.Conn> {
   let secured: Deno.TlsConn | undefined;
   try {
-    secured = await Deno.startTls(conn, {
-      hostname: address.host,
-      caCerts: tls?.ca ? [tls.ca] : [],
-    });
+    const caCerts = tls?.ca ? [tls.ca] : [];
+    secured = await Deno.startTls(conn, { hostname: address.host, caCerts });
     await within(abortable(secured.handshake(), signal), timeout, "TLS got no answer");
     return secured;
   } catch (error) {

@@ -95,10 +95,8 @@ function checkGreeting(start: Uint8Array, role: Role): void {
  * instead of being saved as data. `stream` must be one of ours, and unread; it loses no byte.
  */
 export async function startsAsSluice(stream: ReadableStream<Uint8Array>): Promise<boolean> {
-  const { bytes } = await startOf(
-    stream,
-    (bytes) => bytes.length >= MAGIC.length || wrongBits(bytes) > 1,
-  );
+  const enough = (bytes: Uint8Array) => bytes.length >= MAGIC.length || wrongBits(bytes) > 1;
+  const { bytes } = await startOf(stream, enough);
   if (bytes.length >= MAGIC.length) return wrongBits(bytes) <= 1;
   return bytes.length >= MAGIC.length / 2 && wrongBits(bytes) === 0;
 }

@@ -159,13 +159,8 @@ export class Admission {
       });
       await within(abortable(handshake, signal), TLS_HANDSHAKE_MS, "TLS got no answer");
     }
-    const peer = await peerOf(socket, address, {
-      code,
-      writeTimeout,
-      role,
-      signal,
-      client: address.host,
-    });
+    const client = address.host;
+    const peer = await peerOf(socket, address, { code, writeTimeout, role, signal, client });
     if (admit) await abortable(Promise.resolve(admit(peer, signal)), signal);
     return peer;
   }

@@ -101,22 +101,14 @@ async function reach(
   mayGuess = () => true,
 ): Promise<Peer> {
   const { code, tls, signal, timeout, patience, writeTimeout } = options;
-  const conn = await dial(address, {
-    signal,
-    timeout,
-    patience,
-    tls: tls === true ? {} : tls || undefined,
-  });
+  const secured = tls === true ? {} : tls || undefined;
+  const conn = await dial(address, { signal, timeout, patience, tls: secured });
   if (!mayGuess()) {
     release(conn);
     throw new NetworkError(`${formatAddress(address)} was not tried`);
   }
-  return await peerOf(new WatchedSocket({ conn }), address, {
-    code,
-    writeTimeout,
-    signal,
-    role: "initiator",
-  });
+  const socket = new WatchedSocket({ conn });
+  return await peerOf(socket, address, { code, writeTimeout, signal, role: "initiator" });
 }
 
 async function meetAt(via: Address, code: string, options: ConnectOptions): Promise<Peer> {
@@ -129,12 +121,8 @@ async function meetAt(via: Address, code: string, options: ConnectOptions): Prom
     const { conn, role } = await transit.meet(since, signal);
     const first = role === "responder" || performance.now() - since > LONG_WAIT_MS;
     try {
-      return await peerOf(new WatchedSocket({ conn, relayed: true }), via, {
-        code,
-        writeTimeout,
-        signal,
-        role,
-      });
+      const socket = new WatchedSocket({ conn, relayed: true });
+      return await peerOf(socket, via, { code, writeTimeout, signal, role });
     } catch (error) {
       // Of two with different codes, the one that came later is the one that mistyped.
       if (signal?.aborted || (error instanceof RefusedError && !first)) throw error;

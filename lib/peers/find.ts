@@ -65,10 +65,8 @@ export async function find(
     if (segment) joined.push(segment);
   }
   if (joined.length === 0) {
-    throw new NetworkError(
-      "cannot look for the other end: no network here has IPv4 multicast, or Deno's permissions forbid it",
-      { reason: "NOT_FOUND" },
-    );
+    const why = "no network here has IPv4 multicast, or Deno's permissions forbid it";
+    throw new NetworkError(`cannot look for the other end: ${why}`, { reason: "NOT_FOUND" });
   }
 
   const tryNext = () => {

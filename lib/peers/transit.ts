@@ -45,11 +45,8 @@ export class Transit {
   /** `code` is normalized. Only its number reaches the relay. */
   constructor(via: Address, code: string, timeout?: number) {
     this.address = checkAddress(checkOptions(via, '{ host: "relay.example.org", port: 4001 }'));
-    const digest = crypto.subtle.digest(
-      "SHA-256",
-      new TextEncoder().encode(`sluice relay v1 ${numberOf(code)}`),
-    );
-    this.#token = digest.then((bytes) => new Uint8Array(bytes).toHex());
+    const text = new TextEncoder().encode(`sluice relay v1 ${numberOf(code)}`);
+    this.#token = crypto.subtle.digest("SHA-256", text).then((sum) => new Uint8Array(sum).toHex());
     this.#timeout = timeout;
   }
 
@@ -64,15 +61,10 @@ export class Transit {
         return causeOf(error);
       });
     if (answer === OK) return;
-    const why = answer.length > OK.length
-      ? answer
-      : answer === ""
-      ? "it hung up"
-      : "it said something else";
-    throw new NetworkError(
-      `${formatAddress(this.address)} is not a transit relay: ${why}`,
-      { reason: "NOT_RELAY" },
-    );
+    const other = answer === "" ? "it hung up" : "it said something else";
+    const why = answer.length > OK.length ? answer : other;
+    const message = `${formatAddress(this.address)} is not a transit relay: ${why}`;
+    throw new NetworkError(message, { reason: "NOT_RELAY" });
   }
 
   /** Waits for another end. It claims to have waited since `since`, by `performance.now()`. */
@@ -85,11 +77,8 @@ export class Transit {
         if (await within(abortable(readText(conn), signal), RENEW_MS, "nobody came") !== OK) {
           continue;
         }
-        const role = await within(
-          abortable(agreeRoles(conn, since), signal),
-          ANSWER_MS,
-          "it said nothing",
-        );
+        const agreeing = abortable(agreeRoles(conn, since), signal);
+        const role = await within(agreeing, ANSWER_MS, "it said nothing");
         undo.move();
         return { conn, role };
       } catch {

@@ -98,8 +98,6 @@ export async function handshake(parts: Handshake): Promise<Keys> {
 }
 
 function wrongCode(): RefusedError {
-  return new RefusedError(
-    "wrong code: the two ends do not have the same one",
-    { reason: "WRONG_CODE" },
-  );
+  const message = "wrong code: the two ends do not have the same one";
+  return new RefusedError(message, { reason: "WRONG_CODE" });
 }

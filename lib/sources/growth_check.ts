@@ -47,13 +47,8 @@ export class GrowthCheck {
 
   /** Notes bytes that were read at `offset`. */
   note(offset: number, bytes: Uint8Array): void {
-    if (offset + bytes.length <= this.#nextSample) return;
-    const sample = bytes.subarray(-SAMPLE_BYTES);
-    this.#keep(
-      offset + bytes.length - sample.length,
-      offset + bytes.length,
-      this.#crc32(sample, 0),
-    );
+    const [end, sample] = [offset + bytes.length, bytes.subarray(-SAMPLE_BYTES)];
+    if (end > this.#nextSample) this.#keep(end - sample.length, end, this.#crc32(sample, 0));
   }
 
   /** Whether `file` still has all the bytes that were summed. It moves the position. */
@@ -74,10 +69,7 @@ export class GrowthCheck {
     let sum = 0;
     file.seekSync(start, Deno.SeekMode.Start);
     for (let at = start; at < end; at += STEP_BYTES) {
-      const bytes = (scratch ??= new Uint8Array(STEP_BYTES)).subarray(
-        0,
-        Math.min(STEP_BYTES, end - at),
-      );
+      const bytes = (scratch ??= new Uint8Array(STEP_BYTES)).subarray(0, end - at);
       sum = this.#crc32(bytes.subarray(0, readFully(file, bytes)), sum);
       await shareTurn();
       signal?.throwIfAborted();

@@ -1,6 +1,6 @@
 import { basename, resolve, sep } from "node:path";
 import { causeOf, LocalError } from "../errors.ts";
-import { isLonger, isPlainName, MAX_PATH_BYTES } from "../files/names.ts";
+import { isLonger, isPlainName, MAX_DEPTH, MAX_PATH_BYTES } from "../files/names.ts";
 import { isStreamed, sizeOfDisk, specialReadable } from "../files/special.ts";
 import { type Stamp, stampOf } from "../files/stamp.ts";
 import { bestEffort, readLink } from "../files/system.ts";
@@ -8,7 +8,6 @@ import { toReadable } from "../io/ends.ts";
 import { attempt } from "../io/system_errors.ts";
 import { checkCount, describeValue } from "../streams/arguments.ts";
 import type { ByteOrigin } from "../streams/ends.ts";
-import { MAX_DEPTH } from "../transfer/protocol/messages.ts";
 import type { GrowthCheck } from "./growth_check.ts";
 
 /** Bytes to be sent as a file, of a length that need not be known. */
@@ -118,11 +117,9 @@ export class Tree {
   /** The walk for the total shares the names with the walk that sends. */
   #listHuge(folder: DiskEntry): Promise<string[] | Entry> {
     if (this.#huge?.disk !== folder.disk) {
-      const names = Array.fromAsync(Deno.readDir(folder.disk), ({ name }) => name);
-      this.#huge = {
-        disk: folder.disk,
-        names: names.then((names) => names.sort(), (error) => unlisted(folder, error)),
-      };
+      const names = Array.fromAsync(Deno.readDir(folder.disk), ({ name }) => name)
+        .then((names) => names.sort(), (error) => unlisted(folder, error));
+      this.#huge = { disk: folder.disk, names };
     }
     return this.#huge.names;
   }
@@ -157,11 +154,8 @@ function omitted(path: string, reason: string): Entry {
 
 /** A pipe or a device that was named as a source. Inside a folder, such a thing is omitted. */
 export function streamAt(path: string): NamedStream & { stream: ReadableStream<Uint8Array> } {
-  return {
-    name: basename(path) || "stream",
-    stream: specialReadable(path),
-    size: sizeOfDisk(path),
-  };
+  const name = basename(path) || "stream";
+  return { name, stream: specialReadable(path), size: sizeOfDisk(path) };
 }
 
 export function rootOf(source: string | NamedStream): Entry {
@@ -169,15 +163,10 @@ export function rootOf(source: string | NamedStream): Entry {
     if (typeof source?.name !== "string") {
       throw new TypeError(`a source is a path or { name, stream }, not ${describeValue(source)}`);
     }
-    if (isPlainName(source.name)) {
-      return {
-        kind: "stream",
-        path: source.name,
-        stream: toReadable(source.stream),
-        size: source.size && checkCount("size", source.size),
-      };
-    }
-    throw new RangeError(`${JSON.stringify(source.name)} is not a file name`);
+    const { name: path, stream, size } = source;
+    if (!isPlainName(path)) throw new RangeError(`${JSON.stringify(path)} is not a file name`);
+    if (size) checkCount("size", size);
+    return { kind: "stream", path, stream: toReadable(stream), size };
   }
   if (isStreamed(source)) return rootOf(streamAt(source));
   const info = attempt(`read ${source}`, () => Deno.statSync(source));

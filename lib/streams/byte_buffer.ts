@@ -28,7 +28,7 @@ export interface DecoderInput {
   skip(count: number): void;
 }
 
-/** Room starts small, as a stranger deserves, and doubles while a stream keeps filling it. */
+/** Room starts small, so that an idle client costs little, and doubles while a stream keeps filling it. */
 const FIRST_ROOM = 4 * 1024;
 
 /**

@@ -18,7 +18,7 @@ export interface Duplex<Chunk extends Uint8Array = Uint8Array> {
   readonly writable: WritableStream<Uint8Array>;
 }
 
-type Eventually<T> = T | Promise<T>;
+export type Eventually<T> = T | Promise<T>;
 
 export interface Source {
   /** Fills some of `buffer` and returns the count, or returns `null` at the end. */

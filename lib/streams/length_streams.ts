@@ -107,3 +107,10 @@ export class FirstBytesStream extends TransformStream<Uint8Array, Uint8Array<Arr
     });
   }
 }
+
+/** Throws if `what` has more bytes than `expected`, or has `ended` with fewer. */
+export function checkLength(what: string, received: number, expected = received, { ended = true }) {
+  if (ended && received < expected) throw new TruncatedError(what, { expected, received });
+  if (received <= expected) return;
+  throw new CorruptError(`${what} is longer than the expected ${expected} bytes`);
+}

@@ -59,12 +59,10 @@ export async function runAttempts(
 ): Promise<TransferResult> {
   const account = new Account({ deduplicate: reconnect !== undefined });
   if (!reconnect) return await (await start(first, account)).run();
-  const { within, through, onLost, onBack } = checkOptions(
-    reconnect,
-    "{ within: 60_000, through: listener }",
-  );
+  checkOptions(reconnect, "{ within: 60_000, through: listener }");
+  const { within, through, onLost, onBack } = reconnect;
   checkPositive("reconnect.within", within);
-  await using source = typeof through === "function"
+  await using source: Source = typeof through === "function"
     ? new Redialler(through)
     : new Acceptor(through, role);
   let outage: { error: unknown; deadline: Deadline; result?: TransferResult } | undefined;
@@ -73,9 +71,9 @@ export async function runAttempts(
   for (let peer = first;; onBack?.()) {
     const attempt = await start(peer, account);
     const before = account.reached;
-    source.watch(attempt);
+    source.attempt = attempt;
     const ended = await attempt.run().then((result) => ({ result }), (error) => ({ error }));
-    source.watch(undefined);
+    source.attempt = undefined;
     if (peer !== first) await hangUp(peer);
     account.add(attempt.ledger.progress);
     const result = "result" in ended ? ended.result : undefined;
@@ -89,16 +87,10 @@ export async function runAttempts(
 
     if (!outage || result || account.reached > before) {
       outage?.deadline.clear();
-      outage = {
-        error,
-        result: result ?? outage?.result,
-        deadline: new Deadline(
-          result ? Math.min(within, RECEIPT_MS) : within,
-          "no connection",
-          signal,
-        ),
-      };
-      source.reset();
+      const time = result ? Math.min(within, RECEIPT_MS) : within;
+      const deadline = new Deadline(time, "no connection", signal);
+      outage = { error, result: result ?? outage?.result, deadline };
+      source.reset?.();
     }
     onLost?.(error);
     try {
@@ -122,10 +114,10 @@ async function hangUp(peer: Link): Promise<void> {
 }
 
 interface Source extends AsyncDisposable {
-  /** Told which connection is in use, if one is. */
-  watch(attempt: Attempt | undefined): void;
+  /** The connection that is in use, if one is. */
+  attempt?: Attempt;
   /** Told that the last connection got somewhere. */
-  reset(): void;
+  reset?(): void;
   next(signal: AbortSignal): Promise<Link>;
 }
 
@@ -136,8 +128,6 @@ class Redialler implements Source {
   constructor(dial: (signal: AbortSignal) => Promise<Link>) {
     this.#dial = dial;
   }
-
-  watch(): void {}
 
   reset(): void {
     this.#pause = FIRST_PAUSE_MS;
@@ -161,20 +151,19 @@ class Redialler implements Source {
 }
 
 class Acceptor implements Source {
+  attempt?: Attempt;
   readonly #role: "sender" | "receiver";
   readonly #stop = new AbortController();
   readonly #changed = new Condition();
   readonly #tasks = new Set<Promise<void>>();
   readonly #watching: Promise<void>;
-  #attempt: Attempt | undefined;
   #ready: Peer | undefined;
   #failure: { error: unknown } | undefined;
 
   constructor(listener: Listener, role: "sender" | "receiver") {
     if (typeof listener?.accept !== "function") {
-      throw new TypeError(
-        `reconnect.through is a listener or a function that dials, not ${describeValue(listener)}`,
-      );
+      const given = describeValue(listener);
+      throw new TypeError(`reconnect.through is a listener or a function that dials, not ${given}`);
     }
     this.#role = role;
     this.#watching = this.#acceptAll(listener).catch((error) => {
@@ -182,12 +171,6 @@ class Acceptor implements Source {
       this.#changed.notify();
     });
   }
-
-  watch(attempt: Attempt | undefined): void {
-    this.#attempt = attempt;
-  }
-
-  reset(): void {}
 
   async next(signal: AbortSignal): Promise<Link> {
     while (!this.#ready) {
@@ -220,8 +203,8 @@ class Acceptor implements Source {
     const { signal } = this.#stop;
     await within(abortable(meet(peer, this.#role), signal), GREETING_MS, "it did not greet");
     const since = performance.now();
-    for (; this.#attempt; await sleep(50, signal)) {
-      const { channel, resumable } = this.#attempt;
+    for (; this.attempt; await sleep(50, signal)) {
+      const { channel, resumable } = this.attempt;
       if (!resumable) return await hangUp(peer);
       if (channel.silence >= channel.suspectAfter) {
         channel.fail(new NetworkError("the other end has connected again"));

@@ -1,5 +1,7 @@
 import { printable } from "../files/names.ts";
 
+type Fields = Record<string, string>;
+
 /** No answer is a page, or is cached or recoded, unless it says so itself. */
 const GUARDS = {
   "content-security-policy": "default-src 'none'; frame-ancestors 'none'; sandbox",
@@ -11,17 +13,15 @@ const GUARDS = {
 export function answer(
   status: number,
   body: BodyInit | null,
-  headers: Record<string, string> = {},
+  headers: Fields = {},
 ): Response {
   return new Response(body, { status, headers: { ...GUARDS, ...headers } });
 }
 
 /** One line for a person at a terminal. */
-export function line(status: number, text: string, headers: Record<string, string> = {}): Response {
-  return answer(status, `${printable(text)}\n`, {
-    "content-type": "text/plain; charset=utf-8",
-    ...headers,
-  });
+export function line(status: number, text: string, headers: Fields = {}): Response {
+  const type = "text/plain; charset=utf-8";
+  return answer(status, `${printable(text)}\n`, { "content-type": type, ...headers });
 }
 
 export function json(status: number, value: object): Response {
@@ -31,9 +31,9 @@ export function json(status: number, value: object): Response {
 /** A request that is answered with `status`, and has no other effect. */
 export class Rejection extends Error {
   readonly status: number;
-  readonly headers: Record<string, string>;
+  readonly headers: Fields;
 
-  constructor(status: number, message: string, headers: Record<string, string> = {}) {
+  constructor(status: number, message: string, headers: Fields = {}) {
     super(message);
     this.status = status;
     this.headers = headers;

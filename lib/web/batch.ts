@@ -34,6 +34,8 @@ export interface Offer {
 /** The outcome of an entry, or where its next request is to start. */
 export type Answer = TransferEntry | { offset: number };
 
+type Body = ReadableStream<Uint8Array>;
+
 /** The request that is being served. */
 interface Running {
   stop: AbortController;
@@ -101,7 +103,7 @@ export class Batch implements UploadBatch {
   }
 
   /** Without a `body`, it only asks where to start. A request takes the place of one that has hung. */
-  async take(offer: Offer, body: ReadableStream<Uint8Array> | undefined): Promise<Answer> {
+  async take(offer: Offer, body: Body | undefined): Promise<Answer> {
     if (offer.index < this.#current.index) throw new Rejection(409, "the request is out of date");
     while (this.#running) {
       await interrupt(this.#running, new NetworkError("the page has connected again"));
@@ -149,7 +151,7 @@ export class Batch implements UploadBatch {
 
   async #step(
     offer: Offer,
-    body: ReadableStream<Uint8Array> | undefined,
+    body: Body | undefined,
     signal: AbortSignal,
   ): Promise<Answer> {
     if (offer.index !== this.#current.index) await this.#begin(offer);
@@ -214,7 +216,7 @@ function interrupt({ stop, over }: Running, reason: unknown): Promise<unknown> {
 
 /** Gives a request's body to `file`, until it ends or the file needs no more. */
 async function receiveBody(
-  body: ReadableStream<Uint8Array>,
+  body: Body,
   file: IncomingFile,
   { signal, idleTimeout = DEFAULT_TIMEOUT_MS, bytesPerSecond }: WebOptions,
 ): Promise<void> {

@@ -5,13 +5,12 @@
  */
 
 import { createHash, timingSafeEqual } from "node:crypto";
-import { isLonger, isPlainName, MAX_PATH_BYTES } from "../files/names.ts";
+import { isLonger, isPlainName, MAX_DEPTH, MAX_PATH_BYTES } from "../files/names.ts";
 import { addressOf } from "../net/address.ts";
 import { generateCode } from "../secure/code.ts";
 import { GuessGate } from "../secure/guess_gate.ts";
 import { checkPositive } from "../streams/arguments.ts";
 import { Deadline } from "../streams/waiting.ts";
-import { MAX_DEPTH } from "../transfer/protocol/messages.ts";
 import { answer, line, Rejection } from "./answers.ts";
 
 /** Options that {@link receiveHandler} and {@link sendHandler} share. */

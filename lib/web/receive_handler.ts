@@ -11,7 +11,7 @@ import { receivingPage } from "./page.ts";
 import type { ReceiveHandlerOptions } from "./receive_options.ts";
 
 const MAX_BATCHES = 1024;
-const VERDICTS = { transferred: 201, present: 200, conflict: 409, skipped: 422 };
+const STATUSES = { transferred: 201, present: 200, conflict: 409, skipped: 422 };
 const FAILURES: Partial<Record<ErrorCode, number>> = {
   LIMIT: 413,
   TIMEOUT: 408,
@@ -41,10 +41,8 @@ const FAILURES: Partial<Record<ErrorCode, number>> = {
  */
 export async function receiveHandler(options: ReceiveHandlerOptions = {}): Promise<WebHandler> {
   checkRuntime();
-  const { output, once, maxBytes = Infinity, patience = 0 } = checkOptions(
-    options,
-    '{ output: "inbox/" }',
-  );
+  options = checkOptions(options, '{ output: "inbox/" }');
+  const { output, once, maxBytes = Infinity, patience = 0 } = options;
   checkLimit("maxBytes", maxBytes);
   checkLimit("patience", patience);
   if (output !== undefined && typeof output !== "string" && !once) {
@@ -92,23 +90,17 @@ export async function receiveHandler(options: ReceiveHandlerOptions = {}): Promi
     };
     const batch = batches.get(id) ?? begin(id, client);
     try {
-      return json(
-        200,
-        await batch.take(offer, request.method === "PUT" ? bodyOf(request) : undefined),
-      );
+      const body = request.method === "PUT" ? bodyOf(request) : undefined;
+      return json(200, await batch.take(offer, body));
     } catch (error) {
       const [status, message] = explain(error);
       return json(status, { message, final: batch.failed });
     }
   };
 
-  const plainly = async ({ request, client, steps }: Visit) => {
-    if (steps.length === 0) {
-      throw new Rejection(
-        400,
-        "the upload has no name: end the URL with a slash, or with /NAME for stdin",
-      );
-    }
+  const fromCurl = async ({ request, client, steps }: Visit) => {
+    const [path, advice] = [steps.join("/"), "end the URL with a slash, or with /NAME for stdin"];
+    if (path === "") throw new Rejection(400, `the upload has no name: ${advice}`);
     if (request.headers.has("content-range")) {
       throw new Rejection(400, "a plain upload cannot resume: send it whole");
     }
@@ -123,15 +115,11 @@ export async function receiveHandler(options: ReceiveHandlerOptions = {}): Promi
     }
     const batch = begin(null, client);
     try {
-      return inWords(
-        await batch.take(
-          { path: steps.join("/"), kind: "file", index: 0, roots: 1, size, total: size, offset: 0 },
-          bodyOf(request),
-        ),
-      );
+      const offer: Offer = { path, kind: "file", index: 0, roots: 1, size, total: size, offset: 0 };
+      return inWords(await batch.take(offer, bodyOf(request)));
     } catch (error) {
       const [status, message] = explain(error);
-      return line(status, `Not stored ${steps.join("/")}: ${message}.`);
+      return line(status, `Not stored ${path}: ${message}.`);
     } finally {
       await batch.end({});
     }
@@ -141,7 +129,7 @@ export async function receiveHandler(options: ReceiveHandlerOptions = {}): Promi
     const { request: { method }, query, steps } = visit;
     const id = query.get("batch");
     if (id !== null && (method === "PUT" || method === "POST")) return fromPage(id, visit);
-    if (method === "PUT") return plainly(visit);
+    if (method === "PUT") return fromCurl(visit);
     if (method !== "GET" && method !== "HEAD") {
       throw new Rejection(405, "upload with PUT, as curl -T does", { allow: "GET, HEAD, PUT" });
     }
@@ -171,7 +159,7 @@ function inWords(outcome: Answer): Response {
   const words = reason
     ? `Not stored ${path}: ${reason}.`
     : `${status === "present" ? "Already had" : "Stored"} ${path}, ${bytes} bytes.`;
-  return line(VERDICTS[status], words);
+  return line(STATUSES[status], words);
 }
 
 /** A client is told the cause, and nothing of this machine's paths. */

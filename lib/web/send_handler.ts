@@ -41,6 +41,7 @@ interface Body {
   path: string;
   bytes: number;
   chunks: AsyncGenerator<Uint8Array>;
+  headers: Record<string, string>;
 }
 
 /**
@@ -98,13 +99,9 @@ export async function sendHandler(
       modified: entry.stamp.modified,
       read: entry.kind === "file" ? () => readUnchanged(entry) : undefined,
     }));
-    return attach(
-      visit,
-      200,
-      { path: `${name}.zip`, bytes: zipLength(entries), chunks: zip(entries) },
-      { "content-type": "application/zip" },
-      options,
-    );
+    const headers = { "content-type": "application/zip" };
+    const body = { path: `${name}.zip`, bytes: zipLength(entries), chunks: zip(entries), headers };
+    return attach(visit, 200, body, options);
   };
 
   const file = (visit: Visit, entry: DiskEntry) => {
@@ -113,16 +110,15 @@ export async function sendHandler(
     const [{ size, modified }, etag] = [entry.stamp, validatorOf(entry)];
     const range = rangeOf(visit.request.headers, size, etag);
     const [start, end] = range ?? [0, size];
-    return attach(visit, range ? 206 : 200, {
-      path: entry.path,
-      bytes: end - start,
-      chunks: readUnchanged(entry, start, end),
-    }, {
+    const headers = {
       etag,
       "last-modified": new Date(modified).toUTCString(),
       "accept-ranges": "bytes",
       ...range && { "content-range": `bytes ${start}-${end - 1}/${size}` },
-    }, options);
+    };
+    const chunks = readUnchanged(entry, start, end);
+    const body = { path: entry.path, bytes: end - start, chunks, headers };
+    return attach(visit, range ? 206 : 200, body, options);
   };
 
   const handler = await gated(options, async (visit) => {
@@ -152,37 +148,25 @@ export async function sendHandler(
 }
 
 /** Always an attachment: a file that ran as a page could read the secret. */
-function attach(
-  { request, client }: Visit,
-  status: number,
-  body: Body,
-  headers: Record<string, string>,
-  options: SendHandlerOptions,
-): Response {
-  const name = body.path.slice(body.path.lastIndexOf("/") + 1);
-  const encoded = encodeURIComponent(name).replace(
-    /['()*]/g,
-    (c) => `%${c.charCodeAt(0).toString(16)}`,
-  );
+function attach(visit: Visit, status: number, body: Body, options: SendHandlerOptions): Response {
+  const [{ request, client }, { path, bytes, headers }] = [visit, body];
+  const name = path.slice(path.lastIndexOf("/") + 1);
+  const ascii = name.replace(/[^ -~]|["\\%]/g, "_");
+  const percent = (character: string) => `%${character.charCodeAt(0).toString(16)}`;
+  const encoded = encodeURIComponent(name).replace(/['()*]/g, percent);
   const served = request.method === "HEAD" ? undefined : pulled(body, options);
-  if (served) {
-    options.onDownload?.({ client, path: body.path, bytes: body.bytes, result: served.result });
-  }
+  if (served) options.onDownload?.({ client, path, bytes, result: served.result });
   return answer(status, served?.stream ?? null, {
     "content-type": "application/octet-stream",
-    "content-length": `${body.bytes}`,
-    "content-disposition": `attachment; filename="${
-      name.replace(/[^ -~]|["\\%]/g, "_")
-    }"; filename*=UTF-8''${encoded}`,
+    "content-length": `${bytes}`,
+    "content-disposition": `attachment; filename="${ascii}"; filename*=UTF-8''${encoded}`,
     ...headers,
   });
 }
 
 /** Reads on demand, and lets go of the files when the client leaves or stalls. */
-function pulled(
-  { chunks, bytes }: Body,
-  { idleTimeout = DEFAULT_TIMEOUT_MS, bytesPerSecond, signal }: WebOptions,
-) {
+function pulled({ chunks, bytes }: Body, options: WebOptions) {
+  const { idleTimeout = DEFAULT_TIMEOUT_MS, bytesPerSecond, signal } = options;
   if (bytes === 0) return { stream: null, result: Promise.resolve() };
   const { promise: result, resolve, reject } = Promise.withResolvers<void>();
   const pacer = bytesPerSecond === undefined ? undefined : new Pacer(bytesPerSecond);

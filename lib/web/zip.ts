@@ -61,17 +61,8 @@ function localHeader(entry: ZipEntry): Uint8Array {
   const [name, large] = [nameOf(entry), entry.size >= MAX_32];
   const extra = zip64(large ? [0, 0] : []);
   const size = large ? MAX_32 : 0;
-  return pack(
-    [4, 0x04034b50],
-    ...common(entry, extra),
-    [4, 0],
-    [4, size],
-    [4, size],
-    [2, name.length],
-    [2, extra.length],
-    name,
-    extra,
-  );
+  const sizes: Field[] = [[4, size], [4, size], [2, name.length], [2, extra.length]];
+  return pack([4, 0x04034b50], ...common(entry, extra), [4, 0], ...sizes, name, extra);
 }
 
 function descriptor({ size }: ZipEntry, sum: number): Uint8Array {
@@ -96,10 +87,8 @@ function directoryRecord(entry: ZipEntry, sum: number, offset: number): Uint8Arr
 
 function ending(count: number, offset: number, length: number): Uint8Array {
   const entries: Field = [2, Math.min(count, MAX_16)];
-  const end = pack([4, 0x06054b50], [4, 0], entries, entries, [4, Math.min(length, MAX_32)], [
-    4,
-    Math.min(offset, MAX_32),
-  ], [2, 0]);
+  const directory: Field[] = [[4, Math.min(length, MAX_32)], [4, Math.min(offset, MAX_32)]];
+  const end = pack([4, 0x06054b50], [4, 0], entries, entries, ...directory, [2, 0]);
   if (count < MAX_16 && offset + length < MAX_32) return end;
   // deno-fmt-ignore
   return pack(

@@ -1,5 +1,5 @@
 import { CorruptError, TimeoutError } from "../../errors.ts";
-import { makeFolder, wouldOverwrite } from "../../files/target.ts";
+import { checkOutput, makeFolder, wouldOverwrite } from "../../files/target.ts";
 import { isUnfinished } from "../../inbox/named_output.ts";
 import { probe } from "../../io/system_errors.ts";
 import { formatAddress } from "../../net/address.ts";
@@ -11,7 +11,6 @@ import type { Flags } from "../flags.ts";
 import { Meeting } from "../meeting.ts";
 import { forbidReconnect } from "../reconnecting.ts";
 import type { Report } from "../report.ts";
-import { checkOutput } from "../streams.ts";
 import { forbid, UsageError } from "../usage.ts";
 
 const loadJobs = lazily(() => import("./receive_jobs.ts"));
@@ -45,7 +44,7 @@ export async function run(context: Context): Promise<void> {
     makeFolder(output);
   }
   report.stdoutTaken = output === "-";
-  if (flags.raw || !isUnfinished(output)) checkOutput(output, flags);
+  if (output !== "-" && (flags.raw || !isUnfinished(output))) checkOutput(output, flags);
   if (flags.web) return await (await import("./receive_web.ts")).run(context);
 
   const load = () => loadJobs().then<unknown>((jobs) => flags.raw || jobs.loadReceiver());

@@ -1,4 +1,5 @@
 import { SluiceError } from "../../errors.ts";
+import { checkOutput } from "../../files/target.ts";
 import { LengthPrefixEncoderStream } from "../../framing/length_prefix.ts";
 import { isLoopback } from "../../net/address.ts";
 import { listenDatagrams } from "../../net/datagrams.ts";
@@ -8,7 +9,7 @@ import type { Context } from "../context.ts";
 import { DIALLING, type FlagName, TLS } from "../flags.ts";
 import { Job } from "../job.ts";
 import { describe, listeningAddress, requireNoCode } from "../listening.ts";
-import { checkOutput, copyChecked, openNameless, shownOutput } from "../streams.ts";
+import { copyChecked, openNameless, shownOutput } from "../streams.ts";
 import { plural } from "../units.ts";
 import { forbid, UsageError } from "../usage.ts";
 
@@ -20,7 +21,7 @@ export async function run({ flags, report, signal }: Context): Promise<void> {
     throw new UsageError("--udp cannot use the code that was given");
   }
   report.stdoutTaken = flags.output === "-";
-  checkOutput(flags.output ?? ".", flags);
+  if (flags.output !== "-") checkOutput(flags.output ?? ".", flags);
   using socket = await listenDatagrams(listeningAddress(flags));
   const address = { host: socket.host, port: socket.port };
   const exposed = !isLoopback(address.host);

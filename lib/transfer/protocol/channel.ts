@@ -143,7 +143,7 @@ export class Channel {
   get suspectAfter(): number {
     // A heartbeat follows a whole quiet interval, so two can pass without one.
     const heartbeats = 2.5 * heartbeatInterval(this.#timeout);
-    // A sender at work is never silent for long, and a newcomer with the code is no stranger.
+    // A sender at work is never silent for long, and a new connection with the code is trusted.
     return this.#role === "receiver" && this.uses("sealed")
       ? Math.min(heartbeats, 1000)
       : heartbeats;
@@ -198,10 +198,8 @@ export class Channel {
     await this.#greet();
     const driver = new Driver(this.#source, new PacketDecoder(this.outbox.format));
     const { buffer } = this.#source;
-    const watchdog = this.#watchdog = new Watchdog(
-      this.#timeout,
-      () => buffer.offset + buffer.length,
-    );
+    const arrived = () => buffer.offset + buffer.length;
+    const watchdog = this.#watchdog = new Watchdog(this.#timeout, arrived);
     this.#source.watch = watchdog.watch;
     const next = async () => {
       if (this.#finished) return null;

@@ -19,14 +19,17 @@ export function writeChunks(chunks: Chunk[]): Uint8Array {
 }
 
 export function readChunks(bytes: Uint8Array): Required<Chunk>[] {
-  if (bytes.length % RECORD_BYTES !== 0) throw violation("part of a chunk's record");
-  return Array.from({ length: bytes.length / RECORD_BYTES }, (_, index) => {
-    const record = bytes.subarray(index * RECORD_BYTES, (index + 1) * RECORD_BYTES);
-    return {
-      offset: getUint(record, 0, 8),
-      length: getUint(record, 8, 4),
-      crc: getUint(record, 12, 4),
-      digest: record.subarray(16),
-    };
-  });
+  return recordsIn(bytes, RECORD_BYTES, "a chunk's record").map((record) => ({
+    offset: getUint(record, 0, 8),
+    length: getUint(record, 8, 4),
+    crc: getUint(record, 12, 4),
+    digest: record.subarray(16),
+  }));
+}
+
+/** Splits a list of digests, or of chunks. `what` names one of them. */
+export function recordsIn(bytes: Uint8Array, size: number, what: string): Uint8Array[] {
+  if (bytes.length % size !== 0) throw violation(`part of ${what}`);
+  const length = bytes.length / size;
+  return Array.from({ length }, (_, index) => bytes.subarray(index * size, (index + 1) * size));
 }

@@ -1,6 +1,6 @@
 import { constants, zstdCompressSync, zstdDecompressSync } from "node:zlib";
 import { violation } from "../../errors.ts";
-import { BLOCK_BYTES } from "./messages.ts";
+import { BLOCK_BYTES } from "../../files/blocks.ts";
 
 /** The most blocks that are passed over after one that did not shrink. */
 const MAX_SKIPPED = 32;

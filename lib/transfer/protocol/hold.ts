@@ -58,20 +58,15 @@ export async function holdSender(
   const { readable, writable } = peer;
   const decisive = (bytes: Uint8Array) =>
     bytes.length >= MAX_OPENING_BYTES || helloIn(bytes) !== undefined;
-  const theirs = await abortable(
-    peer.isSluice().then((sluice) => sluice ? startOf(readable, decisive) : undefined),
-    signal,
-  )
-    .then((start) => start && helloIn(start.bytes), ignore);
+  const start = peer.isSluice().then((sluice) => sluice ? startOf(readable, decisive) : undefined);
+  const theirs = await abortable(start, signal).then((seen) => seen && helloIn(seen.bytes), ignore);
   // Whatever is wrong with it is for `receive` to find and report.
   if (!theirs || signal.aborted) return;
 
   const ours = receiverHello(featuresFor(peer), theirs, idleTimeout);
   const number = ours.features & Feature.numbered ? 0 : undefined;
-  const sign = encodePacket(
-    { type: ours.features & Feature.control ? "queued" : "heartbeat" },
-    number,
-  );
+  const type = ours.features & Feature.control ? "queued" : "heartbeat";
+  const sign = encodePacket({ type }, number);
   const writer = writable.getWriter();
   const connection = Connection.of(peer);
   connection.heldWith = ours.features;

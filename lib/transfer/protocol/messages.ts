@@ -41,10 +41,7 @@ export const Feature = {
   sealed: 1 << 21,
 } as const;
 
-export const ALL_FEATURES: number = Object.values(Feature).reduce(
-  (all: number, bit) => all | bit,
-  0,
-);
+export const ALL_FEATURES: number = Object.values<number>(Feature).reduce((all, bit) => all | bit);
 
 export const Kind = { file: 0, folder: 1, link: 2, stream: 3 } as const;
 
@@ -217,4 +214,8 @@ export function textOf(bytes: Uint8Array): string {
   } catch {
     throw violation("text that is not UTF-8");
   }
+}
+
+export function unexpected({ type }: Message): Error {
+  return violation(`a "${type}" message`);
 }

@@ -1,14 +1,9 @@
+import { BLOCK_BYTES } from "../../files/blocks.ts";
 import type { PacketFormat } from "../../framing/packets.ts";
 import { copy } from "../../io/copy.ts";
 import { fastPathsOf } from "../../streams/fast_paths.ts";
 import { Condition } from "../../streams/waiting.ts";
-import {
-  BLOCK_BYTES,
-  DATA_OFFSET,
-  MAX_PAYLOAD_BYTES,
-  type Message,
-  sizeBound,
-} from "./messages.ts";
+import { DATA_OFFSET, MAX_PAYLOAD_BYTES, type Message, sizeBound } from "./messages.ts";
 import { encodePacket, FORMAT, WRAPPING_BYTES, writePacket } from "./wire.ts";
 
 /** Gathered messages are sent once they pass this size, so the largest one always fits after it. */
@@ -82,13 +77,8 @@ export class Outbox {
 
   add(message: Message): void {
     this.#reserve(this.#length + WRAPPING_BYTES + sizeBound(message));
-    this.#length = writePacket(
-      message,
-      this.#buffer,
-      this.#length,
-      this.numbered ? this.#added++ : undefined,
-      this.format,
-    );
+    const number = this.numbered ? this.#added++ : undefined;
+    this.#length = writePacket(message, this.#buffer, this.#length, number, this.format);
   }
 
   /** Sends what was added. If the stream fails, this never settles: see {@link closed}. */

@@ -10,10 +10,10 @@
  */
 
 import { violation } from "../../errors.ts";
-import { DIGEST_BYTES } from "../../files/blocks.ts";
+import { BLOCK_BYTES, DIGEST_BYTES } from "../../files/blocks.ts";
 import { MAX_PATH_BYTES } from "../../files/names.ts";
 import { viewOf } from "../../streams/bytes.ts";
-import { BLOCK_BYTES, Kind, textOf } from "./messages.ts";
+import { Kind, textOf } from "./messages.ts";
 
 export interface Packed {
   kind: number;

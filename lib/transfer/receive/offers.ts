@@ -4,7 +4,7 @@ import { type Attributes, attributesOf } from "../../inbox/attributes.ts";
 import type { Bodiless, Delivery } from "../../inbox/delivery.ts";
 import type { IncomingFile } from "../../inbox/incoming_file.ts";
 import type { Channel } from "../protocol/channel.ts";
-import { readChunks } from "../protocol/chunks.ts";
+import { readChunks, recordsIn } from "../protocol/chunks.ts";
 import { expand } from "../protocol/compression.ts";
 import {
   Kind,
@@ -13,13 +13,10 @@ import {
   type Message,
   type MessageOf,
   textOf,
+  unexpected,
   WINDOW,
 } from "../protocol/messages.ts";
 import { readPack } from "../protocol/pack.ts";
-
-type AboutFile = MessageOf<
-  "digests" | "chunks" | "sum" | "data" | "zstd" | "zeros" | "end" | "abandon"
->;
 
 /** The sender's numbered offers: passes each to the inbox, and answers with what it needs. */
 export class Offers {
@@ -40,25 +37,11 @@ export class Offers {
   }
 
   handle(message: Message): void | Promise<void> {
-    switch (message.type) {
-      case "offer":
-        return this.#offer(message);
-      case "pack":
-        return this.#pack(message);
-      case "omit":
-        return this.#delivery.omit(message.path, message.reason);
-      case "digests":
-      case "chunks":
-      case "sum":
-      case "data":
-      case "zstd":
-      case "zeros":
-      case "end":
-      case "abandon":
-        return this.#aboutFile(message);
-      default:
-        throw violation(`a "${message.type}" message`);
-    }
+    if (message.type === "offer") return this.#offer(message);
+    if (message.type === "pack") return this.#pack(message);
+    if (message.type === "omit") return this.#delivery.omit(message.path, message.reason);
+    if ("id" in message) return this.#aboutFile(message);
+    throw unexpected(message);
   }
 
   #offer({ kind, path, mode, seconds, nanoseconds, size, target }: MessageOf<"offer">): void {
@@ -92,7 +75,7 @@ export class Offers {
   }
 
   /** Passes on an entry that has no bytes, and returns the answer to it. */
-  #add(kind: number, path: string, attributes: Required<Attributes>, target: string) {
+  #add(kind: number, path: string, attributes: Attributes, target: string) {
     const entry: Bodiless = kind === Kind.folder
       ? { kind: "folder", path, attributes }
       : { kind: kind === Kind.link ? "link" : "unknown", path, target, time: attributes.time };
@@ -117,13 +100,15 @@ export class Offers {
     }
   }
 
-  async #aboutFile(message: AboutFile): Promise<void> {
+  async #aboutFile(message: Message & { id: number }): Promise<void> {
     const { id } = message;
     const file = this.#files.get(id);
     if (!file || (this.#active ??= file) !== file) throw violation("bytes of the wrong file");
     switch (message.type) {
-      case "digests":
-        return await file.compare(digestsIn(message.digests)) ? this.#answer(id, file) : undefined;
+      case "digests": {
+        const digests = recordsIn(message.digests, DIGEST_BYTES, "a digest");
+        return await file.compare(digests) ? this.#answer(id, file) : undefined;
+      }
       case "chunks":
         await file.match(readChunks(message.chunks), { last: message.last > 0 });
         return message.last ? this.#answer(id, file) : undefined;
@@ -147,6 +132,9 @@ export class Offers {
         break;
       case "abandon":
         file.withdraw(message.reason);
+        break;
+      default:
+        throw unexpected(message);
     }
     this.#files.delete(id);
     this.#active = undefined;
@@ -161,12 +149,4 @@ export class Offers {
       throw violation("a block that was not asked for");
     }
   }
-}
-
-function digestsIn(bytes: Uint8Array): Uint8Array[] {
-  if (bytes.length % DIGEST_BYTES !== 0) throw violation("part of a digest");
-  return Array.from(
-    { length: bytes.length / DIGEST_BYTES },
-    (_, index) => bytes.subarray(index * DIGEST_BYTES, (index + 1) * DIGEST_BYTES),
-  );
 }

@@ -1,4 +1,5 @@
 import { violation } from "../../errors.ts";
+import { BLOCK_BYTES } from "../../files/blocks.ts";
 import { checkRuntime } from "../../files/system.ts";
 import type { Delivery, Finished } from "../../inbox/delivery.ts";
 import type { InboxOptions } from "../../inbox/entrance.ts";
@@ -12,12 +13,7 @@ import { duplexOf } from "../../streams/ends.ts";
 import { Pacer } from "../../streams/throttle_stream.ts";
 import { Channel } from "../protocol/channel.ts";
 import { homeAt } from "../protocol/home.ts";
-import {
-  BLOCK_BYTES,
-  type Message,
-  MIN_PIECE_BYTES,
-  SEALED_PIECE_BYTES,
-} from "../protocol/messages.ts";
+import { type Message, MIN_PIECE_BYTES, SEALED_PIECE_BYTES } from "../protocol/messages.ts";
 import { type Attempt, type Reconnect, runAttempts } from "../reconnect.ts";
 import { Offers } from "./offers.ts";
 

@@ -1,16 +1,17 @@
 import { createHash } from "node:crypto";
-import { CorruptError, TruncatedError, violation } from "../../errors.ts";
-import { bytesIn, digestOf, type Range } from "../../files/blocks.ts";
+import { violation } from "../../errors.ts";
+import { BLOCK_BYTES, bytesIn, digestOf, type Range } from "../../files/blocks.ts";
 import { type Chunk, Cutter, isGrain } from "../../files/chunks.ts";
 import type { Ledger } from "../../inbox/ledger.ts";
 import { SourceFile } from "../../sources/source_file.ts";
 import type { DiskEntry, StreamEntry } from "../../sources/walk.ts";
 import { ByteSource } from "../../streams/byte_source.ts";
+import { checkLength } from "../../streams/length_streams.ts";
 import { abortable, ignore } from "../../streams/waiting.ts";
 import type { Channel } from "../protocol/channel.ts";
 import { writeChunks } from "../protocol/chunks.ts";
 import { Compressor } from "../protocol/compression.ts";
-import { BLOCK_BYTES, type MessageOf } from "../protocol/messages.ts";
+import type { MessageOf } from "../protocol/messages.ts";
 import { Feed } from "./feed.ts";
 
 /** An entry that has been offered and is not finished. */
@@ -59,11 +60,7 @@ export class Content {
     }
   }
 
-  async outline(
-    { id, grain, every }: MessageOf<"outline">,
-    offered: Offered,
-    entry: DiskEntry,
-  ): Promise<void> {
+  async outline({ id, grain, every }: MessageOf<"outline">, offered: Offered, entry: DiskEntry) {
     if (!isGrain(grain) || every === 0) throw violation("a request for chunks of no possible size");
     using file = new SourceFile(entry);
     const cutter = new Cutter(grain, every);
@@ -80,11 +77,8 @@ export class Content {
     await tell(cutter.finish(), 1);
   }
 
-  async ranges(
-    { type, id, ranges }: MessageOf<"want" | "patch">,
-    offered: Offered,
-    entry: DiskEntry,
-  ): Promise<void> {
+  async ranges(request: MessageOf<"want" | "patch">, offered: Offered, entry: DiskEntry) {
+    const { type, id, ranges } = request;
     const { size, sparse } = entry.stamp;
     checkRanges(ranges, size, type === "want" ? BLOCK_BYTES : 1);
     using file = new SourceFile(entry);
@@ -94,11 +88,8 @@ export class Content {
     if (size === 0) file.read(0, this.#channel.outbox.blockSpace);
     for (const [start, end] of ranges) {
       for (let offset = start; offset < end; offset += this.piece) {
-        const bytes = file.read(
-          offset,
-          this.#channel.outbox.blockSpace,
-          Math.min(this.piece, end - offset),
-        );
+        const most = Math.min(this.piece, end - offset);
+        const bytes = file.read(offset, this.#channel.outbox.blockSpace, most);
         await feed.put(offset, bytes);
         await this.#moved(offered, bytes.length);
       }
@@ -127,9 +118,7 @@ export class Content {
       while (await abortable(source.request(1), this.#channel.signal)) {
         const { offset } = buffer;
         const bytes = buffer.take(Math.min(buffer.length, this.piece));
-        if (buffer.offset > (size ?? Infinity)) {
-          throw new CorruptError(`${path} is longer than the expected ${size} bytes`);
-        }
+        checkLength(path, buffer.offset, size, { ended: false });
         hash?.update(bytes);
         await feed.put(offset, bytes);
         if (buffer.length === 0) await feed.finish();
@@ -140,9 +129,7 @@ export class Content {
       source.cancel(error).catch(ignore);
       throw error;
     }
-    if (buffer.offset < (size ?? 0)) {
-      throw new TruncatedError(path, { expected: size, received: buffer.offset });
-    }
+    checkLength(path, buffer.offset, size, { ended: true });
     offered.sha256 = hash?.digest("hex");
     await this.#channel.sendInTurn({ type: "end", id, size: buffer.offset });
     return buffer.offset;

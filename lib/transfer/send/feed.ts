@@ -1,8 +1,8 @@
-import { bytesIn, type Range } from "../../files/blocks.ts";
+import { BLOCK_BYTES, bytesIn, type Range } from "../../files/blocks.ts";
 import { zeroRunsIn } from "../../files/holes.ts";
 import type { Channel } from "../protocol/channel.ts";
 import type { Compressor } from "../protocol/compression.ts";
-import { BLOCK_BYTES, MAX_ZEROS } from "../protocol/messages.ts";
+import { MAX_ZEROS } from "../protocol/messages.ts";
 
 /** Turns the bytes of one file into messages: plain, compressed, or a count of zeros. */
 export class Feed {
@@ -36,14 +36,8 @@ export class Feed {
     if (!this.#zeros) return;
     const [offset, end] = this.#zeros;
     this.#zeros = undefined;
-    const hole = Number(this.#sparse);
-    return this.#channel.sendInTurn({
-      type: "zeros",
-      id: this.#id,
-      offset,
-      length: end - offset,
-      hole,
-    });
+    const [id, length, hole] = [this.#id, end - offset, Number(this.#sparse)];
+    return this.#channel.sendInTurn({ type: "zeros", id, offset, length, hole });
   }
 
   async #mixed(offset: number, bytes: Uint8Array, runs: Range[]): Promise<void> {
@@ -65,11 +59,7 @@ export class Feed {
 
   #data(offset: number, bytes: Uint8Array): Promise<void> | undefined {
     const packed = this.#compressor?.shrink(bytes);
-    return this.#channel.sendInTurn({
-      type: packed ? "zstd" : "data",
-      id: this.#id,
-      offset,
-      bytes: packed ?? bytes,
-    });
+    const type = packed ? "zstd" : "data";
+    return this.#channel.sendInTurn({ type, id: this.#id, offset, bytes: packed ?? bytes });
   }
 }

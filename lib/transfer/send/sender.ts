@@ -1,8 +1,8 @@
 import { LimitError, violation } from "../../errors.ts";
-import { digestOf } from "../../files/blocks.ts";
+import { BLOCK_BYTES, digestOf } from "../../files/blocks.ts";
 import { portableMode } from "../../files/system.ts";
 import { type Account, Ledger, type TransferOptions } from "../../inbox/ledger.ts";
-import type { TransferResult } from "../../inbox/verdict.ts";
+import type { Arrival, TransferResult } from "../../inbox/verdict.ts";
 import { grewBeyond } from "../../sources/growth_check.ts";
 import { SourceFile, Unsendable } from "../../sources/source_file.ts";
 import { type DiskEntry, type Entry, type NamedStream, Tree } from "../../sources/walk.ts";
@@ -14,12 +14,12 @@ import { abortable, Condition, ignore, sleep } from "../../streams/waiting.ts";
 import { Channel } from "../protocol/channel.ts";
 import { homeTest } from "../protocol/home.ts";
 import {
-  BLOCK_BYTES,
   Kind,
   MAX_ENTRIES,
   type Message,
   type MessageOf,
   MIN_PIECE_BYTES,
+  unexpected,
   WINDOW,
 } from "../protocol/messages.ts";
 import { refusalFrom } from "../protocol/reasons.ts";
@@ -74,9 +74,8 @@ export async function send(
 ): Promise<TransferResult> {
   checkOptions(options, "{ compress: true }");
   if (!Array.isArray(sources)) {
-    throw new TypeError(
-      `the sources must be a list such as ["a.txt"], not ${describeValue(sources)}`,
-    );
+    const given = describeValue(sources);
+    throw new TypeError(`the sources must be a list such as ["a.txt"], not ${given}`);
   }
   return await runAttempts(peer, "sender", async (peer, account) => {
     const channel = new Channel(duplexOf(peer), "sender", options);
@@ -181,7 +180,7 @@ class Sender implements Attempt {
         if (this.channel.uses("control")) this.channel.outbox.sendAhead({ type: "thanks" });
         return this.channel.finish();
       default:
-        throw violation(`a "${message.type}" message`);
+        throw unexpected(message);
     }
     this.#changed.notify();
   }
@@ -270,12 +269,9 @@ class Sender implements Attempt {
   async #offerAlone(entry: Entry): Promise<void> {
     await this.#packer?.flush();
     if (entry.kind === "omitted") {
-      this.ledger.tally.missed(entry.path, { kind: "skipped", message: entry.reason });
-      return await this.channel.sendInTurn({
-        type: "omit",
-        path: entry.path,
-        reason: entry.reason,
-      });
+      const { path, reason } = entry;
+      this.ledger.tally.missed(path, { kind: "skipped", message: reason });
+      return await this.channel.sendInTurn({ type: "omit", path, reason });
     }
     if (entry.kind === "file") await allowGrowth(entry, this.channel.signal);
     const offered = { entry, waiting: true, counted: 0 };
@@ -344,11 +340,7 @@ class Sender implements Attempt {
     this.#offered.delete(id);
   }
 
-  #deliver(
-    { entry: { path }, sha256, grew }: Offered,
-    status: "transferred" | "present",
-    bytes: number,
-  ) {
+  #deliver({ entry: { path }, sha256, grew }: Offered, status: Arrival["status"], bytes: number) {
     if (grew) this.ledger.warn(path, grewBeyond(bytes));
     this.ledger.tally.arrived({ path, status, bytes, ...sha256 && { sha256 } });
   }

@@ -1,18 +1,18 @@
 import { CorruptError } from "../errors.ts";
 import { printable } from "../files/names.ts";
-import type { Attributes } from "./attributes.ts";
 import type { Entrance, InboxOptions } from "./entrance.ts";
 import type { History } from "./history.ts";
 import { Limits } from "./limits.ts";
 import type { Arrival, Refusal, Tally } from "./verdict.ts";
 
-/** What an inbox gives each of its deliveries. */
-export interface Job {
+/** What the deliveries of one inbox share. */
+export interface JobState {
   readonly options: InboxOptions;
-  readonly entrance: Entrance;
   readonly history: History | undefined;
   /** The partial files that were left, each with the reason why it is of no use, if so. */
   readonly kept: Map<string, string | undefined>;
+  /** Whether a stream is involved, at either end. It cannot be read twice. */
+  streams: boolean;
 }
 
 /** A file that has no outcome yet. */
@@ -20,38 +20,29 @@ export interface OpenFile {
   readonly path: string;
   readonly size: number | undefined;
   withdraw(reason: string): void;
-  interrupt(reason: unknown): void;
+  interrupt(): void;
 }
 
 /** What a delivery shares with its files. */
-export class Intake implements Job {
-  readonly options: InboxOptions;
+export class DeliveryState {
+  readonly job: JobState;
   readonly entrance: Entrance;
-  readonly history: History | undefined;
-  readonly kept: Job["kept"];
   readonly tally: Tally;
   readonly limits: Limits;
   readonly open: Set<OpenFile> = new Set();
   /** Those of them that hold a partial file from their offer on. */
   readonly holding: Set<OpenFile> = new Set();
 
-  constructor({ options, entrance, history, kept }: Job) {
-    [this.options, this.entrance, this.history, this.kept] = [options, entrance, history, kept];
-    this.tally = entrance.ledger.tally;
-    this.limits = new Limits(options, entrance.name, history);
+  constructor(job: JobState, entrance: Entrance) {
+    [this.job, this.entrance, this.tally] = [job, entrance, entrance.ledger.tally];
+    this.limits = new Limits(job.options, entrance.name, job.history);
   }
 
-  arrived(
-    path: string,
-    status: Arrival["status"],
-    bytes: number,
-    sha256: string | undefined,
-    { time }: Attributes,
-  ): void {
-    if (status === "transferred" && time) {
-      this.history?.written.set(path, { size: bytes, modified: time.getTime() });
+  arrived(entry: Arrival, time: Date | undefined): void {
+    if (entry.status === "transferred" && time) {
+      this.job.history?.written.set(entry.path, { size: entry.bytes, modified: time.getTime() });
     }
-    this.tally.arrived(sha256 ? { path, status, bytes, sha256 } : { path, status, bytes });
+    this.tally.arrived(entry);
   }
 
   /** This end will not store an entry. */
