@@ -18,6 +18,7 @@ import { memory, startup } from "./suites/footprint.ts";
 import { get } from "./suites/get.ts";
 import { buffers, native, raw } from "./suites/raw.ts";
 import { relay } from "./suites/relay.ts";
+import { release } from "./suites/release.ts";
 import { upload } from "./suites/upload.ts";
 import { secure } from "./suites/secure.ts";
 
@@ -35,6 +36,7 @@ const OTHERS: Record<string, Suite> = {
   upload,
   relay,
   memory,
+  release,
 };
 const SUITES = { ...HEADLINES, ...OTHERS };
 

@@ -1,5 +1,5 @@
 /**
- * Runs contestants in turn on the same input, checks their outputs, and prints a table.
+ * Runs contestants in shuffled turns on the same input, checks their outputs, and prints a table.
  *
  * @module
  */
@@ -65,6 +65,12 @@ export function median(values: number[]): number {
   return values.toSorted((a, b) => a - b)[values.length >> 1];
 }
 
+/** Each value with its index, in a new order, so that none always follows the same other. */
+export function shuffled<T>(values: T[]): [index: number, value: T][] {
+  const keys = values.map(Math.random);
+  return [...values.entries()].sort(([a], [b]) => keys[a] - keys[b]);
+}
+
 export function printTable(title: string, rows: (string | number)[][]): void {
   const widths = rows[0].map((_, column) =>
     Math.max(...rows.map((row) => `${row[column]}`.length))
@@ -118,7 +124,7 @@ export async function race(
   const { rounds = setup.rounds } = course;
   const laps = contestants.map((): Lap[] => []);
   for (let round = 0; round < rounds; round++) {
-    for (const [index, contestant] of contestants.entries()) {
+    for (const [index, contestant] of shuffled(contestants)) {
       laps[index].push(await lap(contestant, course, setup));
     }
   }

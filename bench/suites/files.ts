@@ -5,7 +5,11 @@ import { daemon, freePort, program, run, sluice } from "../processes.ts";
 import { available, type Contestant, MIB, race, type Setup } from "../race.ts";
 
 /** Files of 4 KiB, in a folder that has the output's name. */
-function tree({ folder }: Setup, count: number, perFolder = 200): { source: string } & Disposable {
+export function tree(
+  { folder }: Setup,
+  count: number,
+  perFolder = 200,
+): { source: string } & Disposable {
   const source = `${folder}/tree/output`;
   for (let index = 0; index < count; index++) {
     const parent = `${source}/${Math.floor(index / perFolder)}`;

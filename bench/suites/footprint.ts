@@ -1,5 +1,5 @@
 import { type Argv, freePort, program, run, sluice, untilListening } from "../processes.ts";
-import { median, MIB, printTable, type Setup } from "../race.ts";
+import { median, MIB, printTable, type Setup, shuffled } from "../race.ts";
 
 export async function memory({ folder, rounds }: Setup): Promise<void> {
   const [source, pipe] = [`${folder}/sparse`, `${folder}/pipe`];
@@ -69,19 +69,22 @@ async function untilOutput([name, ...args]: Argv, cwd: string): Promise<number> 
   return elapsed;
 }
 
-export async function startup({ folder, rounds }: Setup): Promise<void> {
-  const programs = {
-    "an empty program": program("empty"),
-    "receive, until it listens": sluice("receive", "--port", 0, "--json"),
-  };
+export async function raceToStart({ folder, rounds }: Setup, programs: Record<string, Argv>) {
   const times = Object.keys(programs).map((): number[] => []);
   for (let round = 0; round < 6 * rounds; round++) {
-    for (const [index, argv] of Object.values(programs).entries()) {
+    for (const [index, argv] of shuffled(Object.values(programs))) {
       times[index].push(await untilOutput(argv, folder));
     }
   }
   printTable(`Start-up; median of ${6 * rounds}`, [
     ["", "milliseconds"],
-    ...Object.keys(programs).map((name, index) => [name, median(times[index]).toFixed(0)]),
+    ...Object.keys(programs).map((name, index) => [name, median(times[index]).toFixed(1)]),
   ]);
+}
+
+export function startup(setup: Setup): Promise<void> {
+  return raceToStart(setup, {
+    "an empty program": program("empty"),
+    "receive, until it listens": sluice("receive", "--port", 0, "--json"),
+  });
 }
