@@ -186,7 +186,7 @@ export class Destination {
 
   /** Called when all that was offered is in place, before the folders are finished. */
   completed(): void {
-    if (this.#isNamedFolder) this.#named!.moveOut();
+    if (this.#isNamedFolder) this.#named?.moveOut();
   }
 
   /** Called when no rerun is to come. */
@@ -213,8 +213,7 @@ export class Destination {
    */
   own({ dev, ino, nlink, isDirectory }: Deno.FileInfo): void {
     if (!isExactInode(ino) || (!isDirectory && nlink !== 1)) return;
-    if (!this.#ours.has(dev)) this.#ours.set(dev, new Set());
-    this.#ours.get(dev)!.add(ino);
+    this.#ours.set(dev, (this.#ours.get(dev) ?? new Set<number>()).add(ino));
   }
 
   /** What is already at `place`. Throws if it is another entry of this same transfer. */
@@ -222,7 +221,7 @@ export class Destination {
     const info = probe(place.disk);
     if (!info) return;
     const [folder, name] = [dirname(place.disk), basename(place.disk)];
-    const ours = this.#ours.get(info.dev)?.has(info.ino!);
+    const ours = this.#ours.get(info.dev)?.has(info.ino ?? 0);
     if (place.repeated && (ours || !info.isDirectory)) throw Unstorable.collision();
     if (ours && !isListed(folder, (listed) => listed === name)) throw Unstorable.collision();
     if (!place.named && isShortForm(folder, name)) {

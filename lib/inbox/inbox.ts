@@ -19,7 +19,7 @@ import { isHashed } from "../io/sha256.ts";
 import { StreamOutput } from "../io/stream_output.ts";
 import { probe } from "../io/system_errors.ts";
 import { checkLimit } from "../streams/arguments.ts";
-import type { ByteTarget } from "../streams/ends.ts";
+import { ignore } from "../streams/waiting.ts";
 import { Delivery } from "./delivery.ts";
 import { Destination } from "./destination.ts";
 import type { Entrance, InboxOptions } from "./entrance.ts";
@@ -31,6 +31,8 @@ export class Inbox {
   /** The names at the top that were written or written into. */
   readonly names: Set<string> = new Set();
   readonly #job: JobState;
+  /** An output that is a stream is locked only when a delivery begins. */
+  readonly #target: WritableStream<Uint8Array> | undefined;
   #stream: StreamOutput | undefined;
   #delivery: Delivery | undefined;
 
@@ -39,8 +41,8 @@ export class Inbox {
     const { output, maxBytes = Infinity } = options;
     checkLimit("maxBytes", maxBytes);
     const history = repeats ? new History() : undefined;
-    this.#job = { options, history, kept: new Map(), streams: false };
-    if (output !== undefined && typeof output !== "string") this.#streamTo(output);
+    if (output !== undefined && typeof output !== "string") this.#target = toWritable(output);
+    this.#job = { options, history, kept: new Map(), streams: this.#target !== undefined };
   }
 
   /** Whether a new delivery could go on from here. */
@@ -58,11 +60,13 @@ export class Inbox {
     const { options, history } = this.#job;
     const output = typeof options.output === "string" ? options.output : undefined;
     history?.begin(roots);
-    if (
-      output !== undefined && !meansInto(output) && inspectTarget(output, { force: true }).inPlace
-    ) {
-      const stream = this.#streamTo(await createWholeFile(output, options));
-      if (entrance.signal.aborted) stream.abandon(entrance.signal.reason);
+    const named = output !== undefined && !meansInto(output);
+    const inPlace = named && inspectTarget(output, { force: true }).inPlace;
+    const target = inPlace ? (await createWholeFile(output, options)).writable : this.#target;
+    if (target) {
+      this.#job.streams = true;
+      this.#stream = new StreamOutput(target, isHashed(options) ? createHash("sha256") : undefined);
+      if (entrance.signal.aborted) this.#stream.abandon(entrance.signal.reason);
     }
     const opened = this.#stream ?? new Destination(output, options, this.names);
     const delivery = this.#delivery = new Delivery(new DeliveryState(this.#job, entrance), opened);
@@ -72,14 +76,9 @@ export class Inbox {
 
   /** Ends the delivery that is under way, if one is, and keeps all that a rerun can use. */
   interrupt(reason: unknown): void {
-    this.#stream?.abandon(reason);
+    if (this.#stream) this.#stream.abandon(reason);
+    else this.#target?.abort(reason).catch(ignore);
     this.#delivery?.interrupt(reason);
     this.#delivery = undefined;
-  }
-
-  #streamTo(target: ByteTarget): StreamOutput {
-    const hash = isHashed(this.#job.options) ? createHash("sha256") : undefined;
-    this.#job.streams = true;
-    return this.#stream = new StreamOutput(toWritable(target), hash);
   }
 }

@@ -352,6 +352,6 @@ export class IncomingFile {
   }
 }
 
-function unasked(what: string): Error {
+export function unasked(what: string): Error {
   return violation(`${what} that was not asked for`);
 }

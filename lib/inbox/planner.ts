@@ -73,11 +73,8 @@ export class Planner {
       if (checks) return { name: "resuming", store, comparison: new Comparison(length), basis };
       why = entrance.describes === "nothing" ? `${entrance.name} cannot check them` : SHORT;
     }
-    if (kept) {
-      this.#warn(
-        `the ${kept} bytes kept earlier are not used, as ${size === undefined ? STREAM : why}`,
-      );
-    }
+    if (size === undefined) why = STREAM;
+    if (kept) this.#warn(`the ${kept} bytes kept earlier are not used, as ${why}`);
     return filling(store, allOf(size), basis);
   }
 

@@ -54,8 +54,8 @@ export class Batch implements UploadBatch {
   readonly #inbox: Inbox;
   readonly #ledger: Ledger;
   readonly #result = Promise.withResolvers<TransferResult>();
+  /** Ends all work. A request that is only replaced leaves a file that is being hashed alone. */
   readonly #stop = new AbortController();
-  readonly #link: Disposable;
   #delivery: Delivery | undefined;
   /** What the first request said of an entry holds, whatever later ones say. */
   #current: { index: number; file?: IncomingFile; outcome?: TransferEntry } = { index: -1 };
@@ -76,8 +76,8 @@ export class Batch implements UploadBatch {
       onWarning: (message) => options.onWarning?.(message, this),
       onProgress: options.onProgress && ((progress) => options.onProgress?.(progress, this)),
     });
-    this.result.catch(ignore);
-    this.#link = onAbort(options.signal, () => void this.end({ reason: options.signal?.reason }));
+    const link = onAbort(options.signal, () => void this.end({ reason: options.signal?.reason }));
+    this.result.catch(ignore).then(() => release(link));
   }
 
   get result(): Promise<TransferResult> {
@@ -129,13 +129,14 @@ export class Batch implements UploadBatch {
   async end({ reason, count }: { reason?: unknown; count?: number }): Promise<void> {
     if (this.#ending) return;
     this.#ending = true;
-    if (reason !== undefined) this.#failure ??= { error: reason };
-    if (reason !== undefined) this.#stop.abort(reason);
+    if (reason !== undefined) {
+      this.#failure ??= { error: reason };
+      this.#stop.abort(reason);
+    }
     while (this.#running) {
       await interrupt(this.#running, reason ?? new NetworkError("the page has ended"));
     }
     clearTimeout(this.#timer);
-    release(this.#link);
     try {
       if (this.#failure || !this.#delivery) throw this.#failure?.error;
       this.#giveUpCurrent();
@@ -149,17 +150,11 @@ export class Batch implements UploadBatch {
     }
   }
 
-  async #step(
-    offer: Offer,
-    body: Body | undefined,
-    signal: AbortSignal,
-  ): Promise<Answer> {
+  async #step(offer: Offer, body: Body | undefined, signal: AbortSignal): Promise<Answer> {
     if (offer.index !== this.#current.index) await this.#begin(offer);
     const current = this.#current;
     const { file } = current;
-    if (current.outcome || !file) {
-      return current.outcome ?? { path: offer.path, status: "transferred" };
-    }
+    if (current.outcome || !file) return current.outcome ?? { offset: 0 };
     this.#ledger.progress.total = offer.total;
     try {
       if (offer.kind === "unreadable") file.withdraw("the browser cannot read it");
@@ -188,8 +183,10 @@ export class Batch implements UploadBatch {
     this.#current = { index };
     delivery.expect({ roots, bytes: total });
     const attributes = modified ? { time: attributesOf(0, modified).time } : {};
-    if (kind === "folder") delivery.add({ kind, path });
-    else this.#current.file = delivery.file({ path, size, attributes });
+    if (kind !== "folder") this.#current.file = delivery.file({ path, size, attributes });
+    else if (delivery.add({ kind, path }) !== "refused") {
+      this.#current.outcome = { path, status: "transferred" };
+    }
   }
 
   /** A file that the page has passed over must not go unmentioned. */

@@ -2,7 +2,7 @@ import { LimitError, violation } from "../../errors.ts";
 import { BLOCK_BYTES, DIGEST_BYTES } from "../../files/blocks.ts";
 import { type Attributes, attributesOf } from "../../inbox/attributes.ts";
 import type { Bodiless, Delivery } from "../../inbox/delivery.ts";
-import type { IncomingFile } from "../../inbox/incoming_file.ts";
+import { type IncomingFile, unasked } from "../../inbox/incoming_file.ts";
 import type { Channel } from "../protocol/channel.ts";
 import { readChunks, recordsIn } from "../protocol/chunks.ts";
 import { expand } from "../protocol/compression.ts";
@@ -17,6 +17,8 @@ import {
   WINDOW,
 } from "../protocol/messages.ts";
 import { readPack } from "../protocol/pack.ts";
+
+const ANSWERS = { empty: "fresh", accepted: "have", refused: "decline" } as const;
 
 /** The sender's numbered offers: passes each to the inbox, and answers with what it needs. */
 export class Offers {
@@ -79,9 +81,7 @@ export class Offers {
     const entry: Bodiless = kind === Kind.folder
       ? { kind: "folder", path, attributes }
       : { kind: kind === Kind.link ? "link" : "unknown", path, target, time: attributes.time };
-    return ({ empty: "fresh", accepted: "have", refused: "decline" } as const)[
-      this.#delivery.add(entry)
-    ];
+    return ANSWERS[this.#delivery.add(entry)];
   }
 
   #answer(id: number, file: IncomingFile): void {
@@ -116,12 +116,15 @@ export class Offers {
         return await file.takeSum(message.digest);
       case "zeros":
         if (message.length > MAX_ZEROS) throw violation("too many zeros at once");
-        this.#checkFits(file, message.offset, message.length, Infinity);
+        if (message.length > roomAt(file, message.offset)) throw unasked("a block");
         return await file.writeZeros(message.offset, message.length, { hole: message.hole > 0 });
       case "data":
       case "zstd": {
         const bytes = message.type === "zstd" ? expand(message.bytes) : message.bytes;
-        this.#checkFits(file, message.offset, bytes.length, BLOCK_BYTES);
+        const most = Math.min(BLOCK_BYTES, roomAt(file, message.offset));
+        // A sender of release 0.1 has no smaller pieces of a file than blocks.
+        const inPieces = file.size === undefined || this.#channel.uses("control");
+        if (inPieces ? bytes.length > most : bytes.length !== most) throw unasked("a block");
         return await file.write(message.offset, bytes);
       }
       case "end":
@@ -139,14 +142,9 @@ export class Offers {
     this.#files.delete(id);
     this.#active = undefined;
   }
+}
 
-  /** A sender that has no pieces sends whole blocks of a file. */
-  #checkFits(file: IncomingFile, offset: number, length: number, largest: number): void {
-    const most = Math.min(largest, (file.next?.[1] ?? 0) - offset);
-    const inPieces = file.size === undefined || largest > BLOCK_BYTES ||
-      this.#channel.uses("control");
-    if (inPieces ? length > most : length !== most) {
-      throw violation("a block that was not asked for");
-    }
-  }
+/** How many bytes from `offset` on `file` has asked for, without a gap. */
+function roomAt(file: IncomingFile, offset: number): number {
+  return (file.next?.[1] ?? 0) - offset;
 }

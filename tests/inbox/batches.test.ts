@@ -1,0 +1,91 @@
+// What only the page does: several requests for one file, and several entries in any order.
+
+import assert from "node:assert/strict";
+import { receiveHandler } from "../../mod.ts";
+import { collector } from "../support/bytes.ts";
+import { plant, survey, tempFolder } from "../support/system.ts";
+
+/** A page whose files have four bytes each. `end` closes the batch and gives its result or error. */
+async function page(options) {
+  const begun = Promise.withResolvers();
+  const handler = await receiveHandler({ secret: false, onBatch: begun.resolve, ...options });
+  const ask = async (method, url, body) =>
+    await (await handler(new Request(`http://here/${url}`, { method, body }))).json();
+  return {
+    send(path, body, fields) {
+      const about = { batch: "b", index: 0, roots: 1, total: 4, size: 4, modified: 0, offset: 0 };
+      return ask("PUT", `${path}?${new URLSearchParams({ ...about, ...fields })}`, body);
+    },
+    async end(count = 1) {
+      await ask("POST", `?batch=b&count=${count}`);
+      return await (await begun.promise).result.catch((error) => error);
+    },
+  };
+}
+
+Deno.test("a file that is compared in slices must not change between them", async () => {
+  using temp = tempFolder();
+  plant(temp.path, { f: "same" });
+  const { send, end } = await page({ output: temp.path });
+  assert.deepEqual(await send("f", "sa"), { offset: 2 });
+  plant(temp.path, { other: "name" });
+  Deno.renameSync(temp.at("other"), temp.at("f"));
+  assert.deepEqual(await send("f", "me", { offset: 2 }), { offset: 0 });
+  assert.equal((await send("f", "same")).status, "conflict");
+  assert.deepEqual([(await end()).code, survey(temp.path)], ["REFUSED", { f: "name" }]);
+});
+
+Deno.test("a difference in an early slice is not forgotten, nor told before the last", async () => {
+  for (
+    const [force, status, content] of [[false, "conflict", "same"], [true, "transferred", "name"]]
+  ) {
+    using temp = tempFolder();
+    plant(temp.path, { f: "same" });
+    const { send, end } = await page({ output: temp.path, force });
+    assert.deepEqual(await send("f", "na"), { offset: 2 });
+    assert.equal((await send("f", "me", { offset: 2 })).status, status);
+    await end();
+    assert.deepEqual(survey(temp.path), { f: content });
+  }
+});
+
+Deno.test("a folder that becomes a symlink between two slices is not written through", async () => {
+  using temp = tempFolder();
+  const { send, end } = await page({ output: temp.at("in/") });
+  await send("d/f", "fo");
+  Deno.renameSync(temp.at("in/d"), temp.at("outside"));
+  Deno.symlinkSync("../outside", temp.at("in/d"));
+  assert.equal((await send("d/f", "ur", { offset: 2 })).reason, "a symlink is in the way");
+  assert.deepEqual([(await end()).code, survey(temp.at("outside"))], ["REFUSED", {
+    ".f.sluice-v1.part": "fo",
+  }]);
+});
+
+Deno.test("entries come in any order, and a name that comes twice keeps its first file", async () => {
+  using temp = tempFolder();
+  const { send, end } = await page({ output: temp.path, force: true });
+  const statuses = [];
+  for (const [index, path] of ["a/x", "b/x", "a/y", "a/x", "c", "c"].entries()) {
+    statuses.push((await send(path, `no.${index}`, { index, roots: 4, total: 24 })).status[0]);
+  }
+  assert.deepEqual([statuses.join(""), (await end(6)).result.files], ["tttsts", 4]);
+  const { "a/x": x, c } = survey(temp.path);
+  assert.deepEqual([x, c], ["no.0", "no.4"]);
+});
+
+Deno.test("an output that names one folder takes no second thing that joins the batch", async () => {
+  using temp = tempFolder();
+  const { send, end } = await page({ output: temp.at("named") });
+  await send("d/a", "four");
+  assert.match((await send("d/b", "four", { index: 1, roots: 2 })).message, /not a folder/);
+  assert.equal((await end(3)).code, "REFUSED");
+});
+
+Deno.test("half a file in a stream is a failure, and a stream that is taken is left alone", async () => {
+  const output = collector();
+  const [first, second] = [await page({ output, once: true }), await page({ output, once: true })];
+  await first.send("f", "fo");
+  assert.equal((await second.send("f", "four")).final, true);
+  assert.deepEqual([await second.end() instanceof TypeError, output.ending], [true, undefined]);
+  assert.deepEqual([(await first.end()).code, output.ending], ["CORRUPT", "aborted"]);
+});
