@@ -15,16 +15,16 @@ import {
   utf8,
 } from "./support/bytes.ts";
 import { head, httpServer, tcpServer } from "./support/http.ts";
-import { freePort, namesIn, socketPair, survey, tempFolder } from "./support/system.ts";
+import { RECIPES, testRecipe } from "./support/recipes.ts";
+import { freePort, namesIn, survey } from "./support/system.ts";
 
 const DATA = noise(100_000);
 const SIZE = hex("00000000000186a0");
 const encoded = (values, encoder) => readAll(ReadableStream.from(values).pipeThrough(encoder));
 
-/**
- * A check gets `run`, which runs the block and returns what it passed to `use`; `peer`, the other
- * end of its `conn`; `hearing`, which runs it while the peer sends; and its `path`.
- */
+/** Stands for a check in slow/recipes.test.ts. */
+const IN_SLOW_SUITE = Symbol();
+
 const CHECKS = {
   async "Save a socket until it ends"({ hearing, path }) {
     assert.deepEqual([await hearing(DATA), Deno.readFileSync(path)], [[DATA.length], DATA]);
@@ -109,15 +109,7 @@ const CHECKS = {
   async "Write a large message whole"({ run, peer }) {
     assert.equal((await Promise.all([run(), readAll(peer.readable)]))[1].length, 10_000_000);
   },
-  async "Over 4 GB, encrypted"({ run, peer, path }) {
-    const bytes = 2 ** 32 + 1;
-    Deno.writeFileSync(path, DATA);
-    Deno.truncateSync(path, bytes);
-    const receiving = sluice.secure(peer, "orbit-maple-tide", { role: "responder" })
-      .then((duplex) => sluice.receive(duplex, { output: "/dev/null" }));
-    const [[sent], received] = await Promise.all([run(), receiving]);
-    assert.deepEqual([sent.bytes, received.transferred], [bytes, bytes]);
-  },
+  "Over 4 GB, encrypted": IN_SLOW_SUITE,
   async "One 20 MB frame, and 400,000 tiny ones"({ hearing }) {
     const lengths = await hearing(
       hex("01312d00"),
@@ -187,32 +179,10 @@ const CHECKS = {
   },
 };
 
-const page = Deno.readTextFileSync(`${import.meta.dirname}/../docs/recipes.md`);
-const recipes = page.split(/^## /m).slice(1).map((section) =>
-  /^(.*)[^]*?```js\n([^]*?)```/.exec(section).slice(1)
-);
-
 Deno.test("every recipe has a check", () => {
-  assert.deepEqual(recipes.map(([title]) => title), Object.keys(CHECKS));
+  assert.deepEqual(RECIPES.map(([title]) => title), Object.keys(CHECKS));
 });
 
-for (const [title, code] of recipes) {
-  Deno.test(`recipe: ${title}`, async () => {
-    using temp = tempFolder();
-    const ends = await socketPair();
-    using conn = ends[0];
-    using other = ends[1];
-    const [path, peer] = [temp.at("file"), sluice.toDuplex(other)];
-    const run = async (more) => {
-      const used = [];
-      const scope = { ...sluice, conn, path, use: (value) => void used.push(value), ...more };
-      await new (async function () {}).constructor(...Object.keys(scope), code)(
-        ...Object.values(scope),
-      );
-      return used;
-    };
-    const hearing = async (...parts) =>
-      (await Promise.all([run(), sluice.copy(streamOf(parts), peer.writable)]))[0];
-    await CHECKS[title]({ run, hearing, peer, path, folder: temp.path });
-  });
+for (const [title, check] of Object.entries(CHECKS)) {
+  if (check !== IN_SLOW_SUITE) testRecipe(title, check);
 }

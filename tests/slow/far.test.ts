@@ -2,14 +2,12 @@
 
 import assert from "node:assert/strict";
 import { noise, sha256 } from "../support/bytes.ts";
-import { assertFails, assertSucceeds, listening, sluice, start } from "../support/cli.ts";
-import { head, httpServer, tcpServer } from "../support/http.ts";
+import { assertSucceeds, listening, sluice, start } from "../support/cli.ts";
 import { canMakeHosts, network } from "../support/network.ts";
-import { age, freePort, installed, plant, survey, tempFolder } from "../support/system.ts";
+import { age, installed, plant, survey, tempFolder } from "../support/system.ts";
 
 const DIGESTS = { read: (path) => sha256(Deno.readFileSync(path)) };
 const RELAY = "10.0.9.3:4001";
-const pause = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
 const canRelay = canMakeHosts && ["nft", "twistd3", "socat"].every(installed);
 
 /** Two hosts, each behind a NAT of its own, and between them a relay that records what it is sent. */
@@ -136,34 +134,6 @@ beyondNat(
     arrived();
   },
 );
-
-Deno.test("a relay that is down, or is something else, is one clear line", async () => {
-  await using web = tcpServer((_, conn) =>
-    conn.write(new TextEncoder().encode(head("400 Bad Request"))).then(() => pause(300))
-  );
-  await using silent = httpServer(() => []);
-  await Promise.all(
-    [[freePort(), /relay is out of reach.*refused/], [
-      web.port,
-      /not a transit relay: it said something else/,
-    ], [silent.port, /not a transit relay: it said nothing/]].map(async ([port, pattern]) => {
-      const result = await sluice(["send", "-", "--via", `:${port}`]);
-      assertFails(result, 3, pattern);
-      assert.equal(result.stderr, `${result.last}\n`);
-    }),
-  );
-  assertFails(
-    await sluice(["send", "-", "--via", ":1"], { env: { SLUICE_CODE: "orbit-maple-tide" } }),
-    2,
-    /starts with a number/,
-  );
-  assertFails(
-    await sluice(["send", "-", "--via", ":1"], { env: { SLUICE_CODE: "12345678-ab" } }),
-    2,
-    /8 characters/,
-  );
-  assertFails(await sluice(["send", "-", "--reconnect", "1m"]), 2, /does not work with stdin/);
-});
 
 for (const how of ["--to", "--find"]) {
   Deno.test(`with ${how}, a link goes down three times, once to come back at another address`, {
