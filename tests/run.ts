@@ -1,4 +1,4 @@
-// Runs the quick suite: the JSDoc examples, and every test file outside slow/ and std/.
+// Runs the quick suite: every test file outside slow/ and std/.
 //
 //   deno task test [FILE or FOLDER ...] [flags of deno test, such as --filter=WORDS]
 //
@@ -11,10 +11,9 @@ import { stripVTControlCharacters } from "node:util";
 
 const TESTS = import.meta.dirname;
 const OTHER_SUITES = ["slow", "std"].map((name) => join(TESTS, name));
-const EXAMPLES = ["--doc", "mod.ts", "cli.ts", "lib", "bench"];
 
 /** These take longest. They start first, so that the run does not end with one of them alone. */
-const LONGEST = /\b(kills|faults|losses|reconnect|released|endings|uploads)\.test\.ts$/;
+const LONGEST = /\b(endings|kills|losses|raw|reconnect|released|strays|uploads)\.test\.ts$/;
 
 /** More than the cores, as many tests mostly wait. */
 const JOBS = Number(Deno.env.get("DENO_JOBS")) || 2 * navigator.hardwareConcurrency + 1;
@@ -50,12 +49,12 @@ const paths = Deno.args.filter(isPath);
 const flags = Deno.args.filter((arg, index) => !isPath(arg, index));
 const files = (paths.length > 0 ? paths : [TESTS]).flatMap(testFilesIn)
   .sort((a, b) => LONGEST.test(b) - LONGEST.test(a));
-const queue = [...paths.length > 0 ? [] : [EXAMPLES], ...files.map((file) => [file])].values();
+const queue = files.values();
 
 const results = [];
 await Promise.all(Array.from({ length: JOBS }, async () => {
-  for (const job of queue) {
-    const result = await runTests([...flags, ...job]);
+  for (const file of queue) {
+    const result = await runTests([...flags, file]);
     results.push(result);
     if (result.failed === 0) console.log(`${result.output}\n`);
   }
