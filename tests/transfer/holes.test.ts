@@ -1,41 +1,10 @@
 import assert from "node:assert/strict";
-import { BLOCK_BYTES, MAX_ZEROS } from "../../lib/transfer/protocol/messages.ts";
+import { BLOCK_BYTES } from "../../lib/transfer/protocol/messages.ts";
 import { collector, dice, inChunks, join, noise, sha256, streamOf } from "../support/bytes.ts";
-import { assertSucceeds, sluice } from "../support/cli.ts";
 import { interceptFileCalls } from "../support/file_calls.ts";
-import { memoryPair, namesIn, plant, tempFolder, wire } from "../support/system.ts";
+import { digest, plantSparse, room } from "../support/sparse.ts";
+import { namesIn, plant, tempFolder } from "../support/system.ts";
 import { hello, offer, OK, play, transfer } from "../support/transfer.ts";
-
-const SIZE = 2 * MAX_ZEROS + 5000;
-const room = (path) => 512 * Deno.statSync(path).blocks;
-const digest = (path) => sha256(Deno.readFileSync(path));
-
-function plantSparse(path, size = SIZE) {
-  using file = Deno.createSync(path);
-  for (const at of [0, 4095, BLOCK_BYTES, size >> 1]) {
-    file.seekSync(at, Deno.SeekMode.Start);
-    file.writeSync(Uint8Array.of(7));
-  }
-  file.truncateSync(size);
-}
-
-Deno.test("a sparse file takes little room on the wire and on the disk, in copy too", async () => {
-  using temp = tempFolder();
-  plantSparse(temp.at("f"));
-  const there = wire();
-  assert.deepEqual(
-    (await transfer([temp.at("f")], temp.at("sent"), { ends: memoryPair(there) })).codes,
-    OK,
-  );
-  assertSucceeds(await sluice(["copy", "f", "copied"], { cwd: temp.path }));
-  assert.ok(join(there.seen).length < 20_000);
-  for (const name of ["sent", "copied"]) {
-    assert.deepEqual([digest(temp.at(name)), room(temp.at(name)) < 65_536], [
-      digest(temp.at("f")),
-      true,
-    ]);
-  }
-});
 
 Deno.test("real zeros are written for a dense source, a stream, old bytes, and where holes fail", async () => {
   using temp = tempFolder();

@@ -1,0 +1,8 @@
+// The whole of the sweeps of which the quick suite runs a sample.
+
+import { testFaults } from "../support/faults.ts";
+import { testKills } from "../support/kills.ts";
+
+testFaults("plain", 400);
+testFaults("with a code", 200);
+testKills("a rerun after any kill ends as a clean run does", () => () => 1);
