@@ -7,11 +7,17 @@ export const hex = (digits) => Uint8Array.fromHex(digits.replaceAll(" ", ""));
 export const join = (chunks) => new Uint8Array(Buffer.concat(chunks));
 export const sha256 = (bytes) => createHash("sha256").update(bytes).digest("hex");
 
+/** The longest noise made so far from the default seed. Any shorter one is its start. */
+let longestNoise = new Uint8Array();
+
 /** Bytes that look random, and are the same for the same seed. */
 export function noise(length, seed = 0) {
   if (length === 0) return new Uint8Array();
+  if (seed === 0 && length <= longestNoise.length) return longestNoise.slice(0, length);
   const hash = createHash("shake128", { outputLength: length });
-  return new Uint8Array(hash.update(`${seed}`).digest());
+  const bytes = hash.update(`${seed}`).digest();
+  if (seed === 0) longestNoise = new Uint8Array(bytes.buffer, bytes.byteOffset, length);
+  return new Uint8Array(bytes);
 }
 
 /** A seeded source of whole numbers below a bound. */
