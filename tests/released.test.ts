@@ -2,12 +2,13 @@
 
 import assert from "node:assert/strict";
 import * as current from "../mod.ts";
-import { noise, sha256, text } from "./support/bytes.ts";
+import { noise, sha256, streamOf, text } from "./support/bytes.ts";
 import { assertSucceeds, listening, ROOT, sluice, start } from "./support/cli.ts";
-import { httpServer, ranged } from "./support/http.ts";
-import { age, namesIn, plant, run, survey, tempFolder } from "./support/system.ts";
+import { head, httpServer, ranged } from "./support/http.ts";
+import { age, connect, namesIn, plant, run, survey, tempFolder } from "./support/system.ts";
+import { rawRequest, web } from "./support/web.ts";
 
-const RELEASES = ["4bb6ef4"];
+const RELEASES = { "0.1.0": "4bb6ef4", "0.2.0": "38880a8" };
 const BIG = noise(6e6);
 const TREE = {
   "tree/big": BIG,
@@ -18,16 +19,51 @@ const TREE = {
 };
 const DIGESTS = { full: true, read: (path) => sha256(Deno.readFileSync(path)) };
 
-for (const commit of RELEASES) {
+/** Returns a folder with the archive's files, which lasts until all the tests have run. */
+async function unpack(archive) {
+  const folder = tempFolder();
+  addEventListener("unload", () => folder[Symbol.dispose]());
+  await run("tar", ["x"], { input: archive, cwd: folder.path });
+  return folder.path;
+}
+
+/** Sends `source` between two commands of this tree, and returns the sender's last event. */
+async function rerun(cwd, source, output) {
+  await using receiver = await listening(["receive", "-o", output], { cwd });
+  const sent = await sluice(["send", source, "--json", "--to", receiver.address], { cwd });
+  assertSucceeds(sent, await receiver.ended);
+  return sent.events.at(-1);
+}
+
+/** A receiver with `-o out/OUTPUT` that dies just `before` a file call has `left` a marker. */
+const MARKERS = {
+  "a new folder that it left with no name": {
+    output: "",
+    before: "^rename .*/out/tree$",
+    left: ".tree.sluice-new-v1.part",
+  },
+  "a folder that -o named, and that it left as soon as it was made": {
+    output: "named",
+    before: "^rename .*/.output.sluice-folder-v1.part$",
+    left: ".named.sluice-output-v1.part",
+  },
+  "a read-only folder that it left open": {
+    output: "",
+    before: "^open .*/.big.sluice-v1.part$",
+    left: ".tree.sluice-open-v1.part",
+  },
+};
+
+for (const [version, commit] of Object.entries(RELEASES)) {
   const archive = await run("git", ["archive", commit], { cwd: ROOT }).catch(() => undefined);
+  let unpacked;
   const test = (name, body) =>
     Deno.test(`${commit}: ${name}`, { ignore: !archive }, async () => {
       using temp = tempFolder();
-      plant(temp.path, { old: null, out: null });
+      plant(temp.path, { out: null });
       plant(temp.at("src"), TREE);
       age(temp.at("src"));
-      await run("tar", ["x"], { input: archive, cwd: temp.at("old") });
-      await body(temp, temp.at("old"));
+      await body(temp, await (unpacked ??= unpack(archive)));
     });
 
   for (const env of [{}, { SLUICE_CODE: "across-two-releases" }]) {
@@ -113,5 +149,65 @@ for (const commit of RELEASES) {
       );
       assert.deepEqual(before.filter((flag) => !now.includes(flag)), [], command);
     }
+  });
+
+  // The rest is stored only from 0.2.0 on.
+  if (version === "0.1.0") continue;
+
+  test("a redirected download that it left unfinished is resumed", async (temp, old) => {
+    let [signature, upTo] = [1, 1e6];
+    await using server = httpServer((request) =>
+      request.path === "/file"
+        ? [
+          head("302 Found", {
+            location: `/v1/file?X-Amz-Signature=${signature}`,
+            "content-length": 0,
+          }),
+        ]
+        : ranged(request, BIG, { upTo })
+    );
+    const get = (root) =>
+      sluice(["get", server.url(), "--retries", 0, "--json"], { root, cwd: temp.at("out") });
+    assert.equal((await get(old)).code, 3);
+    assert.equal(
+      JSON.parse(Deno.readTextFileSync(temp.at("out/.file.sluice-get-v1.json"))).version,
+      2,
+    );
+    [signature, upTo] = [2, Infinity];
+    assert.equal((await get(ROOT)).events.at(-1).transferred, 5e6);
+    assert.deepEqual(survey(temp.at("out"), { read: Deno.readFileSync }), { file: BIG });
+  });
+
+  for (const [what, { output, before, left }] of Object.entries(MARKERS)) {
+    test(`a rerun finishes ${what}`, async (temp, old) => {
+      Deno.chmodSync(temp.at("src/tree"), 0o555);
+      const [cwd, out] = [temp.path, temp.at(`out/${output}`)];
+      await using dying = await listening(["receive", "-o", out], {
+        cwd,
+        root: old,
+        permissions: ["-A", "--preload", `${ROOT}/tests/support/die_before.ts`],
+        env: { DIE_BEFORE: before },
+      });
+      await assert.rejects(current.send(await connect(dying.port), [temp.at("src/tree")]));
+      assert.equal((await dying.ended).code, 137);
+      assert.ok(namesIn(temp.at("out")).includes(left), `${namesIn(temp.at("out"))}`);
+      await rerun(cwd, "src/tree", out);
+      const expected = Object.entries(survey(temp.at("src"), DIGESTS))
+        .map(([path, facts]) => [path.replace("tree", output || "tree"), facts]);
+      assert.deepEqual(survey(temp.at("out"), DIGESTS), Object.fromEntries(expected));
+    });
+  }
+
+  test("an upload that it left unfinished is resumed by a transfer", async (temp, old) => {
+    const [cwd, kept] = [temp.path, 2 ** 21];
+    await using receiver = await web(["receive", "-o", "out/"], { cwd, root: old });
+    using request = await rawRequest(receiver.port, "PUT", `${receiver.path}big`, {
+      "content-length": BIG.length,
+    });
+    await current.copy(streamOf([BIG.subarray(0, kept)]), request.conn);
+    assert.equal((await receiver.ended).code, 3);
+    assert.deepEqual(namesIn(temp.at("out")), [".big.sluice-v1.part"]);
+    assert.equal((await rerun(cwd, "src/tree/big", "out/")).transferred, BIG.length - kept);
+    assert.deepEqual(survey(temp.at("out"), { read: Deno.readFileSync }), { big: BIG });
   });
 }
