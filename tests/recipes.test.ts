@@ -16,7 +16,7 @@ import {
 } from "./support/bytes.ts";
 import { head, httpServer, tcpServer } from "./support/http.ts";
 import { RECIPES, testRecipe } from "./support/recipes.ts";
-import { freePort, namesIn, survey } from "./support/system.ts";
+import { namesIn, reservePort, survey } from "./support/system.ts";
 
 const DATA = noise(100_000);
 const SIZE = hex("00000000000186a0");
@@ -87,7 +87,8 @@ const CHECKS = {
     assert.deepEqual(used, [["OK", ["é", null]], "TIMEOUT", null]);
   },
   async "An inbox for the network"({ run, path }) {
-    const [port, stop, code] = [freePort(), new AbortController(), Promise.withResolvers()];
+    using reserved = reservePort();
+    const [port, stop, code] = [reserved.number, new AbortController(), Promise.withResolvers()];
     const running = run({ port, signal: stop.signal, use: code.resolve });
     const dial = async () => sluice.connect({ port, code: await code.promise });
     await using sender = await dial();
@@ -150,7 +151,8 @@ const CHECKS = {
     assert.equal(Deno.readTextFileSync(`${path}.hex`), DATA.toHex());
   },
   async "Queue datagrams"({ run }) {
-    const port = freePort();
+    using reserved = reservePort();
+    const port = reserved.number;
     using client = await sluice.listenDatagrams();
     const writer = client.writable.getWriter();
     let queue;

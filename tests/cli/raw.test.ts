@@ -5,11 +5,11 @@ import { assertFails, assertSucceeds, listening, sluice, start } from "../suppor
 import { tcpServer } from "../support/http.ts";
 import {
   connect,
-  freePort,
   installed,
   listen,
   namesIn,
   plant,
+  reservePort,
   resettable,
   run,
   survey,
@@ -58,7 +58,8 @@ for (const [program, { sends, receives }] of Object.entries(PEERS)) {
       assert.match(received.last, /into received\.bin .*not verified/);
       assert.deepEqual(Deno.readFileSync(temp.at("received.bin")), input);
 
-      const port = `${freePort()}`;
+      using reserved = reservePort();
+      const port = `${reserved.number}`;
       const [sent, output] = await Promise.all([
         sluice(["send", "--raw", "received.bin", "--to", `:${port}`], { cwd: temp.path }),
         run(program, receives(port)),
@@ -77,7 +78,8 @@ for (const [program, { sends, receives }] of Object.entries(PEERS)) {
     await trickle(peer.stdin);
     assert.deepEqual((await receiver.ended).stdout, TRICKLED);
 
-    const port = `${freePort()}`;
+    using reserved = reservePort();
+    const port = `${reserved.number}`;
     const output = run(program, receives(port));
     await using sender = start(["send", "--raw", "-", "--to", `:${port}`], { input: "open" });
     await sender.until(/Connecting/);

@@ -3,7 +3,7 @@ import { copy, listenDatagrams } from "../../mod.ts";
 import { hex, noise, sha256, text, utf8 } from "../support/bytes.ts";
 import { assertFails, assertSucceeds, listening, sluice } from "../support/cli.ts";
 import { head, httpServer, ranged, tcpServer } from "../support/http.ts";
-import { connect, freePort, plant, survey, tempFolder } from "../support/system.ts";
+import { connect, plant, reservePort, survey, tempFolder } from "../support/system.ts";
 
 Deno.test("frames lists index, offset, length and previews, then names a cut", async () => {
   const result = await sluice(["frames", "--length", "u16", "--little-endian"], {
@@ -96,7 +96,8 @@ Deno.test("a paired transfer passes through a relay, beside a stalled client", a
 });
 
 Deno.test("a relay outlives a target that is down", async () => {
-  await using relay = await listening(["relay", "--to", `:${freePort()}`]);
+  using down = reservePort();
+  await using relay = await listening(["relay", "--to", `:${down.number}`]);
   for (const count of [1, 2]) {
     using client = await connect(relay.port);
     assert.equal(await client.read(new Uint8Array(1)), null);

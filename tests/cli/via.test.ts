@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { assertFails, sluice } from "../support/cli.ts";
 import { head, httpServer, tcpServer } from "../support/http.ts";
-import { freePort } from "../support/system.ts";
+import { reservePort } from "../support/system.ts";
 
 const pause = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
 
@@ -10,8 +10,9 @@ Deno.test("a relay that is down, or is something else, is one clear line", async
     conn.write(new TextEncoder().encode(head("400 Bad Request"))).then(() => pause(300))
   );
   await using silent = httpServer(() => []);
+  using down = reservePort();
   await Promise.all(
-    [[freePort(), /relay is out of reach.*refused/], [
+    [[down.number, /relay is out of reach.*refused/], [
       web.port,
       /not a transit relay: it said something else/,
     ], [silent.port, /not a transit relay: it said nothing/]].map(async ([port, pattern]) => {

@@ -16,7 +16,7 @@ import {
   text,
   utf8,
 } from "../support/bytes.ts";
-import { freePort, socketPair } from "../support/system.ts";
+import { reservePort, socketPair } from "../support/system.ts";
 
 Deno.test("addresses are read as people type them", () => {
   for (
@@ -79,7 +79,8 @@ Deno.test("sniffing loses no byte, and takes a greeting with one wrong bit for s
 });
 
 Deno.test("dial waits for a listener that is still starting", async () => {
-  const address = { host: "127.0.0.1", port: freePort() };
+  using reserved = reservePort();
+  const address = { host: "127.0.0.1", port: reserved.number };
   await assert.rejects(dial(address), { code: "NETWORK", message: /connection refused/ });
   const dialling = dial(address, { patience: 20_000 });
   await new Promise((resolve) => setTimeout(resolve, 30));

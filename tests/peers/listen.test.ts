@@ -1,7 +1,13 @@
 import assert from "node:assert/strict";
 import * as sluice from "../../mod.ts";
 import { drain, noise, readAll, settle, streamOf, text, utf8 } from "../support/bytes.ts";
-import { certificate, connect as dial, installed, tempFolder } from "../support/system.ts";
+import {
+  certificate,
+  connect as dial,
+  installed,
+  reservePort,
+  tempFolder,
+} from "../support/system.ts";
 
 const { connect, copy, listen } = sluice;
 const code = "orbit-maple-tide";
@@ -103,7 +109,8 @@ Deno.test("only close marks an end: a peer that is disposed of has been cut", as
 });
 
 Deno.test("closing a listener frees the port, and cuts a peer that outstays it", async () => {
-  const listener = await listen({ port: 0, shutdownTimeout: 20 });
+  using reserved = reservePort();
+  const listener = await listen({ port: reserved.number, shutdownTimeout: 20 });
   await using client = await connect({ port: listener.port });
   const reading = drain((await listener.accept()).readable);
   await listener.close();

@@ -61,9 +61,25 @@ export async function socketPair() {
   return await Promise.all([connect(listener.addr.port), listener.accept()]);
 }
 
-export function freePort() {
-  using listener = listen();
-  return listener.addr.port;
+/**
+ * A port that nothing listens on, and that no other test can take until it is disposed of. Its
+ * `number` lies below the range from which systems give out port 0 and the ports of clients. It is
+ * even, and a listener on the next one up tells other tests that it is taken.
+ */
+export function reservePort() {
+  const bind = (port) => Deno.listen({ hostname: "127.0.0.1", port });
+  for (let number = 20_000; number < 30_000; number += 2) {
+    try {
+      using undo = new DisposableStack();
+      const guard = undo.use(bind(number + 1));
+      bind(number).close();
+      undo.move();
+      return { number, [Symbol.dispose]: () => guard.close() };
+    } catch (error) {
+      if (!(error instanceof Deno.errors.AddrInUse)) throw error;
+    }
+  }
+  throw new Error("no port is free");
 }
 
 /** The two ends of a connection in memory. `there` and `back` are what each direction goes through. */
