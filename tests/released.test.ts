@@ -6,6 +6,7 @@ import { noise, sha256, streamOf, text } from "./support/bytes.ts";
 import { assertSucceeds, listening, ROOT, sluice, start } from "./support/cli.ts";
 import { head, httpServer, ranged } from "./support/http.ts";
 import { age, connect, namesIn, plant, run, survey, tempFolder } from "./support/system.ts";
+import { OK, transfer } from "./support/transfer.ts";
 import { rawRequest, web } from "./support/web.ts";
 
 const RELEASES = { "0.1.0": "4bb6ef4", "0.2.0": "38880a8" };
@@ -27,13 +28,16 @@ async function unpack(archive) {
   return folder.path;
 }
 
-/** Sends `source` between two commands of this tree, and returns the sender's last event. */
-async function rerun(cwd, source, output) {
-  await using receiver = await listening(["receive", "-o", output], { cwd });
-  const sent = await sluice(["send", source, "--json", "--to", receiver.address], { cwd });
-  assertSucceeds(sent, await receiver.ended);
-  return sent.events.at(-1);
+/** Runs a transfer between two ends of this tree, and returns the sender's result. */
+async function rerun(source, output) {
+  const { codes, sender } = await transfer([source], output);
+  assert.deepEqual(codes, OK);
+  return sender.result;
 }
+
+const flagsOf = async (command, root) =>
+  text((await sluice([command, "--help"], { root })).stdout).match(/--[\w-]+/g);
+const currentFlags = {};
 
 /** A receiver with `-o out/OUTPUT` that dies just `before` a file call has `left` a marker. */
 const MARKERS = {
@@ -142,11 +146,10 @@ for (const [version, commit] of Object.entries(RELEASES)) {
     );
     assert.deepEqual(names.filter((name) => !(name in current)), []);
     for (const command of ["send", "receive", "copy", "get", "relay", "frames"]) {
-      const [before, now] = await Promise.all(
-        [old, ROOT].map(async (root) =>
-          text((await sluice([command, "--help"], { root })).stdout).match(/--[\w-]+/g)
-        ),
-      );
+      const [before, now] = await Promise.all([
+        flagsOf(command, old),
+        currentFlags[command] ??= flagsOf(command, ROOT),
+      ]);
       assert.deepEqual(before.filter((flag) => !now.includes(flag)), [], command);
     }
   });
@@ -191,7 +194,7 @@ for (const [version, commit] of Object.entries(RELEASES)) {
       await assert.rejects(current.send(await connect(dying.port), [temp.at("src/tree")]));
       assert.equal((await dying.ended).code, 137);
       assert.ok(namesIn(temp.at("out")).includes(left), `${namesIn(temp.at("out"))}`);
-      await rerun(cwd, "src/tree", out);
+      await rerun(temp.at("src/tree"), out);
       const expected = Object.entries(survey(temp.at("src"), DIGESTS))
         .map(([path, facts]) => [path.replace("tree", output || "tree"), facts]);
       assert.deepEqual(survey(temp.at("out"), DIGESTS), Object.fromEntries(expected));
@@ -207,7 +210,10 @@ for (const [version, commit] of Object.entries(RELEASES)) {
     await current.copy(streamOf([BIG.subarray(0, kept)]), request.conn);
     assert.equal((await receiver.ended).code, 3);
     assert.deepEqual(namesIn(temp.at("out")), [".big.sluice-v1.part"]);
-    assert.equal((await rerun(cwd, "src/tree/big", "out/")).transferred, BIG.length - kept);
+    assert.equal(
+      (await rerun(temp.at("src/tree/big"), temp.at("out/"))).transferred,
+      BIG.length - kept,
+    );
     assert.deepEqual(survey(temp.at("out"), { read: Deno.readFileSync }), { big: BIG });
   });
 }
