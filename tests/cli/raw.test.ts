@@ -31,7 +31,7 @@ const PEERS = {
   },
   socat: {
     sends: (port) => ["-u", "-", `TCP:127.0.0.1:${port}`],
-    receives: (port) => ["-u", `TCP-LISTEN:${port},bind=127.0.0.1`, "-"],
+    receives: (port) => ["-u", `TCP-LISTEN:${port},bind=127.0.0.1,reuseaddr`, "-"],
   },
 };
 

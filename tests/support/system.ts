@@ -68,7 +68,10 @@ export async function socketPair() {
  */
 export function reservePort() {
   const bind = (port) => Deno.listen({ hostname: "127.0.0.1", port });
-  for (let number = 20_000; number < 30_000; number += 2) {
+  // From a random start, so that a port is seldom used again while its old connections linger.
+  const start = Math.floor(Math.random() * 5000);
+  for (let step = 0; step < 5000; step++) {
+    const number = 20_000 + 2 * ((start + step) % 5000);
     try {
       using undo = new DisposableStack();
       const guard = undo.use(bind(number + 1));
