@@ -2,7 +2,14 @@ import assert from "node:assert/strict";
 import { greeting } from "../../lib/net/greeting.ts";
 import { copy } from "../../mod.ts";
 import { join, noise, streamOf, text, utf8 } from "../support/bytes.ts";
-import { assertFails, assertSucceeds, listening, sluice, start } from "../support/cli.ts";
+import {
+  assertFails,
+  assertSucceeds,
+  listening,
+  sluice,
+  start,
+  withoutProgress,
+} from "../support/cli.ts";
 import { head, httpServer, tcpServer } from "../support/http.ts";
 import {
   certificate,
@@ -57,7 +64,7 @@ Deno.test("stdin goes to stdout, with events on stderr", async () => {
   ], { sender: { input } });
   assert.deepEqual(received.stdout, input);
   for (const { events } of [sent, received]) {
-    assert.deepEqual(events.at(-2), {
+    assert.deepEqual(withoutProgress(events).at(-2), {
       event: "file",
       path: "dump",
       status: "transferred",

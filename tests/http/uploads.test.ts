@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { receiveHandler } from "../../mod.ts";
 import { noise, sha256, streamOf, text, utf8 } from "../support/bytes.ts";
-import { assertFails, assertSucceeds, sluice } from "../support/cli.ts";
+import { assertFails, assertSucceeds, sluice, withoutProgress } from "../support/cli.ts";
 import {
   certificate,
   installed,
@@ -41,7 +41,7 @@ Deno.test("curl uploads a file or stdin, and that ends the command", withCurl, a
     );
     const { events, ...ended } = await receiver.ended;
     assertSucceeds(ended);
-    assert.deepEqual([events[0].url, events.at(-2).status, events.at(-1).bytes], [
+    assert.deepEqual([events[0].url, withoutProgress(events).at(-2).status, events.at(-1).bytes], [
       receiver.url,
       "transferred",
       4,

@@ -105,6 +105,9 @@ export async function listening(args, options) {
   return Object.assign(process, { port: Number(port), address: `127.0.0.1:${port}` });
 }
 
+/** Leaves out the events that a timer sends, which may come between any two others. */
+export const withoutProgress = (events) => events.filter(({ event }) => event !== "progress");
+
 /** Checks the exit code, and that the error is one line with no stack trace. */
 export function assertFails({ code, stderr, last }, exit, pattern) {
   assert.match(last, pattern, stderr);
