@@ -8,6 +8,7 @@ import {
   sluice,
   start,
 } from "../support/cli.ts";
+import { testConnections } from "../support/connections.ts";
 import {
   certificate,
   connect,
@@ -20,43 +21,8 @@ import {
 
 const ignore = !installed("openssl");
 
-for (const raw of [[], ["--raw"]]) {
-  for (const env of [{}, { SLUICE_CODE: "every-pairing-works" }]) {
-    const name = `${raw.length ? "a raw stream" : "a transfer"}, ${
-      env.SLUICE_CODE ? "with a code" : "plain"
-    }`;
-    Deno.test(`${name}, with TLS or not, and with either end listening`, { ignore }, async () => {
-      using temp = tempFolder();
-      plant(temp.path, { f: noise(3e6) });
-      const { cert, flags } = await certificate(temp, "server");
-      const options = { cwd: temp.path, env };
-      const [sending, receiving] = [["send", "f", ...raw], ["receive", "-o", "g"]];
-      // Beyond loopback, TLS takes another way in.
-      const wide = [...flags, "--host", "0.0.0.0", ...env.SLUICE_CODE ? [] : ["--no-code"]];
-      for (
-        const [listens, dials] of [[[], []], [flags, ["--tls-ca", cert]], [wide, [
-          "--tls-ca",
-          cert,
-        ]]]
-      ) {
-        for (
-          const [own, other] of [[receiving, [...sending, "--to"]], [[...sending, "--listen"], [
-            ...receiving,
-            "--from",
-          ]]]
-        ) {
-          await using listener = await listening([...own, ...listens], options);
-          assertSucceeds(
-            await sluice([...other, listener.address, ...dials], options),
-            await listener.ended,
-          );
-          assert.deepEqual(Deno.readFileSync(temp.at("g")), noise(3e6));
-          Deno.removeSync(temp.at("g"));
-        }
-      }
-    });
-  }
-}
+// Each of the six ways at least once. slow/sweeps.test.ts tries them all with every kind of data.
+testConnections("in a sample of the ways to connect", (kind, way) => way % 4 === kind);
 
 Deno.test("a TLS receiver ends with close_notify, and beyond loopback has keepalive", {
   ignore: ignore || Deno.build.os !== "linux",
