@@ -123,6 +123,15 @@ Deno.test("a sender that has to wait is told so, and does not time out", async (
   for (let count = 0; count < 70; count++) {
     await busy.use(await connect(receiver.port)).write(utf8("x"));
   }
+  // Once a patient sender is told to wait, the receiver has caught up with all those clients.
+  const told = new AbortController();
+  await assert.rejects(
+    send(await connect(receiver.port), [{ name: "patient", stream: streamOf([]) }], {
+      onWaiting: () => told.abort(),
+      signal: told.signal,
+    }),
+    { name: "AbortError" },
+  );
   const onWaiting = () => setTimeout(() => busy.dispose(), 1500);
   await send(await connect(receiver.port), [{ name: "late", stream: streamOf(["at last"]) }], {
     onWaiting,
