@@ -1,6 +1,5 @@
 import assert from "node:assert/strict";
 import { sendHandler } from "../../mod.ts";
-import { noise, sha256, text } from "../support/bytes.ts";
 import { noise, sha256 } from "../support/bytes.ts";
 import { assertFails, assertSucceeds, sluice, start } from "../support/cli.ts";
 import { installed, plant, run, survey, tempFolder } from "../support/system.ts";

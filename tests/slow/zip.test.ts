@@ -1,5 +1,5 @@
 import assert from "node:assert/strict";
-import { zip, zipLength } from "../../lib/http/web/zip.ts";
+import { zip, zipLength } from "../../lib/web/zip.ts";
 import { text } from "../support/bytes.ts";
 import { installed, run, tempFolder } from "../support/system.ts";
 
