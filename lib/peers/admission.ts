@@ -2,7 +2,7 @@ import { causeOf, LocalError, NetworkError, SluiceError, TimeoutError } from "..
 import type { Address } from "../net/address.ts";
 import type { Accepted, Port } from "../net/port.ts";
 import { release } from "../streams/socket.ts";
-import { prioritizeAccepts } from "../streams/turns.ts";
+import { pollSockets, prioritizeAccepts } from "../streams/turns.ts";
 import {
   abortable,
   Condition,
@@ -102,6 +102,7 @@ export class Admission {
   async #acceptAll(): Promise<void> {
     const { signal } = this.#options;
     using _link = onAbort(signal, () => this.stop(signal!.reason));
+    let polled = -Infinity;
     while (!this.stopped.aborted) {
       const accepted = await this.#port.accept().catch((error) => {
         if (error instanceof SluiceError && !this.stopped.aborted) throw error;
@@ -112,10 +113,13 @@ export class Admission {
       prioritizeAccepts();
       // Only now that someone wants in is anyone displaced.
       while (!this.stopped.aborted && !this.#crowd.hasRoom()) {
-        const stale = this.#crowd.staleStranger();
+        // Silence counts only up to a moment after which the sockets have been looked at.
+        const stale = this.#crowd.staleStranger(polled);
         if (stale) {
+          this.#crowd.lastDisplaced = performance.now();
           this.#reject(stale, new NetworkError("too many clients are waiting to be admitted"));
-        } else await waitAtMost(this.#change.wait(), CHECK_EVERY_MS);
+        } else if (this.#crowd.staleStranger(performance.now())) polled = await pollSockets();
+        else await waitAtMost(this.#change.wait(), CHECK_EVERY_MS);
       }
       if (!this.stopped.aborted) this.#run(this.#attend(accepted));
       else {

@@ -36,11 +36,11 @@ export class Crowd<C extends Client> {
   readonly strangers: Set<C> = new Set();
   readonly queue: Set<C> = new Set();
   readonly served: Set<C> = new Set();
+  lastDisplaced = -Infinity;
   readonly #limits: CrowdLimits;
   readonly #descriptorsEach: number;
   #places: number;
   #sockets: number | undefined;
-  #lastDisplaced = -Infinity;
 
   /** Each client takes `descriptorsEach` just by being connected. */
   constructor(limits: CrowdLimits, descriptorsEach: number) {
@@ -69,18 +69,16 @@ export class Crowd<C extends Client> {
     for (const group of [this.strangers, this.queue, this.served]) group.delete(client);
   }
 
-  /** The oldest that has had its time, from the host that has the most: a flood displaces itself. */
-  staleStranger(): C | undefined {
+  /** The oldest that has had its time by `now`, from the host that has the most: a flood's own. */
+  staleStranger(now: number): C | undefined {
     // While there is enough to serve, room comes by itself.
     if (this.queue.size > 0 && this.queue.size >= this.vacancies) return;
-    const now = performance.now();
-    const grace = now - this.#lastDisplaced < SILENT_GRACE_MS ? CLEARING_GRACE_MS : SILENT_GRACE_MS;
+    const grace = now - this.lastDisplaced < SILENT_GRACE_MS ? CLEARING_GRACE_MS : SILENT_GRACE_MS;
     const stale = this.strangers.values().filter(({ arrived, socket }) =>
       now - arrived >= (socket.heard ? SPEAKING_GRACE_MS : grace)
     );
     const byHost = Map.groupBy(stale, ({ address }) => address.host).values();
     const [oldest] = byHost.reduce((most, group) => group.length > most.length ? group : most, []);
-    if (oldest) this.#lastDisplaced = now;
     return oldest;
   }
 

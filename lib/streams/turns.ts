@@ -41,6 +41,13 @@ export function prioritizeAccepts(): void {
   held = 3;
 }
 
+/** Returns a time by which all that had arrived has been read. Busy, Deno polls every 61st round. */
+export async function pollSockets(): Promise<number> {
+  const start = performance.now();
+  for (let round = 0; round < 64; round++) await new Promise<void>(later);
+  return start;
+}
+
 /** Shares the turn for a stream, but only now and then, so that a short exchange never queues. */
 export class Effort {
   #spent = 0;

@@ -166,3 +166,28 @@ Deno.test("a paired message server with 200 clients shuts down cleanly", async (
   assert.deepEqual(await Promise.all(leaving), Array(200).fill(["bye"]));
   assert.deepEqual(await Promise.all((await serving).flat()), Array(200).fill("ended"));
 });
+
+Deno.test("a client whose bytes wait unread while the listener is busy is not taken for silent", async () => {
+  const rejected = [];
+  let stalled = false;
+  await using listener = await listen({
+    port: 0,
+    maxWaiting: 1,
+    shutdownTimeout: 0,
+    onRejected: (_, { message }) => rejected.push(message),
+    admit(peer) {
+      const look = peer.isSluice();
+      // Longer than a silent client is given, with no return to the event loop.
+      if (!stalled) Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 2100);
+      stalled = true;
+      return look;
+    },
+  });
+  const script = `for (const word of ["first", "second"]) {
+    const conn = await Deno.connect({ hostname: "127.0.0.1", port: ${listener.port} });
+    await conn.write(new TextEncoder().encode(word));
+  }`;
+  assert.ok(new Deno.Command(Deno.execPath(), { args: ["eval", script] }).outputSync().success);
+  await using peer = await listener.accept();
+  assert.deepEqual([text(await readAll(peer.readable)), rejected], ["first", []]);
+});
