@@ -63,7 +63,7 @@ export class SluiceError extends Error {
   /** What kind of failure this is. */
   readonly code: ErrorCode;
   /** @internal */
-  reason: Reason | undefined;
+  declare readonly reason?: Reason;
 
   /** Makes an error of the given kind. */
   constructor(code: ErrorCode, message: string, options?: SluiceErrorOptions) {
@@ -76,10 +76,10 @@ export class SluiceError extends Error {
 
 /** Gives an error the reason that only a layer above its maker can know. */
 export function withReason<T extends SluiceError>(error: T, reason: Reason): T {
-  error.reason = reason;
   // Programs may read it as `cause.code`, where they find a system error's name too.
-  error.cause ??= Object.assign(new Error(reason), { code: reason });
-  return error;
+  const cause = error.cause ?? Object.assign(new Error(error.message), { code: reason });
+  const hidden = (value: unknown) => ({ value, writable: true, configurable: true });
+  return Object.defineProperties(error, { reason: hidden(reason), cause: hidden(cause) });
 }
 
 export function reasonOf(error: unknown): Reason | undefined {

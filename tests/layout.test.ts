@@ -61,6 +61,7 @@ Deno.test("the inbox and the sources know no wire, and the page and the wire kno
 Deno.test("one file judges a job, one claims partial files, and no global table describes objects", () => {
   const having = (pattern) =>
     SOURCES.filter(([, source]) => pattern.test(codeOf(source))).map(([path]) => path).sort();
+  assert.deepEqual(having(/new Tally\(/), ["inbox/state.ts", "transfer/send/sender.ts"]);
   assert.deepEqual(having(/new SkippedError\(/), ["inbox/verdict.ts"]);
   assert.deepEqual(having(/\bclaim\(path|createNew\(path/), [
     "files/claim.ts",

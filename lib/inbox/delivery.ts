@@ -44,7 +44,6 @@ export class Delivery {
   readonly #output: Disk | StreamOutput;
   /** Whether the options make sense for one file only. */
   readonly #single: boolean;
-  #entries = 0;
   #open = true;
 
   constructor(shared: DeliveryState, opened: Destination | StreamOutput) {
@@ -135,7 +134,7 @@ export class Delivery {
     const [shared, disk] = [this.#shared, this.#disk];
     const { tally, entrance: { ledger, pause } } = shared;
     this.#checkOpen();
-    if (this.#single && this.#entries === 0) throw notOneFile();
+    if (this.#single && tally.announced === 0) throw notOneFile();
     for (const file of shared.open) file.withdraw("it was left unfinished");
     this.#open = false;
     disk?.destination.close();
@@ -151,11 +150,10 @@ export class Delivery {
     await disk?.folders.finish(pause);
     if (shared.job.options.fsync) await disk?.destination.flush();
     const confirm = () => {
-      if (!whole) return;
-      disk?.folders.forget();
-      disk?.destination.forget();
+      if (whole) disk?.folders.forget();
+      disk?.destination.forget({ whole });
     };
-    return { receipt, confirm, verdict: () => ledger.verdict() };
+    return { receipt, confirm, verdict: () => tally.verdict() };
   }
 
   /** For the inbox alone. */
@@ -172,7 +170,7 @@ export class Delivery {
       this.#shared.job.history?.unfinished.add(file.path);
     }
     // A sender that broke the rules will not be back to finish.
-    if (reasonOf(reason) === "VIOLATION") this.#disk?.destination.forget();
+    if (reasonOf(reason) === "VIOLATION") this.#disk?.destination.forget({ whole: true });
   }
 
   get #disk(): Disk | undefined {
@@ -187,8 +185,7 @@ export class Delivery {
   #announce(path: string, { alone }: { alone: boolean }): void {
     this.#checkOpen();
     this.#shared.job.history?.mention(path);
-    if (this.#single && (this.#entries > 0 || !alone)) throw notOneFile();
-    this.#entries++;
+    if (this.#single && (this.#shared.tally.announced > 0 || !alone)) throw notOneFile();
     this.#shared.tally.announce();
   }
 
@@ -213,6 +210,7 @@ export class Delivery {
   /** Implied folders are looked at for each request, as a long time may pass between two. */
   #enterFolders({ destination, folders }: Disk, path: string): void {
     if (this.#shared.entrance.order === "tree") return;
+    destination.makeHome();
     for (let end = path.indexOf("/"); end >= 0; end = path.indexOf("/", end + 1)) {
       const place = destination.locate(path.slice(0, end), "implied folder");
       if (place) folders.ensure(place);

@@ -89,19 +89,23 @@ export class Destination {
   /** The names that were used in each implied folder, which outlast its place on the trail. */
   readonly #implied = new Map<string, Spellings>();
   readonly #ours = new Map<number, Set<number>>();
+  readonly #rootsSeen = new Set<string>();
   readonly #rootNames = new Spellings();
   #named: NamedOutput | undefined;
   #isNamedFolder = false;
   #stage: Stage | undefined;
   #roots = 0;
-  #rootsSeen = 0;
   #held = 0;
 
   constructor(output: string | undefined, options: WholeFileOptions, names: Set<string>) {
     [this.#output, this.options, this.#names] = [output, options, names];
     this.home = output ?? ".";
     this.#into = meansInto(this.home);
-    if (this.#into) makeFolder(this.home);
+    this.makeHome();
+  }
+
+  makeHome(): void {
+    if (this.#into && !this.#isNamedFolder) makeFolder(this.home);
   }
 
   /** Sets how many entries there may be at the top. */
@@ -128,9 +132,8 @@ export class Destination {
     }
     if (trail.length >= MAX_DEPTH) throw new LimitError("a path", MAX_DEPTH, "levels");
     if (isLonger(path, MAX_PATH_BYTES)) throw new LimitError("a path", MAX_PATH_BYTES);
-    const known = kind === "implied folder" ? this.#implied.get(path) : undefined;
     if (kind === "folder" || kind === "implied folder") {
-      const spellings = known ?? new Spellings();
+      const spellings = this.#implied.get(path) ?? new Spellings();
       trail.push({ path, fresh: false, spellings });
       if (kind === "implied folder") this.#implied.set(path, spellings);
     }
@@ -138,7 +141,7 @@ export class Destination {
     const mayHide = kind !== "file" && path.length <= MAX_STAGED_PATH && !this.#stage?.isDue;
     const hidden = mayHide && parent?.disk !== undefined && this.#stage?.find(parent.disk);
     if (!hidden) this.close();
-    if (!parent) return this.#locateRoot(name, kind, { again: known !== undefined });
+    if (!parent) return this.#locateRoot(name, kind);
     if (parent.disk === undefined) return;
     const place = below(parent.disk, parent.spellings, path, hidden || undefined);
     if (kind === "implied folder") place.repeated = false;
@@ -189,9 +192,9 @@ export class Destination {
     if (this.#isNamedFolder) this.#named?.moveOut();
   }
 
-  /** Called when no rerun is to come. */
-  forget(): void {
-    this.#named?.clear();
+  /** Called when the other end will not be back. Only a folder that is not `whole` awaits a rerun. */
+  forget({ whole }: { whole: boolean }): void {
+    if (whole || !this.#isNamedFolder) this.#named?.clear();
   }
 
   /** Where it writes, for a sender on this machine to leave out. */
@@ -267,9 +270,10 @@ export class Destination {
     for (const _ of path.split("/")) await flushFolder(disk = dirname(disk));
   }
 
-  #locateRoot(name: string, kind: EntryKind, { again }: { again: boolean }): Place {
-    if (!again && ++this.#rootsSeen > this.#roots) throw violation("more than it announced");
-    if (!again) this.hold(name);
+  #locateRoot(name: string, kind: EntryKind): Place {
+    if (!this.#rootsSeen.has(name)) this.hold(name);
+    else if (kind !== "implied folder") throw Unstorable.collision();
+    if (this.#rootsSeen.add(name).size > this.#roots) throw violation("more than it announced");
     const output = this.#output;
     if (output !== undefined && this.#roots === 1) {
       if ((kind === "folder" || kind === "implied folder") && this.#namesFolder(output, name)) {
@@ -287,9 +291,7 @@ export class Destination {
     if (output === undefined && name.startsWith(".")) {
       throw new Unstorable("a name that starts with a dot needs an explicit output folder");
     }
-    const place = below(this.home, this.#rootNames, name);
-    if (place.repeated && !again) throw Unstorable.collision();
-    return { ...place, top: name, repeated: false };
+    return { ...below(this.home, this.#rootNames, name), top: name, repeated: false };
   }
 
   /** Whether `output` is the folder `name` itself, and not a folder to put it into. */

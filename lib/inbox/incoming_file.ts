@@ -158,8 +158,10 @@ export class IncomingFile {
         case "patching":
           return await this.#name(phase.store, phase.basis.verify(phase.sum));
         case "matching": {
-          const { occupant, store } = phase;
-          if (!occupant.differs && occupant.isUnchanged()) return await this.#adopt(occupant);
+          const { occupant, hash, store } = phase;
+          const equal = occupant.refresh() && occupant.open() &&
+            await occupant.sha256(this.#shared.entrance.signal) === hash.digest("hex");
+          if (equal && occupant.isUnchanged()) return await this.#adopt(occupant);
           occupant.checkReplaceable();
           if (!store) throw new Unstorable("the file that it was compared with has gone");
           release(occupant);
@@ -201,7 +203,7 @@ export class IncomingFile {
       if (before.store) this.#shared.job.kept.delete(before.store.path);
       const there = site.destination.occupant(site.place);
       const valid = before.name === "matching"
-        ? before.occupant.isUnchanged()
+        ? before.occupant.refresh()
         : !there || site.destination.mayReplace(there);
       if (intact && valid) return;
       if (++this.#restarts > MAX_RESTARTS) throw Unstorable.busy();

@@ -1,5 +1,5 @@
 import { printable } from "../files/names.ts";
-import { Tally, type TransferEntry, type TransferResult } from "./verdict.ts";
+import type { TransferEntry } from "./verdict.ts";
 
 /** How far a transfer has come. */
 export interface TransferProgress {
@@ -57,10 +57,10 @@ export class Account {
   }
 }
 
-/** The account that each end keeps of one connection or batch: its progress, and its outcomes. */
+/** Tells the user how one connection or batch is going. It judges nothing. */
 export class Ledger {
   readonly progress: TransferProgress;
-  readonly tally: Tally;
+  readonly #account: Account;
   readonly #options: TransferOptions;
 
   constructor(options: TransferOptions, account = new Account({ deduplicate: false })) {
@@ -71,7 +71,7 @@ export class Ledger {
       transferred: account.transferred,
       checked: 0,
     };
-    this.tally = new Tally((entry) => account.isUnreported(entry) && options.onEntry?.(entry));
+    this.#account = account;
   }
 
   /** Counts bytes that were sent. */
@@ -101,7 +101,7 @@ export class Ledger {
     this.#options.onWarning?.(printable(`${path}: ${text}`));
   }
 
-  verdict(): TransferResult {
-    return this.tally.verdict(this.progress.transferred);
+  report(entry: TransferEntry): void {
+    if (this.#account.isUnreported(entry)) this.#options.onEntry?.(entry);
   }
 }

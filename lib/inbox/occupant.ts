@@ -1,4 +1,3 @@
-import { timingSafeEqual } from "node:crypto";
 import { BLOCK_BYTES, digestOf, isSameDigest } from "../files/blocks.ts";
 import { discard } from "../files/discard.ts";
 import { changeIn, isSameFile, stampOf } from "../files/stamp.ts";
@@ -15,9 +14,8 @@ let scratch: Uint8Array | undefined;
 /** A file that already has the name of one that is offered, and may be equal to it. */
 export class Occupant implements Disposable {
   readonly site: Site;
-  readonly info: Deno.FileInfo;
-  /** Whether any of the bytes given to {@link compare} differed. */
-  differs = false;
+  info: Deno.FileInfo;
+  #sha256: string | undefined;
   #file: Deno.FsFile | undefined;
   #unreadable = false;
 
@@ -52,16 +50,12 @@ export class Occupant implements Disposable {
     return isSameDigest(digestOf(room.subarray(0, size)), digest);
   }
 
-  /** It takes as long wherever they differ, or a client could guess the file byte by byte. */
-  compare(bytes: Uint8Array, offset: number): void {
-    const file = this.open();
-    file?.seekSync(offset, Deno.SeekMode.Start);
-    for (let at = 0; at < bytes.length; at += BLOCK_BYTES) {
-      const theirs = bytes.subarray(at, at + BLOCK_BYTES);
-      const ours = (scratch ??= new Uint8Array(BLOCK_BYTES + 1)).subarray(0, theirs.length);
-      const same = file && readFully(file, ours) === ours.length && timingSafeEqual(ours, theirs);
-      this.differs ||= !same;
-    }
+  /** Whether the file that has the name now is of the same size. If so, this stands for that one. */
+  refresh(): boolean {
+    const now = this.site.destination.occupant(this.site.place);
+    if (!now?.isFile || now.size !== this.info.size) return false;
+    this.info = now;
+    return true;
   }
 
   /** Whether it still has its name, and has not been written since it was found. */
@@ -80,8 +74,9 @@ export class Occupant implements Disposable {
     if (now) destination.checkReplaceable(now, written);
   }
 
-  sha256(signal: AbortSignal): Promise<string> {
-    return sha256Of(this.#file ??= Deno.openSync(this.site.place.disk), signal);
+  async sha256(signal: AbortSignal): Promise<string> {
+    this.#file ??= Deno.openSync(this.site.place.disk);
+    return this.#sha256 ??= await sha256Of(this.#file, signal);
   }
 
   /** Takes an equal file for this job's own. */

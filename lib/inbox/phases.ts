@@ -9,6 +9,7 @@
  * @module
  */
 
+import type { Hash } from "node:crypto";
 import type { Range } from "../files/blocks.ts";
 import type { StreamOutput } from "../io/stream_output.ts";
 import { release } from "../streams/socket.ts";
@@ -21,8 +22,8 @@ import type { Occupant } from "./occupant.ts";
 export type Filling =
   | { name: "writing"; wanted: Range[]; store: FileStore }
   | { name: "patching"; wanted: Range[]; store: FileStore; basis: Basis; sum?: string }
-  /** Compared as they come, for want of digests. They are stored too if they may replace the file. */
-  | { name: "matching"; wanted: Range[]; occupant: Occupant; store: FileStore | undefined }
+  /** Compared only at the end, or a client could guess the file byte by byte. `store` is for `force`. */
+  | { name: "matching"; wanted: Range[]; occupant: Occupant; hash: Hash; store?: FileStore }
   | { name: "streaming"; wanted: Range[]; stream: StreamOutput }
   | { name: "dropping"; wanted: Range[] };
 
@@ -67,7 +68,7 @@ export function needOf(phase: Phase): Need {
 
 export function put(phase: Filling, bytes: Uint8Array, offset: number): Promise<unknown> | void {
   if (phase.name === "streaming") return phase.stream.write(bytes);
-  if (phase.name === "matching") phase.occupant.compare(bytes, offset);
+  if (phase.name === "matching") phase.hash.update(bytes);
   if ("store" in phase) phase.store?.partial.write(bytes, offset);
 }
 

@@ -1,3 +1,4 @@
+import { createHash } from "node:crypto";
 import { BLOCK_BYTES, bytesIn, type Range } from "../files/blocks.ts";
 import { probe } from "../io/system_errors.ts";
 import { Basis, WORTH_PATCHING } from "./basis.ts";
@@ -46,7 +47,13 @@ export class Planner {
       }
       if (there.size === size) {
         const store = force ? new FileStore(site) : undefined;
-        return { name: "matching", wanted: allOf(size), occupant, store };
+        return {
+          name: "matching",
+          wanted: allOf(size),
+          occupant,
+          hash: createHash("sha256"),
+          store,
+        };
       }
     }
     if (there) site.destination.checkReplaceable(there, site.written);

@@ -3,7 +3,7 @@ import { printable } from "../files/names.ts";
 import type { Entrance, InboxOptions } from "./entrance.ts";
 import type { History } from "./history.ts";
 import { Limits } from "./limits.ts";
-import type { Arrival, Refusal, Tally } from "./verdict.ts";
+import { type Arrival, type Refusal, Tally } from "./verdict.ts";
 
 /** What the deliveries of one inbox share. */
 export interface JobState {
@@ -34,7 +34,7 @@ export class DeliveryState {
   readonly holding: Set<OpenFile> = new Set();
 
   constructor(job: JobState, entrance: Entrance) {
-    [this.job, this.entrance, this.tally] = [job, entrance, entrance.ledger.tally];
+    [this.job, this.entrance, this.tally] = [job, entrance, new Tally(entrance.ledger)];
     this.limits = new Limits(job.options, entrance.name, job.history);
   }
 

@@ -78,9 +78,11 @@ export type Arrival = TransferEntry & { status: "transferred" | "present"; bytes
 /** What a receiver says that it has. */
 export type Receipt = Omit<TransferResult, "transferred">;
 
-/** Counts entries and their outcomes. Each that is announced gets exactly one. */
+type Reporter = { report(entry: TransferEntry): void; progress: { transferred: number } };
+
+/** Counts entries and their outcomes, exactly one for each. An entrance never gets hold of one. */
 export class Tally {
-  readonly #report: (entry: TransferEntry) => void;
+  readonly #ledger: Reporter;
   readonly #counts: Receipt = { files: 0, bytes: 0, skipped: 0 };
   #announced = 0;
   #settled = 0;
@@ -89,8 +91,8 @@ export class Tally {
   #firstSkip = "";
   #firstConflict: Refusal | undefined;
 
-  constructor(report: (entry: TransferEntry) => void) {
-    this.#report = report;
+  constructor(ledger: Reporter) {
+    this.#ledger = ledger;
   }
 
   get announced(): number {
@@ -105,7 +107,7 @@ export class Tally {
     this.#settled++;
     this.#counts.files++;
     this.#counts.bytes += entry.bytes;
-    this.#report(entry);
+    this.#ledger.report(entry);
   }
 
   /** A folder or a link is in place. */
@@ -124,7 +126,7 @@ export class Tally {
     this.#settled++;
     if (this.#counts.skipped++ === 0) this.#firstSkip = message;
     if (kind !== "skipped" && this.#conflicts++ === 0) this.#firstConflict = { kind, message };
-    this.#report({ path, status: kind === "skipped" ? kind : "conflict", reason });
+    this.#ledger.report({ path, status: kind === "skipped" ? kind : "conflict", reason });
   }
 
   /** Announces an entry and refuses it at once. */
@@ -139,13 +141,13 @@ export class Tally {
     if (open < 0) throw new TypeError("an entry has two outcomes, or was never announced");
     if (open > 0) {
       this.#settled += open - 1;
-      const message = "the receiver took no request for that part of the job";
+      const message = "the receiver took no request for them";
       this.refused(`${open} more`, { kind: "skipped", message });
     }
     return { ...this.#counts };
   }
 
-  /** Holds a sender's count to the receiver's, which has the last word on what was sent in vain. */
+  /** Holds a sender's count to the receiver's, which alone knows what it has refused. */
   accept({ files, bytes, skipped }: Receipt): void {
     const ours = this.close();
     const whole = files === ours.files && bytes === ours.bytes && this.#dropped === 0;
@@ -156,7 +158,7 @@ export class Tally {
   }
 
   /** Returns the result if everything arrived, and throws otherwise. */
-  verdict(transferred: number): TransferResult {
+  verdict(): TransferResult {
     const { files, bytes, skipped } = this.close();
     const more = (count: number) => count > 1 ? ` (and ${count - 1} more)` : "";
     if (this.#firstConflict) {
@@ -164,7 +166,7 @@ export class Tally {
       const reason = kind === "in the way" ? "CONFLICT" : undefined;
       throw new RefusedError(`not stored: ${message}${more(this.#conflicts)}`, { reason });
     }
-    const result = { files, bytes, transferred, skipped };
+    const result = { files, bytes, transferred: this.#ledger.progress.transferred, skipped };
     if (skipped === 0) return result;
     throw new SkippedError(`skipped ${this.#firstSkip}${more(skipped)}`, result);
   }

@@ -44,6 +44,7 @@ interface Running {
 
 /** A page is given this long to ask why its upload broke off, and to send its next request. */
 const GRACE_MS = 3000;
+const UNREADABLE = "the browser cannot read it";
 
 /** Takes the requests of one batch, one at a time, and translates them for an inbox. */
 export class Batch implements UploadBatch {
@@ -157,7 +158,7 @@ export class Batch implements UploadBatch {
     if (current.outcome || !file) return current.outcome ?? { offset: 0 };
     this.#ledger.progress.total = offer.total;
     try {
-      if (offer.kind === "unreadable") file.withdraw("the browser cannot read it");
+      if (offer.kind === "unreadable") file.withdraw(UNREADABLE);
       else file.resume();
       if (body && !current.outcome && offer.offset === file.received) {
         await receiveBody(body, file, { ...this.#options, signal });
@@ -183,7 +184,8 @@ export class Batch implements UploadBatch {
     this.#current = { index };
     delivery.expect({ roots, bytes: total });
     const attributes = modified ? { time: attributesOf(0, modified).time } : {};
-    if (kind !== "folder") this.#current.file = delivery.file({ path, size, attributes });
+    if (kind === "unreadable") delivery.omit(path, UNREADABLE);
+    else if (kind === "file") this.#current.file = delivery.file({ path, size, attributes });
     else if (delivery.add({ kind, path }) !== "refused") {
       this.#current.outcome = { path, status: "transferred" };
     }

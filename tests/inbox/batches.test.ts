@@ -23,16 +23,48 @@ async function page(options) {
   };
 }
 
-Deno.test("a file that is compared in slices must not change between them", async () => {
+Deno.test("a file that is sent in slices is compared with what is there at its end", async () => {
+  for (const [content, status] of [["name", "conflict"], ["same", "present"]]) {
+    using temp = tempFolder();
+    plant(temp.path, { f: "same" });
+    const { send, end } = await page({ output: temp.path });
+    assert.deepEqual(await send("f", "sa"), { offset: 2 });
+    plant(temp.path, { other: content });
+    Deno.renameSync(temp.at("other"), temp.at("f"));
+    assert.equal((await send("f", "me", { offset: 2 })).status, status);
+    await end();
+    assert.deepEqual(survey(temp.path), { f: content });
+  }
+});
+
+Deno.test("an output folder that is moved away is made again", async () => {
   using temp = tempFolder();
-  plant(temp.path, { f: "same" });
+  const { send, end } = await page({ output: temp.at("in/") });
+  await send("a", "four", { roots: 2 });
+  Deno.renameSync(temp.at("in"), temp.at("done"));
+  await send("b", "more", { roots: 2, index: 1 });
+  assert.deepEqual([(await end(2)).files, survey(temp.at("in"))], [2, { b: "more" }]);
+});
+
+Deno.test("a file that the browser cannot read is skipped, and touches nothing", async () => {
+  using temp = tempFolder();
+  plant(temp.path, { f: "mine, and longer" });
   const { send, end } = await page({ output: temp.path });
-  assert.deepEqual(await send("f", "sa"), { offset: 2 });
-  plant(temp.path, { other: "name" });
-  Deno.renameSync(temp.at("other"), temp.at("f"));
-  assert.deepEqual(await send("f", "me", { offset: 2 }), { offset: 0 });
-  assert.equal((await send("f", "same")).status, "conflict");
-  assert.deepEqual([(await end()).code, survey(temp.path)], ["REFUSED", { f: "name" }]);
+  for (const [index, path] of ["f", "d/f"].entries()) {
+    const { reason } = await send(path, "", { index, roots: 2, unreadable: "" });
+    assert.equal(reason, "the browser cannot read it");
+  }
+  assert.deepEqual([(await end(2)).code, survey(temp.path)], ["SKIPPED", {
+    f: "mine, and longer",
+  }]);
+});
+
+Deno.test("a file that the output names is final, though another entry is skipped", async () => {
+  using temp = tempFolder();
+  const { send, end } = await page({ output: temp.at("named") });
+  await send("f", "four");
+  assert.equal((await send("f", "more", { index: 1 })).status, "skipped");
+  assert.deepEqual([(await end(2)).code, survey(temp.path)], ["SKIPPED", { named: "four" }]);
 });
 
 Deno.test("a difference in an early slice is not forgotten, nor told before the last", async () => {
@@ -65,10 +97,10 @@ Deno.test("entries come in any order, and a name that comes twice keeps its firs
   using temp = tempFolder();
   const { send, end } = await page({ output: temp.path, force: true });
   const statuses = [];
-  for (const [index, path] of ["a/x", "b/x", "a/y", "a/x", "c", "c"].entries()) {
-    statuses.push((await send(path, `no.${index}`, { index, roots: 4, total: 24 })).status[0]);
+  for (const [index, path] of ["a/x", "b/x", "a/y", "a/x", "c", "c", "c/x", "d"].entries()) {
+    statuses.push((await send(path, `no.${index}`, { index, roots: 4, total: 32 })).status[0]);
   }
-  assert.deepEqual([statuses.join(""), (await end(6)).result.files], ["tttsts", 4]);
+  assert.deepEqual([statuses.join(""), (await end(8)).code], ["tttstsct", "REFUSED"]);
   const { "a/x": x, c } = survey(temp.path);
   assert.deepEqual([x, c], ["no.0", "no.4"]);
 });

@@ -8,7 +8,7 @@ import { namesIn, tempFolder } from "../support/system.ts";
 const FILE = { path: "f", status: "transferred", bytes: 3 };
 
 function tallyOf(count) {
-  const tally = new Tally(() => {});
+  const tally = new Tally(new Ledger({}));
   tally.announce(count);
   return tally;
 }
@@ -19,16 +19,19 @@ Deno.test("a job is a success only if each entry that was announced has one good
     tally.arrived(FILE);
     tally.placed();
   }
-  assert.deepEqual(whole.verdict(3), { files: 1, bytes: 3, transferred: 3, skipped: 0 });
-  assert.throws(() => short.verdict(3), { code: "SKIPPED", message: /1 more/ });
-  assert.throws(() => double.verdict(3), TypeError);
+  assert.deepEqual(whole.verdict(), { files: 1, bytes: 3, transferred: 0, skipped: 0 });
+  assert.throws(() => short.verdict(), { code: "SKIPPED", message: /1 more/ });
+  assert.throws(() => double.verdict(), TypeError);
 });
 
 Deno.test("advice to use force follows from the kind of conflict, and not from its words", () => {
   for (const [kind, reason] of [["in the way", "CONFLICT"], ["busy", undefined]]) {
     const tally = tallyOf(1);
     tally.refused("a name that is in the way", { kind, message: "no" });
-    assert.throws(() => tally.verdict(0), { code: "REFUSED", reason });
+    assert.throws(
+      () => tally.verdict(),
+      (error) => error.code === "REFUSED" && error.reason === reason,
+    );
   }
 });
 

@@ -2,7 +2,7 @@ import { LimitError, violation } from "../../errors.ts";
 import { BLOCK_BYTES, digestOf } from "../../files/blocks.ts";
 import { portableMode } from "../../files/system.ts";
 import { type Account, Ledger, type TransferOptions } from "../../inbox/ledger.ts";
-import type { Arrival, TransferResult } from "../../inbox/verdict.ts";
+import { type Arrival, Tally, type TransferResult } from "../../inbox/verdict.ts";
 import { grewBeyond } from "../../sources/growth_check.ts";
 import { SourceFile, Unsendable } from "../../sources/source_file.ts";
 import { type DiskEntry, type Entry, type NamedStream, Tree } from "../../sources/walk.ts";
@@ -98,6 +98,7 @@ class Sender implements Attempt {
   readonly #tree: Tree;
   readonly #options: SendOptions;
   readonly ledger: Ledger;
+  readonly #tally: Tally;
   readonly #content: Content;
   readonly #offered = new Map<number, Offered>();
   readonly #changed = new Condition();
@@ -121,6 +122,7 @@ class Sender implements Attempt {
     this.#walk = tree[Symbol.iterator]();
     this.#options = options;
     this.ledger = new Ledger(options, account);
+    this.#tally = new Tally(this.ledger);
     this.#content = new Content(channel, this.ledger, options);
   }
 
@@ -131,7 +133,7 @@ class Sender implements Attempt {
     } finally {
       this.#walked.abort();
     }
-    return this.ledger.verdict();
+    return this.#tally.verdict();
   }
 
   #handle(message: Message): void {
@@ -173,10 +175,10 @@ class Sender implements Attempt {
         break;
       }
       case "skipped":
-        return this.ledger.tally.missed(message.path, refusalFrom(message));
+        return this.#tally.missed(message.path, refusalFrom(message));
       case "done":
         if (this.#state !== "finishing") throw violation("a receipt before the end");
-        this.ledger.tally.accept(message);
+        this.#tally.accept(message);
         if (this.channel.uses("control")) this.channel.outbox.sendAhead({ type: "thanks" });
         return this.channel.finish();
       default:
@@ -262,7 +264,7 @@ class Sender implements Attempt {
     else if (entry.kind === "file") {
       this.ledger.moved(body.length);
       this.#deliver(offered, "transferred", body.length);
-    } else this.ledger.tally.placed();
+    } else this.#tally.placed();
     return true;
   }
 
@@ -270,7 +272,7 @@ class Sender implements Attempt {
     await this.#packer?.flush();
     if (entry.kind === "omitted") {
       const { path, reason } = entry;
-      this.ledger.tally.missed(path, { kind: "skipped", message: reason });
+      this.#tally.missed(path, { kind: "skipped", message: reason });
       return await this.channel.sendInTurn({ type: "omit", path, reason });
     }
     if (entry.kind === "file") await allowGrowth(entry, this.channel.signal);
@@ -283,7 +285,7 @@ class Sender implements Attempt {
 
   /** Returns the entry's id. */
   #count(entry: Entry): number {
-    this.ledger.tally.announce();
+    this.#tally.announce();
     this.#offeredBytes += sizeOf(entry);
     return this.#offers++;
   }
@@ -305,8 +307,8 @@ class Sender implements Attempt {
       // An empty file is the only one that a receiver can have without a check.
       if (this.#options.sha256) offered.sha256 ??= digestOf(new Uint8Array()).toHex();
       this.#deliver(offered, "present", entry.stamp.size);
-    } else if (type === "have") this.ledger.tally.placed();
-    else this.ledger.tally.dropped();
+    } else if (type === "have") this.#tally.placed();
+    else this.#tally.dropped();
     this.#forget(id, offered);
   }
 
@@ -329,7 +331,7 @@ class Sender implements Attempt {
       }
     } catch (error) {
       if (!(error instanceof Unsendable)) throw error;
-      this.ledger.tally.refused(entry.path, { kind: "skipped", message: error.message });
+      this.#tally.refused(entry.path, { kind: "skipped", message: error.message });
       await this.channel.sendInTurn({ type: "abandon", id, reason: error.message });
     }
     this.#forget(id, offered);
@@ -342,7 +344,7 @@ class Sender implements Attempt {
 
   #deliver({ entry: { path }, sha256, grew }: Offered, status: Arrival["status"], bytes: number) {
     if (grew) this.ledger.warn(path, grewBeyond(bytes));
-    this.ledger.tally.arrived({ path, status, bytes, ...sha256 && { sha256 } });
+    this.#tally.arrived({ path, status, bytes, ...sha256 && { sha256 } });
   }
 
   /** The offers reach the end of a large tree late, so its total comes from a walk of its own. */
