@@ -77,7 +77,7 @@ export interface Kept {
 }
 
 /** What a failure has left, and what can be done next. */
-export interface Aftermath {
+export interface Recovery {
   kept?: Kept[];
   /** Whether running the command again goes on from here. */
   resumable?: boolean;
@@ -86,17 +86,17 @@ export interface Aftermath {
 }
 
 /** Adds to what the error's message will say. */
-export function withAftermath(error: unknown, more: Aftermath): unknown {
+export function withRecovery(error: unknown, more: Recovery): unknown {
   if (!(error instanceof Object)) return error;
-  const aftermath = { ...Object(error).aftermath, ...more };
+  const recovery = { ...Object(error).recovery, ...more };
   // One Ctrl-C fails every client with the same error, and each has its own partial files.
   const own = error instanceof InterruptedError ? new InterruptedError() : error;
-  return Object.assign(own, { aftermath });
+  return Object.assign(own, { recovery });
 }
 
 export function failureOf(error: unknown, command?: string): Failure {
   const code = codeOf(error);
-  const { kept = [], resumable = false, rerun }: Aftermath = Object(error).aftermath ?? {};
+  const { kept = [], resumable = false, rerun }: Recovery = Object(error).recovery ?? {};
   const transient = ["NETWORK", "TIMEOUT", "INTERRUPTED"].includes(code) ||
     error instanceof CutError;
   const more = kept.length > 1 ? ` and ${kept.length - 1} more` : "";

@@ -9,13 +9,13 @@ export interface Outcome extends Partial<TransferResult> {
   [field: string]: unknown;
 }
 
-/** Parts of the last line: "`verb` so much `where` in so long (so fast), `proof` or `doubt`." */
+/** Parts of the last line: "`verb` so much `where` in so long (so fast), `proof` or `caveat`." */
 export interface Words {
   verb: string;
   where: string;
   /** What showed that the bytes are all there. Only this, empty or not, makes it verified. */
   proof?: string;
-  doubt?: string;
+  caveat?: string;
 }
 
 /** One copy, download or transfer, from its first byte to its last line. */
@@ -49,14 +49,14 @@ export class Job {
   async transfer(verdict: Promise<TransferResult>, words: () => Words, fields: object = {}) {
     const result = await verdict.catch((error) => {
       if (!(error instanceof SkippedError)) throw error;
-      const doubt = `but ${plural(error.result.skipped, "entry", "entries")} did not arrive`;
-      this.done({ ...error.result, ...fields }, { ...words(), proof: undefined, doubt });
+      const caveat = `but ${plural(error.result.skipped, "entry", "entries")} did not arrive`;
+      this.done({ ...error.result, ...fields }, { ...words(), proof: undefined, caveat });
       throw error;
     });
     this.done({ ...result, ...fields }, words());
   }
 
-  done(outcome: Outcome, { verb, where, proof, doubt }: Words): void {
+  done(outcome: Outcome, { verb, where, proof, caveat }: Words): void {
     const report = this.#report;
     const seconds = (performance.now() - this.#start) / 1000;
     const { bytes, files, transferred = bytes } = outcome;
@@ -69,7 +69,7 @@ export class Job {
       (transferred > 0 || bytes === 0) && `${formatSize(transferred / seconds)}/s`,
       transferred < bytes && `${formatSize(bytes - transferred)} was already there`,
     ].filter(Boolean).join("; ");
-    const ending = [`(${details})`, proof || doubt].filter(Boolean).join(", ");
+    const ending = [`(${details})`, proof || caveat].filter(Boolean).join(", ");
     report.say(`${verb} ${what} ${where} in ${formatDuration(seconds)} ${ending}.`);
   }
 }

@@ -15,7 +15,7 @@ import type { Reconnect } from "../transfer/reconnect.ts";
 import { announce, announceRelay, rerunLine } from "./announcement.ts";
 import { readPem, tlsIdentity } from "./certificates.ts";
 import { askCode, givenCode } from "./code.ts";
-import { withAftermath } from "./failure.ts";
+import { withRecovery } from "./failure.ts";
 import { DIALLING, type Flags, LISTENING, TLS, TLS_DIALLING, TLS_LISTENING } from "./flags.ts";
 import { listeningAddress, requireNoCode, serveEach } from "./listening.ts";
 import { reconnecting, reconnectTime } from "./reconnecting.ts";
@@ -23,10 +23,10 @@ import type { Report } from "./report.ts";
 import { asUsage, forbid, UsageError } from "./usage.ts";
 
 /** Told whether the work could go on over another connection, it says where that would come from. */
-export type Again = (wanted: boolean) => Reconnect | undefined;
+export type ReconnectIf = (wanted: boolean) => Reconnect | undefined;
 
-/** Does the command's work on a connection, which is hung up afterwards. It first calls `again`. */
-export type Handler = (peer: Peer, again: Again) => Promise<void>;
+/** Does the command's work on a connection, which is then hung up. It first calls `reconnectIf`. */
+export type Handler = (peer: Peer, reconnectIf: ReconnectIf) => Promise<void>;
 
 /** How long a dialler waits for a listener that is still starting. */
 const PATIENCE_MS = 5000;
@@ -151,7 +151,7 @@ export class Meeting {
     const reconnect = this.#reconnecting(listener);
     if (!reconnect) listener.stop();
     await this.#handle(peer, (wanted) => wanted ? reconnect : void listener.stop())
-      .catch((error) => Promise.reject(rerun ? withAftermath(error, { rerun }) : error));
+      .catch((error) => Promise.reject(rerun ? withRecovery(error, { rerun }) : error));
   }
 
   #reconnecting(through: Reconnect["through"]): Reconnect | undefined {

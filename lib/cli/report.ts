@@ -34,7 +34,7 @@ export class Report {
   #timer: ReturnType<typeof setInterval> | undefined;
   #drawn = false;
 
-  /** News that `--quiet` leaves out. */
+  /** A message that `--quiet` leaves out. */
   say(text: string): void {
     if (!this.quiet) this.#words(text);
   }

@@ -16,7 +16,7 @@ import { stdinReadable, stdoutWritable } from "../io/files.ts";
 import { Sha256Stream } from "../io/sha256.ts";
 import { type Input, openSource } from "../sources/input.ts";
 import { abortable } from "../streams/waiting.ts";
-import { withAftermath } from "./failure.ts";
+import { withRecovery } from "./failure.ts";
 import type { Flags } from "./flags.ts";
 import type { Job } from "./job.ts";
 import type { Report } from "./report.ts";
@@ -87,7 +87,7 @@ export async function copyChecked(
   }).catch((error) => {
     const path = output.partialPath;
     const kept = path ? [{ path, uselessBecause: "a plain stream has no way to resume" }] : [];
-    throw withAftermath(error, { kept });
+    throw withRecovery(error, { kept });
   });
   const sha256 = hash?.digest;
   job.onEntry({ path: output.path, status: "transferred", bytes, sha256: flags.sha256 && sha256 });

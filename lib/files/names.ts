@@ -39,7 +39,7 @@ const WINDOWS_FORBIDDEN = /[\x00-\x1f<>:"\\|?*]|[. ]$/;
 const WORKING_FILE = /^\.[^]*\.sluice(-[a-z]+)?-v\d+\.[a-z]+$/iu;
 
 /** Why a plain name cannot be stored here, or `undefined` if it can. */
-export function objectionTo(name: string, os: string = system.os): string | undefined {
+export function whyUnusable(name: string, os: string = system.os): string | undefined {
   if (isLonger(name, MAX_NAME_BYTES)) {
     return `the name is over ${MAX_NAME_BYTES} bytes long`;
   }

@@ -55,9 +55,9 @@ export class Spellings {
     const known = this.#used.get(key);
     if (known === undefined) return void this.#used.set(key, name);
     const others = [known].flat();
-    const twin = others.find((other) => other === name || areOneName(folder, other, name));
+    const earlier = others.find((other) => other === name || areOneName(folder, other, name));
     // So many spellings of one name show that the file system keeps them apart.
-    if (twin === undefined && others.length < 8) this.#used.set(key, [...others, name]);
-    return twin;
+    if (earlier === undefined && others.length < 8) this.#used.set(key, [...others, name]);
+    return earlier;
   }
 }

@@ -1,4 +1,4 @@
-import { MAX_NAME_BYTES, objectionTo, printable, shorten } from "../files/names.ts";
+import { MAX_NAME_BYTES, printable, shorten, whyUnusable } from "../files/names.ts";
 
 const FALLBACK = "download";
 
@@ -14,7 +14,7 @@ export function downloadName(url: URL, disposition: string | null): string {
       [...last].map((c) => printable(c) === c ? c : "_").join(""),
       MAX_NAME_BYTES,
     );
-    if (name !== "" && !objectionTo(name)) return name;
+    if (name !== "" && !whyUnusable(name)) return name;
   }
   return FALLBACK;
 }

@@ -15,7 +15,7 @@ import { Unstorable } from "./unstorable.ts";
 import type { Arrival, Receipt, TransferResult } from "./verdict.ts";
 
 /** An entry that has no bytes. A folder with no attributes is like any new one. */
-export type Bodiless =
+export type FolderOrLink =
   | { kind: "folder"; path: string; attributes?: Attributes }
   | { kind: "link"; path: string; target: string; time: Date }
   | { kind: "unknown"; path: string };
@@ -106,7 +106,7 @@ export class Delivery {
   }
 
   /** Makes a folder or plans a link. "empty" is a new folder, whose small files may be pushed. */
-  add(entry: Bodiless): "empty" | "accepted" | "refused" {
+  add(entry: FolderOrLink): "empty" | "accepted" | "refused" {
     const implied = entry.kind === "folder" && !entry.attributes;
     const kind = implied ? "implied folder" : entry.kind === "folder" ? "folder" : "link";
     return this.#store(entry.path, kind, ({ folders, links }, place) => {
@@ -121,7 +121,7 @@ export class Delivery {
     }) ?? "refused";
   }
 
-  /** Takes the other end's word that it cannot offer an entry. */
+  /** Called when the other end cannot offer an entry. */
   omit(path: string, reason: string): void {
     this.#checkOpen();
     this.#shared.job.history?.mention(path);
@@ -137,7 +137,7 @@ export class Delivery {
     if (this.#single && tally.announced === 0) throw notOneFile();
     for (const file of shared.open) file.withdraw("it was left unfinished");
     this.#open = false;
-    disk?.destination.close();
+    disk?.destination.revealHidden();
     for (const path of shared.job.history?.unfinished ?? []) {
       tally.announce();
       shared.refuse(path, new Unstorable("it was not offered again after the connection was lost"));
@@ -161,7 +161,7 @@ export class Delivery {
     this.#open = false;
     try {
       // All that is in a hidden folder is whole, and a rerun need not send it.
-      this.#disk?.destination.close();
+      this.#disk?.destination.revealHidden();
     } catch {
       // The first failure is the one to report.
     }

@@ -17,8 +17,8 @@ import {
   MAX_DEPTH,
   MAX_PATH_BYTES,
   mayWorkBeside,
-  objectionTo,
   printable,
+  whyUnusable,
 } from "../files/names.ts";
 import { isListed, isShortForm, Spellings } from "../files/spelling.ts";
 import { type Stamp, stampOf } from "../files/stamp.ts";
@@ -140,7 +140,7 @@ export class Destination {
     // A file that is asked for outlives the call, so it needs its final path.
     const mayHide = kind !== "file" && path.length <= MAX_STAGED_PATH && !this.#stage?.isDue;
     const hidden = mayHide && parent?.disk !== undefined && this.#stage?.find(parent.disk);
-    if (!hidden) this.close();
+    if (!hidden) this.revealHidden();
     if (!parent) return this.#locateRoot(name, kind);
     if (parent.disk === undefined) return;
     const place = below(parent.disk, parent.spellings, path, hidden || undefined);
@@ -154,11 +154,11 @@ export class Destination {
   makeFolder(place: Place, mode: number, { toFill }: { toFill: boolean }): void {
     const name = (rename: () => void) => this.nameFolder(place, rename);
     this.#stage = new Stage(place.disk, this.partialOf(place, "folder"), mode, name);
-    if (!toFill || !this.#stage.canBeFilled()) this.close();
+    if (!toFill || !this.#stage.canBeFilled()) this.revealHidden();
   }
 
   /** Gives the folder that is still hidden, if one is, its name. {@link locate} does so as needed. */
-  close(): void {
+  revealHidden(): void {
     const stage = this.#stage;
     this.#stage = undefined;
     if (stage) attempt("name a new folder", () => stage.reveal());
@@ -166,14 +166,14 @@ export class Destination {
 
   /** Runs `create`, which makes a new folder appear at `place`, between the steps that it needs. */
   nameFolder(place: Place, create: () => void): void {
-    this.announce(place);
+    this.beforeNaming(place);
     create();
     this.wrote(place);
-    this.mark(place);
+    this.afterNaming(place);
   }
 
   /** Called once a folder has its name, whether it is new or not. */
-  mark({ top }: Place): void {
+  afterNaming({ top }: Place): void {
     if (top !== undefined) this.#named?.moveIn();
   }
 
@@ -183,7 +183,7 @@ export class Destination {
   }
 
   /** Called just before an entry gets its name. */
-  announce({ top }: Place): void {
+  beforeNaming({ top }: Place): void {
     if (top !== undefined) this.#named?.mark();
   }
 
@@ -306,11 +306,11 @@ export class Destination {
 /** The place of the entry at `path` in `folder`, which for now may be at `current`. */
 function below(folder: string, used: Spellings, path: string, current = folder): Place {
   const name = path.slice(path.lastIndexOf("/") + 1);
-  const objection = objectionTo(name);
-  if (objection) throw new Unstorable(objection);
-  const twin = used.add(current, name);
-  const repeated = twin === name;
-  if (twin !== undefined && !repeated) throw Unstorable.collision(twin);
+  const problem = whyUnusable(name);
+  if (problem) throw new Unstorable(problem);
+  const earlier = used.add(current, name);
+  const repeated = earlier === name;
+  if (earlier !== undefined && !repeated) throw Unstorable.collision(earlier);
   const disk = folder.endsWith(sep) ? folder + name : folder + sep + name;
   return { path, disk, hidden: undefined, fresh: false, repeated };
 }

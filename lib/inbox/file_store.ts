@@ -89,7 +89,7 @@ export class FileStore {
       destination.own(partial.info);
       destination.wrote(place);
     };
-    destination.announce(place);
+    destination.beforeNaming(place);
     const { fsync } = destination.options;
     const named = partial.commit(place.disk, { ...attributes, fsync, mayReplace });
     return named instanceof Promise ? named.then(record) : record();

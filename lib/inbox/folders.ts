@@ -36,16 +36,16 @@ export class Folders {
     destination.hold(disk);
     if (place.top !== undefined) this.#lists.push(new OpenFolders(disk));
     const list = this.#lists.at(-1)!;
-    const shuts = (mode | OWNER) !== mode;
+    const excludesOwner = (mode | OWNER) !== mode;
     const info = hidden ? undefined : this.#occupant(place);
     if (info) this.#adopt(place, info, { mode, time }, list.modeOf(path));
     else {
-      if (shuts) list.add(path, mode);
+      if (excludesOwner) list.add(path, mode);
       if (hidden) makeWithMode(hidden.path, mode | OWNER);
       else if (place.top !== undefined && !mayWorkBeside(disk)) {
         destination.nameFolder(place, () => makeWithMode(disk, mode | OWNER));
       } else destination.makeFolder(place, mode | OWNER, { toFill: staged });
-      this.#made.push({ disk, time, mode: shuts ? mode : undefined });
+      this.#made.push({ disk, time, mode: excludesOwner ? mode : undefined });
     }
     destination.enter(place, { fresh: !info });
     return !info;
@@ -55,7 +55,7 @@ export class Folders {
   ensure(place: Place): boolean {
     const destination = this.#destination;
     const info = this.#occupant(place);
-    if (info) destination.mark(place);
+    if (info) destination.afterNaming(place);
     else destination.nameFolder(place, () => Deno.mkdirSync(place.disk));
     destination.enter(place, { fresh: false });
     return !info;
@@ -103,7 +103,7 @@ export class Folders {
       this.#made.push({ disk, time, mode: leftOpen ? mode : undefined });
     }
     this.#destination.own(info);
-    this.#destination.mark(place);
+    this.#destination.afterNaming(place);
   }
 }
 

@@ -144,7 +144,7 @@ export class IncomingFile {
     await this.#fill(phase, Infinity, () => phase.sum = digest.toHex());
   }
 
-  /** Takes the other end's word that no more bytes will come. */
+  /** Called when the other end says that no more bytes will come. */
   async end(): Promise<void> {
     const phase = this.#phase;
     if (!("wanted" in phase)) throw violation("the end of a file before its bytes");
@@ -172,7 +172,7 @@ export class IncomingFile {
     if (this.#phase.name === "dropping") this.#settle({ stored: false });
   }
 
-  /** Takes the other end's word that it gives the file up. */
+  /** Called when the other end gives the file up. */
   withdraw(reason: string): void {
     const phase = this.#phase;
     // One that both ends have given up is counted by both.
@@ -228,8 +228,8 @@ export class IncomingFile {
     const { size, path } = this;
     const { limits, job: { options }, entrance } = this.#shared;
     const there = site.place.fresh ? undefined : site.destination.occupant(site.place);
-    const twin = there?.isFile && there.size === size ? new Occupant(site, there) : undefined;
-    const equal = twin && (size === 0 || (digest && twin.hasDigest(digest))) ? twin : undefined;
+    const old = there?.isFile && there.size === size ? new Occupant(site, there) : undefined;
+    const equal = old && (size === 0 || (digest && old.hasDigest(digest))) ? old : undefined;
     if (!equal) this.#enter(this.#planner.start(site, there));
     limits.admit(size ?? 0, path);
     if (!equal) return;

@@ -1,6 +1,6 @@
 import { join } from "node:path";
 import { discard } from "../files/discard.ts";
-import { objectionTo } from "../files/names.ts";
+import { whyUnusable } from "../files/names.ts";
 import { errnoOf, makeLink, readLink, setLinkTime, system } from "../files/system.ts";
 import type { Destination, Place } from "./destination.ts";
 import type { Pause } from "./entrance.ts";
@@ -97,7 +97,7 @@ export class Links {
           if (!solid || steps.pop() === undefined) return false;
           continue;
         }
-        if (system.os === "windows" && objectionTo(name)) return false;
+        if (system.os === "windows" && whyUnusable(name)) return false;
         const key = [...steps, name].join("/");
         const info = look(join(home, key));
         if (info === "hidden") return false;

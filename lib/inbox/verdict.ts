@@ -173,13 +173,13 @@ export class Tally {
 }
 
 /** What one attempt at a job has left: the names at the top that it wrote, and a partial file. */
-export interface Traces {
+export interface Leftovers {
   readonly names: ReadonlySet<string>;
   readonly kept: string | undefined;
 }
 
 /** Throws the error of any `failed` attempt whose work the `last` did not send again and finish. */
-export function checkMadeUp(last: Traces, failed: ReadonlyMap<Traces, unknown>): void {
+export function checkRedone(last: Leftovers, failed: ReadonlyMap<Leftovers, unknown>): void {
   for (const [{ names, kept }, error] of failed) {
     if (!names.isSubsetOf(last.names) || (kept && probe(kept))) throw error;
   }

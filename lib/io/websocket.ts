@@ -46,7 +46,7 @@ export function webSocketStreams(
     socket.send(`read ${taken}`);
     taken = 0;
   };
-  const hearSignal = (text: string) => {
+  const onSignal = (text: string) => {
     if (text === "end") heardEnd = true;
     else if (/^read \d{1,15}$/.test(text)) credit += Number(text.slice(5));
     else fail(new CorruptError("the other end sent text, so it does not use flowControl"));
@@ -66,7 +66,7 @@ export function webSocketStreams(
   socket.addEventListener("message", ({ data }) => {
     if (failure) return;
     if (typeof data !== "string") hearBytes(new Uint8Array(data));
-    else if (flowControl) hearSignal(data);
+    else if (flowControl) onSignal(data);
     else hearBytes(new TextEncoder().encode(data));
     changed.notify();
   });

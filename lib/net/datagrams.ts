@@ -88,7 +88,7 @@ export async function listenDatagrams(options: DatagramOptions = {}): Promise<Da
     open = false;
     changed.notify();
   };
-  const hear = (bytes: Uint8Array, from: RemoteInfo) => {
+  const onMessage = (bytes: Uint8Array, from: RemoteInfo) => {
     if (queue.length === maxQueued || queuedBytes + bytes.length > maxQueuedBytes) {
       dropped++;
       return;
@@ -101,7 +101,7 @@ export async function listenDatagrams(options: DatagramOptions = {}): Promise<Da
     failure = new NetworkError(`the UDP socket failed: ${causeOf(cause)}`, { cause });
     close();
   };
-  for (const socket of sockets) socket.on("message", hear).on("error", fail);
+  for (const socket of sockets) socket.on("message", onMessage).on("error", fail);
 
   const readable = produce({
     async next() {

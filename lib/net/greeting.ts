@@ -74,8 +74,8 @@ function isDecisive(start: Uint8Array): boolean {
 
 function checkGreeting(start: Uint8Array, role: Role): void {
   if (wrongBits(start) > 0) {
-    const stranger = `the other end is not a sluice ${role === "sender" ? "receiver" : "peer"}`;
-    throw new CorruptError(`${stranger}: it said something else`, { reason: "NOT_SLUICE" });
+    const problem = `the other end is not a sluice ${role === "sender" ? "receiver" : "peer"}`;
+    throw new CorruptError(`${problem}: it said something else`, { reason: "NOT_SLUICE" });
   }
   if (start.length < GREETING_BYTES) {
     const shortfall = { expected: GREETING_BYTES, received: start.length };

@@ -12,11 +12,11 @@ import {
   waitAtMost,
   within,
 } from "../streams/waiting.ts";
-import { type Client, Crowd, type CrowdLimits } from "./crowd.ts";
+import { type Client, type ClientLimits, ClientTable } from "./client_table.ts";
 import { type Peer, peerOf } from "./peer.ts";
 import { WatchedSocket } from "./watched_socket.ts";
 
-export interface AdmissionOptions extends CrowdLimits {
+export interface AdmissionOptions extends ClientLimits {
   /** Normalized. */
   code?: string;
   writeTimeout?: number;
@@ -26,7 +26,7 @@ export interface AdmissionOptions extends CrowdLimits {
   onRejected?(client: Address, error: Error): void;
 }
 
-interface Visitor extends Client {
+interface Entry extends Client {
   readonly socket: WatchedSocket;
   /** Aborts whatever is being done for it, when it is dropped or its turn comes. */
   readonly stop: AbortController;
@@ -42,7 +42,7 @@ const CHECK_EVERY_MS = 100;
 export class Admission {
   readonly #port: Port;
   readonly #options: AdmissionOptions;
-  readonly #crowd: Crowd<Visitor>;
+  readonly #clients: ClientTable<Entry>;
   readonly #stop = new AbortController();
   readonly #change = new Condition();
   readonly #tasks = new Set<Promise<void>>();
@@ -51,7 +51,7 @@ export class Admission {
   constructor(port: Port, options: AdmissionOptions) {
     this.#port = port;
     this.#options = options;
-    this.#crowd = new Crowd(options, port.descriptorsEach);
+    this.#clients = new ClientTable(options, port.descriptorsEach);
     this.#run(this.#acceptAll());
   }
 
@@ -61,20 +61,20 @@ export class Admission {
 
   /** The next peer to be served, or `undefined` once stopped. */
   async next(signal?: AbortSignal): Promise<Peer | undefined> {
-    const crowd = this.#crowd;
+    const clients = this.#clients;
     using _wake = onAbort(signal, () => this.#change.notify());
     while (!this.stopped.aborted) {
       signal?.throwIfAborted();
-      const [first] = crowd.queue;
-      if (first && crowd.vacancies > 0) {
-        crowd.queue.delete(first);
-        crowd.served.add(first);
+      const [first] = clients.queue;
+      if (first && clients.vacancies > 0) {
+        clients.queue.delete(first);
+        clients.served.add(first);
         first.stop.abort();
         if (first.waiting) await waitAtMost(first.waiting, 1000);
-        if (crowd.served.has(first)) return first.peer;
+        if (clients.served.has(first)) return first.peer;
         continue;
       }
-      const idle = first && crowd.stalePeer();
+      const idle = first && clients.stalePeer();
       if (idle) this.#drop(idle, new TimeoutError("it fell silent while others were waiting"));
       else if (first && this.#options.displaceAfter < Infinity) {
         await waitAtMost(this.#change.wait(), CHECK_EVERY_MS);
@@ -86,16 +86,16 @@ export class Admission {
   stop(reason: unknown = new LocalError("the listener has been stopped")): void {
     this.#stop.abort(reason);
     release(this.#port);
-    const { strangers, queue } = this.#crowd;
-    for (const visitor of [...strangers, ...queue]) this.#drop(visitor);
+    const { pending, queue } = this.#clients;
+    for (const client of [...pending, ...queue]) this.#drop(client);
     this.#change.notify();
   }
 
   async close(grace: number): Promise<void> {
     this.stop();
-    const { served } = this.#crowd;
+    const { served } = this.#clients;
     await waitAtMost(Promise.all(served.values().map(({ socket }) => socket.closed)), grace);
-    for (const visitor of served) this.#drop(visitor, new NetworkError("the listener was closed"));
+    for (const client of served) this.#drop(client, new NetworkError("the listener was closed"));
     await Promise.all(this.#tasks);
   }
 
@@ -112,13 +112,13 @@ export class Admission {
       if (!accepted) continue;
       prioritizeAccepts();
       // Only now that someone wants in is anyone displaced.
-      while (!this.stopped.aborted && !this.#crowd.hasRoom()) {
+      while (!this.stopped.aborted && !this.#clients.hasRoom()) {
         // Silence counts only up to a moment after which the sockets have been looked at.
-        const stale = this.#crowd.staleStranger(polled);
+        const stale = this.#clients.stalePending(polled);
         if (stale) {
-          this.#crowd.lastDisplaced = performance.now();
+          this.#clients.lastDisplaced = performance.now();
           this.#reject(stale, new NetworkError("too many clients are waiting to be admitted"));
-        } else if (this.#crowd.staleStranger(performance.now())) polled = await pollSockets();
+        } else if (this.#clients.stalePending(performance.now())) polled = await pollSockets();
         else await waitAtMost(this.#change.wait(), CHECK_EVERY_MS);
       }
       if (!this.stopped.aborted) this.#run(this.#attend(accepted));
@@ -131,30 +131,30 @@ export class Admission {
 
   async #attend(accepted: Accepted): Promise<void> {
     const { address } = accepted;
-    const crowd = this.#crowd;
+    const clients = this.#clients;
     const [socket, stop] = [new WatchedSocket(accepted), new AbortController()];
-    const visitor: Visitor = { address, socket, stop, arrived: performance.now() };
-    crowd.strangers.add(visitor);
+    const client: Entry = { address, socket, stop, arrived: performance.now() };
+    clients.pending.add(client);
     this.#run(socket.closed.then(() => {
-      // A stranger that has failed stays until it has been reported.
-      if (!crowd.strangers.has(visitor)) this.#drop(visitor);
+      // A pending client that has failed stays until it has been reported.
+      if (!clients.pending.has(client)) this.#drop(client);
     }));
     try {
-      const peer = visitor.peer = await this.#check(accepted, visitor);
+      const peer = client.peer = await this.#check(accepted, client);
       stop.signal.throwIfAborted();
-      crowd.strangers.delete(visitor);
-      crowd.queue.add(visitor);
+      clients.pending.delete(client);
+      clients.queue.add(client);
       this.#change.notify();
-      if (crowd.queue.size <= crowd.vacancies) return;
-      await (visitor.waiting = this.#options.whileWaiting?.(peer, stop.signal));
+      if (clients.queue.size <= clients.vacancies) return;
+      await (client.waiting = this.#options.whileWaiting?.(peer, stop.signal));
     } catch (error) {
-      if (!stop.signal.aborted) this.#reject(visitor, error as Error);
+      if (!stop.signal.aborted) this.#reject(client, error as Error);
     }
   }
 
   async #check(
     { conn, role = "responder" }: Accepted,
-    { socket, address, stop: { signal } }: Visitor,
+    { socket, address, stop: { signal } }: Entry,
   ): Promise<Peer> {
     const { code, writeTimeout, admit } = this.#options;
     if ("handshake" in conn) {
@@ -169,15 +169,15 @@ export class Admission {
     return peer;
   }
 
-  #reject(visitor: Visitor, error: Error): void {
-    this.#drop(visitor);
-    this.#options.onRejected?.(visitor.address, error);
+  #reject(client: Entry, error: Error): void {
+    this.#drop(client);
+    this.#options.onRejected?.(client.address, error);
   }
 
-  #drop(visitor: Visitor, reason?: SluiceError): void {
-    this.#crowd.remove(visitor);
-    visitor.stop.abort(reason);
-    visitor.socket.cut(reason);
+  #drop(client: Entry, reason?: SluiceError): void {
+    this.#clients.remove(client);
+    client.stop.abort(reason);
+    client.socket.cut(reason);
     this.#change.notify();
   }
 

@@ -48,7 +48,7 @@ export async function find(
   const failures: unknown[] = [];
   let found: Peer | undefined;
 
-  const hear = (packet: DnsPacket, host: string) => {
+  const onPacket = (packet: DnsPacket, host: string) => {
     for (const { name, port } of listenersIn(packet, topic)) {
       // The address is the packet's own, so an announcement cannot point us at a third machine.
       const key = `${name} ${host}:${port}`;
@@ -61,7 +61,7 @@ export async function find(
   await using segments = new AsyncDisposableStack();
   const joined: Segment[] = [];
   for (const address of multicastAddresses()) {
-    const segment = segments.use(await joinSegment(address, hear));
+    const segment = segments.use(await joinSegment(address, onPacket));
     if (segment) joined.push(segment);
   }
   if (joined.length === 0) {

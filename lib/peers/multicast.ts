@@ -62,7 +62,7 @@ export function multicastAddresses(): string[] {
 /** Joins the group on the interface that has `address`. `undefined` if that cannot be done. */
 export async function joinSegment(
   address: string,
-  hear: (packet: DnsPacket, from: string, segment: Segment) => void,
+  onPacket: (packet: DnsPacket, from: string, segment: Segment) => void,
 ): Promise<(Segment & AsyncDisposable) | undefined> {
   const [{ default: multicastDns }, { createSocket }] = await load();
   const socket = createSocket({ type: "udp4", reuseAddr: true });
@@ -85,7 +85,7 @@ export async function joinSegment(
       .on("error", () => resolve(false));
   });
   if (!joined) return void await segment[Symbol.asyncDispose]();
-  mdns.on("packet", (packet, from) => hear(packet, from.address, segment));
+  mdns.on("packet", (packet, from) => onPacket(packet, from.address, segment));
   return segment;
 }
 

@@ -88,7 +88,7 @@ export class SourceFile implements Disposable {
   read(offset: number, space: Uint8Array, most = space.length - 1): Uint8Array {
     const { size } = this.#entry.stamp;
     const length = Math.min(most, size - offset);
-    // Asking for one byte too many at the end finds files whose size lies, as in /proc.
+    // Asking for one byte too many at the end finds files with a wrong size, as in /proc.
     const asked = offset + length === size ? length + 1 : length;
     const count = this.#readAt(offset, space.subarray(0, asked), length);
     if (count > length && !this.#hasGrown()) throw new Unsendable("grew");

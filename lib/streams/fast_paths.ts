@@ -17,7 +17,7 @@ export type DirectWrite = (bytes: Uint8Array) => Promise<void>;
 export type Lend = () => Promise<Uint8Array | null>;
 
 /**
- * The `take` methods go round the stream, whose queue and promises cost as much as tens of
+ * The `take` methods bypass the stream, whose queue and promises cost as much as tens of
  * kilobytes. They are for whoever holds its lock, and give nothing once the stream has been used,
  * as it may then have something queued or under way.
  */

@@ -42,8 +42,8 @@ export interface Attempt {
   run(): Promise<TransferResult>;
 }
 
-type Link = Duplex | Deno.Conn;
-type Start = (peer: Link, account: Account) => Attempt | Promise<Attempt>;
+type Transport = Duplex | Deno.Conn;
+type Start = (peer: Transport, account: Account) => Attempt | Promise<Attempt>;
 
 const [FIRST_PAUSE_MS, LONGEST_PAUSE_MS] = [250, 4000];
 /** How long a receiver that has everything waits for a sender that may lack the receipt. */
@@ -52,7 +52,7 @@ const GREETING_MS = 5000;
 
 /** Runs attempts until one ends the job. */
 export async function runAttempts(
-  first: Link,
+  first: Transport,
   role: "sender" | "receiver",
   start: Start,
   { reconnect, signal }: { reconnect?: Reconnect; signal?: AbortSignal },
@@ -109,7 +109,7 @@ function isTransient(error: unknown): error is SluiceError {
     isLostConnection(error);
 }
 
-async function hangUp(peer: Link): Promise<void> {
+async function hangUp(peer: Transport): Promise<void> {
   await (peer as Partial<AsyncDisposable>)[Symbol.asyncDispose]?.();
 }
 
@@ -118,14 +118,14 @@ interface Source extends AsyncDisposable {
   attempt?: Attempt;
   /** Told that the last connection got somewhere. */
   reset?(): void;
-  next(signal: AbortSignal): Promise<Link>;
+  next(signal: AbortSignal): Promise<Transport>;
 }
 
 class Redialler implements Source {
-  readonly #dial: (signal: AbortSignal) => Promise<Link>;
+  readonly #dial: (signal: AbortSignal) => Promise<Transport>;
   #pause = FIRST_PAUSE_MS;
 
-  constructor(dial: (signal: AbortSignal) => Promise<Link>) {
+  constructor(dial: (signal: AbortSignal) => Promise<Transport>) {
     this.#dial = dial;
   }
 
@@ -133,7 +133,7 @@ class Redialler implements Source {
     this.#pause = FIRST_PAUSE_MS;
   }
 
-  async next(signal: AbortSignal): Promise<Link> {
+  async next(signal: AbortSignal): Promise<Transport> {
     while (true) {
       await sleep(this.#pause, signal);
       this.#pause = Math.min(2 * this.#pause, LONGEST_PAUSE_MS);
@@ -172,7 +172,7 @@ class Acceptor implements Source {
     });
   }
 
-  async next(signal: AbortSignal): Promise<Link> {
+  async next(signal: AbortSignal): Promise<Transport> {
     while (!this.#ready) {
       if (this.#failure) throw this.#failure.error;
       await abortable(this.#changed.wait(), signal);

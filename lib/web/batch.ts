@@ -63,7 +63,7 @@ export class Batch implements UploadBatch {
   #running: Running | undefined;
   #failure: { error: unknown } | undefined;
   #timer: ReturnType<typeof setTimeout> | undefined;
-  #heard = performance.now();
+  #lastRequest = performance.now();
   #ending = false;
 
   constructor(client: string, options: ReceiveHandlerOptions, { fromPage }: { fromPage: boolean }) {
@@ -94,8 +94,8 @@ export class Batch implements UploadBatch {
   }
 
   /** Whether its page seems to have gone. */
-  get isDeserted(): boolean {
-    return !this.#running && performance.now() - this.#heard > GRACE_MS;
+  get isAbandoned(): boolean {
+    return !this.#running && performance.now() - this.#lastRequest > GRACE_MS;
   }
 
   /** Whether an error has ended it, so that no further request is of use. */
@@ -198,7 +198,7 @@ export class Batch implements UploadBatch {
 
   #awaitNext(): void {
     this.#running = undefined;
-    this.#heard = performance.now();
+    this.#lastRequest = performance.now();
     if (this.#ending) return;
     const { patience = 600_000 } = this.#options;
     const wait = this.#failure ? GRACE_MS : Math.min(Math.max(patience, GRACE_MS), 2 ** 31 - 1);

@@ -23,7 +23,7 @@ export async function contentsOf(tree: Tree, from: Entry[]): Promise<Contents> {
   for (const entry of tree.walk(from)) {
     if (entry instanceof Promise) await entry;
     else {
-      const reason = entry.kind === "omitted" ? entry.reason : objection(entry as DiskEntry);
+      const reason = entry.kind === "omitted" ? entry.reason : whyUnservable(entry as DiskEntry);
       if (reason) contents.omitted.push({ path: entry.path, reason });
       else contents.entries.push(entry as DiskEntry);
     }
@@ -33,7 +33,7 @@ export async function contentsOf(tree: Tree, from: Entry[]): Promise<Contents> {
 }
 
 /** Why an entry cannot be served, if so. */
-export function objection({ kind, disk }: DiskEntry): string | undefined {
+export function whyUnservable({ kind, disk }: DiskEntry): string | undefined {
   if (kind === "link") return "it is a symlink";
   try {
     if (kind === "file") Deno.openSync(disk).close();

@@ -54,7 +54,7 @@ export async function receiveHandler(options: ReceiveHandlerOptions = {}): Promi
 
   const begin = (id: string | null, client: string) => {
     if (over) throw new Rejection(410, "the receiver has finished");
-    if (batches.size >= MAX_BATCHES || (once && latest && !latest.isDeserted)) {
+    if (batches.size >= MAX_BATCHES || (once && latest && !latest.isAbandoned)) {
       throw new Rejection(503, "the receiver is busy with another upload", { "retry-after": "3" });
     }
     const [key, deserted] = [id ?? crypto.randomUUID(), once ? latest : undefined];

@@ -8,7 +8,7 @@ import { Pacer } from "../streams/throttle_stream.ts";
 import { Deadline, DEFAULT_TIMEOUT_MS, follow, ignore, onAbort } from "../streams/waiting.ts";
 import { answer, json, Rejection } from "./answers.ts";
 import { gated, type Visit, type WebHandler, type WebOptions } from "./gate.ts";
-import { contentsOf, objection, readUnchanged, validatorOf } from "./offered.ts";
+import { contentsOf, readUnchanged, validatorOf, whyUnservable } from "./offered.ts";
 import { sendingPage } from "./page.ts";
 import { rangeOf } from "./ranges.ts";
 import { zip, zipLength } from "./zip.ts";
@@ -105,7 +105,7 @@ export async function sendHandler(
   };
 
   const file = (visit: Visit, entry: DiskEntry) => {
-    const why = objection(entry);
+    const why = whyUnservable(entry);
     if (why) throw new Rejection(403, `${entry.path}: ${why}`);
     const [{ size, modified }, etag] = [entry.stamp, validatorOf(entry)];
     const range = rangeOf(visit.request.headers, size, etag);

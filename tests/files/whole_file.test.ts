@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { copy } from "../../lib/io/copy.ts";
-import { objectionTo, printable, workingName } from "../../lib/files/names.ts";
+import { printable, whyUnusable, workingName } from "../../lib/files/names.ts";
 import { createWholeFile } from "../../lib/files/whole_file.ts";
 import { streamOf, utf8 } from "../support/bytes.ts";
 import { namesIn, plant, survey, tempFolder } from "../support/system.ts";
@@ -108,10 +108,10 @@ Deno.test("names that Windows would misread are refused there, and only there", 
       "a?",
     ]
   ) {
-    assert.match(objectionTo(name, "windows"), /Windows/, name);
-    assert.equal(objectionTo(name, "linux"), undefined);
+    assert.match(whyUnusable(name, "windows"), /Windows/, name);
+    assert.equal(whyUnusable(name, "linux"), undefined);
   }
-  assert.equal(objectionTo("console.txt", "windows"), undefined);
+  assert.equal(whyUnusable("console.txt", "windows"), undefined);
 });
 
 Deno.test("control and reordering characters are escaped", () => {

@@ -12,7 +12,7 @@ import {
 } from "../../framing/pieces.ts";
 import { concat } from "../../streams/bytes.ts";
 import type { Context } from "../context.ts";
-import { withAftermath } from "../failure.ts";
+import { withRecovery } from "../failure.ts";
 import type { Flags } from "../flags.ts";
 import { formatEvent, writeText } from "../report.ts";
 import { openInput, openOutput, type Output } from "../streams.ts";
@@ -69,7 +69,7 @@ export async function run({ flags, operands: [path = "-"], report, signal }: Con
     await frame?.writer?.abort(error);
     if (error instanceof TruncatedError && !flags.length) withReason(error, "TAIL");
     const path = frame?.output?.partialPath;
-    throw withAftermath(error, { kept: path ? [{ path }] : [] });
+    throw withRecovery(error, { kept: path ? [{ path }] : [] });
   }
   report.event("done", { bytes, files: folder === undefined ? 0 : frames, frames });
   const saved = folder ? `, saved in ${folder}` : "";

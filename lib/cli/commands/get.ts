@@ -2,7 +2,7 @@ import { download } from "../../http/download.ts";
 import { headersOf, httpUrl, resolveUrl } from "../../http/request.ts";
 import { stdoutWritable } from "../../io/files.ts";
 import type { Context } from "../context.ts";
-import { type Kept, withAftermath } from "../failure.ts";
+import { type Kept, withRecovery } from "../failure.ts";
 import type { FlagName } from "../flags.ts";
 import { Job } from "../job.ts";
 import { reconnectTime } from "../reconnecting.ts";
@@ -48,13 +48,13 @@ export async function run({ flags, operands, report, signal }: Context): Promise
     },
   });
   const { path = "-", ...result } = await downloading.catch((error) => {
-    throw withAftermath(error, { kept, resumable: kept.some((one) => !one.uselessBecause) });
+    throw withRecovery(error, { kept, resumable: kept.some((one) => !one.uselessBecause) });
   });
 
   const { bytes, sha256, verified } = result;
   job.onEntry({ path, status: "transferred", bytes, sha256: flags.sha256 && sha256 });
   const proof = proofOf(flags) ?? (verified ? "" : undefined);
-  const doubt = verified ? undefined : "not verified (the server gave no length)";
+  const caveat = verified ? undefined : "not verified (the server gave no length)";
   const where = `to ${shownOutput(path)}`;
-  job.done({ ...result, files: 1 }, { verb: "Saved", where, proof, doubt });
+  job.done({ ...result, files: 1 }, { verb: "Saved", where, proof, caveat });
 }

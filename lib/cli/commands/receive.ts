@@ -49,10 +49,10 @@ export async function run(context: Context): Promise<void> {
 
   const load = () => loadJobs().then<unknown>((jobs) => flags.raw || jobs.loadReceiver());
   const preload = setTimeout(() => load().catch(ignore), PRELOAD_MS);
-  const meeting = new Meeting(flags, report, signal, async (peer, again) => {
+  const meeting = new Meeting(flags, report, signal, async (peer, reconnectIf) => {
     clearTimeout(preload);
     if (dials || (flags.via && !flags.keep)) await admit(peer, flags, report, signal);
-    await (await loadJobs()).receiveFrom(peer, again, flags, report, signal);
+    await (await loadJobs()).receiveFrom(peer, reconnectIf, flags, report, signal);
   });
   if (dials && !flags.via) return await meeting.dial(flags.from);
   await meeting.wait("send FILE --to", args, {

@@ -1,10 +1,10 @@
 import { formatAddress } from "../../net/address.ts";
 import type { Peer } from "../../peers/peer.ts";
 import { lazily } from "../../streams/waiting.ts";
-import { type Kept, withAftermath } from "../failure.ts";
+import { type Kept, withRecovery } from "../failure.ts";
 import type { Flags } from "../flags.ts";
 import { Job } from "../job.ts";
-import type { Again } from "../meeting.ts";
+import type { ReconnectIf } from "../meeting.ts";
 import { listNames, receivedWords, receivingOptions } from "../receiving.ts";
 import type { Report } from "../report.ts";
 import { copyChecked, openNameless, proofOf } from "../streams.ts";
@@ -14,7 +14,7 @@ export const loadReceiver = lazily(() => import("../../transfer/receive/receiver
 /** Takes what one peer sends, as a transfer or as a raw stream. */
 export async function receiveFrom(
   peer: Peer,
-  again: Again,
+  reconnectIf: ReconnectIf,
   flags: Flags,
   report: Report,
   signal: AbortSignal,
@@ -22,7 +22,7 @@ export async function receiveFrom(
   const sluice = !flags.raw && await peer.isSluice({ signal, timeout: flags.timeout });
   const [client, { output }] = [formatAddress(peer), flags];
   const job = new Job(report, flags.keep && client);
-  const reconnect = again(sluice && output !== "-");
+  const reconnect = reconnectIf(sluice && output !== "-");
   if (!sluice) return await receiveRaw(peer, job, flags, signal);
 
   const [names, kept]: [string[], Kept[]] = [[], []];
@@ -42,7 +42,7 @@ export async function receiveFrom(
     if (wrote && error?.code !== "SKIPPED") report.say(`Wrote into ${listNames(names, output)}.`);
     // A rerun builds on whole files and on partial ones, but never on what went to a stream.
     const gained = wrote || kept.length === 0 || kept.some((one) => !one.uselessBecause);
-    throw withAftermath(error, { kept, resumable: output !== "-" && gained });
+    throw withRecovery(error, { kept, resumable: output !== "-" && gained });
   });
   await peer.close();
 }
@@ -51,6 +51,6 @@ async function receiveRaw(peer: Peer, job: Job, flags: Flags, signal: AbortSigna
   const output = await openNameless(flags, signal);
   const result = await copyChecked(peer, output, job, flags, signal);
   const words = receivedWords(formatAddress(peer), [output.path], flags.output);
-  job.done(result, { ...words, proof: proofOf(flags), doubt: "not verified (raw stream)" });
+  job.done(result, { ...words, proof: proofOf(flags), caveat: "not verified (raw stream)" });
   await peer.close();
 }

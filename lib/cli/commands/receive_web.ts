@@ -1,10 +1,10 @@
-import { checkMadeUp } from "../../inbox/verdict.ts";
+import { checkRedone } from "../../inbox/verdict.ts";
 import { ignore, onAbort } from "../../streams/waiting.ts";
 import { receiveHandler } from "../../web/receive_handler.ts";
 import type { UploadBatch } from "../../web/receive_options.ts";
 import { quoted } from "../announcement.ts";
 import type { Context } from "../context.ts";
-import { withAftermath } from "../failure.ts";
+import { withRecovery } from "../failure.ts";
 import type { Flags } from "../flags.ts";
 import { Job } from "../job.ts";
 import { receivedWords, receivingOptions } from "../receiving.ts";
@@ -32,7 +32,7 @@ export async function run({ flags, report, signal }: Context): Promise<void> {
       const isLast = () => !flags.keep && batch === latest;
       const task = conclude(batch, job, flags).then(() => {
         if (!isLast()) return;
-        checkMadeUp(batch, displaced);
+        checkRedone(batch, displaced);
         end.resolve();
       }).catch((error) => {
         if (isLast()) return end.reject(error);
@@ -56,6 +56,6 @@ async function conclude(batch: UploadBatch, job: Job, flags: Flags): Promise<voi
   const words = () => ({ ...receivedWords(batch.client, names, flags.output), proof });
   const result = batch.result.finally(() => batch.names.forEach((name) => names.push(name)));
   await job.transfer(result, words, { names }).catch((error) => {
-    throw withAftermath(error, { kept: batch.kept ? [{ path: batch.kept }] : [] });
+    throw withRecovery(error, { kept: batch.kept ? [{ path: batch.kept }] : [] });
   });
 }

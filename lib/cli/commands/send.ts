@@ -11,10 +11,10 @@ import type { Duplex } from "../../streams/byte_streams.ts";
 import { ByteLimitStream, ExactLengthStream } from "../../streams/length_streams.ts";
 import { abortable, follow, waitAtMost, within } from "../../streams/waiting.ts";
 import type { Context } from "../context.ts";
-import { withAftermath } from "../failure.ts";
+import { withRecovery } from "../failure.ts";
 import { EXPECTATIONS, type Flags, LISTENING } from "../flags.ts";
 import { Job } from "../job.ts";
-import { type Again, Meeting } from "../meeting.ts";
+import { Meeting, type ReconnectIf } from "../meeting.ts";
 import { forbidReconnect } from "../reconnecting.ts";
 import type { Report } from "../report.ts";
 import { copyChecked, openInput } from "../streams.ts";
@@ -67,10 +67,10 @@ async function fileSender(operands: string[], flags: Flags, report: Report, sign
     return { name: renamed && flags.name || name, stream: checked(stream, flags), size };
   });
 
-  return async (peer: Peer, again: Again) => {
+  return async (peer: Peer, reconnectIf: ReconnectIf) => {
     const job = new Job(report);
     const sending = send(peer, sources, {
-      reconnect: again(streams.length === 0),
+      reconnect: reconnectIf(streams.length === 0),
       signal,
       exclude: flags.exclude,
       compress: flags.compress,
@@ -87,7 +87,7 @@ async function fileSender(operands: string[], flags: Flags, report: Report, sign
     });
     const words = { verb: "Sent", where: `to ${formatAddress(peer)}`, proof: "verified" };
     await job.transfer(sending, () => words)
-      .catch((error) => Promise.reject(withAftermath(error, { resumable: streams.length === 0 })));
+      .catch((error) => Promise.reject(withRecovery(error, { resumable: streams.length === 0 })));
   };
 }
 
@@ -107,8 +107,8 @@ async function rawSender(operands: string[], flags: Flags, report: Report, signa
   }
   const input = await openInput(path, report, signal);
 
-  return async (peer: Peer, again: Again) => {
-    again(false);
+  return async (peer: Peer, reconnectIf: ReconnectIf) => {
+    reconnectIf(false);
     const { readable, writable } = peer;
     const job = new Job(report);
     const stop = new AbortController();
@@ -127,8 +127,8 @@ async function rawSender(operands: string[], flags: Flags, report: Report, signa
     sent = true;
     const hangUp = waitAtMost(heard, Math.min(HANG_UP_MS, flags.timeout ?? Infinity));
     await abortable(hangUp, stop.signal);
-    const doubt = "not confirmed (raw stream)";
-    job.done(result, { verb: "Sent", where: `to ${formatAddress(peer)}`, doubt });
+    const caveat = "not confirmed (raw stream)";
+    job.done(result, { verb: "Sent", where: `to ${formatAddress(peer)}`, caveat });
   };
 }
 

@@ -1,7 +1,7 @@
 import { LimitError, violation } from "../../errors.ts";
 import { BLOCK_BYTES, DIGEST_BYTES } from "../../files/blocks.ts";
 import { type Attributes, attributesOf } from "../../inbox/attributes.ts";
-import type { Bodiless, Delivery } from "../../inbox/delivery.ts";
+import type { Delivery, FolderOrLink } from "../../inbox/delivery.ts";
 import { type IncomingFile, unasked } from "../../inbox/incoming_file.ts";
 import type { Channel } from "../protocol/channel.ts";
 import { readChunks, recordsIn } from "../protocol/chunks.ts";
@@ -78,7 +78,7 @@ export class Offers {
 
   /** Passes on an entry that has no bytes, and returns the answer to it. */
   #add(kind: number, path: string, attributes: Attributes, target: string) {
-    const entry: Bodiless = kind === Kind.folder
+    const entry: FolderOrLink = kind === Kind.folder
       ? { kind: "folder", path, attributes }
       : { kind: kind === Kind.link ? "link" : "unknown", path, target, time: attributes.time };
     return ANSWERS[this.#delivery.add(entry)];

@@ -1,5 +1,5 @@
 /**
- * Who may stay. A client is a stranger until it is admitted, then waits in line, then has a place.
+ * Who may stay. A client is pending until it is admitted, then waits in line, then has a place.
  * Nothing here does I/O: it counts, and says whom to displace.
  *
  * @module
@@ -14,15 +14,15 @@ export interface Client {
   readonly socket: { readonly heard: boolean; readonly silence: number };
 }
 
-export interface CrowdLimits {
+export interface ClientLimits {
   maxPeers: number;
   maxWaiting: number;
   displaceAfter: number;
 }
 
-/** How long a stranger is safe from a newcomer: one that has said nothing, and one that has. */
+/** How long a pending client is safe from a newcomer: one that has said nothing, and one that has. */
 const [SILENT_GRACE_MS, SPEAKING_GRACE_MS] = [2000, 4000];
-/** While a silent crowd is being cleared, its next members have mostly had their time in the backlog. */
+/** While silent clients are being cleared, the next ones have mostly had their time in the backlog. */
 const CLEARING_GRACE_MS = 250;
 /** The files, or the second socket, that serving a peer takes. */
 const DESCRIPTORS_TO_SERVE = 2;
@@ -31,26 +31,26 @@ const SPARE_DESCRIPTORS = 16;
 /** So few clients fit anywhere, and do not pay for finding the limit. */
 const FEW = 8;
 
-export class Crowd<C extends Client> {
+export class ClientTable<C extends Client> {
   /** Each in order of arrival. */
-  readonly strangers: Set<C> = new Set();
+  readonly pending: Set<C> = new Set();
   readonly queue: Set<C> = new Set();
   readonly served: Set<C> = new Set();
   lastDisplaced = -Infinity;
-  readonly #limits: CrowdLimits;
+  readonly #limits: ClientLimits;
   readonly #descriptorsEach: number;
   #places: number;
   #sockets: number | undefined;
 
   /** Each client takes `descriptorsEach` just by being connected. */
-  constructor(limits: CrowdLimits, descriptorsEach: number) {
+  constructor(limits: ClientLimits, descriptorsEach: number) {
     this.#descriptorsEach = descriptorsEach;
     this.#limits = limits;
     this.#places = limits.maxPeers;
   }
 
   get size(): number {
-    return this.strangers.size + this.queue.size + this.served.size;
+    return this.pending.size + this.queue.size + this.served.size;
   }
 
   /** How many more may be served now. */
@@ -66,15 +66,15 @@ export class Crowd<C extends Client> {
   }
 
   remove(client: C): void {
-    for (const group of [this.strangers, this.queue, this.served]) group.delete(client);
+    for (const group of [this.pending, this.queue, this.served]) group.delete(client);
   }
 
   /** The oldest that has had its time by `now`, from the host that has the most: a flood's own. */
-  staleStranger(now: number): C | undefined {
+  stalePending(now: number): C | undefined {
     // While there is enough to serve, room comes by itself.
     if (this.queue.size > 0 && this.queue.size >= this.vacancies) return;
     const grace = now - this.lastDisplaced < SILENT_GRACE_MS ? CLEARING_GRACE_MS : SILENT_GRACE_MS;
-    const stale = this.strangers.values().filter(({ arrived, socket }) =>
+    const stale = this.pending.values().filter(({ arrived, socket }) =>
       now - arrived >= (socket.heard ? SPEAKING_GRACE_MS : grace)
     );
     const byHost = Map.groupBy(stale, ({ address }) => address.host).values();
