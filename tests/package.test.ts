@@ -4,6 +4,20 @@ import { ROOT } from "./support/cli.ts";
 import { installed, namesIn, run, tempFolder } from "./support/system.ts";
 import { ask, put } from "./support/web.ts";
 
+/** Runs `receive --web` in `cwd`. Its page must have scripts that parse, and take an upload. */
+async function assertServesPage([program, ...first], cwd) {
+  using output = tempFolder();
+  const args = [...first, "receive", "--web", "--json", "--port", "0", "-o", output.path];
+  await using server = new Deno.Command(program, { args, cwd, stdout: "piped" }).spawn();
+  const events = server.stdout.values();
+  const { url } = JSON.parse(text((await events.next()).value));
+  const page = (await ask(url)).text;
+  assert.match(page, /Choose files[^]*XMLHttpRequest/);
+  new Function(page.match(/<script[^>]*>([^]*?)<\/script>/)[1]);
+  assert.equal((await put(`${url}f`, "up")).status, 201);
+  await Array.fromAsync(events);
+}
+
 Deno.test("the tarball holds only the product, and runs in Deno, its page too, and in Node", {
   ignore: !installed("node"),
 }, async () => {
@@ -49,24 +63,8 @@ Deno.test("the tarball holds only the product, and runs in Deno, its page too, a
     `${ROOT}/cli.ts`,
   ]);
   await run(Deno.execPath(), ["install", "-q"], { cwd });
-  for (const command of [[Deno.execPath(), "run", "-A", "-q", "cli.js"], [temp.at("bin/sluice")]]) {
-    const args = [
-      ...command.slice(1),
-      "receive",
-      "--web",
-      "--json",
-      "--port",
-      "0",
-      "-o",
-      `${temp.at("in")}/`,
-    ];
-    await using server = new Deno.Command(command[0], { args, cwd, stdout: "piped" }).spawn();
-    const events = server.stdout.values();
-    const { url } = JSON.parse(text((await events.next()).value));
-    assert.match((await ask(url)).text, /Choose files[^]*XMLHttpRequest/);
-    assert.equal((await put(`${url}f${command.length}`, "up")).status, 201);
-    await Array.fromAsync(events);
-  }
+  await assertServesPage([Deno.execPath(), "run", "-A", "-q", "cli.js"], cwd);
+  await assertServesPage([temp.at("bin/sluice")], cwd);
 
   const program = `
     import * as streams from "@sluice/sluice/streams";
@@ -75,4 +73,11 @@ Deno.test("the tarball holds only the product, and runs in Deno, its page too, a
     console.log(await exercise(streams, framing));`;
   const output = await run("node", ["--input-type=module", "-e", program], { cwd });
   assert.equal(text(output), "abcd abcd abcd abcd 3 7 hi 97 98 true 300 € true 7\n");
+});
+
+Deno.test("a bundled copy serves the page, away from the checkout", async () => {
+  using temp = tempFolder();
+  const bundle = ["bundle", "-q", "--minify", "-o", temp.at("sluice.js"), "cli.ts"];
+  await run(Deno.execPath(), bundle, { cwd: ROOT });
+  await assertServesPage([Deno.execPath(), "run", "-A", "-q", "sluice.js"], temp.path);
 });
