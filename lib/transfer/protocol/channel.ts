@@ -78,7 +78,11 @@ export class Channel {
     this.#source = new ByteSource(duplex.readable, { reuse: true });
     this.#connection = Connection.of(duplex);
     this.#ours = featuresFor(duplex);
-    this.outbox = new Outbox(duplex.writable, this.#closed.signal, options.bytesPerSecond);
+    this.outbox = new Outbox(duplex.writable, {
+      failed: this.signal,
+      signal: this.#closed.signal,
+      bytesPerSecond: options.bytesPerSecond,
+    });
     this.outbox.format = formatOf(() => this.uses("sealed"));
     this.#userSignal = options.signal;
     // A write fails when the peer has left, and its reason may be waiting to be read.
@@ -183,7 +187,7 @@ export class Channel {
   flush(): Promise<void> | undefined {
     this.#endRun();
     if (this.outbox.empty) return;
-    const flushed = abortable(this.outbox.flush(), this.signal);
+    const flushed = this.outbox.flush();
     // A sender always reads. A receiver may be slow, and then its heartbeats speak for it.
     if (this.#role === "sender") return flushed;
     return within(flushed, this.#timeout, "the sender read nothing");

@@ -1,6 +1,6 @@
 import { BLOCK_BYTES } from "../../files/blocks.ts";
 import type { PacketFormat } from "../../framing/packets.ts";
-import { copy } from "../../io/copy.ts";
+import { copy, type CopyOptions } from "../../io/copy.ts";
 import { fastPathsOf } from "../../streams/fast_paths.ts";
 import { Condition } from "../../streams/waiting.ts";
 import { DATA_OFFSET, MAX_PAYLOAD_BYTES, type Message, sizeBound } from "./messages.ts";
@@ -23,6 +23,7 @@ export class Outbox {
   /** It grows as needed, as a receiver among hundreds sends very little. */
   #buffer = new Uint8Array();
   readonly #lend: boolean;
+  readonly #failed: AbortSignal;
   readonly #progress = new Condition();
   #controller!: ReadableStreamDefaultController<Uint8Array>;
   #open = true;
@@ -33,7 +34,13 @@ export class Outbox {
   #added = 0;
   #flushed = 0;
 
-  constructor(stream: WritableStream<Uint8Array>, signal: AbortSignal, bytesPerSecond?: number) {
+  /** `failed` ends every flush, and `signal` the sending, which goes on for a last message. */
+  constructor(
+    stream: WritableStream<Uint8Array>,
+    { failed, signal, bytesPerSecond }: CopyOptions & { failed: AbortSignal },
+  ) {
+    this.#failed = failed;
+    failed.addEventListener("abort", () => this.#progress.notify());
     this.#lend = fastPathsOf(stream).borrows ?? false;
     const packets = new ReadableStream<Uint8Array>({
       start: (controller) => void (this.#controller = controller),
@@ -81,13 +88,14 @@ export class Outbox {
     this.#length = writePacket(message, this.#buffer, this.#length, number, this.format);
   }
 
-  /** Sends what was added. If the stream fails, this never settles: see {@link closed}. */
+  /** Sends what was added. If the stream fails, only `failed` ends the wait: see {@link closed}. */
   async flush(): Promise<void> {
     const bytes = this.#buffer.subarray(0, this.#length);
     [this.#length, this.#flushed] = [0, this.#added];
     this.push(this.#lend ? bytes : bytes.slice());
     const end = this.#open ? this.#queued : Infinity;
-    while (this.#written < end) await this.#progress.wait();
+    while (this.#written < end && !this.#failed.aborted) await this.#progress.wait();
+    this.#failed.throwIfAborted();
   }
 
   /** Sends a short message ahead of those that are gathered. Any task may call this. */
