@@ -31,12 +31,12 @@ export class Job {
   }
 
   get onProgress(): Report["progress"] | undefined {
-    return this.#client ? undefined : this.#report.progress;
+    return !this.#client && this.#report.showsProgress ? this.#report.progress : undefined;
   }
 
   readonly onEntry = (entry: TransferEntry): void => {
     const { path, status, reason, sha256 } = entry;
-    this.#report.event("file", { ...entry, client: this.#client });
+    if (this.#report.json) this.#report.event("file", { ...entry, client: this.#client });
     if (sha256) this.#report.tell(`${sha256}  ${path}`);
     if (reason !== undefined) {
       this.#report.warn(`${status === "conflict" ? "Not stored" : "Skipped"} ${path}: ${reason}`);

@@ -78,11 +78,14 @@ export class Report {
     }
   }
 
+  get showsProgress(): boolean {
+    return !this.quiet && (this.json || this.#terminal);
+  }
+
   /** Cheap enough to call for every chunk: a timer shows the latest. */
   readonly progress = (progress: Progress): void => {
     this.#progress = progress;
-    if (this.#timer !== undefined || this.quiet) return;
-    if (this.json || this.#terminal) this.#timer = setInterval(() => this.#tick(), TICK_MS);
+    if (this.showsProgress) this.#timer ??= setInterval(() => this.#tick(), TICK_MS);
   };
 
   endProgress(): void {

@@ -16,8 +16,10 @@ export function bytesIn(ranges: readonly Range[]): number {
   return ranges.reduce((sum, [start, end]) => sum + (end - start), 0);
 }
 
-export function digestOf(block: Uint8Array): Uint8Array {
-  return createHash("sha256").update(block).digest();
+/** Writes it at the start of `room`, which may hold the block: that is cheaper than a `Buffer`. */
+export function digestOf(block: Uint8Array, room: Uint8Array = new Uint8Array(32)): Uint8Array {
+  room.setFromHex(createHash("sha256").update(block).digest("hex"));
+  return room.subarray(0, DIGEST_BYTES);
 }
 
 /** Takes the same time wherever they differ, as `timingSafeEqual` does at ten times the cost. */

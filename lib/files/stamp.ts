@@ -13,7 +13,8 @@ export interface Stamp {
 
 export function stampOf(info: Deno.FileInfo): Stamp {
   const { size, mode, mtime, ctime, dev, ino } = info;
-  const [modified, changed] = [mtime?.getTime() ?? 0, ctime?.getTime() ?? 0];
+  const modified = mtime?.getTime() ?? 0;
+  const changed = ctime?.getTime() ?? 0;
   return { size, mode, modified, changed, dev, ino, sparse: isSparse(info) };
 }
 

@@ -93,13 +93,14 @@ export class Delivery {
 
   /** Stores a small file that came unasked, with no waiting. */
   push(path: string, attributes: Attributes, bytes: Uint8Array): void {
-    const [shared, size] = [this.#shared, bytes.length];
-    shared.entrance.ledger.moved(size);
+    const shared = this.#shared;
+    shared.entrance.ledger.moved(bytes.length);
     this.#store(path, "pushed file", ({ destination }, place) => {
-      shared.limits.admit(size, path);
-      const entry: Arrival = { path, status: "transferred", bytes: size };
+      shared.limits.admit(bytes.length, path);
+      const entry: Arrival = { path, status: "transferred", bytes: bytes.length };
       if (isHashed(shared.job.options)) entry.sha256 = digestOf(bytes).toHex();
-      const report = () => shared.arrived(entry, attributes.time);
+      // It may wait long for its folder's name, and a closure would keep the bytes in memory.
+      const report = shared.arrived.bind(shared, entry, attributes.time);
       if (place.hidden) place.hidden.stage.write(place.hidden.path, bytes, attributes, report);
       else new FileStore({ destination, place, attributes }).writeWhole(bytes, report);
     });

@@ -35,7 +35,6 @@ export class IncomingFile {
   readonly path: string;
   readonly size: number | undefined;
   readonly #shared: DeliveryState;
-  readonly #planner: Planner;
   #phase: Phase = { name: "ended", stored: false };
   #site: Site | undefined;
   #received = 0;
@@ -48,8 +47,9 @@ export class IncomingFile {
     locate: () => Site | StreamOutput | undefined,
   ) {
     const { path, size, digest } = offer;
-    [this.path, this.size, this.#shared] = [path, size, shared];
-    this.#planner = new Planner(this, shared);
+    this.path = path;
+    this.size = size;
+    this.#shared = shared;
     shared.open.add(this);
     try {
       const where = locate();
@@ -220,6 +220,10 @@ export class IncomingFile {
     this.#settle({ stored: false });
   }
 
+  get #planner(): Planner {
+    return new Planner(this, this.#shared);
+  }
+
   get #disk(): string {
     return this.#site?.place.disk ?? printable(this.path);
   }
@@ -309,7 +313,7 @@ export class IncomingFile {
   #arrived(status: Arrival["status"], sha256: string | undefined): void {
     this.#settle({ stored: true });
     const { path, size: bytes = this.#received } = this;
-    const entry = { path, status, bytes, ...sha256 && { sha256 } };
+    const entry = sha256 ? { path, status, bytes, sha256 } : { path, status, bytes };
     this.#shared.arrived(entry, this.#site?.attributes.time);
   }
 

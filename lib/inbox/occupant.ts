@@ -47,7 +47,7 @@ export class Occupant implements Disposable {
     } finally {
       file?.close();
     }
-    return isSameDigest(digestOf(room.subarray(0, size)), digest);
+    return isSameDigest(digestOf(room.subarray(0, size), scratch), digest);
   }
 
   /** Whether the file that has the name now is of the same size. If so, this stands for that one. */

@@ -84,12 +84,7 @@ export class Stage {
   }
 
   /** Writes a whole file at a path from {@link find}. `report` is called once it is in place. */
-  write(
-    path: string,
-    bytes: Uint8Array,
-    { mode, time }: Attributes,
-    report: () => void,
-  ): void {
+  write(path: string, bytes: Uint8Array, { mode, time }: Attributes, report: () => void): void {
     const file = Deno.openSync(path, { write: true, createNew: true, mode });
     try {
       writeFully(file, bytes);

@@ -54,7 +54,7 @@ export class Packer {
     if (!body) return;
     if (entry.kind === "file" && !filled) {
       entry.growth = GrowthCheck.ofBytes(body, crc32);
-      room.set(body = digestOf(body));
+      body = digestOf(body, room);
     }
     this.#writer.end(body.length);
     return body;
