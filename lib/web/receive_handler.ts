@@ -57,7 +57,7 @@ export async function receiveHandler(options: ReceiveHandlerOptions = {}): Promi
     if (batches.size >= MAX_BATCHES || (once && latest && !latest.isAbandoned)) {
       throw new Rejection(503, "the receiver is busy with another upload", { "retry-after": "3" });
     }
-    const [key, deserted] = [id ?? crypto.randomUUID(), once ? latest : undefined];
+    const [key, abandoned] = [id ?? crypto.randomUUID(), once ? latest : undefined];
     const batch = latest = new Batch(client, options, { fromPage: id !== null });
     batches.set(key, batch);
     batch.result.catch(ignore).finally(() => {
@@ -66,7 +66,7 @@ export async function receiveHandler(options: ReceiveHandlerOptions = {}): Promi
     });
     options.onBatch?.(batch);
     // Its page may only have been reloaded, and then the user is trying again.
-    deserted?.end({ reason: new NetworkError("its page has gone, and another upload has begun") });
+    abandoned?.end({ reason: new NetworkError("its page has gone, and another upload has begun") });
     return batch;
   };
 
