@@ -152,7 +152,7 @@ export class Delivery {
     if (shared.job.options.fsync) await disk?.destination.flush();
     const confirm = () => {
       if (whole) disk?.folders.forget();
-      disk?.destination.forget({ whole });
+      disk?.destination.forget({ whole, files: receipt.files });
     };
     return { receipt, confirm, verdict: () => tally.verdict() };
   }

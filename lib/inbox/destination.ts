@@ -192,9 +192,9 @@ export class Destination {
     if (this.#isNamedFolder) this.#named?.moveOut();
   }
 
-  /** Called when the other end will not be back. Only a folder that is not `whole` awaits a rerun. */
-  forget({ whole }: { whole: boolean }): void {
-    if (whole || !this.#isNamedFolder) this.#named?.clear();
+  /** Called when the other end will not be back. A named output that is not whole awaits a rerun. */
+  forget({ whole, files = 0 }: { whole: boolean; files?: number }): void {
+    if (whole || (files > 0 && !meansInto(this.#output ?? "."))) this.#named?.clear();
   }
 
   /** Where it writes, for a sender on this machine to leave out. */

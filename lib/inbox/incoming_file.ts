@@ -202,10 +202,9 @@ export class IncomingFile {
       const intact = before.store?.reclaim(this.#received) ?? true;
       if (before.store) this.#shared.job.kept.delete(before.store.path);
       const there = site.destination.occupant(site.place);
-      const valid = before.name === "matching"
-        ? before.occupant.refresh()
-        : !there || site.destination.mayReplace(there);
-      if (intact && valid) return;
+      const mayMatch = before.name === "matching" && before.occupant.refresh();
+      const mayStore = before.store && (!there || site.destination.mayReplace(there));
+      if (intact && (mayMatch || mayStore)) return;
       if (++this.#restarts > MAX_RESTARTS) throw Unstorable.busy();
       releaseAll(before, { keep: false });
       this.#enter(this.#planner.start(site, there));

@@ -60,11 +60,35 @@ Deno.test("a file that the browser cannot read is skipped, and touches nothing",
 });
 
 Deno.test("a file that the output names is final, though another entry is skipped", async () => {
+  for (const [second, code] of [["f", "SKIPPED"], ["f/x", "REFUSED"]]) {
+    using temp = tempFolder();
+    const { send, end } = await page({ output: temp.at("named") });
+    await send("f", "four");
+    await send(second, "more", { index: 1 });
+    assert.deepEqual([(await end(2)).code, survey(temp.path)], [code, { named: "four" }]);
+  }
+});
+
+Deno.test("a rerun that is refused leaves the marker for the one that will finish", async () => {
   using temp = tempFolder();
-  const { send, end } = await page({ output: temp.at("named") });
-  await send("f", "four");
-  assert.equal((await send("f", "more", { index: 1 })).status, "skipped");
-  assert.deepEqual([(await end(2)).code, survey(temp.path)], ["SKIPPED", { named: "four" }]);
+  const unfinished = { named: "four", ".named.sluice-output-v1.part": "f" };
+  plant(temp.path, unfinished);
+  for (const [content, left] of [["else", unfinished], ["four", { named: "four" }]]) {
+    const { send, end } = await page({ output: temp.at("named") });
+    await send("f", content);
+    await end();
+    assert.deepEqual(survey(temp.path), left);
+  }
+});
+
+Deno.test("with force, the slices so far outlast the file that they were to replace", async () => {
+  using temp = tempFolder();
+  plant(temp.path, { f: "same" });
+  const { send, end } = await page({ output: temp.path, force: true });
+  await send("f", "sa");
+  Deno.removeSync(temp.at("f"));
+  assert.equal((await send("f", "me", { offset: 2 })).status, "transferred");
+  assert.deepEqual([(await end()).files, survey(temp.path)], [1, { f: "same" }]);
 });
 
 Deno.test("a difference in an early slice is not forgotten, nor told before the last", async () => {
