@@ -36,6 +36,8 @@ export class FileDownload implements DownloadStore {
   readonly #key: string | undefined;
   readonly #partial: PartialFile;
   readonly #about: string;
+  /** How many of the kept bytes count. Any others stay until there is something to replace them. */
+  #trusted: number;
 
   /**
    * `key` stands for the request: bytes that another one fetched are never continued. A request for
@@ -54,11 +56,11 @@ export class FileDownload implements DownloadStore {
     this.#partial = partial;
     this.edition = partial.size > 0 ? this.#recall() : undefined;
     // A whole body that never got its name still has its last byte to ask for, as proof.
-    this.#attempt(() => partial.truncate(Math.max(0, (this.edition?.length ?? Infinity) - 1)));
+    this.#trusted = Math.max(0, (this.edition?.length ?? Infinity) - 1);
   }
 
   get size(): number {
-    return this.#partial.size;
+    return Math.min(this.#partial.size, this.#trusted);
   }
 
   restart(edition: Edition | undefined): void {
@@ -73,6 +75,8 @@ export class FileDownload implements DownloadStore {
   }
 
   write(bytes: Uint8Array): number {
+    this.#attempt(() => this.#partial.truncate(this.#trusted));
+    this.#trusted = Infinity;
     this.#attempt(() => this.#partial.write(bytes));
     return bytes.length;
   }

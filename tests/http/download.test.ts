@@ -167,6 +167,19 @@ Deno.test("download: resume data of version 1 is used, unless damaged or for ano
   }
 });
 
+Deno.test("download: a call that fails leaves a whole body that was kept as it is", async () => {
+  using temp = tempFolder();
+  await using server = httpServer(() => [head("404 Not Found", { "content-length": 0 })]);
+  const record = { version: 1, request: sha256(server.url()), validator: '"v1"', encoding: "" };
+  plant(temp.path, {
+    ".f.sluice-get-v1.part": BODY,
+    ".f.sluice-get-v1.json": JSON.stringify({ ...record, length: BODY.length }),
+  });
+  await assert.rejects(download(server.url(), temp.at("f")), { code: "REFUSED" });
+  assert.deepEqual(ranges(server), ["bytes=299999-"]);
+  assert.equal(sha256(Deno.readFileSync(temp.at(".f.sluice-get-v1.part"))), sha256(BODY));
+});
+
 Deno.test("download: a stream is never given the start twice", async () => {
   await using server = httpServer((request) =>
     ranged(request, BODY, { etag: 'W/"weak"', upTo: 9 })
