@@ -16,8 +16,9 @@ export function bytesIn(ranges: readonly Range[]): number {
   return ranges.reduce((sum, [start, end]) => sum + (end - start), 0);
 }
 
-/** Writes it at the start of `room`, which may hold the block: that is cheaper than a `Buffer`. */
-export function digestOf(block: Uint8Array, room: Uint8Array = new Uint8Array(32)): Uint8Array {
+/** The SHA-256 goes to the start of `room`, which may hold the block. Hex is cheaper than a `Buffer`. */
+export function digestOf(block: Uint8Array, room?: Uint8Array): Uint8Array {
+  room ??= new Uint8Array(DIGEST_BYTES);
   room.setFromHex(createHash("sha256").update(block).digest("hex"));
   return room.subarray(0, DIGEST_BYTES);
 }

@@ -26,11 +26,7 @@ export class Folders {
   }
 
   /** Returns whether the folder is new. With `staged`, a new one may be left hidden, to be filled. */
-  make(
-    place: Place,
-    { mode, time }: Attributes,
-    { staged }: { staged: boolean },
-  ): boolean {
+  make(place: Place, { mode, time }: Attributes, { staged }: { staged: boolean }): boolean {
     const { disk, path, hidden } = place;
     const destination = this.#destination;
     destination.hold(disk);

@@ -35,10 +35,7 @@ export class Links {
   }
 
   /** Tells `done` of each link, with the reason if it was not made. */
-  async finish(
-    done: (path: string, why?: Unstorable) => void,
-    pause: Pause,
-  ): Promise<void> {
+  async finish(done: (path: string, why?: Unstorable) => void, pause: Pause): Promise<void> {
     for (const link of this.#planned.values()) {
       const { place, time } = link;
       let why: Unstorable | undefined;

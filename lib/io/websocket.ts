@@ -52,7 +52,7 @@ export function webSocketStreams(
     else fail(new CorruptError("the other end sent text, so it does not use flowControl"));
     closeIfDone();
   };
-  const hearBytes = (bytes: Uint8Array<ArrayBuffer>) => {
+  const onBytes = (bytes: Uint8Array<ArrayBuffer>) => {
     if (!reading) acknowledge(bytes.length);
     else if (queued + bytes.length > limit) fail(new LimitError("the unread data", limit));
     else if (bytes.length > 0) {
@@ -65,9 +65,9 @@ export function webSocketStreams(
   socket.addEventListener("open", () => changed.notify());
   socket.addEventListener("message", ({ data }) => {
     if (failure) return;
-    if (typeof data !== "string") hearBytes(new Uint8Array(data));
+    if (typeof data !== "string") onBytes(new Uint8Array(data));
     else if (flowControl) onSignal(data);
-    else hearBytes(new TextEncoder().encode(data));
+    else onBytes(new TextEncoder().encode(data));
     changed.notify();
   });
   socket.addEventListener("close", ({ code, reason }) => {
