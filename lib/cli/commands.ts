@@ -31,6 +31,7 @@ const ALWAYS: FlagName[] = ["json", "quiet", "help"];
 /** For every command that writes a file, and for both ends of a transfer. */
 const WRITING: FlagName[] = ["force", "fsync", ...CHECKS, ...ALWAYS];
 const EITHER_END: FlagName[] = [...MEETING, ...SECURITY];
+const SOURCES: FlagName[] = ["name", "exclude", "no-growing", "compress"];
 const FORMATS: FlagName[] = ["length", "little-endian", "delimiter", "size", "allow-tail"];
 
 export const COMMANDS: Record<string, Command> = {
@@ -55,7 +56,7 @@ export const COMMANDS: Record<string, Command> = {
       ["send notes.txt --to box", "send to the machine called box"],
     ],
     operands: [1, Infinity],
-    flags: ["to", "listen", "name", "exclude", "compress", ...EITHER_END, ...CHECKS, ...ALWAYS],
+    flags: ["to", "listen", ...SOURCES, ...EITHER_END, ...CHECKS, ...ALWAYS],
     load: () => import("./commands/send.ts"),
   },
   copy: {
@@ -63,7 +64,7 @@ export const COMMANDS: Record<string, Command> = {
     summary: "Copy one file or pipe; the copy has its name only when whole",
     examples: [["copy disk.img /mnt/usb/ --sha256", "copy, and print the digest"]],
     operands: [2, 2],
-    flags: WRITING,
+    flags: ["no-growing", ...WRITING],
     load: () => import("./commands/copy.ts"),
   },
   get: {

@@ -71,6 +71,7 @@ const FILES = {
   fsync: { help: "flush to the disk before reporting success" },
   name: { value: "NAME", parse: text, help: "the file name for stdin, a pipe or a device" },
   exclude: { value: "PATTERN", parse: text, repeats: true, help: "leave out, as .gitignore does" },
+  "no-growing": { help: "refuse a file that is still being written" },
   compress: { help: "compress with zstd where that helps" },
 } as const satisfies Record<string, Flag>;
 

@@ -59,7 +59,7 @@ export class Job {
   done(outcome: Outcome, { verb, where, proof, caveat }: Words): void {
     const report = this.#report;
     const seconds = (performance.now() - this.#start) / 1000;
-    const { bytes, files, transferred = bytes } = outcome;
+    const { bytes, files, transferred = bytes, growing } = outcome;
     if (!this.#client) report.endProgress();
     const more = { verified: proof !== undefined, seconds: Number(seconds.toFixed(3)) };
     report.event("done", { ...outcome, ...more, client: this.#client });
@@ -69,7 +69,10 @@ export class Job {
       (transferred > 0 || bytes === 0) && `${formatSize(transferred / seconds)}/s`,
       transferred < bytes && `${formatSize(bytes - transferred)} was already there`,
     ].filter(Boolean).join("; ");
-    const ending = [`(${details})`, proof || caveat].filter(Boolean).join(", ");
+    const which = growing === files && files === 1 ? "it" : plural(growing ?? 0, "file");
+    const unfinished = growing &&
+      `${caveat && !proof ? "and" : "but"} ${which} ${growing > 1 ? "were" : "was"} still growing`;
+    const ending = [`(${details})`, proof || caveat, unfinished].filter(Boolean).join(", ");
     report.say(`${verb} ${what} ${where} in ${formatDuration(seconds)} ${ending}.`);
   }
 }

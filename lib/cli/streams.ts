@@ -5,6 +5,7 @@
  */
 
 import { join } from "node:path";
+import { isStreamed } from "../files/special.ts";
 import { meansInto } from "../files/target.ts";
 import {
   createWholeFile,
@@ -20,13 +21,23 @@ import { withRecovery } from "./failure.ts";
 import type { Flags } from "./flags.ts";
 import type { Job } from "./job.ts";
 import type { Report } from "./report.ts";
+import { forbid } from "./usage.ts";
+
+export const NEEDS_A_FILE = "is for files, and not for stdin, a pipe or a device";
 
 export type Output = Pick<WholeFile, "writable" | "path" | "partialPath">;
 
 /** Opens a file, or stdin for `-`. */
-export async function openInput(path: string, report: Report, signal: AbortSignal): Promise<Input> {
+export async function openInput(
+  path: string,
+  flags: Flags,
+  report: Report,
+  signal: AbortSignal,
+): Promise<Input> {
+  if (path === "-" || isStreamed(path)) forbid(flags, ["no-growing"], NEEDS_A_FILE);
   if (path === "-") return { readable: stdinReadable() };
-  return await openSource(path, { signal, warn: report.caution });
+  const allowGrowing = !flags["no-growing"];
+  return await openSource(path, { signal, allowGrowing, warn: report.caution });
 }
 
 /** Opens a file, or stdout for `-`. */
@@ -91,5 +102,5 @@ export async function copyChecked(
   });
   const sha256 = hash?.digest;
   job.onEntry({ path: output.path, status: "transferred", bytes, sha256: flags.sha256 && sha256 });
-  return { bytes, files: 1, sha256 };
+  return { bytes, files: 1, sha256, ...input.growing && { growing: 1 } };
 }

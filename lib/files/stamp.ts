@@ -33,3 +33,8 @@ export function changeIn(before: Stamp, info: Deno.FileInfo): Change | undefined
 export function isSameFile(a: Deno.FileInfo, b: Deno.FileInfo | undefined): boolean {
   return a.dev === b?.dev && a.ino === b.ino;
 }
+
+/** The warning for a file that was still being written, of which a copy has `size` bytes. */
+export function stillGrowing(size: number): string {
+  return `it grew meanwhile, so the copy has its first ${size} bytes, and it may not be finished`;
+}

@@ -130,6 +130,11 @@ export class Delivery {
     this.#shared.withheld(path, reason, { streamed: !this.#disk });
   }
 
+  /** Called when the other end says that a file of `size` bytes was still being written. */
+  growing(path: string, size: number): void {
+    this.#shared.tally.growing(path, size);
+  }
+
   /** Makes the links and finishes the folders. A file that is still open has not arrived. */
   async finish(): Promise<Finished> {
     const [shared, disk] = [this.#shared, this.#disk];

@@ -33,7 +33,7 @@ const MAX_RESTARTS = 2;
 /** One file, from its offer to its outcome. An event that its phase does not take is a violation. */
 export class IncomingFile {
   readonly path: string;
-  readonly size: number | undefined;
+  size: number | undefined;
   readonly #shared: DeliveryState;
   #phase: Phase = { name: "ended", stored: false };
   #site: Site | undefined;
@@ -170,6 +170,29 @@ export class IncomingFile {
       }
     });
     if (this.#phase.name === "dropping") this.#settle({ stored: false });
+  }
+
+  /** Called when the file has grown at the other end. What has come so far is compared again. */
+  revise(size: number, time: Date): void {
+    const [phase, site, before] = [this.#phase, this.#site, this.size];
+    const { limits, entrance } = this.#shared;
+    if (before === undefined) throw violation("a new size for a stream");
+    if (phase.name === "dropping") return this.#settle({ stored: false });
+    if (!site && this.#received > 0) throw violation("a new version of bytes that have been used");
+    limits.checkSize(size, { ended: true });
+    limits.admit(size, this.path, { before });
+    releaseAll(phase, { keep: phase.name === "resuming" || this.#received >= BLOCK_BYTES });
+    entrance.ledger.passed(-this.#received);
+    [this.size, this.#received] = [size, 0];
+    if (phase.name === "streaming") return this.#enter({ ...phase, wanted: allOf(size) });
+    try {
+      site!.attributes.time = time;
+      site!.place.fresh = false;
+      this.#enter(this.#planner.start(site!, site!.destination.occupant(site!.place)));
+    } catch (error) {
+      this.#phase = { name: "ended", stored: false };
+      this.#fail(error);
+    }
   }
 
   /** Called when the other end gives the file up. */

@@ -15,10 +15,13 @@ export class Limits {
     [this.#options, this.#name, this.#history] = [options, name, history];
   }
 
-  /** Counts bytes. `path` is given for a whole file, which an earlier connection may have counted. */
-  admit(bytes: number, path?: string): void {
+  /**
+   * Counts bytes, in place of those counted `before`. `path` is given for a whole file, which an
+   * earlier connection may have counted.
+   */
+  admit(bytes: number, path?: string, { before = 0 } = {}): void {
     if (this.#options.maxBytes === undefined) return;
-    this.#admitted += bytes;
+    this.#admitted += Math.max(0, bytes - before);
     const ofJob = path === undefined ? 0 : this.#history?.admit(path, bytes) ?? 0;
     this.checkTotal(Math.max(this.#admitted, ofJob));
   }

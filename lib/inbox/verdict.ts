@@ -7,6 +7,7 @@
 
 import { RefusedError, SluiceError, violation } from "../errors.ts";
 import { printable } from "../files/names.ts";
+import { stillGrowing } from "../files/stamp.ts";
 import { probe } from "../io/system_errors.ts";
 
 /** What became of a file, or of any entry that did not arrive. */
@@ -36,6 +37,8 @@ export interface TransferResult {
   transferred: number;
   /** Entries that did not arrive. Zero, except in a {@link SkippedError}. */
   skipped: number;
+  /** Files that were still being written, if any were. `onWarning` has named each. */
+  growing?: number;
 }
 
 /**
@@ -76,9 +79,13 @@ export interface Refusal {
 export type Arrival = TransferEntry & { status: "transferred" | "present"; bytes: number };
 
 /** What a receiver says that it has. */
-export type Receipt = Omit<TransferResult, "transferred">;
+export type Receipt = Pick<TransferResult, "files" | "bytes" | "skipped">;
 
-type Reporter = { report(entry: TransferEntry): void; progress: { transferred: number } };
+interface Reporter {
+  readonly progress: { transferred: number };
+  report(entry: TransferEntry): void;
+  warn(path: string, text: string): void;
+}
 
 /** Counts entries and their outcomes, exactly one for each. An entrance never gets hold of one. */
 export class Tally {
@@ -88,6 +95,7 @@ export class Tally {
   #settled = 0;
   #dropped = 0;
   #conflicts = 0;
+  #growing = 0;
   #firstSkip = "";
   #firstConflict: Refusal | undefined;
 
@@ -108,6 +116,12 @@ export class Tally {
     this.#counts.files++;
     this.#counts.bytes += entry.bytes;
     this.#ledger.report(entry);
+  }
+
+  /** A file that arrived with `size` bytes was still being written. */
+  growing(path: string, size: number): void {
+    if (++this.#growing > this.#announced) throw violation("more growing files than files");
+    this.#ledger.warn(path, stillGrowing(size));
   }
 
   /** A folder or a link is in place. */
@@ -166,7 +180,8 @@ export class Tally {
       const reason = kind === "in the way" ? "CONFLICT" : undefined;
       throw new RefusedError(`not stored: ${message}${more(this.#conflicts)}`, { reason });
     }
-    const result = { files, bytes, transferred: this.#ledger.progress.transferred, skipped };
+    const [{ transferred }, growing] = [this.#ledger.progress, this.#growing];
+    const result = { files, bytes, transferred, skipped, ...growing > 0 && { growing } };
     if (skipped === 0) return result;
     throw new SkippedError(`skipped ${this.#firstSkip}${more(skipped)}`, result);
   }

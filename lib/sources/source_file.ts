@@ -1,57 +1,66 @@
 /**
- * The one reader of a file that may change while it is read.
+ * The one reader of a file that may change while it is read. What it gives is a version that the
+ * file had, shown in one of two ways:
+ *
+ * - by its stamp, which costs nothing, and which any change breaks;
+ * - by a snapshot, which costs another read, and which holds while the file is appended to.
  *
  * @module
  */
 
-import { causeOf, CorruptError, LocalError, type SluiceError } from "../errors.ts";
-import { printable } from "../files/names.ts";
-import { type Change, changeIn, stampOf } from "../files/stamp.ts";
+import { BLOCK_BYTES } from "../files/blocks.ts";
+import { changeIn, stampOf } from "../files/stamp.ts";
 import { readFully } from "../io/files.ts";
-import { sha256Of } from "../io/sha256.ts";
+import { newSha256 } from "../io/sha256.ts";
+import { shareTurn } from "../streams/turns.ts";
 import { sleep } from "../streams/waiting.ts";
-import { GrowthCheck } from "./growth_check.ts";
+import { Snapshot } from "./snapshot.ts";
+import { Unsendable } from "./unsendable.ts";
 import type { DiskEntry } from "./walk.ts";
-
-/** This file cannot be read as it was offered. Others may be. */
-export class Unsendable extends Error {
-  /** Absent if the system refused to read it, for which `cause` has the error. */
-  readonly change: Change | undefined;
-
-  constructor(why: Change | { cause: unknown }) {
-    const changed = typeof why === "string";
-    super(changed ? `it ${why} while it was being sent` : `cannot read it: ${causeOf(why.cause)}`);
-    if (changed) this.change = why;
-    else this.cause = why.cause;
-  }
-
-  /** The same as a failure of all the work, where there is no way to skip the file `name`. */
-  fatal(name: string, verb: "sent" | "read"): SluiceError {
-    return this.change
-      ? new CorruptError(printable(`${name} ${this.change} while it was being ${verb}`))
-      : new LocalError(`cannot read ${name}: ${causeOf(this.cause)}`, { cause: this.cause });
-  }
-}
 
 /** File times move in steps of up to this many milliseconds, on all but old file systems. */
 const CLOCK_STEP_MS = 20;
+/** A file that nothing has written for this long does not count as growing, where that is refused. */
+export const QUIET_MS = 1000;
+/** A file that was written this lately may well be written again. */
+const RECENT_MS = 10_000;
+/** A snapshot of this much takes a few milliseconds. */
+const MODERATE_BYTES = 16 * 1024 * 1024;
+/** A file that doubles and gains this much more during one pass grows faster than it can be read. */
+const OUTRUN_BYTES = 256 * 1024 * 1024;
 /** How often a long read looks for a change, so that it does not go on in vain. */
 const READS_BETWEEN_CHECKS = 64;
 
-/**
- * A file being read, which must still hold the bytes that its entry stands for. Once
- * {@link allowGrowth} has been called, more may follow them. Every failure is an `Unsendable`.
- */
+export function isRecent({ stamp }: DiskEntry): boolean {
+  return Math.abs(Date.now() - stamp.modified) < RECENT_MS;
+}
+
+/** Whether `error` says only that the file has grown, so that a snapshot would let it be read. */
+export function needsSnapshot(error: unknown, entry: DiskEntry): boolean {
+  return error instanceof Unsendable && error.change === "grew" && !entry.snapshot;
+}
+
+/** A file being read, which must hold the bytes that its entry stands for. It throws `Unsendable`. */
 export class SourceFile implements Disposable {
   readonly #file: Deno.FsFile;
   readonly #entry: DiskEntry;
   #position: number | undefined = 0;
   #reads = 0;
+  /** The last block that was checked against the snapshot. */
+  #block: { start: number; bytes: Uint8Array } | undefined;
 
-  /** A second write just after the first would not move the file's time, so wait that out. */
-  static settle({ stamp }: DiskEntry, signal?: AbortSignal): Promise<void> | undefined {
-    const age = Date.now() - stamp.modified;
-    return Math.abs(age) < CLOCK_STEP_MS ? sleep(CLOCK_STEP_MS - age, signal) : undefined;
+  /** A second write just after the first would not move the file's times, so wait that out. */
+  static settle(
+    { stamp: { modified, changed }, snapshot }: DiskEntry,
+    { signal, allowGrowing }: { signal?: AbortSignal; allowGrowing?: boolean } = {},
+  ): Promise<void> | undefined {
+    const left = (time: number, wait: number) => {
+      const age = Date.now() - time;
+      return Math.abs(age) < wait ? wait - age : 0;
+    };
+    const quiet = allowGrowing === false ? QUIET_MS : CLOCK_STEP_MS;
+    const wait = Math.max(left(modified, quiet), left(changed, CLOCK_STEP_MS));
+    return wait > 0 && !snapshot ? sleep(wait, signal) : undefined;
   }
 
   /**
@@ -78,44 +87,110 @@ export class SourceFile implements Disposable {
     this.#entry = entry;
   }
 
-  /** Makes the entry stand for the file as it is now, and lets it be appended to from here on. */
-  async allowGrowth(signal: AbortSignal): Promise<void> {
-    const stamp = this.#entry.stamp = stampOf(reading(() => this.#file.statSync()));
-    this.#entry.growth = await this.#scan((file) => GrowthCheck.of(file, stamp, signal), signal);
+  /** Makes the entry stand for the file as it is now. */
+  refresh(): void {
+    this.#entry.stamp = stampOf(this.#stat());
+  }
+
+  /**
+   * Takes a snapshot now if that is likely to pay. It is needed less where the reader `canRevise`:
+   * can take one when the file does grow, and change the size that it has promised.
+   */
+  async prepare({ canRevise }: { canRevise: boolean }, signal: AbortSignal): Promise<void> {
+    const [recent, moderate] = [isRecent(this.#entry), this.#entry.stamp.size <= MODERATE_BYTES];
+    if (canRevise ? recent && moderate : recent || moderate) await this.takeSnapshot(signal);
+  }
+
+  /** Makes the entry stand for the file as it is at the end of a pass. It may grow from there on. */
+  async takeSnapshot(signal: AbortSignal, onRead?: (bytes: number) => void): Promise<void> {
+    const entry = this.#entry;
+    const { size } = this.#stat();
+    const afterBlock = async (bytes: number) => {
+      onRead?.(bytes);
+      await shareTurn();
+      signal.throwIfAborted();
+    };
+    this.#position = undefined;
+    const snapshot = await Snapshot.take(this.#file, 2 * size + OUTRUN_BYTES, afterBlock)
+      .catch((cause) => Promise.reject(signal.reason ?? new Unsendable({ cause })));
+    const now = stampOf(this.#stat());
+    // More than its size was read if the size is wrong, as in /proc.
+    if (!snapshot || snapshot.size > now.size) throw new Unsendable("grew");
+    if (snapshot.size < size) throw new Unsendable("shrank");
+    entry.grew = snapshot.size > entry.stamp.size;
+    [entry.stamp, entry.snapshot] = [{ ...now, size: snapshot.size }, snapshot];
   }
 
   /** Reads up to `most` bytes at `offset` into `space`, which must hold one byte more. */
   read(offset: number, space: Uint8Array, most = space.length - 1): Uint8Array {
-    const { size } = this.#entry.stamp;
+    const { stamp: { size }, snapshot } = this.#entry;
     const length = Math.min(most, size - offset);
+    if (snapshot) return this.#readChecked(snapshot, offset, space.subarray(0, length));
+    if (this.#reads++ % READS_BETWEEN_CHECKS === 0) this.verify();
     // Asking for one byte too many at the end finds files with a wrong size, as in /proc.
     const asked = offset + length === size ? length + 1 : length;
-    const count = this.#readAt(offset, space.subarray(0, asked), length);
-    if (count > length && !this.#hasGrown()) throw new Unsendable("grew");
+    if (this.#readAt(offset, space.subarray(0, asked), length) > length) {
+      throw new Unsendable("grew");
+    }
     return space.subarray(0, length);
   }
 
   /** As {@link read}, where no size was promised: one that is too small is no change. 0 is the end. */
   readUnsized(offset: number, buffer: Uint8Array): number {
-    const left = this.#entry.stamp.size - offset;
-    if (left <= 0) return this.#change() ? 0 : this.#readAt(offset, buffer, 0);
-    return this.#readAt(offset, buffer.subarray(0, left), Math.min(left, buffer.length));
+    const { stamp: { size }, snapshot } = this.#entry;
+    const wanted = buffer.subarray(0, Math.max(0, size - offset));
+    if (snapshot) return this.#readChecked(snapshot, offset, wanted).length;
+    if (this.#reads++ % READS_BETWEEN_CHECKS === 0 || offset >= size) this.verify();
+    return this.#readAt(offset, offset < size ? wanted : buffer, wanted.length);
   }
 
-  /** Call it after the last read. Throws if the offered bytes have changed; true if more follow them. */
-  async verify(signal?: AbortSignal): Promise<boolean> {
-    const { growth } = this.#entry;
-    if (!this.#hasGrown()) return false;
-    if (await this.#scan((file) => growth?.holds(file, signal), signal)) return true;
-    throw new Unsendable("changed");
+  /** Call it after the last read. Throws unless all that was read is of one version. */
+  verify(): void {
+    const entry = this.#entry;
+    const info = this.#stat();
+    const replaced = info.dev !== entry.stamp.dev || info.ino !== entry.stamp.ino;
+    const change = replaced ? "changed" : changeIn(entry.stamp, info);
+    if (change === "grew" && entry.snapshot) entry.longer = true;
+    else if (change) throw new Unsendable(change);
   }
 
-  sha256(signal: AbortSignal): Promise<string> {
-    return this.#scan((file) => sha256Of(file, signal, this.#entry.stamp.size), signal);
+  /** Passes the first `length` bytes to `use`, a block at a time. */
+  async scan(length: number, use: (bytes: Uint8Array) => void, signal: AbortSignal): Promise<void> {
+    const space = new Uint8Array(Math.min(length, BLOCK_BYTES) + 1);
+    for (let offset = 0; offset < length; offset += BLOCK_BYTES) {
+      use(this.read(offset, space, Math.min(length - offset, BLOCK_BYTES)));
+      await shareTurn();
+      signal.throwIfAborted();
+    }
+  }
+
+  async sha256(signal: AbortSignal): Promise<string> {
+    const hash = await newSha256();
+    await this.scan(this.#entry.stamp.size, (bytes) => hash.update(bytes), signal);
+    return hash.digest("hex");
   }
 
   [Symbol.dispose](): void {
     this.#file[Symbol.dispose]();
+  }
+
+  /** Fills `buffer` from whole blocks, each of which must be the snapshot's. */
+  #readChecked(snapshot: Snapshot, offset: number, buffer: Uint8Array): Uint8Array {
+    for (let at = 0; at < buffer.length;) {
+      const start = offset + at - (offset + at) % BLOCK_BYTES;
+      if (this.#block?.start !== start) {
+        const length = Math.min(BLOCK_BYTES, snapshot.size - start);
+        const reusable = this.#block?.bytes.length === length ? this.#block.bytes : undefined;
+        const bytes = reusable ?? new Uint8Array(length);
+        this.#readAt(start, bytes, length);
+        if (!snapshot.has(start, bytes)) throw new Unsendable("changed");
+        this.#block = { start, bytes };
+      }
+      const part = this.#block.bytes.subarray(offset + at - start).subarray(0, buffer.length - at);
+      buffer.set(part, at);
+      at += part.length;
+    }
+    return buffer;
   }
 
   /** Reads at least `needed` bytes, and returns the count. */
@@ -126,32 +201,11 @@ export class SourceFile implements Disposable {
     });
     this.#position = offset + count;
     if (count < needed) throw new Unsendable("shrank");
-    if (++this.#reads % READS_BETWEEN_CHECKS === 0) this.#hasGrown();
-    this.#entry.growth?.note(offset, buffer.subarray(0, needed));
     return count;
   }
 
-  /** Runs a pass over the file that moves its position. */
-  async #scan<T>(pass: (file: Deno.FsFile) => T, signal?: AbortSignal): Promise<Awaited<T>> {
-    this.#position = undefined;
-    try {
-      return await pass(this.#file);
-    } catch (cause) {
-      throw signal?.reason ?? new Unsendable({ cause });
-    }
-  }
-
-  /** By its size and times alone. Throws for any other change, and for growth that is not allowed. */
-  #hasGrown(): boolean {
-    const change = this.#change();
-    if (change && (change !== "grew" || !this.#entry.growth)) throw new Unsendable(change);
-    return change === "grew";
-  }
-
-  #change(): Change | undefined {
-    const { stamp } = this.#entry;
-    const info = reading(() => this.#file.statSync());
-    return info.dev !== stamp.dev || info.ino !== stamp.ino ? "changed" : changeIn(stamp, info);
+  #stat(): Deno.FileInfo {
+    return reading(() => this.#file.statSync());
   }
 }
 

@@ -8,7 +8,7 @@ import { toReadable } from "../io/ends.ts";
 import { attempt } from "../io/system_errors.ts";
 import { checkCount, describeValue } from "../streams/arguments.ts";
 import type { ByteOrigin } from "../streams/ends.ts";
-import type { GrowthCheck } from "./growth_check.ts";
+import type { Snapshot } from "./snapshot.ts";
 
 /** Bytes to be sent as a file, of a length that need not be known. */
 export interface NamedStream {
@@ -27,8 +27,12 @@ export interface DiskEntry {
   disk: string;
   stamp: Stamp;
   target?: string;
-  /** What has been read of a file, from its offer on. */
-  growth?: GrowthCheck;
+  /** The version of a file that is offered, if the stamp alone does not stand for it. */
+  snapshot?: Snapshot;
+  /** The file grew before its snapshot was whole. */
+  grew?: boolean;
+  /** It has been seen to hold more than its snapshot. */
+  longer?: boolean;
 }
 
 export interface StreamEntry {

@@ -5,7 +5,8 @@
  */
 
 import { causeOf } from "../errors.ts";
-import { SourceFile, Unsendable } from "../sources/source_file.ts";
+import { SourceFile } from "../sources/source_file.ts";
+import { Unsendable } from "../sources/unsendable.ts";
 import type { DiskEntry, Entry, Tree } from "../sources/walk.ts";
 import { shareTurn } from "../streams/turns.ts";
 
@@ -60,7 +61,7 @@ export async function* readUnchanged(
     let at = start;
     do {
       const bytes = file.read(at, new Uint8Array(Math.min(CHUNK_BYTES, end - at) + 1));
-      await file.verify();
+      file.verify();
       at += bytes.length;
       if (bytes.length > 0) yield bytes;
       await shareTurn();

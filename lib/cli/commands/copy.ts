@@ -15,7 +15,7 @@ export async function run({ operands: [source, given], flags, report, signal }: 
   report.stdoutTaken = given === "-";
   const into = given !== "-" && meansInto(given);
   if (into && source === "-") throw new UsageError(`stdin has no name: give one in ${given}`);
-  const input = await openInput(source, report, signal);
+  const input = await openInput(source, flags, report, signal);
   if (into) makeFolder(given);
   const destination = into ? join(given, basename(source)) : given;
   const { info } = input;

@@ -17,7 +17,7 @@ import { Job } from "../job.ts";
 import { Meeting, type ReconnectIf } from "../meeting.ts";
 import { forbidReconnect } from "../reconnecting.ts";
 import type { Report } from "../report.ts";
-import { copyChecked, openInput } from "../streams.ts";
+import { copyChecked, NEEDS_A_FILE, openInput } from "../streams.ts";
 import { forbid, UsageError } from "../usage.ts";
 
 /** How long a raw sender waits for the receiver to hang up, which is when a reset would show. */
@@ -45,6 +45,7 @@ async function fileSender(operands: string[], flags: Flags, report: Report, sign
   // This also refuses a missing source, before any connection is made.
   const streams = operands.filter((path) => path === "-" || isStreamed(path));
   if (streams.length > 0) forbidReconnect(flags, "stdin, a pipe or a device");
+  if (streams.length === operands.length) forbid(flags, ["no-growing"], NEEDS_A_FILE);
   const single = streams.length === 1 || streams.includes("-");
   if (!single) forbid(flags, ["name"], "names stdin, a pipe or a device, so it needs exactly one");
   if (streams.length < operands.length || streams.length > 1) {
@@ -74,6 +75,7 @@ async function fileSender(operands: string[], flags: Flags, report: Report, sign
       signal,
       exclude: flags.exclude,
       compress: flags.compress,
+      allowGrowing: !flags["no-growing"],
       idleTimeout: flags.timeout,
       bytesPerSecond: flags["limit-rate"],
       sha256: flags.sha256,
@@ -105,7 +107,7 @@ async function rawSender(operands: string[], flags: Flags, report: Report, signa
   if (others.length > 0) {
     throw new UsageError("--raw sends one file, as it has no way to separate more");
   }
-  const input = await openInput(path, report, signal);
+  const input = await openInput(path, flags, report, signal);
 
   return async (peer: Peer, reconnectIf: ReconnectIf) => {
     reconnectIf(false);

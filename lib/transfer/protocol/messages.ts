@@ -39,6 +39,8 @@ export const Feature = {
   changes: 1 << 20,
   /** The connection is paired, and so a long payload needs no checksum. */
   sealed: 1 << 21,
+  /** `origin`, `revise`, `grew`, `sparse` and `renamed`. */
+  revisions: 1 << 22,
 } as const;
 
 export const ALL_FEATURES: number = Object.values<number>(Feature).reduce((all, bit) => all | bit);
@@ -87,6 +89,10 @@ const MESSAGES = {
   pack: [26, { filled: "u8", compressed: "u8", entries: "rest" }],
   chunks: [27, { id: "u32", last: "u8", chunks: "rest" }],
   sum: [28, { id: "u32", digest: "rest" }],
+  origin: [29, { digest: "rest" }],
+  revise: [30, { id: "u32", size: "u64", modified: "i64" }],
+  grew: [31, { path: "text", size: "u64" }],
+  sparse: [48, { id: "u32" }],
   // From the receiver.
   want: [32, { id: "u32", ranges: "ranges" }],
   check: [33, { id: "u32", length: "u64" }],
@@ -99,6 +105,7 @@ const MESSAGES = {
   haves: [40, { id: "u32", count: "u32" }],
   outline: [41, { id: "u32", grain: "u32", every: "u32" }],
   patch: [42, { id: "u32", ranges: "ranges" }],
+  renamed: [43, { path: "text", storedAs: "text" }],
 } as const satisfies Record<string, readonly [number, Record<string, keyof FieldTypes>]>;
 
 /** A message of a lower type is about the connection, can overtake others, and is not counted. */

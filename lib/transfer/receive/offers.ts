@@ -42,6 +42,7 @@ export class Offers {
     if (message.type === "offer") return this.#offer(message);
     if (message.type === "pack") return this.#pack(message);
     if (message.type === "omit") return this.#delivery.omit(message.path, message.reason);
+    if (message.type === "grew") return this.#delivery.growing(message.path, message.size);
     if ("id" in message) return this.#aboutFile(message);
     throw unexpected(message);
   }
@@ -112,6 +113,9 @@ export class Offers {
       case "chunks":
         await file.match(readChunks(message.chunks), { last: message.last > 0 });
         return message.last ? this.#answer(id, file) : undefined;
+      case "revise":
+        file.revise(message.size, attributesOf(0, message.modified).time);
+        return this.#answer(id, file);
       case "sum":
         return await file.takeSum(message.digest);
       case "zeros":

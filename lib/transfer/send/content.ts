@@ -22,8 +22,8 @@ export interface Offered {
   /** How many of its bytes the progress has counted. */
   counted: number;
   sha256?: string;
-  /** Whether the file has been appended to since. */
-  grew?: boolean;
+  /** Whether any of its bytes have been sent. */
+  begun?: boolean;
 }
 
 /** Sends what the receiver asks for of one file at a time: its digests, or its bytes. */
@@ -42,7 +42,7 @@ export class Content {
     this.#options = options;
   }
 
-  async digests(id: number, offered: Offered, entry: DiskEntry, length: number): Promise<void> {
+  async digests({ id, length }: MessageOf<"check">, offered: Offered, entry: DiskEntry) {
     const { size } = entry.stamp;
     if (length === 0 || length > size || (length < size && length % BLOCK_BYTES !== 0)) {
       throw violation("a check of something other than whole blocks");
@@ -90,6 +90,7 @@ export class Content {
       for (let offset = start; offset < end; offset += this.piece) {
         const most = Math.min(this.piece, end - offset);
         const bytes = file.read(offset, this.#channel.outbox.blockSpace, most);
+        offered.begun = true;
         await feed.put(offset, bytes);
         await this.#moved(offered, bytes.length);
       }
@@ -159,7 +160,7 @@ export class Content {
   async #conclude(offered: Offered, file: SourceFile): Promise<void> {
     const { signal } = this.#channel;
     if (this.#options.sha256) offered.sha256 ??= await file.sha256(signal);
-    offered.grew = await file.verify(signal);
+    file.verify();
   }
 }
 

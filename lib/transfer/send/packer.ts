@@ -1,8 +1,8 @@
 import { crc32 } from "node:zlib";
 import { digestOf } from "../../files/blocks.ts";
 import { portableMode } from "../../files/system.ts";
-import { GrowthCheck } from "../../sources/growth_check.ts";
-import { SourceFile } from "../../sources/source_file.ts";
+import { Snapshot } from "../../sources/snapshot.ts";
+import { QUIET_MS, SourceFile } from "../../sources/source_file.ts";
 import type { DiskEntry } from "../../sources/walk.ts";
 import type { Channel } from "../protocol/channel.ts";
 import type { Compressor } from "../protocol/compression.ts";
@@ -21,12 +21,18 @@ export class Packer {
   readonly #writer = new PackWriter();
   /** A pack leaves once it has this many bytes, and holds no larger file. */
   readonly #enough: number;
+  readonly #allowGrowing: boolean;
   #filled = false;
 
   /** No pack is longer than about `piece`. */
-  constructor(channel: Channel, piece: number, compressor: Compressor | undefined) {
+  constructor(
+    channel: Channel,
+    piece: number,
+    { compressor, allowGrowing }: { compressor: Compressor | undefined; allowGrowing: boolean },
+  ) {
     this.#channel = channel;
     this.#compressor = compressor;
+    this.#allowGrowing = allowGrowing;
     this.#enough = Math.floor((piece - ENTRY_OVERHEAD) / 2);
   }
 
@@ -43,8 +49,9 @@ export class Packer {
   add(entry: DiskEntry, { filled }: { filled: boolean }): Uint8Array | undefined {
     const { path, stamp: { modified, sparse }, target = "" } = entry;
     const size = entry.kind === "file" ? entry.stamp.size : 0;
-    const alone = size > this.#enough || sparse || Math.abs(Date.now() - modified) < UNSETTLED_MS;
-    if (entry.kind === "file" && alone) return;
+    const unsettled = Math.abs(Date.now() - modified) <
+      (this.#allowGrowing ? UNSETTLED_MS : QUIET_MS);
+    if (entry.kind === "file" && (size > this.#enough || sparse || unsettled)) return;
     this.#filled = filled;
     const mode = portableMode(entry.stamp.mode, { folder: entry.kind === "folder" });
     const room = this.#writer.begin({ kind: Kind[entry.kind], mode, modified, size, path });
@@ -53,7 +60,7 @@ export class Packer {
       : room.subarray(0, utf8.encodeInto(target, room).written);
     if (!body) return;
     if (entry.kind === "file" && !filled) {
-      entry.growth = GrowthCheck.ofBytes(body, crc32);
+      if (this.#allowGrowing) entry.snapshot = Snapshot.ofBytes(body, crc32);
       body = digestOf(body, room);
     }
     this.#writer.end(body.length);

@@ -3,8 +3,8 @@ import { BLOCK_BYTES, digestOf } from "../../files/blocks.ts";
 import { portableMode } from "../../files/system.ts";
 import { type Account, Ledger, type TransferOptions } from "../../inbox/ledger.ts";
 import { type Arrival, Tally, type TransferResult } from "../../inbox/verdict.ts";
-import { grewBeyond } from "../../sources/growth_check.ts";
-import { SourceFile, Unsendable } from "../../sources/source_file.ts";
+import { SourceFile } from "../../sources/source_file.ts";
+import { Unsendable } from "../../sources/unsendable.ts";
 import { type DiskEntry, type Entry, type NamedStream, Tree } from "../../sources/walk.ts";
 import { checkOptions, describeValue } from "../../streams/arguments.ts";
 import type { Duplex } from "../../streams/byte_streams.ts";
@@ -25,6 +25,7 @@ import {
 import { refusalFrom } from "../protocol/reasons.ts";
 import { type Attempt, type Reconnect, runAttempts } from "../reconnect.ts";
 import { Content, type Offered } from "./content.ts";
+import { Growth } from "./growth.ts";
 import { Packer } from "./packer.ts";
 
 /** Options for {@link send}. */
@@ -33,13 +34,19 @@ export interface SendOptions extends TransferOptions {
   exclude?: readonly string[];
   /** Compresses each block with zstd, where that makes it smaller. Default: false. */
   compress?: boolean;
+  /**
+   * Sends a file that is still being written as it stood at one moment, and counts it in `growing`.
+   * With false, it is skipped. Default: true.
+   */
+  allowGrowing?: boolean;
   /** Goes on over new connections when one is lost. A stream, at either end, cannot. Default: no. */
   reconnect?: Reconnect;
   /** Called once if the receiver is busy with others. The transfer starts when its turn comes. */
   onWaiting?: () => void;
 }
 
-type Answer = MessageOf<"want" | "patch" | "check" | "outline" | "have" | "decline">;
+type Request = MessageOf<"want" | "patch" | "check" | "outline">;
+type Answer = Request | MessageOf<"have" | "decline">;
 
 /** How many offers are made, or answers served, before it is the turn of the other. */
 const BATCH = 256;
@@ -100,6 +107,7 @@ class Sender implements Attempt {
   readonly ledger: Ledger;
   readonly #tally: Tally;
   readonly #content: Content;
+  readonly #growth: Growth;
   readonly #offered = new Map<number, Offered>();
   readonly #changed = new Condition();
   readonly #walked = new AbortController();
@@ -124,6 +132,7 @@ class Sender implements Attempt {
     this.ledger = new Ledger(options, account);
     this.#tally = new Tally(this.ledger);
     this.#content = new Content(channel, this.ledger, options);
+    this.#growth = new Growth(channel, this.ledger, { allowed: options.allowGrowing ?? true });
   }
 
   async run(): Promise<TransferResult> {
@@ -149,6 +158,7 @@ class Sender implements Attempt {
         if (this.#started) throw violation('a second "ready"');
         this.#content.piece = Math.min(Math.max(message.piece, MIN_PIECE_BYTES), BLOCK_BYTES);
         this.resumable &&= message.resumable > 0;
+        this.#growth.rewinds = message.resumable > 0;
         this.#tree.isHome = homeTest(message);
         this.#state = "sending";
         break;
@@ -188,11 +198,12 @@ class Sender implements Attempt {
   }
 
   async #work(): Promise<void> {
-    const channel = this.channel;
+    const [channel, { allowGrowing = true }] = [this.channel, this.#options];
     // Names are told only to a peer that has shown itself to be a receiver.
     while (!this.#started) await abortable(this.#changed.wait(), channel.signal);
     if (channel.uses("packs")) {
-      this.#packer = new Packer(channel, this.#content.piece, this.#content.compressor());
+      const how = { compressor: this.#content.compressor(), allowGrowing };
+      this.#packer = new Packer(channel, this.#content.piece, how);
     }
     this.#measure().catch(ignore);
     while (this.#walk || this.#offered.size > 0) {
@@ -205,6 +216,10 @@ class Sender implements Attempt {
       if (this.#answers.length > 0 || this.#canOffer() || this.#offered.size === 0) continue;
       await channel.flush();
       if (this.#answers.length === 0) await abortable(this.#changed.wait(), channel.signal);
+    }
+    for (const { path, stamp: { size } } of this.#growth.growing()) {
+      this.#tally.growing(path, size);
+      if (channel.uses("revisions")) await channel.sendInTurn({ type: "grew", path, size });
     }
     this.ledger.enter("finishing");
     this.#state = "finishing";
@@ -275,7 +290,7 @@ class Sender implements Attempt {
       this.#tally.missed(path, { kind: "skipped", message: reason });
       return await this.channel.sendInTurn({ type: "omit", path, reason });
     }
-    if (entry.kind === "file") await allowGrowth(entry, this.channel.signal);
+    if (entry.kind === "file") await this.#growth.beforeOffer(entry);
     const offered = { entry, waiting: true, counted: 0 };
     // One round trip here saves one for all that is in it, if it is new.
     if (this.#packer && entry.kind === "folder") this.#awaited ??= offered;
@@ -312,7 +327,7 @@ class Sender implements Attempt {
     this.#forget(id, offered);
   }
 
-  async #serve(answer: Exclude<Answer, { type: "have" | "decline" }>): Promise<void> {
+  async #serve(answer: Request): Promise<void> {
     const { id } = answer;
     const offered = this.#offered.get(id)!;
     const { entry } = offered;
@@ -321,12 +336,7 @@ class Sender implements Attempt {
         this.#deliver(offered, "transferred", await this.#content.stream(id, offered, entry));
       } else {
         if (entry.kind !== "file") throw violation(`a request for the bytes of a ${entry.kind}`);
-        await SourceFile.settle(entry, this.channel.signal);
-        if (answer.type === "check") {
-          return await this.#content.digests(id, offered, entry, answer.length);
-        }
-        if (answer.type === "outline") return await this.#content.outline(answer, offered, entry);
-        await this.#content.ranges(answer, offered, entry);
+        if (!await this.#serveFile(answer, offered, entry)) return;
         this.#deliver(offered, "transferred", entry.stamp.size);
       }
     } catch (error) {
@@ -337,14 +347,32 @@ class Sender implements Attempt {
     this.#forget(id, offered);
   }
 
+  /** Returns whether the file has been sent. If not, the receiver will answer again. */
+  async #serveFile(request: Request, offered: Offered, entry: DiskEntry): Promise<boolean> {
+    const [content, { size }] = [this.#content, entry.stamp];
+    const { allowGrowing } = this.#options;
+    await SourceFile.settle(entry, { signal: this.channel.signal, allowGrowing });
+    try {
+      if (request.type === "check") await content.digests(request, offered, entry);
+      else if (request.type === "outline") await content.outline(request, offered, entry);
+      else return await content.ranges(request, offered, entry).then(() => true);
+    } catch (error) {
+      await this.#growth.revise(request.id, offered, entry, error);
+      const { total } = this.ledger.progress;
+      this.#offeredBytes += entry.stamp.size - size;
+      if (total !== undefined) this.#learnTotal(total + entry.stamp.size - size);
+    }
+    return false;
+  }
+
   #forget(id: number, { entry, counted }: Offered): void {
     this.ledger.passed(Math.max(0, sizeOf(entry) - counted));
     this.#offered.delete(id);
   }
 
-  #deliver({ entry: { path }, sha256, grew }: Offered, status: Arrival["status"], bytes: number) {
-    if (grew) this.ledger.warn(path, grewBeyond(bytes));
-    this.#tally.arrived({ path, status, bytes, ...sha256 && { sha256 } });
+  #deliver({ entry, sha256 }: Offered, status: Arrival["status"], bytes: number): void {
+    if (entry.kind === "file") this.#growth.delivered(entry);
+    this.#tally.arrived({ path: entry.path, status, bytes, ...sha256 && { sha256 } });
   }
 
   /** The offers reach the end of a large tree late, so its total comes from a walk of its own. */
@@ -364,16 +392,6 @@ class Sender implements Attempt {
   #learnTotal(bytes: number): void {
     if (this.#tree.roots.some((root) => root.kind === "stream" && root.size === undefined)) return;
     this.ledger.progress.total = this.#content.newTotal = bytes;
-  }
-}
-
-async function allowGrowth(entry: DiskEntry, signal: AbortSignal): Promise<void> {
-  try {
-    using file = new SourceFile(entry);
-    await file.allowGrowth(signal);
-  } catch (error) {
-    // A file that cannot be read now is reported when it is asked for.
-    if (!(error instanceof Unsendable)) throw error;
   }
 }
 
