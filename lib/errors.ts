@@ -35,8 +35,11 @@ export type Reason =
   // In a download. No retry helps with a LASTING failure.
   | "NO_SUCH_HOST"
   | "LASTING"
-  // Here: something is in the way, the last frame is unfinished, or the runtime is too old.
+  // Something is in the way. Force replaces what EXISTS and a CONFLICT, and never an OBSTACLE.
+  | "EXISTS"
   | "CONFLICT"
+  | "OBSTACLE"
+  // Here: the last frame is unfinished, or the runtime is too old.
   | "TAIL"
   | "OLD_DENO";
 

@@ -44,7 +44,7 @@ export const COMMANDS: Record<string, Command> = {
       ["receive -o backup.img", "save what one sender, or nc, sends to 127.0.0.1:8888"],
     ],
     operands: [0, 0],
-    flags: ["output", ...EITHER_END, "from", "keep", "no-raw", "udp", ...WRITING],
+    flags: ["output", ...EITHER_END, "from", "keep", "no-raw", "udp", "keep-both", ...WRITING],
     load: () => import("./commands/receive.ts"),
   },
   send: {

@@ -43,7 +43,8 @@ const EXITS: Record<Failure["code"], number> = {
 
 /** By the error's reason, or the system's name for its cause, or failing those by its code. */
 const ADVICE: Partial<Record<Reason | `E${string}` | Failure["code"], string>> = {
-  EEXIST: "Use --force to replace it, or choose another name.",
+  EXISTS: "Use --force to replace it, or choose another name.",
+  EEXIST: "Move away what is there, or choose another name.",
   ENOENT: "Check the path.",
   EACCES: "Check the permissions.",
   ENOSPC: "Free some space and run it again.",
@@ -51,7 +52,8 @@ const ADVICE: Partial<Record<Reason | `E${string}` | Failure["code"], string>> =
   EADDRINUSE: "Choose another with --port.",
   EADDRNOTAVAIL: "Give an address of this machine, or use --lan.",
   ECONNREFUSED: "Start the other end first, and check the address and port.",
-  CONFLICT: "Move it away, or give the receiver --force to replace files.",
+  CONFLICT: "Move it away, or give the receiver --force to replace files, or --keep-both.",
+  OBSTACLE: "Move it away, as it is never replaced.",
   NOT_SLUICE:
     "If it is not sluice, use --raw; if it uses TLS, add --tls; if it is busy, try later.",
   OLD_DENO: "Run `deno upgrade`.",

@@ -68,6 +68,7 @@ function prefix(value: string): LengthPrefix {
 const FILES = {
   output: { short: "o", value: "PATH", parse: text, help: "a folder, a new name, or - for stdout" },
   force: { help: "replace existing files, once the new ones are whole" },
+  "keep-both": { help: "keep a different file in the way, and number the new one" },
   fsync: { help: "flush to the disk before reporting success" },
   name: { value: "NAME", parse: text, help: "the file name for stdin, a pipe or a device" },
   exclude: { value: "PATTERN", parse: text, repeats: true, help: "leave out, as .gitignore does" },

@@ -35,12 +35,17 @@ export class Job {
   }
 
   readonly onEntry = (entry: TransferEntry): void => {
-    const { path, status, reason, sha256 } = entry;
+    const { path, status, reason, sha256, storedAs = path } = entry;
     if (this.#report.json) this.#report.event("file", { ...entry, client: this.#client });
-    if (sha256) this.#report.tell(`${sha256}  ${path}`);
+    if (sha256) this.#report.tell(`${sha256}  ${storedAs}`);
     if (reason !== undefined) {
       this.#report.warn(`${status === "conflict" ? "Not stored" : "Skipped"} ${path}: ${reason}`);
     }
+  };
+
+  readonly onRenamed = (path: string, storedAs: string): void => {
+    this.#report.event("renamed", { path, storedAs, client: this.#client });
+    this.#report.warn(`Kept both: ${path} is stored as ${storedAs}`);
   };
 
   readonly onWarning = (message: string): void => this.#report.caution(message, this.#client);

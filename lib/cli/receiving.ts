@@ -11,8 +11,9 @@ import { checksOf } from "./streams.ts";
 const MAX_NAMES_SHOWN = 20;
 
 export function receivingOptions(flags: Flags) {
-  const { output, force, fsync } = flags;
-  return { output: output === "-" ? stdoutWritable() : output, force, fsync, ...checksOf(flags) };
+  const { force, fsync, "keep-both": keepBoth } = flags;
+  const output = flags.output === "-" ? stdoutWritable() : flags.output;
+  return { output, force, keepBoth, fsync, ...checksOf(flags) };
 }
 
 /** The last line of a delivery, which has written `names`. */

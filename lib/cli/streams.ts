@@ -5,6 +5,7 @@
  */
 
 import { join } from "node:path";
+import { Numbering } from "../files/numbering.ts";
 import { isStreamed } from "../files/special.ts";
 import { meansInto } from "../files/target.ts";
 import {
@@ -15,6 +16,7 @@ import {
 import { copy } from "../io/copy.ts";
 import { stdinReadable, stdoutWritable } from "../io/files.ts";
 import { Sha256Stream } from "../io/sha256.ts";
+import { probe } from "../io/system_errors.ts";
 import { type Input, openSource } from "../sources/input.ts";
 import { abortable } from "../streams/waiting.ts";
 import { withRecovery } from "./failure.ts";
@@ -47,8 +49,12 @@ export async function openOutput(path: string, how: CreateWholeFileOptions, sign
 }
 
 /** Opens the output for a stream with no name. In a folder it is `received.bin`, or the next free. */
-export function openNameless({ output = ".", force, fsync }: Flags, signal: AbortSignal) {
-  if (output === "-" || !meansInto(output)) return openOutput(output, { force, fsync }, signal);
+export function openNameless(flags: Flags, signal: AbortSignal) {
+  const { output = ".", force, fsync } = flags;
+  if (output === "-" || !meansInto(output)) {
+    const taken = flags["keep-both"] && probe(output, Deno.statSync)?.isFile;
+    return openOutput(taken ? new Numbering().firstFree(output) : output, { force, fsync }, signal);
+  }
   return openOutput(join(output, "received.bin"), { numbered: true, fsync }, signal);
 }
 

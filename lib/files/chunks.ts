@@ -10,8 +10,9 @@
 
 import { createHash, type Hash } from "node:crypto";
 import { crc32 } from "node:zlib";
-import { getUint } from "../streams/bytes.ts";
+import { getUint, viewOf } from "../streams/bytes.ts";
 import { digestOf } from "./blocks.ts";
+import { isZeroPage, PAGE_BYTES } from "./holes.ts";
 
 /** A chunk has from one to eight grains, and about one and a quarter. Only the last has less. */
 const MIN_GRAIN = 32 * 1024;
@@ -97,9 +98,16 @@ export class Cutter {
     const [earliest, latest] = [start + this.#grain, start + MOST_GRAINS * this.#grain];
     const end = Math.min(bytes.length, latest) | 0;
     let rolling = this.#rolling | 0;
+    // In a run of zeros the hash comes to rest, and then finds a cut at once or never.
+    const resting = -gear[0] | 0;
     for (let at = Math.max(from, earliest - ROLLING_BYTES) | 0; at < end;) {
-      rolling = (rolling << 1) + gear[bytes[at++]] | 0;
-      if (rolling >>> shift === 0 && at >= earliest) return at;
+      const stop = Math.min(at + PAGE_BYTES, end) | 0;
+      const idle = rolling === resting && rolling >>> shift !== 0 && stop - at === PAGE_BYTES;
+      if (idle && isZeroPage(viewOf(bytes), at)) at = stop;
+      while (at < stop) {
+        rolling = (rolling << 1) + gear[bytes[at++]] | 0;
+        if (rolling >>> shift === 0 && at >= earliest) return at;
+      }
     }
     this.#rolling = rolling;
     return end === latest ? end : -1;

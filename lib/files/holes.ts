@@ -4,12 +4,12 @@
  * @module
  */
 
-import { writeFully } from "../io/files.ts";
+import { readFully, writeFully } from "../io/files.ts";
 import { viewOf } from "../streams/bytes.ts";
 import { bestEffort } from "./system.ts";
 
 /** The unit in which common file systems leave holes. */
-const PAGE_BYTES = 4096;
+export const PAGE_BYTES = 4096;
 
 let zeros: Uint8Array | undefined;
 
@@ -18,21 +18,33 @@ export function someZeros(count: number): Uint8Array {
   return (zeros ??= new Uint8Array(512 * 1024)).subarray(0, count);
 }
 
-/** Where `bytes`, which lie at `offset` in a file, have whole pages of zeros: starts and ends. */
-export function zeroRunsIn(bytes: Uint8Array, offset: number): [start: number, end: number][] {
+/**
+ * Where `bytes`, which lie at `offset` in a file, have whole pages of zeros: starts and ends. With
+ * `edges`, the part of a page at either end counts too, as its neighbour may bring the rest.
+ */
+export function zeroRunsIn(
+  bytes: Uint8Array,
+  offset: number,
+  { edges = false } = {},
+): [start: number, end: number][] {
   const runs: [number, number][] = [];
   let view: DataView | undefined;
-  const first = (PAGE_BYTES - offset % PAGE_BYTES) % PAGE_BYTES;
-  for (let at = first; at + PAGE_BYTES <= bytes.length; at += PAGE_BYTES) {
-    if (bytes[at] !== 0 || !isZeroPage(view ??= viewOf(bytes), at)) continue;
+  for (let at = 0, end; at < bytes.length; at = end) {
+    end = Math.min(at + PAGE_BYTES - (offset + at) % PAGE_BYTES, bytes.length);
+    if (bytes[at] !== 0) continue;
+    const zero = end - at === PAGE_BYTES
+      ? isZeroPage(view ??= viewOf(bytes), at)
+      : edges && bytes.subarray(at, end).every((byte) => byte === 0);
+    if (!zero) continue;
     const last = runs.at(-1);
-    if (last?.[1] === at) last[1] += PAGE_BYTES;
-    else runs.push([at, at + PAGE_BYTES]);
+    if (last?.[1] === at) last[1] = end;
+    else runs.push([at, end]);
   }
   return runs;
 }
 
-function isZeroPage(view: DataView, start: number): boolean {
+/** Whether `view` has a page's length of zeros at `start`. */
+export function isZeroPage(view: DataView, start: number): boolean {
   for (let at = start; at < start + PAGE_BYTES; at += 16) {
     const bits = view.getInt32(at, true) | view.getInt32(at + 4, true) |
       view.getInt32(at + 8, true) | view.getInt32(at + 12, true);
@@ -52,12 +64,34 @@ export function extendWithHole(file: Deno.FsFile, size: number): boolean {
     undefined;
 }
 
-/** Adds `bytes` to a regular file that ends at `offset`, with holes for their pages of zeros. */
-export function appendSparsely(file: Deno.FsFile, bytes: Uint8Array, offset: number): void {
+/**
+ * Writes `bytes` at `offset`, where a regular file of `size` bytes stands, and gives their zeros no
+ * room that they do not have yet.
+ */
+export function writeSparsely(
+  file: Deno.FsFile,
+  bytes: Uint8Array,
+  offset: number,
+  size: number,
+): void {
   let at = 0;
-  for (const [start, end] of zeroRunsIn(bytes, offset)) {
+  for (const [start, end] of zeroRunsIn(bytes, offset, { edges: true })) {
     writeFully(file, bytes.subarray(at, start));
-    at = extendWithHole(file, offset + end) ? end : start;
+    const inside = Math.min(Math.max(size - offset, start), end);
+    if (inside > start) clear(file, offset + start, inside - start);
+    at = inside === end || extendWithHole(file, offset + end) ? end : inside;
   }
   writeFully(file, bytes.subarray(at));
+}
+
+/** Makes zeros of the next `length` bytes, from `offset`. It writes only the pages that need it. */
+function clear(file: Deno.FsFile, offset: number, length: number): void {
+  const found = new Uint8Array(length);
+  readFully(file, found);
+  let at = 0;
+  for (const [start, end] of [...zeroRunsIn(found, offset, { edges: true }), [length, length]]) {
+    file.seekSync(offset + at, Deno.SeekMode.Start);
+    writeFully(file, found.subarray(at, start).fill(0));
+    at = end;
+  }
 }

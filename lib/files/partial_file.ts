@@ -8,11 +8,21 @@
 import { writeFully } from "../io/files.ts";
 import { sha256Of } from "../io/sha256.ts";
 import { probe } from "../io/system_errors.ts";
+import type { Eventually } from "../streams/byte_streams.ts";
 import { release } from "../streams/socket.ts";
 import { type Claim, claim, createNew } from "./claim.ts";
 import { discard } from "./discard.ts";
-import { appendSparsely, extendWithHole } from "./holes.ts";
+import { extendWithHole, writeSparsely } from "./holes.ts";
+import { isSameFile } from "./stamp.ts";
 import { bestEffort, flush, setMode } from "./system.ts";
+import { WriteGuard } from "./write_guard.ts";
+
+/** Another program has touched the partial file, so it cannot be called whole. */
+export class Spoiled extends Error {
+  constructor(how: "changed" | "removed" | "replaced") {
+    super(`something else has ${how} its partial file`);
+  }
+}
 
 export interface CommitOptions {
   /** Default: the mode that it was made with. */
@@ -23,15 +33,19 @@ export interface CommitOptions {
   fsync?: boolean;
   /** Asked if something has the name. Default: no. */
   mayReplace?: () => boolean;
+  /** Called with the finished file, just before it is offered its name. */
+  beforeNaming?: (info: Deno.FileInfo) => void;
 }
 
 export class PartialFile implements Disposable {
   readonly path: string;
   /** The file as it was opened. */
   readonly info: Deno.FileInfo;
+  readonly #guard: WriteGuard;
   #claim: Claim | undefined;
   #position: number | undefined = 0;
   #size: number;
+  #spoiled: Spoiled | undefined;
 
   /** Opens what an earlier run left at `path`, or starts it. `undefined` if another run holds it. */
   static resume(path: string, mode: number): PartialFile | undefined {
@@ -51,6 +65,7 @@ export class PartialFile implements Disposable {
     this.info = claimed.info;
     this.#claim = claimed;
     this.#size = claimed.info.size;
+    this.#guard = new WriteGuard(claimed.file);
   }
 
   /** Whether it has been neither named nor given up. */
@@ -62,8 +77,19 @@ export class PartialFile implements Disposable {
     return this.#size;
   }
 
+  /** Whether something else has been found to have touched it. */
+  get isSpoiled(): boolean {
+    return this.#spoiled !== undefined;
+  }
+
+  /** Whether it is as our last change left it. */
+  isUntouched(): boolean {
+    return !this.#spoiled && this.#guard.holds(this.#file.statSync(), this.#size);
+  }
+
   /** The open file, for reading what it holds. */
   reader(): Deno.FsFile {
+    if (!this.#guard.isMarked) this.#guard.mark();
     this.#position = undefined;
     return this.#file;
   }
@@ -74,57 +100,68 @@ export class PartialFile implements Disposable {
 
   /** Drops whatever lies beyond `length`. */
   truncate(length: number): void {
-    if (this.#size > length) this.#file.truncateSync(this.#size = length);
+    if (this.#size > length) this.#change((file) => file.truncateSync(this.#size = length));
   }
 
-  /** With `sparse`, pages of zeros that extend the file become holes. */
+  /** With `sparse`, zeros take no room where the file has none yet. */
   write(bytes: Uint8Array, offset = this.#size, { sparse = false } = {}): void {
-    const file = this.#file;
-    try {
-      if (offset !== this.#position) file.seekSync(offset, Deno.SeekMode.Start);
-      if (sparse && offset === this.#size) appendSparsely(file, bytes, offset);
-      else writeFully(file, bytes);
-    } catch (error) {
-      // Some of the bytes may be there, and they count as kept.
-      this.#size = bestEffort(() => this.reader().statSync().size) ?? this.#size;
-      throw error;
-    }
-    this.#position = offset + bytes.length;
-    this.#size = Math.max(this.#size, this.#position);
+    this.#change((file) => {
+      const position = this.#position;
+      this.#position = undefined;
+      try {
+        if (offset !== position) file.seekSync(offset, Deno.SeekMode.Start);
+        if (sparse) writeSparsely(file, bytes, offset, this.#size);
+        else writeFully(file, bytes);
+      } catch (error) {
+        // Some of the bytes may be there, and they count as kept.
+        this.#size = bestEffort(() => file.statSync().size) ?? this.#size;
+        throw error;
+      }
+      this.#position = offset + bytes.length;
+      this.#size = Math.max(this.#size, this.#position);
+    });
   }
 
   /** Leaves a hole from `offset` to `end`, if it can. If not, zeros must be written there. */
   skip(offset: number, end: number): boolean {
     // What an earlier run left there must be overwritten.
-    if (offset < this.#size || !extendWithHole(this.#file, end)) return false;
-    this.#position = this.#size = end;
-    return true;
+    if (offset < this.#size) return false;
+    return this.#change((file) => {
+      if (!extendWithHole(file, end)) return false;
+      this.#position = this.#size = end;
+      return true;
+    });
   }
 
-  /** Gives it its mode, its time and then the name `path`. False if that is taken: it stays open. */
-  commit(path: string, options: CommitOptions): boolean | Promise<boolean> {
-    const { mode, time, fsync, mayReplace } = options;
+  /**
+   * Gives it its mode, its time and then the name `path`, and returns what has that name.
+   * `undefined` if the name is taken: it stays open.
+   */
+  commit(path: string, options: CommitOptions): Eventually<Deno.FileInfo | undefined> {
+    const { mode, time, fsync } = options;
     const file = this.#file;
-    if (mode !== undefined && mode !== ((this.info.mode ?? 0) & 0o7777)) setMode(this.path, mode);
+    const found = this.#checkUntouched();
+    this.#checkStillAtPath(found);
+    if (mode !== undefined && mode !== ((found.mode ?? 0) & 0o7777)) setMode(this.path, mode);
     if (time) bestEffort(() => file.utimeSync(time, time));
-    const name = () => {
-      if (!this.#claim) throw abandoned();
-      if (!renameIfFree(this.path, path)) {
-        if (!mayReplace?.()) return false;
-        Deno.renameSync(this.path, path);
-      }
-      // The lock is held until the file has its name.
-      this[Symbol.dispose]();
-      return true;
-    };
-    return fsync ? flush(file).then(name) : name();
+    else this.#guard.unmark();
+    const finished = file.statSync();
+    if (!fsync) return this.#name(path, finished, options);
+    return flush(file).then(() => {
+      const now = this.#file.statSync();
+      if (!hasSameContent(finished, now)) this.#spoil("changed");
+      this.#checkStillAtPath(now);
+      return this.#name(path, now, options);
+    });
   }
 
   /** Ends without naming it. Returns its path if it stays: with `keep`, and unless it is empty. */
   abandon({ keep }: { keep: boolean }): string | undefined {
     if (!this.#claim) return;
-    const kept = keep && this.#size > 0;
-    if (!kept) discard(this.path);
+    const ours = this.#isAtPath();
+    const kept = ours && keep && this.#size > 0;
+    if (ours && !kept) discard(this.path);
+    if (kept) this.#guard.unmark();
     this[Symbol.dispose]();
     return kept ? this.path : undefined;
   }
@@ -139,6 +176,60 @@ export class PartialFile implements Disposable {
     if (!this.#claim) throw abandoned();
     return this.#claim.file;
   }
+
+  #name(path: string, finished: Deno.FileInfo, { mayReplace, beforeNaming }: CommitOptions) {
+    beforeNaming?.(finished);
+    if (!renameIfFree(this.path, path)) {
+      if (!mayReplace?.()) return void this.#guard.mark();
+      Deno.renameSync(this.path, path);
+    }
+    // The lock is held until the file has its name.
+    this[Symbol.dispose]();
+    // No call names an open file, so another could have taken the path in between.
+    const named = probe(path);
+    if (!named) this.#spoil("removed");
+    const same = isSameFile(finished, named);
+    if (hasSameContent(finished, named) || (same && named.size === finished.size)) return named;
+    bestEffort(() => Deno.renameSync(path, this.path));
+    this.#spoil(same ? "changed" : "replaced");
+  }
+
+  #change<T>(change: (file: Deno.FsFile) => T): T {
+    if (this.#guard.isMarked) this.#checkUntouched();
+    const result = change(this.#file);
+    this.#guard.mark();
+    return result;
+  }
+
+  #checkUntouched(): Deno.FileInfo {
+    if (this.#spoiled) throw this.#spoiled;
+    const info = this.#file.statSync();
+    // Some file systems give 0 for every file.
+    if (info.nlink === 0 && this.info.nlink !== 0) this.#spoil("removed");
+    if (!this.#guard.holds(info, this.#size)) this.#spoil("changed");
+    return info;
+  }
+
+  #checkStillAtPath(info: Deno.FileInfo): void {
+    const there = probe(this.path);
+    if (!isSameFile(info, there)) this.#spoil(there ? "replaced" : "removed");
+  }
+
+  #isAtPath(): boolean {
+    try {
+      return isSameFile(this.#file.statSync(), Deno.lstatSync(this.path));
+    } catch {
+      return false; // What cannot be shown to be ours is left alone.
+    }
+  }
+
+  #spoil(how: "changed" | "removed" | "replaced"): never {
+    throw this.#spoiled = new Spoiled(how);
+  }
+}
+
+function hasSameContent(a: Deno.FileInfo, b: Deno.FileInfo): boolean {
+  return a.size === b.size && a.mtime?.getTime() === b.mtime?.getTime();
 }
 
 function abandoned(): TypeError {

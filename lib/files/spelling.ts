@@ -6,7 +6,7 @@
  * @module
  */
 
-import { sep } from "node:path";
+import { basename, dirname, sep } from "node:path";
 import { probe } from "../io/system_errors.ts";
 import { discardTree } from "./discard.ts";
 import { bestEffort } from "./system.ts";
@@ -28,21 +28,51 @@ export function areOneName(folder: string, a: string, b: string): boolean {
       Deno.mkdirSync(trial);
       Deno.openSync(trial + sep + a, { write: true, createNew: true }).close();
       return probe(trial + sep + b) !== undefined;
-    }) ?? (probe(folder + sep + b) !== undefined && !isListed(folder, (name) => name === b));
+    }) ?? (probe(folder + sep + b) !== undefined && !namesIn(folder).includes(b));
   } finally {
     discardTree(trial);
   }
 }
 
-/** Whether `name`, which is found in `folder`, is only the short form of another, as `SSH~1` is. */
-export function isShortForm(folder: string, name: string): boolean {
-  return /~\d/.test(name) && !isListed(folder, (listed) => fold(listed) === fold(name));
+/** Up to eight characters that end in a tilde and digits, and an extension of up to three. */
+const SHORT_FORM = /^(?=[^.]{1,8}(\.|$))[^.]*~\d+(\.[^.]{0,3})?$/;
+
+/** The names in `folder`. None, if it cannot be read. */
+export function namesIn(folder: string): string[] {
+  return bestEffort(() => Array.from(Deno.readDirSync(folder), ({ name }) => name)) ?? [];
 }
 
-/** Whether `folder` holds an entry under a name that passes `test`. False if it cannot be read. */
-export function isListed(folder: string, test: (name: string) => boolean): boolean {
-  return bestEffort(() => Iterator.from(Deno.readDirSync(folder)).some(({ name }) => test(name))) ??
-    false;
+/** How folders spell the names that they hold. Each is read once, and again for a name it lacked. */
+export class Listings {
+  readonly #folders = new Map<string, { exact: Set<string>; folded: Set<string> }>();
+
+  /** Whether the entry at `path`, which exists, is listed under that very name. */
+  isSpelledSo(path: string): boolean {
+    return this.#has(path, "exact", basename(path));
+  }
+
+  /** Whether the entry at `path`, which exists, is only the short form of another, as `SSH~1` is. */
+  isShortForm(path: string): boolean {
+    if (!path.includes("~")) return false;
+    const name = basename(path);
+    return SHORT_FORM.test(name) && !this.#has(path, "folded", fold(name));
+  }
+
+  /** Notes an entry that has just been made. */
+  add(path: string): void {
+    const listing = this.#folders.size > 0 ? this.#folders.get(dirname(path)) : undefined;
+    listing?.exact.add(basename(path));
+    listing?.folded.add(fold(basename(path)));
+  }
+
+  #has(path: string, form: "exact" | "folded", name: string): boolean {
+    const folder = dirname(path);
+    if (this.#folders.get(folder)?.[form].has(name)) return true;
+    const names = namesIn(folder);
+    const listing = { exact: new Set(names), folded: new Set(names.map(fold)) };
+    this.#folders.set(folder, listing);
+    return listing[form].has(name);
+  }
 }
 
 /** The names that one transfer has used in one folder. */

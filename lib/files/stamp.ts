@@ -5,17 +5,20 @@ export interface Stamp {
   size: number;
   mode: number | null;
   modified: number;
+  /** Its ctime, which Deno gives in whole seconds. */
   changed: number;
+  born: number;
   dev: number;
   ino: number | null;
   sparse: boolean;
 }
 
 export function stampOf(info: Deno.FileInfo): Stamp {
-  const { size, mode, mtime, ctime, dev, ino } = info;
+  const { size, mode, mtime, ctime, birthtime, dev, ino } = info;
   const modified = mtime?.getTime() ?? 0;
   const changed = ctime?.getTime() ?? 0;
-  return { size, mode, modified, changed, dev, ino, sparse: isSparse(info) };
+  const born = birthtime?.getTime() ?? 0;
+  return { size, mode, modified, changed, born, dev, ino, sparse: isSparse(info) };
 }
 
 export type Change = "shrank" | "grew" | "changed";

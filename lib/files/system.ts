@@ -79,6 +79,14 @@ export function setMode(path: string, mode: number): void {
   if (system.os !== "windows") bestEffort(() => Deno.chmodSync(path, mode));
 }
 
+/** Gives a new folder its mode, and leaves it the setgid bit that it has inherited. */
+export function setFolderMode(path: string, mode: number): void {
+  const found = (Deno.lstatSync(path).mode ?? 0) & 0o7777;
+  const wanted = mode | found & 0o2000;
+  // Outside the folder's group, a change of mode costs that bit, so none is made without need.
+  if (found !== wanted) setMode(path, wanted);
+}
+
 export function setTime(path: string, time: Date): void {
   bestEffort(() => Deno.utimeSync(path, time, time));
 }

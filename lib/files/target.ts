@@ -26,7 +26,7 @@ export interface Target {
 
 export function alreadyExists(path: string): LocalError {
   const cause = systemError("EEXIST", "it already exists");
-  return new LocalError(`${path} already exists`, { cause });
+  return new LocalError(`${path} already exists`, { cause, reason: "EXISTS" });
 }
 
 /** Decides how `path` is to be written, or throws the reason why it may not be. */

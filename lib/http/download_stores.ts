@@ -92,7 +92,8 @@ export class FileDownload implements DownloadStore {
   }
 
   abandon(_reason: unknown, { resumable }: { resumable: boolean }): string | undefined {
-    if (this.size === 0 || !resumable) discard(this.#about);
+    // Nothing checks kept bytes before they are built on.
+    if (this.size === 0 || !resumable || this.#partial.isSpoiled) discard(this.#about);
     return this.#partial.abandon({ keep: true });
   }
 

@@ -8,7 +8,7 @@ import { bestEffort } from "../files/system.ts";
 import { readFully } from "../io/files.ts";
 import { newSha256 } from "../io/sha256.ts";
 import { probe } from "../io/system_errors.ts";
-import type { Pause } from "./entrance.ts";
+import type { Entrance, Pause } from "./entrance.ts";
 import { Unstorable } from "./unstorable.ts";
 
 /** A smaller file is sent whole: that costs less than the round trips. */
@@ -30,6 +30,8 @@ interface Copy {
  * chunks, first a sample and then all, and learns only which of them are wanted.
  */
 export class Basis implements Disposable {
+  /** Whether zeros in the parts are to take no room. */
+  sparse: boolean;
   readonly #disk: string;
   readonly #info: Deno.FileInfo;
   readonly #size: number;
@@ -47,6 +49,7 @@ export class Basis implements Disposable {
   /** `info` is of the old file at `disk`, and `size` of the new. */
   constructor(disk: string, info: Deno.FileInfo, size: number) {
     [this.#disk, this.#info, this.#size] = [disk, info, size];
+    this.sparse = isSparse(info);
     this.#grain = grainFor(size);
     this.#every = Math.max(1, Math.floor(size / (1.25 * this.#grain) / SAMPLES));
   }
@@ -111,18 +114,21 @@ export class Basis implements Disposable {
   }
 
   /** Writes the old parts that come before `limit`, so that the new file grows in order. */
-  async copyBefore(limit: number, partial: PartialFile, pause: Pause): Promise<void> {
-    const sparse = isSparse(this.#info);
+  async copyBefore(
+    limit: number,
+    partial: PartialFile,
+    { pause, signal }: Pick<Entrance, "pause" | "signal">,
+  ): Promise<void> {
+    const { sparse } = this;
     for (let copy; (copy = this.#copies.at(-1)) && copy.start < limit; this.#copies.pop()) {
       for (const [at, bytes] of this.#read(copy.from, copy.end - copy.start)) {
         partial.write(bytes, copy.start + at, { sparse });
         await pause();
-        if (!partial.isOpen) return;
       }
     }
     if (limit < Infinity) return;
     this[Symbol.dispose]();
-    this.#built ??= await partial.sha256();
+    this.#built ??= await partial.sha256(signal);
   }
 
   /** Returns the SHA-256 of what was built, which must be the sender's. */

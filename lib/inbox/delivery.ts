@@ -3,13 +3,18 @@ import { digestOf } from "../files/blocks.ts";
 import { printable } from "../files/names.ts";
 import { isHashed } from "../io/sha256.ts";
 import { StreamOutput } from "../io/stream_output.ts";
+import { release } from "../streams/socket.ts";
 import type { Attributes } from "./attributes.ts";
-import type { Destination, EntryKind, Location, Place } from "./destination.ts";
-import { FileStore } from "./file_store.ts";
+import type { Destination, EntryKind, Location } from "./destination.ts";
 import { Folders } from "./folders.ts";
 import { type FileOffer, IncomingFile } from "./incoming_file.ts";
+import { writtenAs } from "./journal.ts";
+import { landSmall } from "./landing.ts";
+import { Leftovers } from "./leftovers.ts";
 import { notOneFile } from "./limits.ts";
 import { Links } from "./links.ts";
+import type { Place } from "./place.ts";
+import { Site } from "./site.ts";
 import type { DeliveryState } from "./state.ts";
 import { Unstorable } from "./unstorable.ts";
 import type { Arrival, Receipt, TransferResult } from "./verdict.ts";
@@ -33,6 +38,7 @@ interface Disk {
   destination: Destination;
   folders: Folders;
   links: Links;
+  leftovers: Leftovers;
 }
 
 /**
@@ -50,9 +56,12 @@ export class Delivery {
     const { expectedBytes, expectedSha256 } = shared.job.options;
     this.#shared = shared;
     this.#single = shared.job.streams || (expectedBytes ?? expectedSha256) !== undefined;
-    this.#output = opened instanceof StreamOutput
-      ? opened
-      : { destination: opened, folders: new Folders(opened), links: new Links(opened) };
+    this.#output = opened instanceof StreamOutput ? opened : {
+      destination: opened,
+      folders: new Folders(opened),
+      links: new Links(opened),
+      leftovers: new Leftovers(opened.journal),
+    };
   }
 
   /** Where it writes, unless that is a stream. */
@@ -75,6 +84,11 @@ export class Delivery {
     this.#disk?.destination.allowRoots(roots);
   }
 
+  /** Takes what tells the folder that is sent from, in hex. It must come before any entry. */
+  comesFrom(origin: string): void {
+    if (this.#disk) this.#disk.destination.journal.origin = origin;
+  }
+
   /** Begins a file. What it needs, if anything, is its `need`. */
   file(offer: FileOffer): IncomingFile {
     const { path, size, attributes } = offer;
@@ -86,8 +100,7 @@ export class Delivery {
       if (disk instanceof StreamOutput) return disk;
       const place = this.#locate(disk, path, "file");
       const revisit = () => this.#enterFolders(disk, path);
-      const written = this.#shared.job.history?.written.get(path);
-      return place && { destination: disk.destination, place, attributes, written, revisit };
+      return place && new Site(disk.destination, place, attributes, revisit);
     });
   }
 
@@ -99,10 +112,14 @@ export class Delivery {
       shared.limits.admit(bytes.length, path);
       const entry: Arrival = { path, status: "transferred", bytes: bytes.length };
       if (isHashed(shared.job.options)) entry.sha256 = digestOf(bytes).toHex();
+      if (!place.hidden) {
+        const landed = landSmall(new Site(destination, place, attributes), bytes);
+        return shared.arrived({ ...entry, status: landed.status }, landed);
+      }
+      const stamp = place.hidden.stage.write(place.hidden.path, bytes, attributes);
+      destination.journal.note(place, writtenAs(place, stamp));
       // It may wait long for its folder's name, and a closure would keep the bytes in memory.
-      const report = shared.arrived.bind(shared, entry, attributes.time);
-      if (place.hidden) place.hidden.stage.write(place.hidden.path, bytes, attributes, report);
-      else new FileStore({ destination, place, attributes }).writeWhole(bytes, report);
+      place.hidden.stage.whenRevealed(shared.arrived.bind(shared, entry, { place, stamp }));
     });
   }
 
@@ -110,15 +127,16 @@ export class Delivery {
   add(entry: FolderOrLink): "empty" | "accepted" | "refused" {
     const implied = entry.kind === "folder" && !entry.attributes;
     const kind = implied ? "implied folder" : entry.kind === "folder" ? "folder" : "link";
-    return this.#store(entry.path, kind, ({ folders, links }, place) => {
+    return this.#store(entry.path, kind, ({ folders, links, leftovers }, place) => {
       if (entry.kind === "unknown") throw new Unstorable("this version does not know its kind");
       if (entry.kind === "link") return (links.add({ ...entry, place }), "accepted");
       const staged = this.takesPushes;
       const made = entry.attributes
         ? folders.make(place, entry.attributes, { staged })
         : folders.ensure(place);
-      this.#shared.tally.placed();
-      return made && staged ? "empty" : "accepted";
+      if (entry.attributes) leftovers.addFolder(made.place, made);
+      this.#shared.placed(made.place, "folder");
+      return made.fresh && staged ? "empty" : "accepted";
     }) ?? "refused";
   }
 
@@ -149,9 +167,10 @@ export class Delivery {
       shared.refuse(path, new Unstorable("it was not offered again after the connection was lost"));
     }
     ledger.enter("finishing");
-    await disk?.links.finish((path, why) => why ? shared.refuse(path, why) : tally.placed(), pause);
+    if (disk) await this.#complete(disk);
     const receipt = tally.close();
     const whole = receipt.skipped === 0;
+    if (whole) await disk?.leftovers.remove(pause);
     if (whole) disk?.destination.completed();
     await disk?.folders.finish(pause);
     if (shared.job.options.fsync) await disk?.destination.flush();
@@ -159,7 +178,13 @@ export class Delivery {
       if (whole) disk?.folders.forget();
       disk?.destination.forget({ whole, files: receipt.files });
     };
-    return { receipt, confirm, verdict: () => tally.verdict() };
+    const verdict = () => {
+      const result = tally.verdict();
+      // This end now calls the files the user's, whether the other has heard of it or not.
+      disk?.destination.journal.clear();
+      return result;
+    };
+    return { receipt, confirm, verdict };
   }
 
   /** For the inbox alone. */
@@ -171,6 +196,7 @@ export class Delivery {
     } catch {
       // The first failure is the one to report.
     }
+    if (this.#disk) release(this.#disk.destination.journal);
     for (const file of this.#shared.open) {
       file.interrupt();
       this.#shared.job.history?.unfinished.add(file.path);
@@ -181,6 +207,17 @@ export class Delivery {
 
   get #disk(): Disk | undefined {
     return this.#output instanceof StreamOutput ? undefined : this.#output;
+  }
+
+  /** Makes the links, and then looks whether all that was stored is still there. */
+  async #complete({ destination, links }: Disk): Promise<void> {
+    const shared = this.#shared;
+    const { pause } = shared.entrance;
+    const done = (place: Place, why?: Unstorable) =>
+      why ? shared.refuse(place.path, why) : shared.placed(place, "link");
+    await links.finish(done, pause);
+    release(destination.journal);
+    await shared.holdings.check(destination.diskOf, shared.lost, pause);
   }
 
   #checkOpen(): void {
@@ -210,7 +247,11 @@ export class Delivery {
 
   #locate(disk: Disk, path: string, kind: EntryKind): Place | undefined {
     this.#enterFolders(disk, path);
-    return disk.destination.locate(path, kind);
+    const place = disk.destination.locate(path, kind);
+    const [top, single] = [place?.top !== undefined, this.#shared.entrance.order === "single"];
+    if (place && (top || single)) disk.leftovers.addEntry(place);
+    if (place && top && kind !== "folder") disk.destination.journal.addLoose(place);
+    return place;
   }
 
   /** Implied folders are looked at for each request, as a long time may pass between two. */
@@ -219,7 +260,7 @@ export class Delivery {
     destination.makeHome();
     for (let end = path.indexOf("/"); end >= 0; end = path.indexOf("/", end + 1)) {
       const place = destination.locate(path.slice(0, end), "implied folder");
-      if (place) folders.ensure(place);
+      if (place) this.#shared.tellName(folders.ensure(place).place);
     }
   }
 }

@@ -11,7 +11,6 @@
 import { basename, dirname, sep } from "node:path";
 import { LimitError, RefusedError, violation } from "../errors.ts";
 import {
-  besideOf,
   isLonger,
   isPlainName,
   MAX_DEPTH,
@@ -20,22 +19,20 @@ import {
   printable,
   whyUnusable,
 } from "../files/names.ts";
-import { isListed, isShortForm, Spellings } from "../files/spelling.ts";
+import { Spellings } from "../files/spelling.ts";
 import { type Stamp, stampOf } from "../files/stamp.ts";
-import { flushFolder, isExactInode } from "../files/system.ts";
-import { inspectTarget, makeFolder, meansInto, type WholeFileOptions } from "../files/target.ts";
-import { attempt, probe } from "../io/system_errors.ts";
-import type { Written } from "./history.ts";
+import { flushFolder } from "../files/system.ts";
+import { inspectTarget, makeFolder, meansInto } from "../files/target.ts";
+import { attempt } from "../io/system_errors.ts";
+import type { InboxOptions } from "./entrance.ts";
+import type { History } from "./history.ts";
+import { Journal } from "./journal.ts";
 import { NamedOutput } from "./named_output.ts";
+import { Occupancy } from "./occupancy.ts";
+import { type Place, workingPath } from "./place.ts";
 import { Stage } from "./stage.ts";
 import { Unstorable } from "./unstorable.ts";
 
-/** A partial file holds blocks of the file at their offsets, and nothing else. */
-const PARTIAL_SUFFIXES = {
-  file: "sluice-v1.part",
-  link: "sluice-link-v1.part",
-  folder: "sluice-new-v1.part",
-};
 /** Bounds the paths of folders and links, which are held until the end, in UTF-16 code units. */
 const MAX_HELD = 128 * 1024 * 1024;
 
@@ -44,23 +41,6 @@ const MAX_STAGED_PATH = 512;
 
 /** A pushed file comes with its bytes. An implied folder has no mode or time, and may come again. */
 export type EntryKind = "file" | "pushed file" | "folder" | "implied folder" | "link";
-
-/** Where an entry goes. */
-export interface Place {
-  /** The sender's name for it. */
-  path: string;
-  disk: string;
-  /** Where it is for now, if its folder is still hidden. Never so for the kind "file". */
-  hidden?: { stage: Stage; path: string };
-  /** Its folder was made by this transfer, so nothing of the user's is expected there. */
-  fresh: boolean;
-  /** The name to list as written, for an entry at the top. */
-  top?: string;
-  /** The user chose its name on the disk. */
-  named?: true;
-  /** The sender has used the very same name before. */
-  repeated?: boolean;
-}
 
 /** The entry `name` of a folder, or with an empty name that folder itself. */
 export interface Location {
@@ -72,6 +52,7 @@ interface Folder {
   path: string;
   /** Absent if the folder was skipped, and with it all that it holds. */
   disk?: string;
+  storedAs?: string;
   fresh: boolean;
   spellings: Spellings;
 }
@@ -79,7 +60,9 @@ interface Folder {
 export class Destination {
   /** The folder that nothing may leave. */
   home: string;
-  readonly options: WholeFileOptions;
+  readonly options: InboxOptions;
+  readonly journal: Journal = new Journal();
+  readonly occupancy: Occupancy;
   readonly #output: string | undefined;
   readonly #into: boolean;
   /** The names at the top that were written or written into. */
@@ -88,7 +71,6 @@ export class Destination {
   readonly #trail: Folder[] = [];
   /** The names that were used in each implied folder, which outlast its place on the trail. */
   readonly #implied = new Map<string, Spellings>();
-  readonly #ours = new Map<number, Set<number>>();
   readonly #rootsSeen = new Set<string>();
   readonly #rootNames = new Spellings();
   #named: NamedOutput | undefined;
@@ -97,8 +79,13 @@ export class Destination {
   #roots = 0;
   #held = 0;
 
-  constructor(output: string | undefined, options: WholeFileOptions, names: Set<string>) {
+  constructor(
+    output: string | undefined,
+    { options, history }: { options: InboxOptions; history: History | undefined },
+    names: Set<string>,
+  ) {
     [this.#output, this.options, this.#names] = [output, options, names];
+    this.occupancy = new Occupancy(options, this.journal, history);
     this.home = output ?? ".";
     this.#into = meansInto(this.home);
     this.makeHome();
@@ -146,6 +133,7 @@ export class Destination {
     const place = below(parent.disk, parent.spellings, path, hidden || undefined);
     if (kind === "implied folder") place.repeated = false;
     place.fresh = parent.fresh;
+    if (parent.storedAs !== undefined) place.storedAs = `${parent.storedAs}/${name}`;
     if (hidden && this.#stage) place.hidden = { stage: this.#stage, path: hidden + sep + name };
     return place;
   }
@@ -153,7 +141,8 @@ export class Destination {
   /** Makes the folder at `place` under a hidden name. With `toFill`, it may stay so for a moment. */
   makeFolder(place: Place, mode: number, { toFill }: { toFill: boolean }): void {
     const name = (rename: () => void) => this.nameFolder(place, rename);
-    this.#stage = new Stage(place.disk, this.partialOf(place, "folder"), mode, name);
+    this.journal.begin(place);
+    this.#stage = new Stage(place.disk, workingPath(place.disk, "folder"), mode, name);
     if (!toFill || !this.#stage.canBeFilled()) this.revealHidden();
   }
 
@@ -178,12 +167,13 @@ export class Destination {
   }
 
   /** Lets entries into the folder that was located last, now known to be a real folder. */
-  enter({ disk }: Place, { fresh }: { fresh: boolean }): void {
-    Object.assign(this.#trail[this.#trail.length - 1], { disk, fresh });
+  enter({ disk, storedAs }: Place, { fresh }: { fresh: boolean }): void {
+    Object.assign(this.#trail[this.#trail.length - 1], { disk, storedAs, fresh });
   }
 
   /** Called just before an entry gets its name. */
   beforeNaming({ top }: Place): void {
+    this.journal.flush();
     if (top !== undefined) this.#named?.mark();
   }
 
@@ -194,6 +184,7 @@ export class Destination {
 
   /** Called when the other end will not be back. A named output that is not whole awaits a rerun. */
   forget({ whole, files = 0 }: { whole: boolean; files?: number }): void {
+    this.journal.clear();
     if (whole || (files > 0 && !meansInto(this.#output ?? "."))) this.#named?.clear();
   }
 
@@ -205,47 +196,9 @@ export class Destination {
     return mayWorkBeside(home) ? { folder: stamp(dirname(home)), name: basename(home) } : undefined;
   }
 
-  /** The name under which the entry is written until it is whole. */
-  partialOf({ disk }: Place, kind: keyof typeof PARTIAL_SUFFIXES = "file"): string {
-    return besideOf(disk, PARTIAL_SUFFIXES[kind]);
-  }
-
-  /**
-   * Notes a file as this transfer's. Two names that differ in case, or in Unicode form, may be one
-   * name here. `Spellings` knows the usual ways, and the inode hints at any other.
-   */
-  own({ dev, ino, nlink, isDirectory }: Deno.FileInfo): void {
-    if (!isExactInode(ino) || (!isDirectory && nlink !== 1)) return;
-    this.#ours.set(dev, (this.#ours.get(dev) ?? new Set<number>()).add(ino));
-  }
-
-  /** What is already at `place`. Throws if it is another entry of this same transfer. */
-  occupant(place: Place): Deno.FileInfo | undefined {
-    const info = probe(place.disk);
-    if (!info) return;
-    const [folder, name] = [dirname(place.disk), basename(place.disk)];
-    const ours = this.#ours.get(info.dev)?.has(info.ino ?? 0);
-    if (place.repeated && (ours || !info.isDirectory)) throw Unstorable.collision();
-    if (ours && !isListed(folder, (listed) => listed === name)) throw Unstorable.collision();
-    if (!place.named && isShortForm(folder, name)) {
-      throw new Unstorable("its name is the short form of another one here");
-    }
-    return info;
-  }
-
-  /** Only files and symlinks ever may be replaced. What this job has `written` needs no `force`. */
-  mayReplace({ isFile, isSymlink, size, mtime }: Deno.FileInfo, written?: Written): boolean {
-    if (isFile && size === written?.size && mtime?.getTime() === written.modified) return true;
-    return Boolean(this.options.force) && (isFile || isSymlink);
-  }
-
-  checkReplaceable(occupant: Deno.FileInfo, written?: Written): void {
-    if (!this.mayReplace(occupant, written)) throw Unstorable.inTheWay(occupant);
-  }
-
   /** Lists the entry's name at the top as written. */
-  wrote({ path, top }: Place): void {
-    top ??= this.#isNamedFolder ? basename(this.home) : path.slice(0, path.indexOf("/"));
+  wrote({ path, storedAs = path, top }: Place): void {
+    top ??= this.#isNamedFolder ? basename(this.home) : storedAs.slice(0, storedAs.indexOf("/"));
     this.#names.add(top);
   }
 
@@ -256,9 +209,15 @@ export class Destination {
   }
 
   /** The names from `home` down to `place`. */
-  stepsTo({ path }: Place): string[] {
-    return path.split("/").slice(this.#isNamedFolder ? 1 : 0);
+  stepsTo({ path, storedAs = path }: Place): string[] {
+    return storedAs.split("/").slice(this.#isNamedFolder ? 1 : 0);
   }
+
+  /** Where the entry `path` was stored, unless the user named it or it is a numbered copy. */
+  readonly diskOf = (path: string): string => {
+    const below = this.#isNamedFolder ? path.slice(path.indexOf("/") + 1) : path;
+    return within(this.home, sep === "/" ? below : below.replaceAll("/", sep));
+  };
 
   /** Flushes the folder that holds the names at the top. */
   flush(): Promise<void> {
@@ -271,8 +230,9 @@ export class Destination {
   }
 
   #locateRoot(name: string, kind: EntryKind): Place {
+    const repeated = this.#rootsSeen.has(name) && kind !== "implied folder";
+    if (repeated && !(kind === "file" && this.options.keepBoth)) throw Unstorable.collision();
     if (!this.#rootsSeen.has(name)) this.hold(name);
-    else if (kind !== "implied folder") throw Unstorable.collision();
     if (this.#rootsSeen.add(name).size > this.#roots) throw violation("more than it announced");
     const output = this.#output;
     if (output !== undefined && this.#roots === 1) {
@@ -283,15 +243,16 @@ export class Destination {
         if (kind === "link") throw new Unstorable("the output cannot be a symlink");
         const disk = inspectTarget(output, { force: true }).path;
         this.home = dirname(disk);
-        // With `force`, a rerun is not refused.
-        if (!this.options.force) this.#named = new NamedOutput(output, name);
-        return { path: name, disk, fresh: false, top: basename(output), named: true };
+        // With either, a rerun is not refused.
+        const { force, keepBoth } = this.options;
+        if (!force && !keepBoth) this.#named = new NamedOutput(output, name);
+        return { path: name, disk, fresh: false, top: basename(output), named: true, repeated };
       }
     }
     if (output === undefined && name.startsWith(".")) {
       throw new Unstorable("a name that starts with a dot needs an explicit output folder");
     }
-    return { ...below(this.home, this.#rootNames, name), top: name, repeated: false };
+    return { ...below(this.home, this.#rootNames, name), top: name, repeated };
   }
 
   /** Whether `output` is the folder `name` itself, and not a folder to put it into. */
@@ -311,6 +272,9 @@ function below(folder: string, used: Spellings, path: string, current = folder):
   const earlier = used.add(current, name);
   const repeated = earlier === name;
   if (earlier !== undefined && !repeated) throw Unstorable.collision(earlier);
-  const disk = folder.endsWith(sep) ? folder + name : folder + sep + name;
-  return { path, disk, hidden: undefined, fresh: false, repeated };
+  return { path, disk: within(folder, name), hidden: undefined, fresh: false, repeated };
+}
+
+function within(folder: string, name: string): string {
+  return folder.endsWith(sep) ? folder + name : folder + sep + name;
 }

@@ -1,4 +1,5 @@
 import type { WholeFileOptions } from "../files/target.ts";
+import { checkLimit } from "../streams/arguments.ts";
 import type { ByteTarget } from "../streams/ends.ts";
 import type { Ledger } from "./ledger.ts";
 import type { Refusal } from "./verdict.ts";
@@ -11,6 +12,11 @@ export interface InboxOptions extends WholeFileOptions {
    * folder, where names that start with a dot are then skipped.
    */
   output?: string | ByteTarget;
+  /**
+   * Something different in the way stays, and the new entry is numbered: `notes (2).txt`. One that
+   * is equal to it, or to a numbered copy, is not stored again. Default: false.
+   */
+  keepBoth?: boolean;
   /** A larger total of file sizes, after decompression, is a `LimitError`. Default: no limit. */
   maxBytes?: number;
   /** Admits only a single file, of exactly this size. */
@@ -21,8 +27,25 @@ export interface InboxOptions extends WholeFileOptions {
   sha256?: boolean;
 }
 
-/** Awaited between the steps of any long work. */
+export function checkInboxOptions({ output, force, keepBoth, maxBytes }: InboxOptions): void {
+  checkLimit("maxBytes", maxBytes ?? Infinity);
+  if (keepBoth && force) throw new TypeError("keepBoth contradicts force");
+  if (keepBoth && output !== undefined && typeof output !== "string") {
+    throw new TypeError("keepBoth needs a path for its output, and not a stream");
+  }
+}
+
+/** Awaited between the steps of any long work. It throws once the work has been stopped. */
 export type Pause = () => Promise<void> | undefined;
+
+/** A connection that may have been lost without a word. */
+export interface Line {
+  /** For how many milliseconds the other end has been waited for. */
+  readonly silence: number;
+  /** No end that is alive is silent for this long. */
+  readonly deadAfter: number;
+  fail(error: unknown): void;
+}
 
 /** A way into the inbox, such as the wire or the page: what it can do, and whom to tell. */
 export interface Entrance {
@@ -40,6 +63,10 @@ export interface Entrance {
   readonly ledger: Ledger;
   readonly signal: AbortSignal;
   readonly pause: Pause;
+  /** Lets a job that has connected again take its partial file back from this delivery. */
+  readonly line?: Line;
   /** Told of each entry that this end will not store. */
   onRefused?(path: string, why: Refusal): void;
+  /** Told of each entry that is a numbered copy. */
+  onRenamed?(path: string, storedAs: string): void;
 }

@@ -1,34 +1,54 @@
 import { PartialFile } from "../files/partial_file.ts";
 import { changeIn, type Stamp, stampOf } from "../files/stamp.ts";
 import { probe } from "../io/system_errors.ts";
-import type { Attributes } from "./attributes.ts";
-import type { Destination, Place } from "./destination.ts";
-import type { Written } from "./history.ts";
+import type { Eventually } from "../streams/byte_streams.ts";
+import type { Line } from "./entrance.ts";
+import { writtenAs } from "./journal.ts";
+import { type Place, sparePath, workingPath } from "./place.ts";
+import type { Site } from "./site.ts";
 import { Unstorable } from "./unstorable.ts";
 
-/** Where on the disk a file is to be, and how. */
-export interface Site {
-  destination: Destination;
-  place: Place;
-  attributes: Partial<Attributes>;
-  /** What an earlier connection of this job put there, which is not the user's unless it has changed. */
-  written?: Written;
-  /** Checks the folders that lead to it again. */
-  revisit?(): void;
-}
+/** The most transfers that may write one name at once. */
+const MOST_WRITERS = 1024;
+
+/** The stores of this process that hold the usual partial file of a name, by its path. */
+const holders = new Map<string, FileStore>();
 
 /** A file on its way to a site. Its partial file is claimed when it is first needed. */
 export class FileStore {
   readonly site: Site;
-  readonly path: string;
+  /** The connection that brings it, if that can be lost without a word. */
+  readonly line: Line | undefined;
+  /** That of its partial file. */
+  path: string;
+  readonly #usual: string;
+  /** `undefined` for a stream. */
+  readonly #size: number | undefined;
+  /** Another transfer has stored the same file, so no rerun will want these bytes. */
+  #overtaken = false;
   #state:
     | { name: "unclaimed" | "ended" }
     | { name: "open"; partial: PartialFile }
     | { name: "released"; stamp: Stamp } = { name: "unclaimed" };
 
-  constructor(site: Site) {
-    this.site = site;
-    this.path = site.destination.partialOf(site.place);
+  constructor(site: Site, size: number | undefined, line?: Line) {
+    [this.site, this.#size, this.line] = [site, size, line];
+    this.path = this.#usual = workingPath(site.wanted.disk, "file");
+  }
+
+  get isOpen(): boolean {
+    return this.#state.name === "open";
+  }
+
+  /** Another transfer of this process that holds the partial file, and seems to bring the same file. */
+  get double(): FileStore | undefined {
+    const holder = holders.get(this.#usual);
+    if (!holder || holder === this || [holder.#size, this.#size].includes(undefined)) {
+      return undefined;
+    }
+    const { origin } = this.site.destination.journal;
+    const sameSource = origin !== undefined && origin === holder.site.destination.journal.origin;
+    return sameSource || holder.#size === this.#size ? holder : undefined;
   }
 
   /** The partial file. Unless {@link claim} came first, it starts empty. */
@@ -42,17 +62,27 @@ export class FileStore {
   /** Locks the partial file, with whatever an earlier run has left in it. */
   claim(): PartialFile {
     if (this.#state.name === "ended") throw new Unstorable("it was given up");
-    const partial = PartialFile.resume(this.path, this.site.attributes.mode ?? 0o666);
+    const { destination, wanted, attributes: { mode = 0o666 } } = this.site;
+    destination.journal.begin(wanted);
+    let partial = PartialFile.resume(this.path, mode);
+    // Whichever ends second is then compared with the first.
+    const shares = !partial && (destination.options.keepBoth || this.double);
+    for (let number = 2; shares && !partial && number <= MOST_WRITERS; number++) {
+      partial = PartialFile.resume(this.path = sparePath(wanted.disk, number), mode);
+    }
     if (!partial) throw Unstorable.busy();
     this.#state = { name: "open", partial };
+    if (this.path === this.#usual) holders.set(this.path, this);
     return partial;
   }
 
   /** Lets go of the partial file for now. Returns its size. */
   release(): number {
     if (this.#state.name !== "open") return 0;
-    const info = this.#state.partial.abandon({ keep: true }) ? probe(this.path) : undefined;
-    this.#state = info ? { name: "released", stamp: stampOf(info) } : { name: "unclaimed" };
+    const { partial } = this.#state;
+    this.#leave({ name: "unclaimed" });
+    const info = partial.abandon({ keep: partial.isUntouched() }) ? probe(this.path) : undefined;
+    if (info) this.#state = { name: "released", stamp: stampOf(info) };
     return info?.size ?? 0;
   }
 
@@ -66,39 +96,45 @@ export class FileStore {
     return false;
   }
 
-  /** For a job that does not flush, and so never waits. `report` is called once it is in place. */
-  writeWhole(bytes: Uint8Array, report: () => void): void {
-    try {
-      this.partial.write(bytes);
-      this.commit();
-    } finally {
-      this.abandon({ keep: false });
-    }
-    report();
-  }
-
-  commit(): void | Promise<void> {
-    const { partial, site: { destination, place, attributes, written } } = this;
+  /**
+   * Names the file at `place`, and returns what it then is. `undefined` if something is there that
+   * may not be replaced, or that has not been `compared` with it.
+   */
+  commit(place: Place, { compared }: { compared: boolean }): Eventually<Stamp | undefined> {
+    const { partial, site: { destination, attributes } } = this;
+    const { occupancy, journal, options: { fsync } } = destination;
     const mayReplace = () => {
-      const occupant = destination.occupant(place);
-      if (occupant) destination.checkReplaceable(occupant, written);
-      return true;
+      const there = occupancy.at(place);
+      return !there || (compared && occupancy.mayReplace(place, there));
     };
-    const record = () => {
-      this.#state = { name: "ended" };
-      destination.own(partial.info);
+    const beforeNaming = (info: Deno.FileInfo) => {
+      // A rerun's stream may bring other bytes, and these exist nowhere else.
+      if (this.#size !== undefined) journal.note(place, writtenAs(place, stampOf(info)));
+      destination.beforeNaming(place);
+    };
+    const record = (info: Deno.FileInfo | undefined) => {
+      if (!info) return;
+      this.#leave({ name: "ended" });
+      const { double } = this;
+      if (double && !destination.options.keepBoth) double.#overtaken = true;
+      occupancy.own(place, info);
       destination.wrote(place);
+      return stampOf(info);
     };
-    destination.beforeNaming(place);
-    const { fsync } = destination.options;
-    const named = partial.commit(place.disk, { ...attributes, fsync, mayReplace });
-    return named instanceof Promise ? named.then(record) : record();
+    const named = partial.commit(place.disk, { ...attributes, fsync, mayReplace, beforeNaming });
+    return named instanceof Promise ? named.then(record) : record(named);
   }
 
   /** Ends without naming the file. Returns how many of its bytes are kept. */
-  abandon(options: { keep: boolean }): number {
+  abandon({ keep }: { keep: boolean }): number {
     const state = this.#state;
-    this.#state = { name: "ended" };
-    return state.name === "open" && state.partial.abandon(options) ? state.partial.size : 0;
+    this.#leave({ name: "ended" });
+    keep &&= !this.#overtaken;
+    return state.name === "open" && state.partial.abandon({ keep }) ? state.partial.size : 0;
+  }
+
+  #leave(state: { name: "unclaimed" | "ended" }): void {
+    this.#state = state;
+    if (holders.get(this.#usual) === this) holders.delete(this.#usual);
   }
 }

@@ -1,10 +1,20 @@
+import { isAbsolute, relative, sep } from "node:path";
+import { discard } from "../files/discard.ts";
 import { mayWorkBeside } from "../files/names.ts";
-import { flushFolder, setMode, setTime } from "../files/system.ts";
-import { attempt } from "../io/system_errors.ts";
+import {
+  bestEffort,
+  errnoOf,
+  flushFolder,
+  setFolderMode,
+  setMode,
+  setTime,
+} from "../files/system.ts";
+import { attempt, probe } from "../io/system_errors.ts";
 import type { Attributes } from "./attributes.ts";
-import type { Destination, Place } from "./destination.ts";
+import type { Destination } from "./destination.ts";
 import type { Pause } from "./entrance.ts";
 import { OpenFolders } from "./open_folders.ts";
+import { type Place, workingPath } from "./place.ts";
 import { Stage } from "./stage.ts";
 import { Unstorable } from "./unstorable.ts";
 
@@ -14,29 +24,38 @@ const OWNER_WRITE = 0o200;
 /** Setuid, setgid and sticky: never set by a sender, and never taken away by one. */
 const SPECIAL = 0o7000;
 
+/** A folder that is in place. It is `fresh` if it has just been made. */
+export interface Made {
+  place: Place;
+  fresh: boolean;
+}
+
 /** Makes folders at once, and gives them their modes and times when nothing more will be added. */
 export class Folders {
   readonly #destination: Destination;
   readonly #made: { disk: string; time: Date; mode?: number }[] = [];
   /** One for each folder at the top. The last is that of the tree that is arriving. */
   readonly #lists: OpenFolders[] = [];
+  /** The files that folders have replaced, under their hidden names. */
+  readonly #replaced: string[] = [];
 
   constructor(destination: Destination) {
     this.#destination = destination;
   }
 
-  /** Returns whether the folder is new. With `staged`, a new one may be left hidden, to be filled. */
-  make(place: Place, { mode, time }: Attributes, { staged }: { staged: boolean }): boolean {
-    const { disk, path, hidden } = place;
+  /** With `staged`, a new folder may be left hidden, to be filled. */
+  make(wanted: Place, { mode, time }: Attributes, { staged }: { staged: boolean }): Made {
     const destination = this.#destination;
-    destination.hold(disk);
+    destination.hold(wanted.disk);
+    const [place, info] = wanted.hidden ? [wanted] : this.#clear(wanted);
+    const { disk, path, hidden } = place;
     if (place.top !== undefined) this.#lists.push(new OpenFolders(disk));
     const list = this.#lists.at(-1)!;
     const excludesOwner = (mode | OWNER) !== mode;
-    const info = hidden ? undefined : this.#occupant(place);
     if (info) this.#adopt(place, info, { mode, time }, list.modeOf(path));
     else {
       if (excludesOwner) list.add(path, mode);
+      if (place.top === undefined) destination.journal.note(place, [null, 0, 0]);
       if (hidden) makeWithMode(hidden.path, mode | OWNER);
       else if (place.top !== undefined && !mayWorkBeside(disk)) {
         destination.nameFolder(place, () => makeWithMode(disk, mode | OWNER));
@@ -44,26 +63,27 @@ export class Folders {
       this.#made.push({ disk, time, mode: excludesOwner ? mode : undefined });
     }
     destination.enter(place, { fresh: !info });
-    return !info;
+    return { place, fresh: !info };
   }
 
-  /** Makes an implied folder, or checks that it still is one. True if it is new. */
-  ensure(place: Place): boolean {
+  /** Makes an implied folder, or checks that it still is one. */
+  ensure(wanted: Place): Made {
     const destination = this.#destination;
-    const info = this.#occupant(place);
+    const [place, info] = this.#clear(wanted);
     if (info) destination.afterNaming(place);
     else destination.nameFolder(place, () => Deno.mkdirSync(place.disk));
     destination.enter(place, { fresh: false });
-    return !info;
+    return { place, fresh: !info };
   }
 
   /** Inner folders come first, while the outer ones can still be entered. */
   async finish(pause: Pause): Promise<void> {
+    this.#replaced.forEach(discard);
     for (const { disk, time, mode } of this.#made.reverse()) {
       if (this.#destination.options.fsync) await flushFolder(disk);
       attempt(`finish ${disk}`, () => {
         setTime(disk, time);
-        if (mode !== undefined) setMode(disk, mode);
+        if (mode !== undefined) bestEffort(() => setFolderMode(disk, mode));
       });
       await pause();
     }
@@ -74,12 +94,33 @@ export class Folders {
     for (const list of this.#lists) list.clear();
   }
 
-  /** The folder that is there already. Throws if anything else is. */
-  #occupant(place: Place): Deno.FileInfo | undefined {
-    Stage.revealAt(place.disk);
-    const info = this.#destination.occupant(place);
-    if (info && !info.isDirectory) throw Unstorable.inTheWay(info);
-    return info;
+  /** Returns a place that is free, or one with the folder that is there. Throws if there is none. */
+  #clear(wanted: Place): [Place, Deno.FileInfo?] {
+    const { occupancy } = this.#destination;
+    Stage.revealAt(wanted.disk);
+    const info = occupancy.at(wanted);
+    if (!info || info.isDirectory) return [wanted, info];
+    const foreign = info.isSymlink && leadsToFolderOutside(wanted.disk, this.#destination.home);
+    if (foreign && !this.#destination.options.keepBoth) {
+      throw new Unstorable("an outside folder's symlink is in the way", "obstacle");
+    }
+    const replaces = !foreign && occupancy.mayReplace(wanted, info);
+    if (replaces && occupancy.isOwn(info)) {
+      throw new Unstorable("a file of the same transfer is in the way", "obstacle");
+    }
+    // All else in the job is placed by the output's own name.
+    if (wanted.named && !replaces) throw Unstorable.inTheWay(info);
+    if (!replaces) {
+      const copy = occupancy.copiesOf(wanted, "folder").find(({ disk }) =>
+        probe(disk)?.isDirectory
+      );
+      return this.#clear(copy ?? occupancy.wayPast(wanted, info));
+    }
+    // It is kept until the end, as nothing is replaced by what is not yet whole.
+    const aside = workingPath(wanted.disk, "old");
+    Deno.renameSync(wanted.disk, aside);
+    this.#replaced.push(aside);
+    return [wanted];
   }
 
   /** Decides what becomes of a folder that is there already. An earlier run may have `listed` its mode. */
@@ -98,12 +139,23 @@ export class Folders {
       const leftOpen = found !== mode && found === (mode | OWNER_WRITE);
       this.#made.push({ disk, time, mode: leftOpen ? mode : undefined });
     }
-    this.#destination.own(info);
+    this.#destination.occupancy.own(place, info);
     this.#destination.afterNaming(place);
+  }
+}
+
+/** Such a link is how the user has put a folder elsewhere. No sender can have made it. */
+function leadsToFolderOutside(link: string, home: string): boolean {
+  try {
+    if (!Deno.statSync(link).isDirectory) return false;
+    const way = relative(Deno.realPathSync(home), Deno.realPathSync(link));
+    return way.split(sep)[0] === ".." || isAbsolute(way);
+  } catch (error) {
+    return !["ENOENT", "ELOOP", "ENOTDIR"].includes(errnoOf(error) ?? "");
   }
 }
 
 function makeWithMode(path: string, mode: number): void {
   Deno.mkdirSync(path, { mode });
-  setMode(path, mode);
+  setFolderMode(path, mode);
 }

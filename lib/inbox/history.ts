@@ -1,10 +1,5 @@
 import { RefusedError } from "../errors.ts";
-
-/** A file as this job left it. */
-export interface Written {
-  size: number;
-  modified: number;
-}
+import type { Written } from "./journal.ts";
 
 /**
  * What the earlier connections of a job did at the receiver. Nothing on the wire says that a new

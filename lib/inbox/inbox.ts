@@ -18,11 +18,10 @@ import { toWritable } from "../io/ends.ts";
 import { isHashed } from "../io/sha256.ts";
 import { StreamOutput } from "../io/stream_output.ts";
 import { probe } from "../io/system_errors.ts";
-import { checkLimit } from "../streams/arguments.ts";
 import { ignore } from "../streams/waiting.ts";
 import { Delivery } from "./delivery.ts";
 import { Destination } from "./destination.ts";
-import type { Entrance, InboxOptions } from "./entrance.ts";
+import { checkInboxOptions, type Entrance, type InboxOptions } from "./entrance.ts";
 import { History } from "./history.ts";
 import { DeliveryState, type JobState } from "./state.ts";
 
@@ -38,8 +37,8 @@ export class Inbox {
 
   /** With `repeats`, a delivery that is cut may be followed by another. */
   constructor(options: InboxOptions, { repeats }: { repeats: boolean }) {
-    const { output, maxBytes = Infinity } = options;
-    checkLimit("maxBytes", maxBytes);
+    const { output } = options;
+    checkInboxOptions(options);
     const history = repeats ? new History() : undefined;
     if (output !== undefined && typeof output !== "string") this.#target = toWritable(output);
     this.#job = { options, history, kept: new Map(), streams: this.#target !== undefined };
@@ -68,7 +67,7 @@ export class Inbox {
       this.#stream = new StreamOutput(target, isHashed(options) ? createHash("sha256") : undefined);
       if (entrance.signal.aborted) this.#stream.abandon(entrance.signal.reason);
     }
-    const opened = this.#stream ?? new Destination(output, options, this.names);
+    const opened = this.#stream ?? new Destination(output, this.#job, this.names);
     const delivery = this.#delivery = new Delivery(new DeliveryState(this.#job, entrance), opened);
     delivery.expect({ roots });
     return delivery;

@@ -9,14 +9,15 @@ import { attempt } from "../io/system_errors.ts";
 import type { Eventually } from "../streams/byte_streams.ts";
 import { release } from "../streams/socket.ts";
 import type { Attributes } from "./attributes.ts";
-import type { Basis } from "./basis.ts";
-import type { FileStore, Site } from "./file_store.ts";
-import { Occupant } from "./occupant.ts";
+import type { FileStore } from "./file_store.ts";
+import { adopt, land, type Landed, twinOf, twinOfSmall } from "./landing.ts";
+import type { Occupant } from "./occupant.ts";
 import { type Filling, type Need, needOf, type Phase, put, releaseAll } from "./phases.ts";
 import { allOf, Planner, whyUnresumable } from "./planner.ts";
+import { Site } from "./site.ts";
 import type { DeliveryState } from "./state.ts";
+import { outwait } from "./takeover.ts";
 import { Unstorable } from "./unstorable.ts";
-import type { Arrival } from "./verdict.ts";
 
 export interface FileOffer {
   path: string;
@@ -88,14 +89,18 @@ export class IncomingFile {
     const { ledger, pause } = this.#shared.entrance;
     for (const digest of digests) {
       if (comparison.done) throw unasked("a digest");
+      if (phase.name === "comparing") phase.digests?.push(digest.slice());
       ledger.checked(attempt(`read ${this.#disk}`, () => comparison.step(open(), digest)));
       await pause();
-      this.#checkStillIn(phase);
     }
     if (!comparison.done) return false;
-    await this.#guarded(() => {
+    await this.#guarded(async () => {
       if (phase.name === "resuming") return this.#enter(this.#planner.afterResuming(phase));
-      return this.#conclude(phase.occupant, { equal: comparison.differing.length === 0 });
+      const { occupant, occupant: { site }, digests } = phase;
+      if (comparison.differing.length === 0 && occupant.isUnchanged()) return this.#adopt(occupant);
+      occupant.giveWay();
+      const twin = digests && await twinOf(site, comparison.length, (at) => digests[at], pause);
+      return twin ? this.#adopt(twin) : this.#enter(this.#planner.afterComparing(site));
     });
     return true;
   }
@@ -108,14 +113,32 @@ export class IncomingFile {
     await this.#guarded(async () => {
       for (const chunk of chunks) {
         await phase.basis.match(chunk, pause);
-        this.#checkStillIn(phase);
         ledger.checked(chunk.length);
       }
       const found = last ? phase.basis.conclude() : "more";
       if (found === "more") return;
-      const basis = found === "parts" ? phase.basis : undefined;
-      await this.#conclude(phase.occupant, { equal: found === "equal", basis });
+      const { occupant, basis } = phase;
+      if (found === "equal" && occupant.isUnchanged()) return await this.#adopt(occupant);
+      occupant.giveWay();
+      this.#enter(this.#planner.replace(occupant.site, found === "parts" ? basis : undefined));
     });
+  }
+
+  /** Called when the other end says that the file has holes. */
+  keepSparse(): void {
+    if (this.#phase.name === "outlining") this.#phase.basis.sparse = true;
+  }
+
+  /** For the need "time". When this resolves, it has a new one. */
+  async wait(): Promise<void> {
+    const phase = this.#phase;
+    if (phase.name !== "waiting") return;
+    const { signal, ledger } = this.#shared.entrance;
+    const why = "waiting to see whether the connection that has begun it is still there";
+    await outwait(phase.holder, signal, () => ledger.warn(this.path, why));
+    await this.#guarded(() =>
+      this.#enter(this.#planner.replace(phase.site, phase.basis, { patient: false }))
+    );
   }
 
   /** Takes the next bytes that are needed. They may be reused once this resolves. */
@@ -130,7 +153,7 @@ export class IncomingFile {
     return this.#fill(phase, offset, async () => {
       if (hole && "store" in phase && phase.store?.partial.skip(offset, end)) return;
       for (let at = offset; at < end && phase.name !== "dropping"; at += BLOCK_BYTES) {
-        await put(phase, someZeros(Math.min(end - at, BLOCK_BYTES)), at);
+        await put(phase, someZeros(Math.min(end - at, BLOCK_BYTES)), at, { sparse: hole });
         await this.#shared.entrance.pause();
       }
     });
@@ -152,7 +175,7 @@ export class IncomingFile {
     await this.#guarded(async () => {
       switch (phase.name) {
         case "streaming":
-          return await this.#commit("transferred", phase.stream.sha256, phase.stream.commit);
+          return await this.#commit(phase.stream.sha256, phase.stream.commit);
         case "writing":
           return await this.#name(phase.store);
         case "patching":
@@ -162,9 +185,8 @@ export class IncomingFile {
           const equal = occupant.refresh() && occupant.open() &&
             await occupant.sha256(this.#shared.entrance.signal) === hash.digest("hex");
           if (equal && occupant.isUnchanged()) return await this.#adopt(occupant);
-          occupant.checkReplaceable();
+          occupant.giveWay();
           if (!store) throw new Unstorable("the file that it was compared with has gone");
-          release(occupant);
           return await this.#name(store);
         }
       }
@@ -185,12 +207,12 @@ export class IncomingFile {
     entrance.ledger.passed(-this.#received);
     [this.size, this.#received] = [size, 0];
     if (phase.name === "streaming") return this.#enter({ ...phase, wanted: allOf(size) });
+    this.#phase = { name: "ended", stored: false };
     try {
-      site!.attributes.time = time;
-      site!.place.fresh = false;
-      this.#enter(this.#planner.start(site!, site!.destination.occupant(site!.place)));
+      const { destination, wanted, attributes } = site!;
+      const again = new Site(destination, { ...wanted, fresh: false }, { ...attributes, time });
+      this.#enter(this.#planner.start(this.#site = again, again.occupant()));
     } catch (error) {
-      this.#phase = { name: "ended", stored: false };
       this.#fail(error);
     }
   }
@@ -211,7 +233,7 @@ export class IncomingFile {
     const phase = this.#phase;
     if (phase.name !== "writing" && phase.name !== "matching") return;
     if (phase.name === "matching") release(phase.occupant);
-    this.#noteKept(phase.store?.release());
+    this.#noteKept(phase, phase.store?.release());
     this.#phase = { name: "suspended", before: phase };
   }
 
@@ -224,9 +246,9 @@ export class IncomingFile {
       site.revisit?.();
       const intact = before.store?.reclaim(this.#received) ?? true;
       if (before.store) this.#shared.job.kept.delete(before.store.path);
-      const there = site.destination.occupant(site.place);
+      const there = site.occupant();
       const mayMatch = before.name === "matching" && before.occupant.refresh();
-      const mayStore = before.store && (!there || site.destination.mayReplace(there));
+      const mayStore = before.store && site.hasWay(there);
       if (intact && (mayMatch || mayStore)) return;
       if (++this.#restarts > MAX_RESTARTS) throw Unstorable.busy();
       releaseAll(before, { keep: false });
@@ -238,7 +260,7 @@ export class IncomingFile {
 
   /** For its delivery alone. Ends it with no outcome, and keeps the bytes so far. */
   interrupt(): void {
-    this.#noteKept(releaseAll(this.#phase, { keep: true }));
+    this.#noteKept(this.#phase, releaseAll(this.#phase, { keep: true }));
     this.#settle({ stored: false });
   }
 
@@ -247,22 +269,20 @@ export class IncomingFile {
   }
 
   get #disk(): string {
-    return this.#site?.place.disk ?? printable(this.path);
+    return this.#site?.wanted.disk ?? printable(this.path);
   }
 
   #begin(site: Site, digest: Uint8Array | undefined): void {
     const { size, path } = this;
     const { limits, job: { options }, entrance } = this.#shared;
-    const there = site.place.fresh ? undefined : site.destination.occupant(site.place);
-    const old = there?.isFile && there.size === size ? new Occupant(site, there) : undefined;
-    const equal = old && (size === 0 || (digest && old.hasDigest(digest))) ? old : undefined;
+    const there = site.wanted.fresh ? undefined : site.occupant();
+    const equal = size === undefined ? undefined : twinOfSmall(site, there, { size, digest });
     if (!equal) this.#enter(this.#planner.start(site, there));
     limits.admit(size ?? 0, path);
     if (!equal) return;
     const sha256 = isHashed(options) ? (digest ?? digestOf(new Uint8Array())).toHex() : undefined;
     limits.checkSha256(sha256);
-    equal.adopt();
-    this.#arrived("present", sha256);
+    this.#arrived(adopt(equal), sha256);
     if (digest) entrance.ledger.checked(equal.info.size);
   }
 
@@ -272,14 +292,6 @@ export class IncomingFile {
     const received = this.size - bytesIn(phase.wanted);
     this.#shared.entrance.ledger.passed(received - this.#received);
     this.#received = received;
-  }
-
-  /** Called when the comparison with the file that is there has ended. */
-  async #conclude(occupant: Occupant, { equal, basis }: { equal: boolean; basis?: Basis }) {
-    if (equal && occupant.isUnchanged()) return await this.#adopt(occupant);
-    release(occupant);
-    occupant.checkReplaceable();
-    this.#enter(this.#planner.replace(occupant.site, basis));
   }
 
   /** Checks and counts bytes that have come, and returns the phase that takes them. */
@@ -299,44 +311,49 @@ export class IncomingFile {
   /** Runs a write at `offset`. After a patch's last one, both ends hash at the same time. */
   #fill(phase: Filling, offset: number, write: () => unknown): Promise<void> {
     if (phase.name !== "patching") return this.#guarded(write);
-    const [{ basis, store, wanted }, { pause }] = [phase, this.#shared.entrance];
+    const [{ basis, store, wanted }, { entrance }] = [phase, this.#shared];
     return this.#guarded(async () => {
-      await basis.copyBefore(offset, store.partial, pause);
+      await basis.copyBefore(offset, store.partial, entrance);
       await write();
-      await basis.copyBefore(wanted[0]?.[0] ?? Infinity, store.partial, pause);
+      await basis.copyBefore(wanted[0]?.[0] ?? Infinity, store.partial, entrance);
     });
   }
 
   #name(store: FileStore, known?: string): Promise<void> {
-    const { destination, place } = store.site;
-    const { job: { options }, entrance: { order, signal } } = this.#shared;
-    return this.#commit("transferred", () => known ?? store.partial.sha256(signal), async () => {
-      await store.commit();
-      if (options.fsync && order === "single") await destination.flushTo(place);
+    const { job: { options }, entrance: { order, signal, pause } } = this.#shared;
+    return this.#commit(() => known ?? store.partial.sha256(signal), async () => {
+      const landed = await land(store, pause);
+      if (options.fsync && order === "single") await store.site.destination.flushTo(landed.place);
+      return landed;
     });
   }
 
-  #adopt(occupant: Occupant): Promise<void> {
-    return this.#commit("present", () => occupant.sha256(this.#shared.entrance.signal), () => {
+  async #adopt(occupant: Occupant): Promise<void> {
+    using _open = occupant;
+    await this.#commit(() => occupant.sha256(this.#shared.entrance.signal), () => {
       releaseAll(this.#phase, { keep: false });
-      occupant.adopt();
+      return adopt(occupant);
     });
   }
 
-  async #commit(status: Arrival["status"], hash: () => Eventually<string>, commit: () => unknown) {
+  async #commit(hash: () => Eventually<string>, commit: () => Eventually<Landed | void>) {
     const { limits, job: { options }, entrance } = this.#shared;
     const sha256 = isHashed(options) ? await hash() : undefined;
     limits.checkSha256(sha256);
     entrance.signal.throwIfAborted();
-    await commit();
-    this.#arrived(status, sha256);
+    this.#arrived(await commit() ?? undefined, sha256);
   }
 
-  #arrived(status: Arrival["status"], sha256: string | undefined): void {
+  #arrived(landed: Landed | undefined, sha256: string | undefined): void {
     this.#settle({ stored: true });
-    const { path, size: bytes = this.#received } = this;
-    const entry = sha256 ? { path, status, bytes, sha256 } : { path, status, bytes };
-    this.#shared.arrived(entry, this.#site?.attributes.time);
+    const [{ path, size: bytes = this.#received }, status] = [
+      this,
+      landed?.status ?? "transferred",
+    ];
+    this.#shared.arrived(
+      sha256 ? { path, status, bytes, sha256 } : { path, status, bytes },
+      landed,
+    );
   }
 
   async #guarded(step: () => unknown): Promise<void> {
@@ -353,7 +370,7 @@ export class IncomingFile {
     if (phase.name === "streaming" || !this.#shared.open.has(this)) throw error;
     const why = Unstorable.from(error, this.#disk);
     // The bytes of a stream exist nowhere else.
-    this.#noteKept(releaseAll(phase, { keep: this.size === undefined }));
+    this.#noteKept(phase, releaseAll(phase, { keep: this.size === undefined }));
     this.#settle({ stored: false }, "wanted" in phase ? phase.wanted : undefined);
     this.#shared.refuse(this.path, why);
   }
@@ -367,16 +384,9 @@ export class IncomingFile {
     if (!wanted) entrance.ledger.passed(Math.max(0, (this.size ?? 0) - this.#received));
   }
 
-  #noteKept(size = 0): void {
-    const partial = size > 0 && this.#site?.destination.partialOf(this.#site.place);
-    if (partial) this.#shared.job.kept.set(partial, whyUnresumable(this.size, size));
-  }
-
-  /** Whatever waits may find that the delivery has been interrupted. */
-  #checkStillIn(phase: Phase): void {
-    if (this.#phase === phase) return;
-    releaseAll(phase, { keep: true });
-    throw new TypeError("the delivery has ended");
+  #noteKept(phase: Phase, size = 0): void {
+    const store = size > 0 && "store" in phase && phase.store;
+    if (store) this.#shared.job.kept.set(store.path, whyUnresumable(this.size, size));
   }
 }
 

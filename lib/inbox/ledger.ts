@@ -11,7 +11,7 @@ export interface TransferProgress {
   total?: number;
   /** Bytes of files that were sent, before compression. */
   transferred: number;
-  /** Bytes that were compared by SHA-256. */
+  /** Bytes that were read to be compared. */
   checked: number;
 }
 
@@ -27,6 +27,8 @@ export interface TransferOptions {
   sha256?: boolean;
   /** Called for each file, and for each entry that is skipped. */
   onEntry?: (entry: TransferEntry) => void;
+  /** Called for each entry that the receiver's `keepBoth` has numbered. Escape both before printing. */
+  onRenamed?: (path: string, storedAs: string) => void;
   /** Called with what is no failure but should be known, such as kept bytes that were of no use. */
   onWarning?: (message: string) => void;
   /** Called for each block. */
@@ -40,6 +42,7 @@ export class Account {
   reached = 0;
   /** How each entry was last reported, if it may come up again. */
   readonly #reported: Map<string, string> | undefined;
+  readonly #copies = new Set<string>();
 
   constructor({ deduplicate }: { deduplicate: boolean }) {
     this.#reported = deduplicate ? new Map() : undefined;
@@ -54,6 +57,10 @@ export class Account {
     if (this.#reported?.get(path) === reason) return false;
     this.#reported?.set(path, reason);
     return true;
+  }
+
+  isNewCopy(storedAs: string): boolean {
+    return this.#copies.size < this.#copies.add(storedAs).size;
   }
 }
 
@@ -99,6 +106,13 @@ export class Ledger {
 
   warn(path: string, text: string): void {
     this.#options.onWarning?.(printable(`${path}: ${text}`));
+  }
+
+  /** Returns whether this is news. */
+  renamed(path: string, storedAs: string): boolean {
+    if (!this.#account.isNewCopy(storedAs)) return false;
+    this.#options.onRenamed?.(path, storedAs);
+    return true;
   }
 
   report(entry: TransferEntry): void {

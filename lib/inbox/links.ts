@@ -1,9 +1,13 @@
 import { join } from "node:path";
 import { discard } from "../files/discard.ts";
 import { whyUnusable } from "../files/names.ts";
+import { stampOf } from "../files/stamp.ts";
 import { errnoOf, makeLink, readLink, setLinkTime, system } from "../files/system.ts";
-import type { Destination, Place } from "./destination.ts";
+import { probe } from "../io/system_errors.ts";
+import type { Destination } from "./destination.ts";
 import type { Pause } from "./entrance.ts";
+import { writtenAs } from "./journal.ts";
+import { type Place, workingPath } from "./place.ts";
 import { Unstorable } from "./unstorable.ts";
 
 /** A chain of more links than this is not followed, and so cannot be shown to stay inside. */
@@ -34,35 +38,46 @@ export class Links {
     this.#planned.set(key, link);
   }
 
-  /** Tells `done` of each link, with the reason if it was not made. */
-  async finish(done: (path: string, why?: Unstorable) => void, pause: Pause): Promise<void> {
+  /** Tells `done` where each link is, or why it was not made. */
+  async finish(done: (place: Place, why?: Unstorable) => void, pause: Pause): Promise<void> {
+    const { journal } = this.#destination;
     for (const link of this.#planned.values()) {
-      const { place, time } = link;
+      let { place } = link;
       let why: Unstorable | undefined;
       try {
+        const made = this.#make(link);
+        place = made.place;
         // One that is there already may be from a run that was killed before this step.
-        if (this.#make(link).nlink === 1) await setLinkTime(place.disk, time);
+        if (made.info.nlink === 1) await setLinkTime(place.disk, link.time);
+        if (made.fresh) journal.note(place, writtenAs(place, stampOf(Deno.lstatSync(place.disk))));
+        journal.flush();
       } catch (error) {
         why = Unstorable.from(error, place.disk);
       }
-      done(place.path, why);
+      done(place, why);
       await pause();
     }
   }
 
   /** Makes the link, unless the same one is there already. */
-  #make({ place, target }: Link): Deno.FileInfo {
+  #make({ place, target }: Link): { place: Place; info: Deno.FileInfo; fresh: boolean } {
     const destination = this.#destination;
+    const { occupancy } = destination;
     const steps = destination.stepsTo(place).slice(0, -1);
     if (!this.#staysInside(steps, target)) {
       throw new Unstorable("the symlink leads outside the destination");
     }
     const kind = { toFolder: Object(look(join(destination.home, ...steps))).isDirectory === true };
-    const occupant = destination.occupant(place);
-    if (occupant?.isSymlink && readLink(place.disk) === target) return occupant;
-    if (occupant) {
-      destination.checkReplaceable(occupant);
-      const partial = destination.partialOf(place, "link");
+    const occupant = occupancy.at(place);
+    for (const twin of occupant ? [place, ...occupancy.copiesOf(place, "link")] : []) {
+      const info = twin === place ? occupant : probe(twin.disk);
+      if (info?.isSymlink && readLink(twin.disk) === target) {
+        return { place: twin, info, fresh: false };
+      }
+    }
+    if (occupant) place = occupancy.wayPast(place, occupant);
+    if (occupant && probe(place.disk)) {
+      const partial = workingPath(place.disk, "link");
       discard(partial);
       makeLink(target, partial, kind);
       Deno.renameSync(partial, place.disk);
@@ -70,9 +85,9 @@ export class Links {
       makeLink(target, place.disk, kind);
     }
     const info = Deno.lstatSync(place.disk);
-    destination.own(info);
+    occupancy.own(place, info);
     destination.wrote(place);
-    return info;
+    return { place, info, fresh: true };
   }
 
   /**
@@ -82,7 +97,7 @@ export class Links {
    * name that is not there yet, it could come to mean anything.
    */
   #staysInside(steps: string[], target: string): boolean {
-    const { home, options: { force } } = this.#destination;
+    const { home, occupancy } = this.#destination;
     const following = new Set<string>();
     let hops = 0;
     const follow = (target: string): boolean => {
@@ -99,8 +114,10 @@ export class Links {
         const info = look(join(home, key));
         if (info === "hidden") return false;
         solid &&= info?.isDirectory ?? false;
-        const planned = !info || (force && !info.isDirectory) ? this.#planned.get(key) : undefined;
-        const next = planned?.target ?? (info?.isSymlink && readLink(join(home, key)));
+        const planned = this.#planned.get(key);
+        const next = planned && (!info || occupancy.mayReplace(planned.place, info))
+          ? planned.target
+          : info?.isSymlink && readLink(join(home, key));
         // A link that is met while it is being followed is a loop, and leads nowhere.
         if (!next || following.has(key)) {
           steps.push(name);

@@ -1,32 +1,36 @@
 import { BLOCK_BYTES, digestOf, isSameDigest } from "../files/blocks.ts";
 import { discard } from "../files/discard.ts";
-import { changeIn, isSameFile, stampOf } from "../files/stamp.ts";
+import { changeIn, isSameFile, type Stamp, stampOf } from "../files/stamp.ts";
 import { bestEffort, setMode, setTime } from "../files/system.ts";
 import { readFully } from "../io/files.ts";
 import { sha256Of } from "../io/sha256.ts";
 import { probe } from "../io/system_errors.ts";
-import type { Site } from "./file_store.ts";
+import { Comparison } from "./comparison.ts";
+import type { Pause } from "./entrance.ts";
+import { writtenAs } from "./journal.ts";
+import { type Place, workingPath } from "./place.ts";
+import type { Candidate, Site } from "./site.ts";
 import { Unstorable } from "./unstorable.ts";
 
 /** What is read here is compared before the next is read. */
 let scratch: Uint8Array | undefined;
 
-/** A file that already has the name of one that is offered, and may be equal to it. */
-export class Occupant implements Disposable {
+/** A file that is there already, and may be equal to one that is offered. */
+export class Occupant implements Candidate, Disposable {
   readonly site: Site;
+  readonly place: Place;
   info: Deno.FileInfo;
   #sha256: string | undefined;
   #file: Deno.FsFile | undefined;
   #unreadable = false;
 
-  constructor(site: Site, info: Deno.FileInfo) {
-    this.site = site;
-    this.info = info;
+  constructor(site: Site, { place, info }: Candidate) {
+    [this.site, this.place, this.info] = [site, place, info];
   }
 
   /** A file that cannot be read cannot be shown to be equal, so it counts as different. */
   open(): Deno.FsFile | undefined {
-    const { disk } = this.site.place;
+    const { disk } = this.place;
     try {
       if (!this.#file && isSameFile(this.info, probe(disk))) this.#file = Deno.openSync(disk);
     } catch (error) {
@@ -41,7 +45,7 @@ export class Occupant implements Disposable {
     const { size } = this.info;
     const room = (scratch ??= new Uint8Array(BLOCK_BYTES + 1)).subarray(0, size + 1);
     // One that cannot be read is explained when it is compared block by block.
-    const file = bestEffort(() => Deno.openSync(this.site.place.disk));
+    const file = bestEffort(() => Deno.openSync(this.place.disk));
     try {
       if (!file || readFully(file, room, size) !== size) return false;
     } finally {
@@ -50,9 +54,19 @@ export class Occupant implements Disposable {
     return isSameDigest(digestOf(room.subarray(0, size), scratch), digest);
   }
 
+  /** Whether each of its blocks has the digest that `digestAt` gives for that index. */
+  async hasBlocks(digestAt: (index: number) => Uint8Array, pause: Pause): Promise<boolean> {
+    const comparison = new Comparison(this.info.size);
+    for (let index = 0; !comparison.done && comparison.differing.length === 0; index++) {
+      comparison.step(this.open(), digestAt(index));
+      await pause();
+    }
+    return comparison.differing.length === 0 && this.isUnchanged();
+  }
+
   /** Whether the file that has the name now is of the same size. If so, this stands for that one. */
   refresh(): boolean {
-    const now = this.site.destination.occupant(this.site.place);
+    const now = this.site.destination.occupancy.at(this.place);
     if (!now?.isFile || now.size !== this.info.size) return false;
     this.info = now;
     return true;
@@ -60,38 +74,49 @@ export class Occupant implements Disposable {
 
   /** Whether it still has its name, and has not been written since it was found. */
   isUnchanged(): boolean {
-    const now = this.site.destination.occupant(this.site.place);
+    const now = this.site.destination.occupancy.at(this.place);
     return now !== undefined && !changeIn(stampOf(this.info), now);
   }
 
-  /** For one that is not equal. Throws unless whatever has the name now may be replaced. */
-  checkReplaceable(): void {
-    const { destination, place, written } = this.site;
-    const now = destination.occupant(place);
-    if (now?.isFile && this.#unreadable && !destination.options.force) {
-      throw new Unstorable("a file that cannot be read is in the way", "in the way");
-    }
-    if (now) destination.checkReplaceable(now, written);
+  /** For one that is not equal. Throws unless there is a way past whatever has the name now. */
+  giveWay(): void {
+    this[Symbol.dispose]();
+    this.site.ruleOut(this);
+    const now = this.site.occupant();
+    if (!now || this.site.hasWay(now)) return;
+    throw now.isFile && this.#unreadable
+      ? new Unstorable("a file that cannot be read is in the way", "in the way")
+      : Unstorable.inTheWay(now);
   }
 
   async sha256(signal: AbortSignal): Promise<string> {
-    this.#file ??= Deno.openSync(this.site.place.disk);
+    this.#file ??= Deno.openSync(this.place.disk);
     return this.#sha256 ??= await sha256Of(this.#file, signal);
   }
 
-  /** Takes an equal file for this job's own. */
-  adopt(): void {
-    const { info, site: { destination, place, attributes: { mode, time } } } = this;
-    destination.own(info);
+  /** Takes an equal file for this job's own, and returns what it then is. */
+  adopt(): Stamp {
+    const { info, place, site: { destination, attributes: { mode, time } } } = this;
+    const { occupancy, journal, options } = destination;
+    occupancy.own(place, info);
     if (info.nlink !== 1) {
       // A run that died while naming the file leaves a second name for it.
-      const partial = destination.partialOf(place);
+      const partial = workingPath(this.site.wanted.disk, "file");
       if (isSameFile(info, probe(partial))) discard(partial);
       // Any other name shares its mode and time, and may be anywhere.
-    } else if (destination.options.force) {
-      if (time && info.mtime?.getTime() !== time.getTime()) setTime(place.disk, time);
-      if (mode !== undefined && ((info.mode ?? 0) & 0o7777) !== mode) setMode(place.disk, mode);
+      return stampOf(info);
     }
+    const otherTime = time && info.mtime?.getTime() !== time.getTime();
+    const otherMode = mode !== undefined && ((info.mode ?? 0) & 0o7777) !== mode;
+    if (!otherTime && !otherMode) return stampOf(info);
+    const fromThisJob = occupancy.isFromThisJob(place, info);
+    if (!options.force && !fromThisJob) return stampOf(info);
+    if (otherTime) setTime(place.disk, time);
+    if (otherMode) setMode(place.disk, mode);
+    const stamp = stampOf(Deno.lstatSync(place.disk));
+    if (fromThisJob) journal.note(place, writtenAs(place, stamp));
+    journal.flush();
+    return stamp;
   }
 
   /** Closes it until it is needed again. */

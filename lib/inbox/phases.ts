@@ -2,8 +2,8 @@
  * The phases of an incoming file, each with just what it holds.
  *
  * ```text
- * offer -> comparing or outlining -> resuming ---------> writing, patching, matching -> ended
- *          (with the file there)     (the partial file)  or streaming; dropping if refused
+ * offer -> comparing, outlining --> waiting, resuming --> writing, patching, matching -> ended
+ *          (with the file there)    (the partial file)    or streaming; dropping if refused
  * ```
  *
  * @module
@@ -17,6 +17,7 @@ import type { Basis } from "./basis.ts";
 import type { Comparison } from "./comparison.ts";
 import type { FileStore } from "./file_store.ts";
 import type { Occupant } from "./occupant.ts";
+import type { Site } from "./site.ts";
 
 /** The phases that take bytes. `wanted` are those still to come. */
 export type Filling =
@@ -35,8 +36,11 @@ export type Resuming = {
 };
 
 export type Phase =
-  | { name: "comparing"; occupant: Occupant; comparison: Comparison }
+  /** The `digests` are kept if there may be numbered copies to compare them with. */
+  | { name: "comparing"; occupant: Occupant; comparison: Comparison; digests?: Uint8Array[] }
   | { name: "outlining"; occupant: Occupant; basis: Basis }
+  /** Another connection holds its partial file. */
+  | { name: "waiting"; site: Site; holder: FileStore; basis?: Basis }
   | Resuming
   | Filling
   | { name: "suspended"; before: Filling & { name: "writing" | "matching" } }
@@ -47,6 +51,7 @@ export type Need =
   | { type: "digests"; length: number }
   | { type: "chunks"; grain: number; every: number }
   | { type: "bytes"; ranges: Range[]; patch: boolean }
+  | { type: "time" }
   | { type: "nothing"; stored: boolean };
 
 export function needOf(phase: Phase): Need {
@@ -56,6 +61,8 @@ export function needOf(phase: Phase): Need {
       return { type: "digests", length: phase.comparison.length };
     case "outlining":
       return { type: "chunks", ...phase.basis.request };
+    case "waiting":
+      return { type: "time" };
     case "suspended":
       return needOf(phase.before);
     case "dropping":
@@ -66,10 +73,15 @@ export function needOf(phase: Phase): Need {
   }
 }
 
-export function put(phase: Filling, bytes: Uint8Array, offset: number): Promise<unknown> | void {
+export function put(
+  phase: Filling,
+  bytes: Uint8Array,
+  offset: number,
+  how?: { sparse: boolean },
+): Promise<unknown> | void {
   if (phase.name === "streaming") return phase.stream.write(bytes);
   if (phase.name === "matching") phase.hash.update(bytes);
-  if ("store" in phase) phase.store?.partial.write(bytes, offset);
+  if ("store" in phase) phase.store?.partial.write(bytes, offset, how);
 }
 
 /** Closes the files of a phase, and returns how many bytes its partial file keeps. */

@@ -3,10 +3,12 @@ import { BLOCK_BYTES, bytesIn, type Range } from "../files/blocks.ts";
 import { probe } from "../io/system_errors.ts";
 import { Basis, WORTH_PATCHING } from "./basis.ts";
 import { Comparison } from "./comparison.ts";
-import { FileStore, type Site } from "./file_store.ts";
+import { FileStore } from "./file_store.ts";
 import { Occupant } from "./occupant.ts";
 import type { Phase, Resuming } from "./phases.ts";
+import type { Site } from "./site.ts";
 import type { DeliveryState, OpenFile } from "./state.ts";
+import { Unstorable } from "./unstorable.ts";
 
 /** The most partial files that are held open, from their offer on. Any others start over. */
 const MAX_HELD_OPEN = 64;
@@ -33,44 +35,52 @@ export class Planner {
     this.#shared = shared;
   }
 
-  /** `there` is what has the file's name. Throws if that is neither equal nor to be replaced. */
+  /** `there` is what has the file's name. Throws if that is not equal, and there is no way past it. */
   start(site: Site, there: Deno.FileInfo | undefined): Phase {
     const { size } = this.#file;
-    const { job: { options: { force } }, entrance: { describes } } = this.#shared;
-    if (there?.isFile && size !== undefined) {
-      const occupant = new Occupant(site, there);
-      if (force && describes === "chunks" && Math.min(there.size * 64, size) >= WORTH_PATCHING) {
-        return { name: "outlining", occupant, basis: new Basis(site.place.disk, there, size) };
-      }
-      if (there.size === size && describes !== "nothing") {
-        return { name: "comparing", occupant, comparison: new Comparison(size) };
-      }
-      if (there.size === size) {
-        const store = force ? new FileStore(site) : undefined;
-        return {
-          name: "matching",
-          wanted: allOf(size),
-          occupant,
-          hash: createHash("sha256"),
-          store,
-        };
-      }
+    const { job: { options: { keepBoth } }, entrance: { describes } } = this.#shared;
+    const [candidate] = size === undefined ? [] : site.candidates(size, there);
+    // Blocks are far cheaper to compare than chunks, and a file with the same time is seldom new.
+    const likely = candidate && there?.mtime?.getTime() === site.attributes.time?.getTime();
+    const outlining = likely ? undefined : this.#outline(site, there);
+    if (outlining) return outlining;
+    if (candidate && describes !== "nothing") {
+      const [occupant, comparison] = [new Occupant(site, candidate), new Comparison(size!)];
+      return { name: "comparing", occupant, comparison, digests: keepBoth ? [] : undefined };
     }
-    if (there) site.destination.checkReplaceable(there, site.written);
+    if (candidate && !keepBoth) {
+      const [occupant, hash] = [new Occupant(site, candidate), createHash("sha256")];
+      const store = site.mayReplace(candidate.info) ? this.#storeAt(site) : undefined;
+      return { name: "matching", wanted: allOf(size), occupant, hash, store };
+    }
+    if (there && !site.hasWay(there)) throw Unstorable.inTheWay(there);
     return this.replace(site, undefined);
   }
 
-  /** For a file that is to be written, on top of what an earlier run has left if that can be checked. */
-  replace(site: Site, basis: Basis | undefined): Phase {
+  /** For a file whose blocks differ from those of all that is there. */
+  afterComparing(site: Site): Phase {
+    return this.#outline(site, site.occupant()) ?? this.replace(site, undefined);
+  }
+
+  /**
+   * For a file that is to be written, on top of what an earlier run has left if that can be checked.
+   * If `patient`, it first waits for an earlier connection that still holds those bytes.
+   */
+  replace(site: Site, basis: Basis | undefined, { patient = true } = {}): Phase {
     const { size } = this.#file;
     const { holding, entrance } = this.#shared;
-    const store = new FileStore(site);
-    const kept = site.place.fresh ? undefined : probe(store.path)?.size;
+    const store = this.#storeAt(site);
+    const holder = patient && entrance.line && size! > BLOCK_BYTES ? store.double : undefined;
+    if (holder?.line && holder.line !== entrance.line) {
+      return { name: "waiting", site, holder, basis };
+    }
+    let kept = site.wanted.fresh ? undefined : probe(store.path)?.size;
     let why = "too many files are being resumed at once";
     // A stream is used up by sending it, so find out first that it can be stored.
     if ((kept !== undefined || size === undefined) && holding.size < MAX_HELD_OPEN) {
       using undo = new DisposableStack();
-      const partial = undo.use(store.claim());
+      const partial = undo.adopt(store.claim(), () => store.abandon({ keep: true }));
+      kept = partial.size;
       // Whole blocks only: a sender who could choose the length could guess the content byte by byte.
       const length = Math.floor(Math.min(partial.size, size ?? 0) / BLOCK_BYTES) * BLOCK_BYTES;
       const checks = length > 0 && entrance.describes !== "nothing";
@@ -94,6 +104,19 @@ export class Planner {
     if (comparison.length < size) comparison.add([comparison.length, size]);
     store.partial.truncate(comparison.length);
     return filling(store, comparison.differing, basis);
+  }
+
+  /** The phase that finds the parts of a file in the one that it will replace, if that may pay. */
+  #outline(site: Site, there: Deno.FileInfo | undefined): Phase | undefined {
+    const { size = 0 } = this.#file;
+    if (!there?.isFile || this.#shared.entrance.describes !== "chunks") return;
+    if (Math.min(there.size * 64, size) < WORTH_PATCHING || !site.mayReplace(there)) return;
+    const occupant = new Occupant(site, { place: site.wanted, info: there });
+    return { name: "outlining", occupant, basis: new Basis(site.wanted.disk, there, size) };
+  }
+
+  #storeAt(site: Site): FileStore {
+    return new FileStore(site, this.#file.size, this.#shared.entrance.line);
   }
 
   #warn(text: string): void {

@@ -8,9 +8,10 @@
  */
 
 import { basename, sep } from "node:path";
-import { RefusedError } from "../errors.ts";
+import { LocalError, RefusedError } from "../errors.ts";
 import { discardTree } from "../files/discard.ts";
-import { bestEffort, setMode, system, tryLock } from "../files/system.ts";
+import { isSameFile, type Stamp, stampOf } from "../files/stamp.ts";
+import { bestEffort, setFolderMode, setMode, system, tryLock } from "../files/system.ts";
 import { writeFully } from "../io/files.ts";
 import { cannot, probe } from "../io/system_errors.ts";
 import type { Attributes } from "./attributes.ts";
@@ -31,8 +32,6 @@ export class Stage {
   readonly #due = performance.now() + LONGEST_MS;
   /** What is to be reported once the files are in place. */
   readonly #reports: (() => void)[] = [];
-  /** The modes that have been seen to pass the umask whole. */
-  readonly #exactModes = new Set<number>();
   #state: "hidden" | "revealed" | { failure: unknown } = "hidden";
 
   /** Another transfer of this process may be about to make the folder: it does so now. */
@@ -41,6 +40,17 @@ export class Stage {
       stages.get(final)?.reveal();
     } catch {
       // That transfer finds out at its next step.
+    }
+  }
+
+  /** Removes what a kill has left at `hidden`. */
+  static removeIfUnused(hidden: string): void {
+    if (stages.values().some((stage) => stage.#hidden === hidden)) return;
+    try {
+      using _unused = lock(hidden);
+      discardTree(hidden);
+    } catch {
+      // Another process is filling it, or has just named it.
     }
   }
 
@@ -58,7 +68,7 @@ export class Stage {
     this.#lock = lock(hidden);
     stages.set(final, this);
     try {
-      setMode(hidden, mode);
+      setFolderMode(hidden, mode);
     } catch (error) {
       this.#fail(error);
     }
@@ -83,16 +93,16 @@ export class Stage {
     return rest === "" || rest[0] === sep ? this.#hidden + rest : undefined;
   }
 
-  /** Writes a whole file at a path from {@link find}. `report` is called once it is in place. */
-  write(path: string, bytes: Uint8Array, { mode, time }: Attributes, report: () => void): void {
+  /** Writes a whole file at a path from {@link find}. */
+  write(path: string, bytes: Uint8Array, { mode, time }: Attributes): Stamp {
     const file = Deno.openSync(path, { write: true, createNew: true, mode });
     try {
       writeFully(file, bytes);
-      if (!this.#exactModes.has(mode)) {
-        if ((file.statSync().mode! & 0o7777) === mode) this.#exactModes.add(mode);
-        else setMode(path, mode);
-      }
       bestEffort(() => file.utimeSync(time, time));
+      const info = file.statSync();
+      // The umask may have taken bits away.
+      if ((info.mode! & 0o7777) !== mode) setMode(path, mode);
+      return stampOf(info);
     } catch (error) {
       try {
         Deno.removeSync(path);
@@ -103,6 +113,10 @@ export class Stage {
     } finally {
       file.close();
     }
+  }
+
+  /** `report` is called once the folder has its name. */
+  whenRevealed(report: () => void): void {
     this.#reports.push(report);
   }
 
@@ -113,6 +127,9 @@ export class Stage {
     try {
       const taken = `something else made "${basename(this.#final)}" meanwhile: run it again`;
       if (probe(this.#final)) throw new RefusedError(taken);
+      if (!this.#isAtHidden()) {
+        throw new LocalError(`something else removed the new folder "${basename(this.#final)}"`);
+      }
       this.#name(() => Deno.renameSync(this.#hidden, this.#final));
     } catch (error) {
       this.#fail(error);
@@ -122,9 +139,17 @@ export class Stage {
   }
 
   #fail(failure: unknown): never {
-    discardTree(this.#hidden);
-    this.#end({ failure });
+    try {
+      if (this.#isAtHidden()) discardTree(this.#hidden);
+    } finally {
+      this.#end({ failure });
+    }
     throw failure;
+  }
+
+  /** If it was removed, another transfer may have made a folder of its own there. */
+  #isAtHidden(): boolean {
+    return !this.#lock || isSameFile(this.#lock.statSync(), probe(this.#hidden));
   }
 
   #end(state: "revealed" | { failure: unknown }): void {

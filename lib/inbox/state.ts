@@ -1,8 +1,12 @@
 import { CorruptError } from "../errors.ts";
 import { printable } from "../files/names.ts";
+import type { Stamp } from "../files/stamp.ts";
 import type { Entrance, InboxOptions } from "./entrance.ts";
 import type { History } from "./history.ts";
+import { Holdings, type Loss } from "./holdings.ts";
+import { writtenAs } from "./journal.ts";
 import { Limits } from "./limits.ts";
+import type { Place } from "./place.ts";
 import { type Arrival, type Refusal, Tally } from "./verdict.ts";
 
 /** What the deliveries of one inbox share. */
@@ -29,6 +33,7 @@ export class DeliveryState {
   readonly entrance: Entrance;
   readonly tally: Tally;
   readonly limits: Limits;
+  readonly holdings: Holdings = new Holdings();
   readonly open: Set<OpenFile> = new Set();
   /** Those of them that hold a partial file from their offer on. */
   readonly holding: Set<OpenFile> = new Set();
@@ -38,12 +43,37 @@ export class DeliveryState {
     this.limits = new Limits(job.options, entrance.name, job.history);
   }
 
-  arrived(entry: Arrival, time: Date | undefined): void {
-    if (entry.status === "transferred" && time) {
-      this.job.history?.written.set(entry.path, { size: entry.bytes, modified: time.getTime() });
+  /** A file is in place. It has `landed` unless it went to a stream. */
+  arrived(entry: Arrival, landed?: { place: Place; stamp: Stamp }): void {
+    if (landed) {
+      const { place, stamp } = landed;
+      if (place.storedAs !== undefined) entry.storedAs = place.storedAs;
+      if (entry.status === "transferred" && !place.repeated) {
+        this.job.history?.written.set(entry.path, writtenAs(place, stamp));
+      }
+      this.#hold(place, stamp);
     }
     this.tally.arrived(entry);
   }
+
+  /** A folder or a link is in place. */
+  placed(place: Place, kind: "folder" | "link"): void {
+    this.#hold(place, kind);
+    this.tally.placed();
+  }
+
+  /** Tells both ends of an entry that is itself a numbered copy. */
+  tellName({ path, storedAs, original }: Place): void {
+    if (original !== undefined && this.entrance.ledger.renamed(path, storedAs!)) {
+      this.entrance.onRenamed?.(path, storedAs!);
+    }
+  }
+
+  /** An entry that was in place no longer is. */
+  readonly lost = ({ path, bytes, how }: Loss): void => {
+    this.tally.takeBack(bytes);
+    this.refuse(path, { kind: "skipped", message: `something else has ${how} it at the receiver` });
+  };
 
   /** This end will not store an entry. */
   refuse(path: string, why: Refusal): void {
@@ -56,5 +86,10 @@ export class DeliveryState {
     // A stream has been given bytes that cannot be taken back, or will never get any.
     if (streamed) throw new CorruptError(printable(`${path} did not arrive: ${message}`));
     this.tally.refused(path, { kind: "skipped", message });
+  }
+
+  #hold(place: Place, held: Stamp | "folder" | "link"): void {
+    this.holdings.add(place, held);
+    this.tellName(place);
   }
 }

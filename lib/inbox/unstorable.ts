@@ -1,4 +1,5 @@
 import { causeOf, SluiceError } from "../errors.ts";
+import { Spoiled } from "../files/partial_file.ts";
 import { errnoOf } from "../files/system.ts";
 import { cannot } from "../io/system_errors.ts";
 import type { Refusal } from "./verdict.ts";
@@ -32,12 +33,14 @@ export class Unstorable extends Error implements Refusal {
 
   static inTheWay({ isFile, isDirectory, isSymlink }: Deno.FileInfo): Unstorable {
     const kind = isDirectory ? "folder" : isSymlink ? "symlink" : "special file";
-    return new Unstorable(`a ${isFile ? "different file" : kind} is in the way`, "in the way");
+    const message = `a ${isFile ? "different file" : kind} is in the way`;
+    return new Unstorable(message, isFile || isSymlink ? "in the way" : "obstacle");
   }
 
   /** Returns `error` as the reason to skip the entry at `disk`, or throws it as fatal. */
   static from(error: unknown, disk: string): Unstorable {
     if (error instanceof Unstorable) return error;
+    if (error instanceof Spoiled) return new Unstorable(error.message);
     // Deno makes symlinks only for a program that may read and write everywhere.
     if (error instanceof Deno.errors.NotCapable) {
       return new Unstorable("Deno's permissions forbid it");

@@ -19,6 +19,8 @@ export interface TransferEntry {
    * is. A sender reports "transferred" when it has sent the last byte: only the result is proof.
    */
   status: "transferred" | "present" | "skipped" | "conflict";
+  /** What it is called at the receiver, if `keepBoth` has numbered it or its folder. Receiver only. */
+  storedAs?: string;
   /** The size of a file that is in place. */
   bytes?: number;
   /** Its SHA-256 in hex, if `sha256` was asked for. */
@@ -69,9 +71,12 @@ export class SkippedError extends SluiceError {
   }
 }
 
-/** Why an entry did not arrive. A conflict is with something "in the way", or with a "busy" name. */
+/**
+ * Why an entry did not arrive. A conflict is with something "in the way" that `force` would replace,
+ * with an "obstacle" that it would not, or with a "busy" name.
+ */
 export interface Refusal {
-  readonly kind: "skipped" | "in the way" | "busy";
+  readonly kind: "skipped" | "in the way" | "obstacle" | "busy";
   readonly message: string;
 }
 
@@ -129,6 +134,14 @@ export class Tally {
     this.#settled++;
   }
 
+  /** Undoes the outcome of a file of `bytes`, or of another entry, which must then get a new one. */
+  takeBack(bytes: number | undefined): void {
+    this.#settled--;
+    if (bytes === undefined) return;
+    this.#counts.files--;
+    this.#counts.bytes -= bytes;
+  }
+
   /** An entry is not stored, for a reason that another outcome gives, such as its folder's. */
   dropped(): void {
     this.#settled++;
@@ -177,7 +190,11 @@ export class Tally {
     const more = (count: number) => count > 1 ? ` (and ${count - 1} more)` : "";
     if (this.#firstConflict) {
       const { kind, message } = this.#firstConflict;
-      const reason = kind === "in the way" ? "CONFLICT" : undefined;
+      const reason = kind === "in the way"
+        ? "CONFLICT"
+        : kind === "obstacle"
+        ? "OBSTACLE"
+        : undefined;
       throw new RefusedError(`not stored: ${message}${more(this.#conflicts)}`, { reason });
     }
     const [{ transferred }, growing] = [this.#ledger.progress, this.#growing];
@@ -188,13 +205,13 @@ export class Tally {
 }
 
 /** What one attempt at a job has left: the names at the top that it wrote, and a partial file. */
-export interface Leftovers {
+export interface Traces {
   readonly names: ReadonlySet<string>;
   readonly kept: string | undefined;
 }
 
 /** Throws the error of any `failed` attempt whose work the `last` did not send again and finish. */
-export function checkRedone(last: Leftovers, failed: ReadonlyMap<Leftovers, unknown>): void {
+export function checkRedone(last: Traces, failed: ReadonlyMap<Traces, unknown>): void {
   for (const [{ names, kept }, error] of failed) {
     if (!names.isSubsetOf(last.names) || (kept && probe(kept))) throw error;
   }

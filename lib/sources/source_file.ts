@@ -9,7 +9,7 @@
  */
 
 import { BLOCK_BYTES } from "../files/blocks.ts";
-import { changeIn, stampOf } from "../files/stamp.ts";
+import { changeIn, type Stamp, stampOf } from "../files/stamp.ts";
 import { readFully } from "../io/files.ts";
 import { newSha256 } from "../io/sha256.ts";
 import { shareTurn } from "../streams/turns.ts";
@@ -51,15 +51,11 @@ export class SourceFile implements Disposable {
 
   /** A second write just after the first would not move the file's times, so wait that out. */
   static settle(
-    { stamp: { modified, changed }, snapshot }: DiskEntry,
+    { stamp, snapshot }: DiskEntry,
     { signal, allowGrowing }: { signal?: AbortSignal; allowGrowing?: boolean } = {},
   ): Promise<void> | undefined {
-    const left = (time: number, wait: number) => {
-      const age = Date.now() - time;
-      return Math.abs(age) < wait ? wait - age : 0;
-    };
     const quiet = allowGrowing === false ? QUIET_MS : CLOCK_STEP_MS;
-    const wait = Math.max(left(modified, quiet), left(changed, CLOCK_STEP_MS));
+    const wait = Math.max(timeLeft(stamp.modified, quiet), backdatedFor(stamp));
     return wait > 0 && !snapshot ? sleep(wait, signal) : undefined;
   }
 
@@ -97,8 +93,10 @@ export class SourceFile implements Disposable {
    * can take one when the file does grow, and change the size that it has promised.
    */
   async prepare({ canRevise }: { canRevise: boolean }, signal: AbortSignal): Promise<void> {
-    const [recent, moderate] = [isRecent(this.#entry), this.#entry.stamp.size <= MODERATE_BYTES];
-    if (canRevise ? recent && moderate : recent || moderate) await this.takeSnapshot(signal);
+    const { stamp } = this.#entry;
+    const [recent, moderate] = [isRecent(this.#entry), stamp.size <= MODERATE_BYTES];
+    const pays = moderate ? recent || !canRevise || backdatedFor(stamp) > 0 : recent && !canRevise;
+    if (pays) await this.takeSnapshot(signal);
   }
 
   /** Makes the entry stand for the file as it is at the end of a pass. It may grow from there on. */
@@ -207,6 +205,16 @@ export class SourceFile implements Disposable {
   #stat(): Deno.FileInfo {
     return reading(() => this.#file.statSync());
   }
+}
+
+function timeLeft(since: number, wait: number): number {
+  const age = Date.now() - since;
+  return Math.abs(age) < wait ? wait - age : 0;
+}
+
+/** A program that puts a file's time back may do so again, unseen until the ctime's second is over. */
+function backdatedFor({ modified, changed }: Stamp): number {
+  return modified < changed - 1000 ? timeLeft(changed, 1000 + CLOCK_STEP_MS) : 0;
 }
 
 function reading<T>(call: () => T): T {

@@ -33,6 +33,12 @@ export function shareTurn(): Promise<void> | undefined {
   });
 }
 
+/** As {@link shareTurn}, for work that `signal` stops. */
+export function pauseUnless(signal: AbortSignal): Promise<void> | undefined {
+  signal.throwIfAborted();
+  return shareTurn()?.then(() => signal.throwIfAborted());
+}
+
 /**
  * Keeps the next few rounds of the event loop short. A listener gets one client a round, so with a
  * turn in each, a rush of them would wait for many seconds.

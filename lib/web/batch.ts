@@ -8,7 +8,7 @@ import type { TransferEntry, TransferResult } from "../inbox/verdict.ts";
 import { copy } from "../io/copy.ts";
 import { writableTo } from "../streams/byte_streams.ts";
 import { release } from "../streams/socket.ts";
-import { shareTurn } from "../streams/turns.ts";
+import { pauseUnless } from "../streams/turns.ts";
 import { DEFAULT_TIMEOUT_MS, ignore, onAbort } from "../streams/waiting.ts";
 import { Rejection } from "./answers.ts";
 import type { WebOptions } from "./gate.ts";
@@ -74,6 +74,7 @@ export class Batch implements UploadBatch {
         this.#current.outcome = entry;
         options.onEntry?.(entry, this);
       },
+      onRenamed: (path, storedAs) => options.onRenamed?.(path, storedAs, this),
       onWarning: (message) => options.onWarning?.(message, this),
       onProgress: options.onProgress && ((progress) => options.onProgress?.(progress, this)),
     });
@@ -178,7 +179,7 @@ export class Batch implements UploadBatch {
       pushes: false,
       ledger: this.#ledger,
       signal: this.#stop.signal,
-      pause: shareTurn,
+      pause: () => pauseUnless(this.#stop.signal),
     });
     this.#giveUpCurrent();
     this.#current = { index };

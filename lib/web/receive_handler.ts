@@ -1,5 +1,6 @@
 import { causeOf, type ErrorCode, LocalError, NetworkError, SluiceError } from "../errors.ts";
 import { checkRuntime } from "../files/system.ts";
+import { checkInboxOptions } from "../inbox/entrance.ts";
 import type { TransferEntry } from "../inbox/verdict.ts";
 import { checkLimit, checkOptions } from "../streams/arguments.ts";
 import { addFastPaths } from "../streams/fast_paths.ts";
@@ -42,8 +43,8 @@ const FAILURES: Partial<Record<ErrorCode, number>> = {
 export async function receiveHandler(options: ReceiveHandlerOptions = {}): Promise<WebHandler> {
   checkRuntime();
   options = checkOptions(options, '{ output: "inbox/" }');
-  const { output, once, maxBytes = Infinity, patience = 0 } = options;
-  checkLimit("maxBytes", maxBytes);
+  const { output, once, patience = 0 } = options;
+  checkInboxOptions(options);
   checkLimit("patience", patience);
   if (output !== undefined && typeof output !== "string" && !once) {
     throw new TypeError("a stream takes one file, so it needs once: true");
@@ -155,10 +156,11 @@ function countIn(text: string | null, name: string): number {
 }
 
 function inWords(outcome: Answer): Response {
-  const { path, status, bytes, reason } = outcome as TransferEntry;
+  const { path, status, bytes, reason, storedAs } = outcome as TransferEntry;
+  const name = storedAs === undefined ? path : `${path} as ${storedAs}`;
   const words = reason
     ? `Not stored ${path}: ${reason}.`
-    : `${status === "present" ? "Already had" : "Stored"} ${path}, ${bytes} bytes.`;
+    : `${status === "present" ? "Already had" : "Stored"} ${name}, ${bytes} bytes.`;
   return line(STATUSES[status], words);
 }
 

@@ -25,6 +25,8 @@ export interface ReceiveHandlerOptions extends WebOptions, InboxOptions {
   onBatch?: (batch: UploadBatch) => void;
   /** Called with the verdict on each file. */
   onEntry?: (entry: TransferEntry, batch: UploadBatch) => void;
+  /** Called for each entry that `keepBoth` has numbered. */
+  onRenamed?: (path: string, storedAs: string, batch: UploadBatch) => void;
   /** Called for each chunk. */
   onProgress?: (progress: TransferProgress, batch: UploadBatch) => void;
   /** Called with what is no failure but should be known. */

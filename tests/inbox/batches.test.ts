@@ -37,13 +37,15 @@ Deno.test("a file that is sent in slices is compared with what is there at its e
   }
 });
 
-Deno.test("an output folder that is moved away is made again", async () => {
+Deno.test("an output folder that is moved away is made again, and what it held is missed", async () => {
   using temp = tempFolder();
   const { send, end } = await page({ output: temp.at("in/") });
   await send("a", "four", { roots: 2 });
   Deno.renameSync(temp.at("in"), temp.at("done"));
   await send("b", "more", { roots: 2, index: 1 });
-  assert.deepEqual([(await end(2)).files, survey(temp.at("in"))], [2, { b: "more" }]);
+  const { message, result } = await end(2);
+  assert.match(message, /^skipped a: something else has removed it/);
+  assert.deepEqual([result.files, result.bytes, survey(temp.at("in"))], [1, 4, { b: "more" }]);
 });
 
 Deno.test("a file that the browser cannot read is skipped, and touches nothing", async () => {
@@ -111,7 +113,10 @@ Deno.test("a folder that becomes a symlink between two slices is not written thr
   await send("d/f", "fo");
   Deno.renameSync(temp.at("in/d"), temp.at("outside"));
   Deno.symlinkSync("../outside", temp.at("in/d"));
-  assert.equal((await send("d/f", "ur", { offset: 2 })).reason, "a symlink is in the way");
+  assert.equal(
+    (await send("d/f", "ur", { offset: 2 })).reason,
+    "an outside folder's symlink is in the way",
+  );
   assert.deepEqual([(await end()).code, survey(temp.at("outside"))], ["REFUSED", {
     ".f.sluice-v1.part": "fo",
   }]);

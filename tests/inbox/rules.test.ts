@@ -79,9 +79,98 @@ const RULES = {
   "a symlink is no way into a folder": {
     path: "d/f",
     before: { d: { link: "e" }, e: null },
-    options: { force: true },
     outcome: ["conflict", "a symlink is in the way"],
     code: "REFUSED",
+  },
+  "force replaces a file with a folder": {
+    path: "d/f",
+    before: { d: "mine" },
+    options: { force: true },
+    outcome: ["transferred"],
+    after: { d: null, "d/f": "new" },
+  },
+  "force replaces a symlink with a folder, and writes nothing through it": {
+    path: "d/f",
+    before: { d: { link: "e" }, e: null },
+    options: { force: true },
+    outcome: ["transferred"],
+    after: { d: null, "d/f": "new", e: null },
+  },
+  "force replaces no symlink to a folder outside": {
+    path: "d/f",
+    before: { d: { link: ".." } },
+    options: { force: true },
+    outcome: ["conflict", "an outside folder's symlink is in the way"],
+    code: "REFUSED",
+  },
+  "an equal file that appears meanwhile is no conflict": {
+    content: LARGE,
+    meanwhile: { f: LARGE },
+    outcome: ["present"],
+    after: { f: LARGE },
+  },
+  "a partial file is removed once its file is there": {
+    before: { f: "new", [PARTIAL]: "old", ".f.2.sluice-spare-v1.part": "older" },
+    outcome: ["present"],
+    after: { f: "new" },
+  },
+  "the partial file of another name is left for its own job": {
+    before: { ".g.sluice-v1.part": "theirs" },
+    outcome: ["transferred"],
+    after: { f: "new", ".g.sluice-v1.part": "theirs" },
+  },
+  ...Object.fromEntries(
+    Object.entries({
+      "numbers a file that differs": [{ f: "old" }, "transferred", "f (2)"],
+      "numbers a file past a folder": [{ f: null }, "transferred", "f (2)"],
+      "takes the first free number": [
+        { f: "a", "f (2)": "b", "f (4)": "c" },
+        "transferred",
+        "f (3)",
+      ],
+      "does not store an equal file": [{ f: "new" }, "present"],
+      "knows an equal copy": [{ f: "old", "f (2)": "odd", "f (3)": "new" }, "present", "f (3)"],
+      "knows an equal copy after a gap": [{ f: "mine", "f (7)": "new" }, "present", "f (7)"],
+    }).map(([name, [before, status, storedAs]]) => [`keepBoth ${name}`, {
+      before,
+      options: { keepBoth: true, sha256: true },
+      outcome: [status],
+      storedAs,
+      after: { ...before, [storedAs ?? "f"]: "new" },
+      names: status === "present" ? [] : [storedAs],
+    }]),
+  ),
+  "keepBoth tells large copies apart by their last byte": {
+    content: LARGE,
+    before: { f: OTHER, "f (2)": OTHER, "f (3)": LARGE },
+    options: { keepBoth: true },
+    outcome: ["present"],
+    storedAs: "f (3)",
+  },
+  "keepBoth numbers a file whose name is taken meanwhile": {
+    content: LARGE,
+    meanwhile: { f: OTHER },
+    options: { keepBoth: true },
+    outcome: ["transferred"],
+    storedAs: "f (2)",
+    after: { f: OTHER, "f (2)": LARGE },
+  },
+  "keepBoth numbers a folder past a file": {
+    path: "d/f",
+    before: { d: "mine" },
+    options: { keepBoth: true },
+    outcome: ["transferred"],
+    storedAs: "d (2)/f",
+    after: { d: "mine", "d (2)": null, "d (2)/f": "new" },
+    names: ["d (2)"],
+  },
+  "keepBoth numbers the output that the user named": {
+    output: "named.txt",
+    before: { "named.txt": "mine" },
+    options: { keepBoth: true },
+    outcome: ["transferred"],
+    storedAs: "named (2).txt",
+    after: { "named.txt": "mine", "named (2).txt": "new" },
   },
   "a file that appears meanwhile stays": {
     content: LARGE,
@@ -165,7 +254,10 @@ for (const [entrance, { deliver, hasTimes, ignore }] of Object.entries(ENTRANCES
       plant(out.path, before);
       const untouched = survey(out.path);
       const inode = "f" in before && Deno.lstatSync(out.at("f")).ino;
-      const onProgress = ({ transferred }) => transferred && plant(out.path, rule.meanwhile ?? {});
+      let { meanwhile } = rule;
+      const onProgress = ({ transferred }) => {
+        if (transferred && meanwhile) meanwhile = plant(out.path, meanwhile);
+      };
       let ended;
       {
         using _during = rule.during?.(out.path);
@@ -182,9 +274,10 @@ for (const [entrance, { deliver, hasTimes, ignore }] of Object.entries(ENTRANCES
       if (rule.code) return;
       const hashed = options?.sha256 || options?.expectedSha256;
       const digest = hashed && { sha256: sha256(content) };
-      assert.deepEqual(entries, [{ path, status: outcome[0], bytes: content.length, ...digest }]);
+      const more = { ...digest, ...rule.storedAs && { storedAs: rule.storedAs } };
+      assert.deepEqual(entries, [{ path, status: outcome[0], bytes: content.length, ...more }]);
       assert.deepEqual([result.files, result.bytes, result.skipped], [1, content.length, 0]);
-      if (outcome[0] === "present") assert.equal(Deno.lstatSync(out.at("f")).ino, inode);
+      if (outcome[0] === "present" && inode) assert.equal(Deno.lstatSync(out.at("f")).ino, inode);
     });
   }
 

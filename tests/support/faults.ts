@@ -87,7 +87,9 @@ export function testFaults(mode, runs) {
       const about = `run ${run}, direction ${direction}, ${JSON.stringify(fault)}: ${codes}`;
       const found = survey(out.path, digests);
       for (const [path, content] of Object.entries(found)) {
-        if (!path.endsWith(".sluice-v1.part")) assert.deepEqual(content, expected[path], about);
+        if (!/\.sluice(-job)?-v1\.part$/.test(path)) {
+          assert.deepEqual(content, expected[path], about);
+        }
       }
       if (codes.includes(undefined)) assert.deepEqual(found, expected, about);
       assert.ok(!["SKIPPED", "LOCAL", "OTHER"].some((code) => codes.includes(code)), about);

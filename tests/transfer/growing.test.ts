@@ -10,6 +10,9 @@ import { OK, transfer } from "../support/transfer.ts";
 const SKIPPED = ["SKIPPED", "SKIPPED"];
 const append = (path, bytes = noise(50)) => Deno.writeFileSync(path, bytes, { append: true });
 
+/** Makes it seem that the files' times were set long ago. A fresh ctime would have them summed. */
+const settled = (result) => result?.ctime ? { ...result, ctime: new Date(1e12) } : result;
+
 /** Each way of reading a file gives its digest, or nothing if it was refused, and what was said. */
 const READERS = {
   async "to a folder"(temp, { kept, ...sending }) {
@@ -56,7 +59,7 @@ async function* atEachRead(read, content, later, { quiet, ...options }) {
       if (name === "file.read" && path === temp.at("log") && ++reads === nth) {
         Deno.writeFileSync(path, later);
       }
-      return proceed();
+      return path === temp.at("log") ? settled(proceed()) : proceed();
     });
     const outcome = await read(temp, options);
     if (reads < nth) return assert.ok(nth > 1);
@@ -114,7 +117,7 @@ Deno.test("a quiet file is read once, and one that grows midway is not sent twic
     using _calls = interceptFileCalls(({ name, path }, proceed) => {
       const result = proceed();
       if (name === "file.read" && path === temp.at("f")) read += result ?? 0;
-      return result;
+      return path === temp.at("f") ? settled(result) : result;
     });
     const onProgress = (progress) => {
       last = progress;
@@ -147,6 +150,22 @@ Deno.test("a file that is saved again while it waits its turn arrives as the new
   }
 });
 
+Deno.test("a file that is rewritten and given its old time back is not delivered as a mix", async () => {
+  for (const size of [2 * BLOCK_BYTES, 17e6]) {
+    using temp = tempFolder();
+    plant(temp.path, { f: noise(size) });
+    age(temp.path);
+    const later = noise(size, "later");
+    const onProgress = ({ bytes }) => {
+      if (bytes !== BLOCK_BYTES) return;
+      plant(temp.path, { f: later });
+      Deno.utimeSync(temp.at("f"), 1e9, 1e9);
+    };
+    const { codes } = await transfer([temp.at("f")], temp.at("out/"), { sending: { onProgress } });
+    assert.deepEqual(codes, SKIPPED);
+  }
+});
+
 Deno.test("a stream is not given a second version of bytes that it has", async () => {
   using temp = tempFolder();
   plant(temp.path, { f: noise(17e6) });
@@ -170,6 +189,9 @@ Deno.test("a file that has grown is held to the receiver's limits", async () => 
     using temp = tempFolder();
     plant(temp.path, { f: noise(size), out: null });
     age(temp.path);
+    using _calls = interceptFileCalls(({ path }, proceed) =>
+      path === temp.at("f") ? settled(proceed()) : proceed()
+    );
     const onProgress = ({ transferred, checked }) =>
       transferred === BLOCK_BYTES && checked === 0 && append(temp.at("f"));
     const { codes } = await transfer([temp.at("f")], temp.at("out"), {

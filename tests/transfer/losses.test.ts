@@ -109,7 +109,9 @@ Deno.test(`${RUNS} losses, repeats and moves: no false success, wrong file or ha
 
       const about = `run ${run}, direction ${direction}, ${JSON.stringify(fault)}: ${codes}`;
       for (const [path, content] of Object.entries(found)) {
-        if (!path.endsWith(".sluice-v1.part")) assert.deepEqual(content, expected[path], about);
+        if (!/\.sluice(-job)?-v1\.part$/.test(path)) {
+          assert.deepEqual(content, expected[path], about);
+        }
       }
       if (codes.includes(undefined)) assert.deepEqual(found, expected, about);
       // A hang ends with the signal's own error, whose code is a number.

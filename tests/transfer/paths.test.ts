@@ -172,7 +172,7 @@ Deno.test("a forced link is made whatever an earlier run left, at any time", asy
     (await play(script([["f", null]]).with(1, link), { output: temp.path, force: true })).error,
     undefined,
   );
-  assert.deepEqual(survey(temp.path), { f: { link: "g" }, ".f.sluice-v1.part": "kept" });
+  assert.deepEqual(survey(temp.path), { f: { link: "g" } });
 });
 
 Deno.test("an equal file with a name outside keeps its mode and time", async () => {

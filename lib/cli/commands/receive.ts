@@ -29,6 +29,7 @@ const STRAYS = {
 
 export async function run(context: Context): Promise<void> {
   const { flags, report, signal, args } = context;
+  if (flags["keep-both"]) forbid(flags, ["force", "udp"], "contradicts --keep-both");
   if (flags.udp && !flags.web) return await (await import("./receive_udp.ts")).run(context);
   const { output = "." } = flags;
   if (flags.raw) forbid(flags, ["no-raw"], "contradicts --raw");
@@ -36,6 +37,7 @@ export async function run(context: Context): Promise<void> {
     forbidReconnect(flags, flags.raw ? "--raw" : "--keep, which listens on anyway");
   }
   if (output === "-") forbidReconnect(flags, "stdout");
+  if (output === "-") forbid(flags, ["keep-both"], "does not work with stdout");
   const dials = Boolean(flags.from || flags.find);
   if (flags.keep && !dials) {
     if (output === "-" || probe(output, Deno.statSync)?.isDirectory === false) {
@@ -44,7 +46,9 @@ export async function run(context: Context): Promise<void> {
     makeFolder(output);
   }
   report.stdoutTaken = output === "-";
-  if (output !== "-" && (flags.raw || !isUnfinished(output))) checkOutput(output, flags);
+  if (output !== "-" && (flags.raw || !isUnfinished(output))) {
+    checkOutput(output, { force: flags.force || flags["keep-both"] });
+  }
   if (flags.web) return await (await import("./receive_web.ts")).run(context);
 
   const load = () => loadJobs().then<unknown>((jobs) => flags.raw || jobs.loadReceiver());

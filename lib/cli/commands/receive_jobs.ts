@@ -32,6 +32,7 @@ export async function receiveFrom(
     ...receivingOptions(flags),
     onEntry: job.onEntry,
     onProgress: job.onProgress,
+    onRenamed: job.onRenamed,
     onWarning: job.onWarning,
     onName: (name) => names.push(name),
     onKept: (path, uselessBecause) => kept.push({ path, uselessBecause }),

@@ -25,6 +25,7 @@ export async function run({ flags, report, signal }: Context): Promise<void> {
     patience: flags.reconnect,
     onEntry: (entry, batch) => jobs.get(batch)!.onEntry(entry),
     onProgress: (progress, batch) => jobs.get(batch)!.onProgress?.(progress),
+    onRenamed: (path, storedAs, batch) => jobs.get(batch)!.onRenamed(path, storedAs),
     onWarning: (message, batch) => jobs.get(batch)!.onWarning(message),
     onBatch(batch) {
       const job = new Job(report, flags.keep && batch.client);

@@ -81,6 +81,7 @@ async function fileSender(operands: string[], flags: Flags, report: Report, sign
       sha256: flags.sha256,
       onEntry: job.onEntry,
       onProgress: job.onProgress,
+      onRenamed: job.onRenamed,
       onWarning: job.onWarning,
       onWaiting() {
         report.event("waiting", {});

@@ -16,7 +16,7 @@ import { ByteSource } from "../../streams/byte_source.ts";
 import type { Duplex } from "../../streams/byte_streams.ts";
 import { produce } from "../../streams/pull_transform.ts";
 import { brokenConnection } from "../../streams/socket.ts";
-import { shareTurn } from "../../streams/turns.ts";
+import { pauseUnless } from "../../streams/turns.ts";
 import {
   abortable,
   DEFAULT_TIMEOUT_MS,
@@ -143,14 +143,18 @@ export class Channel {
     return this.#watchdog?.silence ?? 0;
   }
 
+  /** No peer that is alive is silent for this long. */
+  get deadAfter(): number {
+    // A heartbeat follows a whole quiet interval, so two can pass without one.
+    return 2.5 * heartbeatInterval(this.#timeout);
+  }
+
   /** The silence after which a new connection may take this one's place. */
   get suspectAfter(): number {
-    // A heartbeat follows a whole quiet interval, so two can pass without one.
-    const heartbeats = 2.5 * heartbeatInterval(this.#timeout);
     // A sender at work is never silent for long, and a new connection with the code is trusted.
     return this.#role === "receiver" && this.uses("sealed")
-      ? Math.min(heartbeats, 1000)
-      : heartbeats;
+      ? Math.min(this.deadAfter, 1000)
+      : this.deadAfter;
   }
 
   uses(feature: keyof typeof Feature): boolean {
@@ -182,7 +186,8 @@ export class Channel {
   }
 
   /** At the end of each turn, what is gathered leaves and the rest of the program runs. */
-  readonly pause = (): Promise<void> | undefined => shareTurn()?.then(() => this.flush());
+  readonly pause = (): Promise<void> | undefined =>
+    pauseUnless(this.signal)?.then(() => this.flush()).then(() => this.signal.throwIfAborted());
 
   flush(): Promise<void> | undefined {
     this.#endRun();

@@ -25,6 +25,7 @@ import type { MessageOf } from "./messages.ts";
 const INTERRUPTED = "it was interrupted";
 const DAMAGED = /^(damaged packet|encrypted record|the data was damaged)/;
 const IN_THE_WAY = / is in the way$/;
+const REPLACEABLE = /^a (different file|symlink|file that cannot be read) is/;
 
 /** What the peer is told of a failure. Local paths stay here. */
 export function errorMessageFor(error: unknown, signal?: AbortSignal): MessageOf<"error"> {
@@ -56,8 +57,7 @@ export function errorFrom({ code, message }: MessageOf<"error">, peer: string): 
 }
 
 export function refusalFrom({ conflict, reason: message }: MessageOf<"skipped">): Refusal {
-  return {
-    kind: !conflict ? "skipped" : IN_THE_WAY.test(message) ? "in the way" : "busy",
-    message,
-  };
+  if (!conflict) return { kind: "skipped", message };
+  if (!IN_THE_WAY.test(message)) return { kind: "busy", message };
+  return { kind: REPLACEABLE.test(message) ? "in the way" : "obstacle", message };
 }

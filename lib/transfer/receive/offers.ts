@@ -12,6 +12,7 @@ import {
   MAX_ZEROS,
   type Message,
   type MessageOf,
+  ORIGIN_BYTES,
   textOf,
   unexpected,
   WINDOW,
@@ -42,18 +43,27 @@ export class Offers {
     if (message.type === "offer") return this.#offer(message);
     if (message.type === "pack") return this.#pack(message);
     if (message.type === "omit") return this.#delivery.omit(message.path, message.reason);
+    if (message.type === "origin") return this.#origin(message.digest);
     if (message.type === "grew") return this.#delivery.growing(message.path, message.size);
     if ("id" in message) return this.#aboutFile(message);
     throw unexpected(message);
   }
 
-  #offer({ kind, path, mode, seconds, nanoseconds, size, target }: MessageOf<"offer">): void {
+  #origin(digest: Uint8Array): void {
+    if (this.#count > 0 || digest.length !== ORIGIN_BYTES) throw violation("a misplaced origin");
+    this.#delivery.comesFrom(digest.toHex());
+  }
+
+  #offer({ kind, path, mode, seconds, nanoseconds, size, target }: MessageOf<"offer">) {
     const id = this.#nextId({ answered: true });
     const attributes = attributesOf(mode, seconds * 1000 + Math.floor(nanoseconds / 1e6));
-    if (kind === Kind.file) this.#answer(id, this.#delivery.file({ path, size, attributes }));
-    else if (kind === Kind.stream) {
-      this.#answer(id, this.#delivery.file({ path, size: undefined, attributes: {} }));
-    } else this.#channel.gather({ type: this.#add(kind, path, attributes, target), id });
+    if (kind === Kind.file) {
+      return this.#answer(id, this.#delivery.file({ path, size, attributes }));
+    }
+    if (kind === Kind.stream) {
+      return this.#answer(id, this.#delivery.file({ path, size: undefined, attributes: {} }));
+    }
+    this.#channel.gather({ type: this.#add(kind, path, attributes, target), id });
   }
 
   #pack({ filled, compressed, entries }: MessageOf<"pack">): void {
@@ -85,8 +95,10 @@ export class Offers {
     return ANSWERS[this.#delivery.add(entry)];
   }
 
-  #answer(id: number, file: IncomingFile): void {
+  /** Only a file that is too large for a pack may have to wait. */
+  #answer(id: number, file: IncomingFile): void | Promise<void> {
     const { need } = file;
+    if (need.type === "time") return file.wait().then(() => this.#answer(id, file));
     if (this.#active === file) this.#active = undefined;
     if (need.type === "nothing") {
       this.#files.delete(id);
@@ -113,6 +125,8 @@ export class Offers {
       case "chunks":
         await file.match(readChunks(message.chunks), { last: message.last > 0 });
         return message.last ? this.#answer(id, file) : undefined;
+      case "sparse":
+        return file.keepSparse();
       case "revise":
         file.revise(message.size, attributesOf(0, message.modified).time);
         return this.#answer(id, file);

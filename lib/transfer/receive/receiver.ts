@@ -135,6 +135,10 @@ class Receiver implements Attempt {
       ledger,
       signal: channel.signal,
       pause: channel.pause,
+      line: channel,
+      onRenamed(path, storedAs) {
+        if (channel.uses("revisions")) channel.gather({ type: "renamed", path, storedAs });
+      },
       onRefused: (path, { kind, message: reason }) =>
         channel.gather({ type: "skipped", conflict: Number(kind !== "skipped"), path, reason }),
     });

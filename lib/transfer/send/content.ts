@@ -63,6 +63,9 @@ export class Content {
   async outline({ id, grain, every }: MessageOf<"outline">, offered: Offered, entry: DiskEntry) {
     if (!isGrain(grain) || every === 0) throw violation("a request for chunks of no possible size");
     using file = new SourceFile(entry);
+    if (entry.stamp.sparse && this.#channel.uses("revisions")) {
+      await this.#channel.send({ type: "sparse", id });
+    }
     const cutter = new Cutter(grain, every);
     const tell = (chunks: Chunk[], last: number) =>
       this.#channel.sendInTurn({ type: "chunks", id, last, chunks: writeChunks(chunks) });

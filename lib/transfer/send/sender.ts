@@ -3,6 +3,7 @@ import { BLOCK_BYTES, digestOf } from "../../files/blocks.ts";
 import { portableMode } from "../../files/system.ts";
 import { type Account, Ledger, type TransferOptions } from "../../inbox/ledger.ts";
 import { type Arrival, Tally, type TransferResult } from "../../inbox/verdict.ts";
+import { originOf } from "../../sources/origin.ts";
 import { SourceFile } from "../../sources/source_file.ts";
 import { Unsendable } from "../../sources/unsendable.ts";
 import { type DiskEntry, type Entry, type NamedStream, Tree } from "../../sources/walk.ts";
@@ -19,6 +20,7 @@ import {
   type Message,
   type MessageOf,
   MIN_PIECE_BYTES,
+  ORIGIN_BYTES,
   unexpected,
   WINDOW,
 } from "../protocol/messages.ts";
@@ -184,6 +186,8 @@ class Sender implements Attempt {
         if (`${this.#reached}/`.startsWith(`${entry.path}/`)) this.#fresh ??= `${entry.path}/`;
         break;
       }
+      case "renamed":
+        return void this.ledger.renamed(message.path, message.storedAs);
       case "skipped":
         return this.#tally.missed(message.path, refusalFrom(message));
       case "done":
@@ -205,6 +209,8 @@ class Sender implements Attempt {
       const how = { compressor: this.#content.compressor(), allowGrowing };
       this.#packer = new Packer(channel, this.#content.piece, how);
     }
+    const origin = channel.uses("revisions") && originOf(this.#tree.roots);
+    if (origin) await channel.send({ type: "origin", digest: origin.subarray(0, ORIGIN_BYTES) });
     this.#measure().catch(ignore);
     while (this.#walk || this.#offered.size > 0) {
       await this.#offerMore();

@@ -2,7 +2,7 @@
  * @typedef {[path: string, file?: File]} Entry An entry with no file is an empty folder.
  * @typedef {{ path: string, file?: File, row: HTMLElement, note: HTMLElement }} Item
  * @typedef {{ id: string, items: Item[], roots: Set<string>, total: number }} Batch
- * @typedef {{ status?: string, reason?: string, offset?: number }} Outcome
+ * @typedef {{ status?: string, reason?: string, storedAs?: string, offset?: number }} Outcome
  * @typedef {Outcome & { message?: string, final?: boolean, waiting?: boolean }} Answer
  */
 
@@ -87,10 +87,11 @@ export function uploadScript({ $, add, sizeOf, filesIn, urlOf, shown, say }) {
     let failure;
     for (const [index, item] of batch.items.entries()) {
       say(`Sending ${index + 1} of ${batch.items.length}.`);
-      const { status, reason, message } = failure ?? await send(batch, item, index);
+      const { status, reason, message, storedAs } = failure ?? await send(batch, item, index);
       if (!status) failure = { message };
       const good = { transferred: "Stored", present: "Already there" }[status ?? ""];
-      item.note.textContent = good ?? `Not stored: ${reason ?? message}`;
+      const name = storedAs ? ` as ${shown(storedAs)}` : "";
+      item.note.textContent = good ? good + name : `Not stored: ${reason ?? message}`;
       item.note.className = good ? "note good" : "note bad";
       if (!good) missed++;
       else if (item.file) arrived++;

@@ -1,0 +1,103 @@
+import { basename } from "node:path";
+import { isPlainName } from "../files/names.ts";
+import { Numbering, type Shape } from "../files/numbering.ts";
+import { Listings } from "../files/spelling.ts";
+import { isExactInode } from "../files/system.ts";
+import { probe } from "../io/system_errors.ts";
+import type { InboxOptions } from "./entrance.ts";
+import type { History } from "./history.ts";
+import { isAsWritten, type Journal, type Written } from "./journal.ts";
+import { asCopy, type Place } from "./place.ts";
+import { Unstorable } from "./unstorable.ts";
+
+/** What already has the name of an entry, whose it is, and so what may be done about it. */
+export class Occupancy {
+  readonly #options: InboxOptions;
+  readonly #journal: Journal;
+  readonly #history: History | undefined;
+  /** The inodes of this delivery's entries, by device. */
+  readonly #inodes = new Map<number, Set<number>>();
+  readonly #listings = new Listings();
+  readonly #numbering = new Numbering();
+
+  constructor(options: InboxOptions, journal: Journal, history: History | undefined) {
+    [this.#options, this.#journal, this.#history] = [options, journal, history];
+  }
+
+  /**
+   * Notes an entry as this delivery's. Two names that differ in case, or in Unicode form, may be one
+   * name here. `Spellings` knows the usual ways, and the inode hints at any other.
+   */
+  own({ disk }: Place, { dev, ino, nlink, isDirectory }: Deno.FileInfo): void {
+    this.#listings.add(disk);
+    if (!isExactInode(ino) || (!isDirectory && nlink !== 1)) return;
+    this.#inodes.set(dev, (this.#inodes.get(dev) ?? new Set<number>()).add(ino));
+  }
+
+  isOwn({ dev, ino }: Deno.FileInfo): boolean {
+    return this.#inodes.get(dev)?.has(ino ?? 0) ?? false;
+  }
+
+  /** What is already at `place`. Throws if it is another entry of this same delivery. */
+  at({ disk, repeated, named }: Place): Deno.FileInfo | undefined {
+    const info = probe(disk);
+    if (!info) return;
+    const own = this.isOwn(info);
+    const twice = repeated && (info.isDirectory ? own : !this.#options.keepBoth);
+    if (twice || (own && !this.#listings.isSpelledSo(disk))) throw Unstorable.collision();
+    if (!named && this.#listings.isShortForm(disk)) {
+      throw new Unstorable("its name is the short form of another one here");
+    }
+    return info;
+  }
+
+  /** Whether an earlier connection or run of this job stored it, and nothing has touched it since. */
+  isFromThisJob(place: Place, info: Deno.FileInfo): boolean {
+    return this.#recordsOf(place).some((written) =>
+      this.#diskOf(place, written) === place.disk && isAsWritten(written, info)
+    );
+  }
+
+  /** Only files and symlinks ever may be replaced. What is from this job needs no `force`. */
+  mayReplace(place: Place, info: Deno.FileInfo): boolean {
+    return (info.isFile || info.isSymlink) &&
+      (Boolean(this.#options.force) || this.isFromThisJob(place, info));
+  }
+
+  /** Whether an entry can be stored although `info` is at its place: over that, or beside it. */
+  hasWay(place: Place, info: Deno.FileInfo): boolean {
+    return Boolean(this.#options.keepBoth) || this.mayReplace(place, info);
+  }
+
+  /** Where an entry goes that is not equal to `info`: over it, or beside it. Throws if neither. */
+  wayPast(place: Place, info: Deno.FileInfo): Place {
+    if (this.mayReplace(place, info)) return place;
+    if (!this.#options.keepBoth) throw Unstorable.inTheWay(info);
+    // A rerun does not number anew.
+    for (const written of this.#recordsOf(place)) {
+      const disk = this.#diskOf(place, written);
+      const there = probe(disk);
+      if (there && isAsWritten(written, there)) return asCopy(place, disk);
+    }
+    return asCopy(place, this.#numbering.firstFree(place.original ?? place.disk));
+  }
+
+  /** The places of the numbered copies of an entry that may have `shape`. */
+  copiesOf(place: Place, shape: Shape): Place[] {
+    if (!this.#options.keepBoth) return [];
+    const copies = this.#numbering.copiesOf(place.original ?? place.disk, shape);
+    return copies.map((disk) => asCopy(place, disk));
+  }
+
+  #recordsOf(place: Place): Written[] {
+    // What was stored under a name that comes twice may be the other entry.
+    if (place.repeated) return [];
+    const remembered = this.#history?.written.get(place.path);
+    return [...remembered ? [remembered] : [], ...this.#journal.recordsOf(place)];
+  }
+
+  #diskOf({ disk, original = disk }: Place, [, , , copy]: Written): string {
+    if (typeof copy !== "string" || !isPlainName(copy)) return original;
+    return original.slice(0, original.lastIndexOf(basename(original))) + copy;
+  }
+}
