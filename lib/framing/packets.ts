@@ -4,6 +4,7 @@ import {
   checkLimit,
   checkMarker,
   checkOptions,
+  checkType,
   DEFAULT_LIMIT,
 } from "../streams/arguments.ts";
 import type { DecoderInput } from "../streams/byte_buffer.ts";
@@ -80,7 +81,7 @@ export class PacketFormat {
     this.magic = checkMarker("magic", magic);
     const limit = checkLimit("maxPayloadBytes", options.maxPayloadBytes ?? DEFAULT_LIMIT);
     this.limit = Math.min(limit, 0xffffffff);
-    this.checksum = (bytes) => checksum(bytes) >>> 0;
+    this.checksum = (bytes) => checkType("a checksum", checksum(bytes), "number") >>> 0;
     this.headerBytes = this.magic.length + 9;
     this.overhead = this.headerBytes + 4;
   }

@@ -1,4 +1,11 @@
-import { causeOf, LocalError, NetworkError, SluiceError, TimeoutError } from "../errors.ts";
+import {
+  causeOf,
+  LocalError,
+  NetworkError,
+  RefusedError,
+  SluiceError,
+  TimeoutError,
+} from "../errors.ts";
 import type { Address } from "../net/address.ts";
 import type { Accepted, Port } from "../net/port.ts";
 import { release } from "../streams/socket.ts";
@@ -165,7 +172,8 @@ export class Admission {
     }
     const client = address.host;
     const peer = await peerOf(socket, address, { code, writeTimeout, role, signal, client });
-    if (admit) await abortable(Promise.resolve(admit(peer, signal)), signal);
+    const answer = admit && await abortable(Promise.resolve(admit(peer, signal)), signal);
+    if (answer === false) throw new RefusedError("it was not admitted: admit returned false");
     return peer;
   }
 

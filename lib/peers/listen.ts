@@ -34,8 +34,9 @@ export interface ListenOptions {
   /** With `via`: milliseconds that the relay may be out of reach once it has answered. Default: 0. */
   patience?: number;
   /**
-   * A last check, after TLS and the code: throw to turn the client away. Until it resolves, the
-   * client takes no place and a newcomer can displace it, so waiting for its first bytes is safe.
+   * A last check, after TLS and the code: return `false`, or throw, to turn the client away. Any
+   * other answer, or none, admits it. Until it resolves, the client takes no place and a newcomer
+   * can displace it, so waiting for its first bytes is safe.
    */
   admit?: (peer: Peer, signal: AbortSignal) => unknown;
   /** Told why a client did not get in. Listening goes on. */

@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { crc32 as zlibCrc32 } from "node:zlib";
 import { crc32 } from "../../lib/framing/crc32.ts";
-import { PacketDecoderStream } from "../../lib/framing/mod.ts";
+import { PacketDecoderStream, PacketEncoderStream } from "../../lib/framing/mod.ts";
 import { PacketFormat } from "../../lib/framing/packets.ts";
 import { drain, inChunks, join, noise, streamOf } from "../support/bytes.ts";
 
@@ -65,4 +65,10 @@ Deno.test("a payload over the limit is refused at its header", async () => {
     maxPayloadBytes: 99,
   });
   assert.equal(error.code, "LIMIT");
+});
+
+Deno.test("a checksum that gives no number is refused, and does not count as zero", async () => {
+  const encoder = new PacketEncoderStream({ checksum: () => Promise.resolve(7) });
+  const wire = ReadableStream.from([{ type: 1, payload: new Uint8Array(1) }]).pipeThrough(encoder);
+  await assert.rejects(Array.fromAsync(wire), { name: "TypeError", message: /not a promise/ });
 });

@@ -43,7 +43,7 @@ Deno.test("a crowd of silent strangers does not keep the right client out", asyn
   await using listener = await listen({
     port: 0,
     maxWaiting: 256,
-    admit: (peer) => peer.isSluice(),
+    admit: async (peer) => void await peer.isSluice(),
     onRejected: (_, error) => rejected.push(error.message),
   });
   const clients = [];
@@ -180,7 +180,7 @@ Deno.test("a client whose bytes wait unread while the listener is busy is not ta
       // Longer than a silent client is given, with no return to the event loop.
       if (!stalled) Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 2100);
       stalled = true;
-      return look;
+      return look.then(() => true);
     },
   });
   const script = `for (const word of ["first", "second"]) {
@@ -190,4 +190,26 @@ Deno.test("a client whose bytes wait unread while the listener is busy is not ta
   assert.ok(new Deno.Command(Deno.execPath(), { args: ["eval", script] }).outputSync().success);
   await using peer = await listener.accept();
   assert.deepEqual([text(await readAll(peer.readable)), rejected], ["first", []]);
+});
+
+Deno.test("admit keeps a client out with false or a throw, and lets it in with any other answer", async () => {
+  const refusals = [() => false, () => Promise.resolve(false), () => Promise.reject(new Error())];
+  const consents = [() => true, () => {}, () => Promise.resolve(), () => 0, () => null];
+  const answers = [...refusals, ...consents];
+  const rejected = [];
+  await using listener = await listen({
+    port: 0,
+    admit: () => answers.shift()(),
+    onRejected: (_, error) => rejected.push(error.code),
+  });
+  for (const _ of refusals) {
+    using client = await dial(listener.port);
+    assert.equal(await client.read(new Uint8Array(1)), null);
+  }
+  for (const _ of consents) {
+    using client = await dial(listener.port);
+    await using peer = await listener.accept();
+    assert.equal(peer.port, client.localAddr.port);
+  }
+  assert.deepEqual(rejected, ["REFUSED", "REFUSED", undefined]);
 });
