@@ -94,10 +94,14 @@ export async function copyChecked(
   const total = flags["expect-size"] ?? input.size;
   const { onProgress } = job;
   onProgress?.({ bytes: 0, total });
+  const { idleTimeout, bytesPerSecond, maxBytes, expectedBytes } = checksOf(flags);
   const { bytes } = await copy(input.readable, output.writable, {
     signal,
     transforms: hash ? [hash] : [],
-    ...checksOf(flags),
+    idleTimeout,
+    bytesPerSecond,
+    maxBytes,
+    expectedBytes,
     // Hundreds of clients share the memory that a single one has to itself.
     bufferSize: flags.keep ? 128 * 1024 : undefined,
     onProgress: onProgress && (({ written }) => onProgress({ bytes: written, total })),
