@@ -39,6 +39,7 @@ export { receiveHandler } from "./lib/web/receive_handler.ts";
 export { sendHandler, type SendHandlerOptions, type WebDownload } from "./lib/web/send_handler.ts";
 export { relay, type RelayOptions, type RelayResult } from "./lib/net/relay.ts";
 
+export type { DenoAddress } from "./lib/net/address.ts";
 export type { TlsIdentity } from "./lib/net/bind.ts";
 export type { Opening } from "./lib/net/strays.ts";
 export { connect, type ConnectOptions } from "./lib/peers/connect.ts";

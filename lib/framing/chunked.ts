@@ -1,5 +1,5 @@
 import { CorruptError, LimitError, TruncatedError } from "../errors.ts";
-import { checkBytes, checkLimit, checkOptions } from "../streams/arguments.ts";
+import { checkBytes, checkLimit, checkOptions, type OptionKinds } from "../streams/arguments.ts";
 import type { DecoderInput } from "../streams/byte_buffer.ts";
 import { DecoderStream, SELF_LIMITED } from "./decoder_stream.ts";
 import type { Decoder } from "./driver.ts";
@@ -26,6 +26,13 @@ export interface ChunkedEncoderOptions {
   /** Gives the trailers, once all the data has passed. */
   trailers?: () => Iterable<Trailer>;
 }
+
+const OPTIONS: OptionKinds<ChunkedDecoderOptions & ChunkedEncoderOptions> = {
+  onChunk: "function",
+  maxHeaderBytes: "number",
+  extensions: "function",
+  trailers: "function",
+};
 
 // The grammar of RFC 9112 section 7.1, over text in which each character is one byte.
 const TOKEN = "[!#$%&'*+.^_`|~0-9A-Za-z-]+";
@@ -167,7 +174,7 @@ export class ChunkedDecoderStream extends DecoderStream<Uint8Array<ArrayBuffer>>
 
   /** Extensions are checked, and ignored unless `onChunk` is given. */
   constructor(options?: ChunkedDecoderOptions) {
-    const decoder = new ChunkedDecoder(checkOptions(options, "{ maxHeaderBytes: 1000 }"));
+    const decoder = new ChunkedDecoder(checkOptions(options, "{ maxHeaderBytes: 1000 }", OPTIONS));
     super(decoder, SELF_LIMITED);
     this.trailers = decoder.trailers;
   }
@@ -206,7 +213,7 @@ function lineBytes(text: string): Uint8Array {
 export class ChunkedEncoderStream extends EncoderStream<Uint8Array> {
   /** By default there are no extensions and no trailers. */
   constructor(options?: ChunkedEncoderOptions) {
-    const { extensions, trailers } = checkOptions(options, "{ trailers: () => [] }");
+    const { extensions, trailers } = checkOptions(options, "{ trailers: () => [] }", OPTIONS);
     super({
       encode(data) {
         if (checkBytes(data).length === 0) return [];

@@ -1,6 +1,7 @@
 import { CorruptError, LimitError } from "../errors.ts";
-import { checkBytes, checkLimit, checkOptions, DEFAULT_LIMIT } from "../streams/arguments.ts";
+import { checkBytes, checkLimit, DEFAULT_LIMIT, type OptionKinds } from "../streams/arguments.ts";
 import type { DecoderInput } from "../streams/byte_buffer.ts";
+import { checkCodecOptions } from "./codec_options.ts";
 import { DecoderStream, SELF_LIMITED } from "./decoder_stream.ts";
 import type { Decoder } from "./driver.ts";
 import { EncoderStream } from "./encoder_stream.ts";
@@ -13,6 +14,13 @@ export interface ContentLengthOptions extends OversizedOptions {
   /** The most bytes in a header, not counting the blank line that ends it. Default: 16 KiB. */
   maxHeaderBytes?: number;
 }
+
+const EXAMPLE = "{ maxFrameBytes: 1000 }";
+const OPTIONS: OptionKinds<ContentLengthOptions> = {
+  maxFrameBytes: "number",
+  maxHeaderBytes: "number",
+  onOversized: "function",
+};
 
 const LF = 0x0a;
 const FIELD = /^([!#$%&'*+.^_`|~\w-]+):[ \t]*([^\r]*)\r$/;
@@ -101,7 +109,7 @@ function malformed({ offset }: DecoderInput, fault: string): CorruptError {
 export class ContentLengthDecoderStream extends DecoderStream<Uint8Array<ArrayBuffer>> {
   /** Names of fields may be in any case, and lines end in CRLF. */
   constructor(options?: ContentLengthOptions) {
-    super(new ContentLengthDecoder(checkOptions(options, "{ maxFrameBytes: 1000 }")), SELF_LIMITED);
+    super(new ContentLengthDecoder(checkCodecOptions(options, EXAMPLE, OPTIONS)), SELF_LIMITED);
   }
 }
 
@@ -118,12 +126,15 @@ export class ContentLengthDecoderStream extends DecoderStream<Uint8Array<ArrayBu
  * ```
  */
 export class ContentLengthEncoderStream extends EncoderStream<Uint8Array | string> {
-  /** Writes no other field. */
-  constructor() {
+  /** Writes no other field. Given the decoder's options, it keeps to their `maxFrameBytes`. */
+  constructor(options?: ContentLengthOptions) {
+    const { maxFrameBytes = Infinity } = checkCodecOptions(options, EXAMPLE, OPTIONS);
+    const limit = checkLimit("maxFrameBytes", maxFrameBytes);
     const utf8 = new TextEncoder();
     super({
       encode(message) {
         const body = typeof message === "string" ? utf8.encode(message) : checkBytes(message);
+        if (body.length > limit) throw new LimitError(`a message of ${body.length} bytes`, limit);
         return [utf8.encode(`Content-Length: ${body.length}\r\n\r\n`), body];
       },
     });

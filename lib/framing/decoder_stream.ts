@@ -51,7 +51,9 @@ export class DecoderStream<T> extends PullTransform<Uint8Array, T> {
   /** Drives `decoder`. */
   constructor(decoder: Decoder<T>, options?: DecoderOptions) {
     super(() => produce(this.#wholeInput()));
-    const { maxBufferBytes = DEFAULT_LIMIT } = checkOptions(options, "{ maxBufferBytes: 1000 }");
+    const { maxBufferBytes = DEFAULT_LIMIT } = checkOptions(options, "{ maxBufferBytes: 1000 }", {
+      maxBufferBytes: "number",
+    });
     if (typeof decoder?.decode !== "function") {
       throw new TypeError(`a decoder is { decode(input) { ... } }, not ${describeValue(decoder)}`);
     }

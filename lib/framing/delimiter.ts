@@ -3,11 +3,12 @@ import {
   checkBytes,
   checkLimit,
   checkMarker,
-  checkOptions,
   DEFAULT_LIMIT,
+  type OptionKinds,
 } from "../streams/arguments.ts";
 import { ByteBuffer, type DecoderInput } from "../streams/byte_buffer.ts";
 import { concat } from "../streams/bytes.ts";
+import { checkCodecOptions } from "./codec_options.ts";
 import { DecoderStream, SELF_LIMITED } from "./decoder_stream.ts";
 import type { Decoder } from "./driver.ts";
 import { EncoderStream } from "./encoder_stream.ts";
@@ -23,6 +24,13 @@ export interface DelimiterOptions extends OversizedOptions {
   /** Leaves the delimiter at the end of its frame. Default: false. */
   keepDelimiter?: boolean;
 }
+
+const OPTIONS: OptionKinds<DelimiterOptions> = {
+  maxFrameBytes: "number",
+  tail: "string",
+  keepDelimiter: "boolean",
+  onOversized: "function",
+};
 
 class DelimiterDecoder implements Decoder<Uint8Array<ArrayBuffer>> {
   /** The longest first, so that it wins where several start together. */
@@ -109,7 +117,7 @@ export class DelimiterDecoderStream extends DecoderStream<Uint8Array<ArrayBuffer
   ) {
     const delimiters = Array.isArray(delimiter) ? delimiter : [delimiter];
     super(
-      new DelimiterDecoder(delimiters, checkOptions(options, '{ tail: "emit" }')),
+      new DelimiterDecoder(delimiters, checkCodecOptions(options, '{ tail: "emit" }', OPTIONS)),
       SELF_LIMITED,
     );
   }
@@ -130,16 +138,24 @@ export class DelimiterDecoderStream extends DecoderStream<Uint8Array<ArrayBuffer
  * ```
  */
 export class DelimiterEncoderStream extends EncoderStream<Uint8Array> {
-  /** A `delimiter` given as text is taken as UTF-8. */
-  constructor(delimiter: Uint8Array | string) {
+  /** Text is taken as UTF-8. Given the decoder's options, it keeps to their `maxFrameBytes`. */
+  constructor(delimiter: Uint8Array | string, options?: DelimiterOptions) {
+    const { maxFrameBytes = Infinity } = checkCodecOptions(
+      options,
+      "{ maxFrameBytes: 1000 }",
+      OPTIONS,
+    );
+    const limit = checkLimit("maxFrameBytes", maxFrameBytes);
     const marker = checkMarker("delimiter", delimiter);
     super({
       encode(frame) {
-        const bytes = concat([checkBytes(frame), marker]);
+        const { length } = checkBytes(frame);
+        if (length > limit) throw new LimitError(`a frame of ${length} bytes`, limit);
+        const bytes = concat([frame, marker]);
         const check = new ByteBuffer();
         check.push(bytes);
         const index = check.indexOf(marker);
-        if (index === frame.length) return [bytes];
+        if (index === length) return [bytes];
         throw new CorruptError(`a frame holds its own delimiter, at byte ${index}`);
       },
     });

@@ -1,5 +1,5 @@
 import { CorruptError } from "../errors.ts";
-import { checkBytes, checkCount, checkOptions } from "../streams/arguments.ts";
+import { checkBytes, checkCount, checkOptions, type OptionKinds } from "../streams/arguments.ts";
 import { DecoderStream, SELF_LIMITED } from "./decoder_stream.ts";
 import { EncoderStream } from "./encoder_stream.ts";
 import { onTail, type TailPolicy } from "./tail.ts";
@@ -9,6 +9,9 @@ export interface FixedSizeOptions {
   /** What becomes of a last record that is too short. Default: "error". */
   tail?: TailPolicy;
 }
+
+const EXAMPLE = '{ tail: "emit" }';
+const OPTIONS: OptionKinds<FixedSizeOptions> = { tail: "string" };
 
 /**
  * Splits bytes into records of one size.
@@ -26,7 +29,7 @@ export interface FixedSizeOptions {
 export class FixedSizeDecoderStream extends DecoderStream<Uint8Array<ArrayBuffer>> {
   /** Each record is `size` bytes. */
   constructor(size: number, options?: FixedSizeOptions) {
-    const { tail = "error" } = checkOptions(options, '{ tail: "emit" }');
+    const { tail = "error" } = checkOptions(options, EXAMPLE, OPTIONS);
     checkCount("size", size, 1);
     super({
       decode: (input) => input.has(size) ? input.take(size) : undefined,
@@ -50,8 +53,9 @@ export class FixedSizeDecoderStream extends DecoderStream<Uint8Array<ArrayBuffer
  * ```
  */
 export class FixedSizeEncoderStream extends EncoderStream<Uint8Array> {
-  /** Each record must be `size` bytes. */
-  constructor(size: number) {
+  /** Each record must be `size` bytes, whatever `tail` the decoder's options allow. */
+  constructor(size: number, options?: FixedSizeOptions) {
+    checkOptions(options, EXAMPLE, OPTIONS);
     checkCount("size", size, 1);
     super({
       encode(record) {

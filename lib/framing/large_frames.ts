@@ -1,9 +1,10 @@
-import { checkCount, checkOptions } from "../streams/arguments.ts";
+import { checkCount, type OptionKinds } from "../streams/arguments.ts";
 import { ByteSource } from "../streams/byte_source.ts";
 import { readableOf } from "../streams/ends.ts";
 import { ExactLengthStream } from "../streams/length_streams.ts";
 import { produce, type Producer, PullTransform } from "../streams/pull_transform.ts";
 import { Condition, ignore } from "../streams/waiting.ts";
+import { checkCodecOptions } from "./codec_options.ts";
 import { type Decoder, Driver } from "./driver.ts";
 import { LengthLayout, type LengthPrefix } from "./length_layout.ts";
 import { lengthPrefixPieces, type Piece } from "./pieces.ts";
@@ -26,10 +27,17 @@ export interface LargeFrameOptions {
   maxFrameBytes?: number;
 }
 
+const OPTIONS: OptionKinds<LargeFrameOptions> = {
+  prefix: "string",
+  littleEndian: "boolean",
+  maxFrameBytes: "number",
+};
+
 function layoutOf(options: LargeFrameOptions) {
-  const { prefix = "u64", littleEndian, maxFrameBytes } = checkOptions(
+  const { prefix = "u64", littleEndian, maxFrameBytes } = checkCodecOptions(
     options,
     '{ prefix: "u32" }',
+    OPTIONS,
   );
   return new LengthLayout({ prefix, littleEndian, maxFrameBytes }, Infinity);
 }

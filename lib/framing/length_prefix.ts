@@ -1,4 +1,5 @@
-import { checkBytes, checkLimit, checkOptions, DEFAULT_LIMIT } from "../streams/arguments.ts";
+import { checkBytes, checkLimit, DEFAULT_LIMIT, type OptionKinds } from "../streams/arguments.ts";
+import { checkCodecOptions } from "./codec_options.ts";
 import { DecoderStream, SELF_LIMITED } from "./decoder_stream.ts";
 import type { Decoder } from "./driver.ts";
 import { EncoderStream } from "./encoder_stream.ts";
@@ -15,6 +16,17 @@ export interface LengthPrefixEncoderOptions extends LengthPrefixOptions {
 export interface LengthPrefixDecoderOptions extends LengthPrefixOptions, OversizedOptions {}
 
 const EXAMPLE = '{ prefix: "u16" }';
+
+const OPTIONS: OptionKinds<LengthPrefixDecoderOptions & LengthPrefixEncoderOptions> = {
+  prefix: "string",
+  littleEndian: "boolean",
+  maxFrameBytes: "number",
+  lengthOffset: "number",
+  lengthAdjustment: "number",
+  stripBytes: "number",
+  header: "bytes",
+  onOversized: "function",
+};
 
 export function lengthPrefixDecoder(
   options: LengthPrefixDecoderOptions,
@@ -63,7 +75,7 @@ export function lengthPrefixDecoder(
 export class LengthPrefixDecoderStream extends DecoderStream<Uint8Array<ArrayBuffer>> {
   /** By default, a frame is a big-endian 32-bit length and that many bytes. */
   constructor(options?: LengthPrefixDecoderOptions) {
-    super(lengthPrefixDecoder(checkOptions(options, EXAMPLE)), SELF_LIMITED);
+    super(lengthPrefixDecoder(checkCodecOptions(options, EXAMPLE, OPTIONS)), SELF_LIMITED);
   }
 }
 
@@ -85,10 +97,18 @@ export class LengthPrefixDecoderStream extends DecoderStream<Uint8Array<ArrayBuf
 export class LengthPrefixEncoderStream extends EncoderStream<Uint8Array> {
   /** By default, a frame is a big-endian 32-bit length and that many bytes. */
   constructor(options: LengthPrefixEncoderOptions = {}) {
-    const layout = new LengthLayout(checkOptions(options, EXAMPLE), DEFAULT_LIMIT);
+    const { header, lengthOffset, stripBytes } = options = checkCodecOptions(
+      options,
+      EXAMPLE,
+      OPTIONS,
+    );
+    if (header?.length && !lengthOffset && stripBytes === undefined) {
+      throw new TypeError("header needs lengthOffset or stripBytes, or there is no room for it");
+    }
+    const layout = new LengthLayout(options, DEFAULT_LIMIT);
     super({
       encode(frame) {
-        const { bytes, overlap } = layout.head(checkBytes(frame).length, options.header, frame);
+        const { bytes, overlap } = layout.head(checkBytes(frame).length, header, frame);
         return [bytes, overlap > 0 ? frame.subarray(overlap) : frame];
       },
     });

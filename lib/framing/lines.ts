@@ -1,6 +1,7 @@
 import { CorruptError, LimitError } from "../errors.ts";
-import { checkChoice, checkLimit, checkOptions, DEFAULT_LIMIT } from "../streams/arguments.ts";
+import { checkChoice, checkLimit, DEFAULT_LIMIT, type OptionKinds } from "../streams/arguments.ts";
 import type { DecoderInput } from "../streams/byte_buffer.ts";
+import { checkCodecOptions } from "./codec_options.ts";
 import { DecoderStream, SELF_LIMITED } from "./decoder_stream.ts";
 import type { Decoder } from "./driver.ts";
 import { EncoderStream } from "./encoder_stream.ts";
@@ -41,6 +42,16 @@ export interface LineEncoderOptions {
   /** Default: LF. */
   ending?: LineEnding;
 }
+
+const OPTIONS: OptionKinds<LineOptions & LineEncoderOptions> = {
+  encoding: "string",
+  invalid: "string",
+  maxLineBytes: "number",
+  tail: "string",
+  crEndsLine: "boolean",
+  onOversized: "function",
+  ending: "string",
+};
 
 const LF = 0x0a;
 const CR = 0x0d;
@@ -195,7 +206,10 @@ function looksWide(text: string): boolean {
 export class LineDecoderStream extends DecoderStream<Line> {
   /** By default, reads UTF-8, or UTF-16 if a byte order mark says so. */
   constructor(options: LineOptions = {}) {
-    super(new LineDecoder(checkOptions(options, '{ encoding: "latin1" }')), SELF_LIMITED);
+    super(
+      new LineDecoder(checkCodecOptions(options, '{ encoding: "latin1" }', OPTIONS)),
+      SELF_LIMITED,
+    );
   }
 }
 
@@ -214,17 +228,32 @@ export class LineDecoderStream extends DecoderStream<Line> {
  * ```
  */
 export class LineEncoderStream extends EncoderStream<string> {
-  /** By default, lines end in LF. */
-  constructor(options?: LineEncoderOptions) {
-    const { ending = "\n" } = checkOptions(options, '{ ending: "\\r\\n" }');
+  /**
+   * By default, lines end in LF. Given the decoder's options, it keeps to their `maxLineBytes`, and
+   * refuses an `encoding` other than UTF-8.
+   */
+  constructor(options?: LineEncoderOptions & LineOptions) {
+    const { ending = "\n", encoding, maxLineBytes = Infinity } = checkCodecOptions(
+      options,
+      '{ ending: "\\r\\n" }',
+      OPTIONS,
+    );
+    const limit = checkLimit("maxLineBytes", maxLineBytes);
+    if (new TextDecoder(encoding).encoding !== "utf-8") {
+      throw new TypeError(`lines are written as UTF-8, so the encoding cannot be ${encoding}`);
+    }
     checkChoice("ending", ending, ["\n", "\r\n", "\r"]);
     const utf8 = new TextEncoder();
     super({
       encode(text) {
         if (typeof text !== "string") throw new TypeError(`expected a string, not ${typeof text}`);
         const index = text.search(/[\r\n\p{Surrogate}]/u);
-        if (index < 0) return [utf8.encode(text + ending)];
-        throw new CorruptError(`a line holds CR, LF or half a surrogate pair, at index ${index}`);
+        if (index >= 0) {
+          throw new CorruptError(`a line holds CR, LF or half a surrogate pair, at index ${index}`);
+        }
+        const line = utf8.encode(text + ending);
+        if (line.length - ending.length > limit) throw new LimitError("a line", limit);
+        return [line];
       },
     });
   }

@@ -6,6 +6,7 @@ import {
   checkOptions,
   checkType,
   DEFAULT_LIMIT,
+  type OptionKinds,
 } from "../streams/arguments.ts";
 import type { DecoderInput } from "../streams/byte_buffer.ts";
 import { getUint, putUint } from "../streams/bytes.ts";
@@ -61,6 +62,13 @@ export interface PacketDecoderOptions extends PacketOptions {
   onDamage?: (damage: Damage) => void;
 }
 
+const OPTIONS: OptionKinds<PacketDecoderOptions> = {
+  magic: ["bytes", "string"],
+  maxPayloadBytes: "number",
+  checksum: "function",
+  onDamage: "function",
+};
+
 /** How many times over the input may be checksummed in vain. This keeps recovery linear. */
 const RESCAN_BUDGET = 4;
 
@@ -77,6 +85,7 @@ export class PacketFormat {
     const { magic = Uint8Array.of(0xa5, 0x5a), checksum = crc32 } = checkOptions(
       options,
       '{ magic: "PK" }',
+      OPTIONS,
     );
     this.magic = checkMarker("magic", magic);
     const limit = checkLimit("maxPayloadBytes", options.maxPayloadBytes ?? DEFAULT_LIMIT);

@@ -14,7 +14,13 @@ import { createWholeFile } from "../files/whole_file.ts";
 import { copy } from "../io/copy.ts";
 import { toWritable } from "../io/ends.ts";
 import { checkSha256, isHashed, newSha256 } from "../io/sha256.ts";
-import { checkCount, checkLimit, checkOptions } from "../streams/arguments.ts";
+import {
+  checkCount,
+  checkLimit,
+  checkOptions,
+  checkPositive,
+  type OptionKinds,
+} from "../streams/arguments.ts";
 import { writableTo } from "../streams/byte_streams.ts";
 import type { ByteTarget } from "../streams/ends.ts";
 import { addFastPaths } from "../streams/fast_paths.ts";
@@ -38,6 +44,7 @@ import {
   idleTimeoutOf,
   type Reply,
   request,
+  REQUEST_OPTIONS,
   type RequestOptions,
   StatusError,
 } from "./request.ts";
@@ -89,6 +96,24 @@ export interface DownloadResult {
   sha256?: string;
 }
 
+const OPTIONS: OptionKinds<DownloadOptions> = {
+  ...REQUEST_OPTIONS,
+  force: "boolean",
+  fsync: "boolean",
+  retries: "number",
+  reconnect: "number",
+  first: "number",
+  maxBytes: "number",
+  expectedBytes: "number",
+  bytesPerSecond: "number",
+  sha256: "boolean",
+  expectedSha256: "string",
+  onProgress: "function",
+  onRetry: "function",
+  onKept: "function",
+  onWarning: "function",
+};
+
 const UNSENT_HEADERS = ["Content-Length", "Transfer-Encoding"];
 const FIRST_WAIT_MS = 500;
 const LONGEST_WAIT_MS = 60_000;
@@ -121,7 +146,7 @@ export async function download(
   output: string | ByteTarget,
   options: DownloadOptions = {},
 ): Promise<DownloadResult> {
-  checkOptions(options, "{ force: true }");
+  options = checkOptions(options, "{ force: true }", OPTIONS);
   checkRuntime();
   const target = typeof output === "string" ? output : toWritable(output);
   return await new Download(httpUrl(url), target, options).run();
@@ -154,6 +179,8 @@ class Download {
     checkCount("retries", options.retries ?? 0);
     checkLimit("reconnect", options.reconnect ?? 0);
     checkCount("first", options.first ?? 0);
+    checkCount("expectedBytes", options.expectedBytes ?? 0);
+    checkPositive("bytesPerSecond", options.bytesPerSecond ?? Infinity);
   }
 
   async run(): Promise<DownloadResult> {
@@ -192,8 +219,8 @@ class Download {
         this.#store = new FileDownload(target, key, this.#options);
         return;
       }
-      output =
-        (await abortable(createWholeFile(output, this.#options), this.#options.signal)).writable;
+      const { force, fsync, signal } = this.#options;
+      output = (await abortable(createWholeFile(output, { force, fsync }), signal)).writable;
     }
     this.#store = new StreamDownload(output, this.#hashed ? await newSha256() : undefined);
   }

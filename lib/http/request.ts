@@ -13,7 +13,7 @@ import {
   SluiceError,
 } from "../errors.ts";
 import { printable } from "../files/names.ts";
-import { checkOptions, checkPositive } from "../streams/arguments.ts";
+import { checkOptions, checkPositive, type OptionKinds } from "../streams/arguments.ts";
 import { DEFAULT_TIMEOUT_MS, follow, ignore, within } from "../streams/waiting.ts";
 
 /** Options for {@link resolveUrl}, which {@link download} shares. */
@@ -25,6 +25,12 @@ export interface RequestOptions {
   /** Stops the request. */
   signal?: AbortSignal;
 }
+
+export const REQUEST_OPTIONS: OptionKinds<RequestOptions> = {
+  headers: "object",
+  idleTimeout: "number",
+  signal: "signal",
+};
 
 const MAX_REDIRECTS = 20;
 const REDIRECTS = [301, 302, 303, 307, 308];
@@ -165,7 +171,7 @@ function shown({ origin, pathname }: URL): string {
  * ```
  */
 export async function resolveUrl(url: string | URL, options: RequestOptions = {}): Promise<string> {
-  checkOptions(options, "{ headers }");
+  options = checkOptions(options, "{ headers }", REQUEST_OPTIONS);
   using reply = await request(httpUrl(url), headersOf(options.headers), options);
   if (!reply.response.ok) throw new StatusError(reply);
   return reply.url.href;

@@ -1,4 +1,10 @@
-import { checkBytes, checkCount, checkOptions, checkPositive } from "../streams/arguments.ts";
+import {
+  checkBytes,
+  checkCount,
+  checkOptions,
+  checkPositive,
+  type OptionKinds,
+} from "../streams/arguments.ts";
 import { ByteCountStream } from "../streams/byte_count_stream.ts";
 import type { ByteOrigin, ByteTarget } from "../streams/ends.ts";
 import { fastPathsOf } from "../streams/fast_paths.ts";
@@ -45,6 +51,18 @@ export interface CopyOptions {
   bufferSize?: number;
 }
 
+const OPTIONS: OptionKinds<CopyOptions> = {
+  transforms: "list",
+  onProgress: "function",
+  signal: "signal",
+  idleTimeout: "number",
+  maxBytes: "number",
+  expectedBytes: "number",
+  bytesPerSecond: "number",
+  preventClose: "boolean",
+  bufferSize: "number",
+};
+
 /**
  * Copies `source` to `destination` until the source ends, and resolves when the destination has
  * taken every byte.
@@ -85,11 +103,11 @@ export async function copy(
   destination: CopyDestination,
   options: CopyOptions = {},
 ): Promise<CopyResult> {
-  const given = checkOptions(options, "{ transforms: [stream], signal }");
-  const { transforms = [], onProgress, idleTimeout, bufferSize = 1024 * 1024 } = given;
-  if (options instanceof TransformStream || !Array.isArray(transforms)) {
+  if (options instanceof TransformStream || !Array.isArray(options?.transforms ?? [])) {
     throw new TypeError("pass transforms as a list in the options: { transforms: [stream] }");
   }
+  options = checkOptions(options, "{ transforms: [stream], signal }", OPTIONS);
+  const { transforms = [], onProgress, idleTimeout, bufferSize = 1024 * 1024 } = options;
   checkCount("bufferSize", bufferSize, 1);
   if (idleTimeout !== undefined) checkPositive("idleTimeout", idleTimeout);
   // Without a transform, what is written is what was read.

@@ -50,7 +50,7 @@ export class Sha256Stream extends TransformStream<Uint8Array, Uint8Array<ArrayBu
 
   /** By default, any digest will do. */
   constructor(options?: Sha256Options) {
-    const { expected } = checkOptions(options, '{ expected: "e3b0..." }');
+    const { expected } = checkOptions(options, '{ expected: "e3b0..." }', { expected: "string" });
     if (expected !== undefined && !/^[\da-f]{64}$/i.test(expected)) {
       throw new RangeError(`expected must be 64 hex digits, not ${describeValue(expected)}`);
     }

@@ -1,4 +1,4 @@
-import { checkOptions, describeValue } from "../streams/arguments.ts";
+import { checkOptions, checkTimes, describeValue, type OptionKinds } from "../streams/arguments.ts";
 import type { Duplex } from "../streams/byte_streams.ts";
 import { isSocket, socketStreams } from "../streams/socket.ts";
 import { webSocketStreams } from "./websocket.ts";
@@ -15,6 +15,12 @@ export interface ToDuplexOptions {
   /** For a WebSocket: more unread bytes than this are a `LimitError`. Default: 32 MiB. */
   maxQueuedBytes?: number;
 }
+
+const OPTIONS: OptionKinds<ToDuplexOptions> = {
+  writeTimeout: "number",
+  flowControl: "boolean",
+  maxQueuedBytes: "number",
+};
 
 /**
  * A socket as two streams that end apart, so that a peer that has finished sending can still be
@@ -46,7 +52,8 @@ export function toDuplex(
   socket: Deno.Conn | WebSocket,
   options?: ToDuplexOptions,
 ): Duplex<Uint8Array<ArrayBuffer>> {
-  options = checkOptions(options, "{ writeTimeout: 5000 }");
+  options = checkOptions(options, "{ writeTimeout: 5000 }", OPTIONS);
+  checkTimes({ writeTimeout: options.writeTimeout });
   if (isSocket(socket)) return socketStreams(socket, options.writeTimeout);
   if (socket instanceof WebSocket) return webSocketStreams(socket, options);
   throw new TypeError(`toDuplex takes a Deno.Conn or a WebSocket, not ${describeValue(socket)}`);

@@ -1,4 +1,4 @@
-import { checkType } from "../streams/arguments.ts";
+import { checkOptions, checkType, type OptionKinds } from "../streams/arguments.ts";
 
 export interface Address {
   host: string;
@@ -29,11 +29,49 @@ export function parseAddress(text: string): { host: string; port?: number } {
   return match[3] === undefined ? { host } : { host, port: parsePort(match[3]) };
 }
 
-/** Returns an address that a program gave, if it is one. */
-export function checkAddress(address: Address): Address {
-  checkType("host", address.host, "string");
-  parsePort(`${checkType("port", address.port, "number")}`);
-  return address;
+/** Deno's words for an address, so that one of its own, such as `server.addr`, can be passed. */
+export interface DenoAddress {
+  /** Another name for `host`. */
+  hostname?: string;
+  /** If given, it must be the one in use: "udp" for datagrams, and otherwise "tcp". */
+  transport?: "tcp" | "udp";
+}
+
+type GivenAddress = Partial<Address> & DenoAddress;
+
+export const ADDRESS_OPTIONS: OptionKinds<GivenAddress> = {
+  host: "string",
+  hostname: "string",
+  port: "number",
+  transport: "string",
+};
+
+/** Whether a program gave any part of an address. */
+export function hasAddress({ host, hostname, port }: GivenAddress): boolean {
+  return (host ?? hostname ?? port) !== undefined;
+}
+
+/** The address in a program's options. What is missing there must be in `defaults`. */
+export function addressIn(
+  given: GivenAddress,
+  defaults: Partial<Address>,
+  transport: "tcp" | "udp" = "tcp",
+): Address {
+  const { hostname, host = hostname ?? defaults.host, port = defaults.port } = given;
+  if (hostname !== undefined && hostname !== host) {
+    throw new TypeError(`host is ${host} and hostname is ${hostname}: give one of them`);
+  }
+  if ((given.transport ?? transport) !== transport) {
+    throw new TypeError(`the transport here is ${transport}, not ${given.transport}`);
+  }
+  parsePort(`${checkType("port", port, "number")}`);
+  return { host: checkType("host", host!, "string"), port: port! };
+}
+
+/** The address in the option `via`. */
+export function relayAddress(via: GivenAddress): Address {
+  const example = '{ host: "relay.example.org", port: 4001 }';
+  return addressIn(checkOptions(via, example, ADDRESS_OPTIONS), {});
 }
 
 export function formatAddress({ host, port }: Address): string {

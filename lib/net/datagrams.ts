@@ -2,10 +2,16 @@ import type { RemoteInfo, Socket } from "node:dgram";
 import { causeOf, NetworkError } from "../errors.ts";
 import { isDualStack } from "../files/system.ts";
 import { cannot } from "../io/system_errors.ts";
-import { checkBytes, checkCount, checkOptions } from "../streams/arguments.ts";
+import { checkBytes, checkCount, checkOptions, type OptionKinds } from "../streams/arguments.ts";
 import { produce } from "../streams/pull_transform.ts";
 import { Condition } from "../streams/waiting.ts";
-import { formatAddress, LOOPBACK } from "./address.ts";
+import {
+  ADDRESS_OPTIONS,
+  addressIn,
+  type DenoAddress,
+  formatAddress,
+  LOOPBACK,
+} from "./address.ts";
 
 /** One UDP message, and who it is from or for. */
 export interface Datagram<Data extends Uint8Array = Uint8Array> {
@@ -18,7 +24,7 @@ export interface Datagram<Data extends Uint8Array = Uint8Array> {
 }
 
 /** Options for {@link listenDatagrams}. */
-export interface DatagramOptions {
+export interface DatagramOptions extends DenoAddress {
   /** The address to bind. Default: "127.0.0.1". */
   host?: string;
   /** The port to bind. Default: 0, which picks a free one. */
@@ -45,6 +51,12 @@ export interface DatagramSocket extends Disposable {
   close(): void;
 }
 
+const OPTIONS: OptionKinds<DatagramOptions> = {
+  ...ADDRESS_OPTIONS,
+  maxQueued: "number",
+  maxQueuedBytes: "number",
+};
+
 /**
  * Binds a UDP port. UDP has no backpressure, so datagrams that find the queue full are dropped,
  * and counted.
@@ -62,8 +74,9 @@ export interface DatagramSocket extends Disposable {
  * ```
  */
 export async function listenDatagrams(options: DatagramOptions = {}): Promise<DatagramSocket> {
-  const { host = LOOPBACK, port = 0, maxQueued = 16384, maxQueuedBytes = 16 * 1024 * 1024 } =
-    checkOptions(options, "{ port: 9000 }");
+  options = checkOptions(options, "{ port: 9000 }", OPTIONS);
+  const { host, port } = addressIn(options, { host: LOOPBACK, port: 0 }, "udp");
+  const { maxQueued = 16384, maxQueuedBytes = 16 * 1024 * 1024 } = options;
   checkCount("maxQueued", maxQueued, 1);
   checkCount("maxQueuedBytes", maxQueuedBytes, 1);
   const socket = await bindUdp(host, port);

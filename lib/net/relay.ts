@@ -1,6 +1,6 @@
 import { TimeoutError } from "../errors.ts";
 import { copy } from "../io/copy.ts";
-import { checkOptions, checkPositive } from "../streams/arguments.ts";
+import { checkOptions, checkPositive, type OptionKinds } from "../streams/arguments.ts";
 import type { Duplex } from "../streams/byte_streams.ts";
 import { duplexOf } from "../streams/ends.ts";
 import { abortable, follow, ignore, sleep } from "../streams/waiting.ts";
@@ -24,6 +24,13 @@ export interface RelayOptions {
   /** Called after each write. */
   onProgress?: (progress: RelayResult) => void;
 }
+
+const OPTIONS: OptionKinds<RelayOptions> = {
+  signal: "signal",
+  idleTimeout: "number",
+  bytesPerSecond: "number",
+  onProgress: "function",
+};
 
 /** Small enough for hundreds of connections, each with two directions. */
 const BUFFER_BYTES = 256 * 1024;
@@ -51,7 +58,8 @@ export async function relay(
   second: Duplex | Deno.Conn,
   options: RelayOptions = {},
 ): Promise<RelayResult> {
-  checkOptions(options, "{ idleTimeout: 60_000 }");
+  options = checkOptions(options, "{ idleTimeout: 60_000 }", OPTIONS);
+  checkPositive("bytesPerSecond", options.bytesPerSecond ?? Infinity);
   const idleTimeout = checkPositive("idleTimeout", options.idleTimeout ?? Infinity);
   const [a, b] = [duplexOf(first), duplexOf(second)];
   const counts: RelayResult = { forward: 0, backward: 0 };

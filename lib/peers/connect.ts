@@ -1,21 +1,25 @@
 import { NetworkError, RefusedError } from "../errors.ts";
 import {
   type Address,
-  checkAddress,
+  ADDRESS_OPTIONS,
+  addressIn,
   DEFAULT_PORT,
+  type DenoAddress,
   formatAddress,
+  hasAddress,
   LOOPBACK,
+  relayAddress,
 } from "../net/address.ts";
 import { dial } from "../net/dial.ts";
 import { normalizeCode } from "../secure/code.ts";
 import { loadPairing } from "../secure/secure.ts";
-import { checkOptions } from "../streams/arguments.ts";
+import { checkOptions, checkTimes, type OptionKinds } from "../streams/arguments.ts";
 import { release } from "../streams/socket.ts";
 import { type Peer, peerOf } from "./peer.ts";
 import { WatchedSocket } from "./watched_socket.ts";
 
 /** Options for {@link connect}. */
-export interface ConnectOptions {
+export interface ConnectOptions extends DenoAddress {
   /** Default: "127.0.0.1". */
   host?: string;
   /** Default: 8888. */
@@ -48,6 +52,20 @@ export interface ConnectOptions {
   signal?: AbortSignal;
 }
 
+const OPTIONS: OptionKinds<ConnectOptions> = {
+  ...ADDRESS_OPTIONS,
+  code: "string",
+  tls: ["boolean", "object"],
+  timeout: "number",
+  find: ["boolean", "string"],
+  via: "object",
+  onWaiting: "function",
+  onRejected: "function",
+  patience: "number",
+  writeTimeout: "number",
+  signal: "signal",
+};
+
 /**
  * Dials a listener, and resolves once TLS and the code, where given, have been checked. A wrong
  * code is a `RefusedError`; nobody there, or a wrong certificate, is a `NetworkError`.
@@ -67,22 +85,20 @@ export interface ConnectOptions {
  * ```
  */
 export async function connect(options?: ConnectOptions): Promise<Peer> {
-  options = checkOptions(options, '{ host: "example.org", port: 8888 }');
-  const { host = LOOPBACK, port = DEFAULT_PORT, signal, patience } = options;
+  options = checkOptions(options, '{ host: "example.org", port: 8888 }', OPTIONS);
+  const { tls, signal, patience } = options;
+  const address = addressIn(options, { host: LOOPBACK, port: DEFAULT_PORT });
+  if (typeof tls === "object") checkOptions(tls, "{ ca }", { ca: "string" });
+  checkTimes({ timeout: options.timeout, patience, writeTimeout: options.writeTimeout });
   const code = options.code === undefined ? undefined : normalizeCode(options.code);
   // Loaded first, as a listener gives a client that has connected only so long.
   if (code) await loadPairing();
-  if (!options.find && !options.via) {
-    return await reach(checkAddress({ host, port }), { ...options, code });
-  }
+  if (!options.find && !options.via) return await reach(address, { ...options, code });
 
-  if (
-    !code || (options.host ?? options.port) !== undefined ||
-    (options.via && (options.find || options.tls))
-  ) {
+  if (!code || hasAddress(options) || (options.via && (options.find || tls))) {
     throw new TypeError("find and via each need a code, and take the place of host and port");
   }
-  if (options.via) return await meetAt(options.via, code, options);
+  if (options.via) return await meetAt(relayAddress(options.via), code, options);
   const [{ find }, { topicOf }] = await Promise.all([import("./find.ts"), import("./announce.ts")]);
   const timeout = options.timeout ?? NEARBY_MS;
   return await find(
@@ -112,10 +128,10 @@ async function reach(
 }
 
 async function meetAt(via: Address, code: string, options: ConnectOptions): Promise<Peer> {
-  const { signal, timeout, writeTimeout, onWaiting, onRejected } = options;
+  const { signal, timeout, patience, writeTimeout, onWaiting, onRejected } = options;
   const { Transit, LONG_WAIT_MS } = await import("./transit.ts");
   const transit = new Transit(via, code, timeout);
-  await transit.check(signal);
+  await transit.check(signal, patience);
   onWaiting?.();
   for (const since = performance.now();;) {
     const { conn, role } = await transit.meet(since, signal);

@@ -1,15 +1,32 @@
-import { type Address, checkAddress, DEFAULT_PORT, isLoopback, LOOPBACK } from "../net/address.ts";
+import {
+  type Address,
+  ADDRESS_OPTIONS,
+  addressIn,
+  DEFAULT_PORT,
+  type DenoAddress,
+  hasAddress,
+  isLoopback,
+  LOOPBACK,
+  relayAddress,
+} from "../net/address.ts";
 import { bind, isExposed, type TlsIdentity } from "../net/bind.ts";
 import type { Port } from "../net/port.ts";
 import { normalizeCode } from "../secure/code.ts";
 import { loadPairing } from "../secure/secure.ts";
-import { checkCount, checkLimit, checkOptions, checkPositive } from "../streams/arguments.ts";
+import {
+  checkCount,
+  checkLimit,
+  checkOptions,
+  checkPositive,
+  checkTimes,
+  type OptionKinds,
+} from "../streams/arguments.ts";
 import { onAbort } from "../streams/waiting.ts";
 import { Admission } from "./admission.ts";
 import type { Peer } from "./peer.ts";
 
 /** Options for {@link listen}. */
-export interface ListenOptions {
+export interface ListenOptions extends DenoAddress {
   /** "::" is every address. Default: "127.0.0.1". */
   host?: string;
   /** 0 picks a free one. Default: 8888. */
@@ -73,6 +90,24 @@ export interface Listener extends AsyncIterable<Peer>, AsyncDisposable {
   close(): Promise<void>;
 }
 
+const OPTIONS: OptionKinds<ListenOptions> = {
+  ...ADDRESS_OPTIONS,
+  code: ["string", "false"],
+  tls: ["object", "false"],
+  announce: ["boolean", "string"],
+  via: "object",
+  patience: "number",
+  admit: "function",
+  onRejected: "function",
+  maxPeers: "number",
+  maxWaiting: "number",
+  whileWaiting: "function",
+  displaceAfter: "number",
+  writeTimeout: "number",
+  shutdownTimeout: "number",
+  signal: "signal",
+};
+
 /**
  * Binds a TCP port and admits clients side by side, so that no slow, silent or wrong one holds up
  * another. It takes no more of them than the process has descriptors to serve.
@@ -94,20 +129,20 @@ export interface Listener extends AsyncIterable<Peer>, AsyncDisposable {
  * ```
  */
 export async function listen(options?: ListenOptions): Promise<Listener> {
-  options = checkOptions(options, "{ port: 8888, code }");
-  const { host = LOOPBACK, port = DEFAULT_PORT, tls, via, signal } = options;
-  if (
-    via &&
-    (!options.code || tls || options.announce || (options.host ?? options.port) !== undefined)
-  ) {
+  options = checkOptions(options, "{ port: 8888, code }", OPTIONS);
+  const { tls, signal, patience, writeTimeout } = options;
+  const via = options.via && relayAddress(options.via);
+  checkTimes({ patience, writeTimeout });
+  if (via && (!options.code || tls || options.announce || hasAddress(options))) {
     throw new TypeError("via needs a code, and takes the place of host, port, tls and announce");
   }
-  const address = checkAddress({ host, port });
-  if (options.code === undefined && isExposed(host)) {
+  const address = addressIn(options, { host: LOOPBACK, port: DEFAULT_PORT });
+  if (options.code === undefined && isExposed(address.host)) {
     throw new TypeError(
-      `${host} is beyond loopback: give a code, or \`code: false\` to admit anyone`,
+      `${address.host} is beyond loopback: give a code, or \`code: false\` to admit anyone`,
     );
   }
+  if (tls) checkOptions(tls, "{ cert, key }", { cert: "string", key: "string" });
   if (tls && !(typeof tls.cert === "string" && typeof tls.key === "string")) {
     throw new TypeError("a listener's tls is { cert, key }, each as PEM text");
   }
@@ -138,7 +173,9 @@ export async function listen(options?: ListenOptions): Promise<Listener> {
     ...bound.address,
     announced: announcer !== undefined,
     async accept(options) {
-      return await admission.next(checkOptions(options, "{ signal }").signal) ??
+      return await admission.next(
+        checkOptions(options, "{ signal }", { signal: "signal" }).signal,
+      ) ??
         Promise.reject(admission.stopped.reason);
     },
     async *[Symbol.asyncIterator]() {

@@ -3,8 +3,8 @@ import { Connection } from "../net/connection.ts";
 import { startsAsSluice } from "../net/greeting.ts";
 import { type Opening, openingOf } from "../net/strays.ts";
 import { pair, type SecureOptions } from "../secure/secure.ts";
-import { checkOptions } from "../streams/arguments.ts";
-import type { ReadWait } from "../streams/byte_reader.ts";
+import { checkOptions, checkTimes } from "../streams/arguments.ts";
+import { type ReadWait, WAIT_OPTIONS } from "../streams/byte_reader.ts";
 import type { Duplex } from "../streams/byte_streams.ts";
 import { release, socketStreams } from "../streams/socket.ts";
 import { abortable, waitAtMost, within } from "../streams/waiting.ts";
@@ -56,7 +56,8 @@ export async function peerOf(
     return socket.closed;
   };
   const look = async <T>(at: (stream: typeof readable) => Promise<T>, options?: ReadWait) => {
-    const { timeout, signal } = checkOptions(options, "{ timeout: 5000 }");
+    const { timeout, signal } = checkOptions(options, "{ timeout: 5000 }", WAIT_OPTIONS);
+    checkTimes({ timeout });
     return await within(abortable(at(readable), signal), timeout, "no data arrived");
   };
   const peer: Peer = {

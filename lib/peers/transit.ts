@@ -11,11 +11,10 @@
  */
 
 import { causeOf, CutError, NetworkError } from "../errors.ts";
-import { type Address, checkAddress, formatAddress } from "../net/address.ts";
+import { type Address, formatAddress } from "../net/address.ts";
 import { dial } from "../net/dial.ts";
 import type { Port } from "../net/port.ts";
 import { numberOf } from "../secure/code.ts";
-import { checkOptions } from "../streams/arguments.ts";
 import { putUint } from "../streams/bytes.ts";
 import { abortable, ignore, sleep, within } from "../streams/waiting.ts";
 
@@ -44,16 +43,16 @@ export class Transit {
 
   /** `code` is normalized. Only its number reaches the relay. */
   constructor(via: Address, code: string, timeout?: number) {
-    this.address = checkAddress(checkOptions(via, '{ host: "relay.example.org", port: 4001 }'));
+    this.address = via;
     const text = new TextEncoder().encode(`sluice relay v1 ${numberOf(code)}`);
     this.#token = crypto.subtle.digest("SHA-256", text).then((sum) => new Uint8Array(sum).toHex());
     this.#timeout = timeout;
   }
 
   /** A relay is silent until both ends are there, as is many another server. So we meet ourselves. */
-  async check(signal?: AbortSignal): Promise<void> {
+  async check(signal?: AbortSignal, patience?: number): Promise<void> {
     const token = randomHex(32);
-    using first = await this.#request(token, randomHex(8), signal);
+    using first = await this.#request(token, randomHex(8), signal, patience);
     using _second = await this.#request(token, randomHex(8), signal);
     const answer = await within(abortable(readText(first), signal), ANSWER_MS, "it said nothing")
       .catch((error) => {
@@ -115,8 +114,14 @@ export class Transit {
     };
   }
 
-  async #request(token: string, side: string, signal?: AbortSignal): Promise<Deno.Conn> {
-    const conn = await dial(this.address, { signal, timeout: this.#timeout }).catch((error) => {
+  async #request(
+    token: string,
+    side: string,
+    signal?: AbortSignal,
+    patience?: number,
+  ): Promise<Deno.Conn> {
+    const options = { signal, patience, timeout: this.#timeout };
+    const conn = await dial(this.address, options).catch((error) => {
       signal?.throwIfAborted();
       throw new NetworkError(`the relay is out of reach: ${error.message}`, {
         reason: "RELAY_DOWN",

@@ -16,7 +16,7 @@ const MIN_CHARACTERS = 8;
  * ```
  */
 export async function generateCode(options?: { numbered?: boolean }): Promise<string> {
-  const { numbered } = checkOptions(options, "{ numbered: true }");
+  const { numbered } = checkOptions(options, "{ numbered: true }", { numbered: "boolean" });
   const { wordlist } = await import("npm:@scure/bip39@^2.0.1/wordlists/english.js");
   // The list has 2,048 words, which divides 2^16, so every word is equally likely.
   const numbers = crypto.getRandomValues(new Uint16Array(3));

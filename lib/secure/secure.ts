@@ -1,5 +1,10 @@
 import { Connection } from "../net/connection.ts";
-import { checkChoice, checkOptions, checkPositive } from "../streams/arguments.ts";
+import {
+  checkChoice,
+  checkOptions,
+  checkPositive,
+  type OptionKinds,
+} from "../streams/arguments.ts";
 import { ByteSource } from "../streams/byte_source.ts";
 import type { Duplex } from "../streams/byte_streams.ts";
 import { duplexOf } from "../streams/ends.ts";
@@ -18,6 +23,13 @@ export interface SecureOptions {
   /** Who the initiator is, so that guessers wait behind others. Default: a socket's address. */
   client?: string;
 }
+
+const OPTIONS: OptionKinds<SecureOptions> = {
+  role: "string",
+  timeout: "number",
+  signal: "signal",
+  client: "string",
+};
 
 /** Loads the cryptography, which programs that never pair do not pay for. */
 export const loadPairing: () => Promise<
@@ -46,12 +58,13 @@ export const loadPairing: () => Promise<
  * await client.readable.cancel();
  * ```
  */
-export function secure(
+export async function secure(
   peer: Duplex | Deno.Conn,
   code: string,
   options: SecureOptions,
 ): Promise<Duplex<Uint8Array<ArrayBuffer>>> {
-  return pair(peer, code, options, { awaitsEnd: true });
+  options = checkOptions(options, '{ role: "initiator" }', OPTIONS);
+  return await pair(peer, code, options, { awaitsEnd: true });
 }
 
 /** As {@link secure}. Without `awaitsEnd`, the owner of the socket reads it to its end. */
@@ -61,10 +74,7 @@ export async function pair(
   options: SecureOptions,
   ending: { awaitsEnd: boolean },
 ): Promise<Duplex<Uint8Array<ArrayBuffer>>> {
-  const role = checkChoice("role", checkOptions(options, '{ role: "initiator" }').role, [
-    "initiator",
-    "responder",
-  ]);
+  const role = checkChoice("role", options.role, ["initiator", "responder"]);
   const timeout = checkPositive("timeout", options.timeout ?? 10_000);
   const address = isSocket(peer) && "hostname" in peer.remoteAddr ? peer.remoteAddr.hostname : "";
   const { client = address } = options;

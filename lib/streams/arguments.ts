@@ -18,6 +18,14 @@ export function checkPositive(name: string, value: number): number {
   throw new RangeError(`${name} must be a number above zero, not ${value}`);
 }
 
+/** Throws unless each of `times` that is given is zero or more. */
+export function checkTimes(times: Record<string, number | undefined>): void {
+  for (const [name, value] of Object.entries(times)) {
+    if (value === undefined || checkType(name, value, "number") >= 0) continue;
+    throw new RangeError(`${name} must be zero or more milliseconds, not ${value}`);
+  }
+}
+
 /** Returns `value` if it is one of `choices`. */
 export function checkChoice<T extends string>(name: string, value: T, choices: readonly T[]): T {
   if (choices.includes(value)) return value;
@@ -34,14 +42,56 @@ export function describeValue(value: unknown): string {
   return `${/^[AEIO]/.test(name) ? "an" : "a"} ${name}`;
 }
 
-/** Returns `options` if it is an options object. `example` shows one, for the message. */
-export function checkOptions<T extends object>(options: T | undefined, example: string): T {
+/** For each kind of value, its name in a message and its test. `null` is "none" where it can be. */
+const KINDS = {
+  boolean: ["true or false", (value) => typeof value === "boolean"],
+  false: ["false", (value) => value === false],
+  number: ["a number", (value) => typeof value === "number"],
+  string: ["a string", (value) => typeof value === "string"],
+  bytes: ["a Uint8Array", (value) => value instanceof Uint8Array],
+  list: ["a list", Array.isArray],
+  function: ["a function", (value) => value === null || typeof value === "function"],
+  signal: ["an AbortSignal", (value) => value === null || value instanceof AbortSignal],
+  object: ["an object", (value) => typeof value === "object"],
+} satisfies Record<string, [string, (value: unknown) => boolean]>;
+
+type Kind = keyof typeof KINDS;
+
+/** The kind or kinds of value that each option takes. The compiler insists on all of `T`. */
+export type OptionKinds<T> = { readonly [Name in keyof Required<T>]: Kind | readonly Kind[] };
+
+/**
+ * Returns `options` if it is an options object. `example` shows one, for the message. With `kinds`,
+ * an unknown option or a wrong type is a `TypeError` too. One that is `undefined` is not given.
+ */
+export function checkOptions<T extends object>(
+  options: T | undefined,
+  example: string,
+  kinds?: OptionKinds<NoInfer<T>>,
+): T {
   if (options === undefined || options === null) return {} as T;
   const mistaken = typeof options !== "object" || Symbol.iterator in options ||
     options instanceof AbortSignal || options instanceof Promise ||
     options instanceof WritableStream;
-  if (!mistaken) return options;
-  throw new TypeError(`expected options such as ${example}, not ${describeValue(options)}`);
+  if (mistaken) {
+    throw new TypeError(`expected options such as ${example}, not ${describeValue(options)}`);
+  }
+  if (!kinds) return options;
+  for (const name in options) checkOption(name, options[name], kinds);
+  return options;
+}
+
+function checkOption(name: string, value: unknown, table: Record<string, Kind | readonly Kind[]>) {
+  if (value === undefined) return;
+  if (!Object.hasOwn(table, name)) {
+    const known = Object.keys(table).sort().join(", ");
+    throw new TypeError(`unknown option ${JSON.stringify(name)}: the options are ${known}`);
+  }
+  const kinds = table[name];
+  const fits = (kind: Kind) => KINDS[kind][1](value);
+  if (typeof kinds === "string" ? fits(kinds) : kinds.some(fits)) return;
+  const wanted = [kinds].flat().map((kind) => KINDS[kind][0]).join(", or ");
+  throw new TypeError(`${name} must be ${wanted}, not ${describeValue(value)}`);
 }
 
 /** Returns `value` if `typeof` says that it is a `type`. */

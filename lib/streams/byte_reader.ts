@@ -6,6 +6,7 @@ import {
   checkOptions,
   checkPositive,
   DEFAULT_LIMIT,
+  type OptionKinds,
 } from "./arguments.ts";
 import type { ByteBuffer } from "./byte_buffer.ts";
 import { ByteSource } from "./byte_source.ts";
@@ -57,6 +58,16 @@ export let borrow: (reader: ByteReader) => Loan;
 const LF = Uint8Array.of(0x0a);
 const CR = 0x0d;
 const LIMITS = "{ maxBytes: 1000, timeout: 5000 }";
+
+export const WAIT_OPTIONS: OptionKinds<ReadWait> = { timeout: "number", signal: "signal" };
+/** Every read takes a limit, so that one object can serve them all. */
+const READ_OPTIONS: OptionKinds<ReadLimit & ReadWait> = { ...WAIT_OPTIONS, maxBytes: "number" };
+const LINE_OPTIONS: OptionKinds<ReadLineOptions> = { ...READ_OPTIONS, encoding: "string" };
+/** Likewise every number takes a byte order, though a byte and a varint have only one. */
+const NUMBER_OPTIONS: OptionKinds<ByteOrder & ReadLimit & ReadWait> = {
+  ...READ_OPTIONS,
+  littleEndian: "boolean",
+};
 
 /**
  * Exact reads from a stream, whatever its chunks. Text and binary reads mix freely.
@@ -112,7 +123,11 @@ export class ByteReader implements AsyncDisposable {
    * read that returns its bytes whole, and `timeout` and `signal` are the defaults for each read.
    */
   constructor(source: ByteOrigin, options?: ReadLimit & ReadWait) {
-    const { maxBytes = DEFAULT_LIMIT, timeout, signal } = checkOptions(options, LIMITS);
+    const { maxBytes = DEFAULT_LIMIT, timeout, signal } = checkOptions(
+      options,
+      LIMITS,
+      READ_OPTIONS,
+    );
     this.#maxBytes = checkLimit("maxBytes", maxBytes);
     this.#wait = { timeout: checkPositive("timeout", timeout ?? Infinity), signal };
     this.#source = new ByteSource(readableOf(source));
@@ -130,8 +145,14 @@ export class ByteReader implements AsyncDisposable {
   }
 
   /** Reads from 1 to `count` bytes, as soon as there are any. Returns `null` at the end. */
-  read(count: number = Infinity, options?: ReadWait): Promise<Uint8Array<ArrayBuffer> | null> {
-    return this.#alone(options, () => this.#some(checkLimit("count", count)));
+  read(
+    count: number = Infinity,
+    options?: ReadLimit & ReadWait,
+  ): Promise<Uint8Array<ArrayBuffer> | null> {
+    return this.#alone(options, () => {
+      const most = checkLimit("maxBytes", options?.maxBytes ?? Infinity);
+      return this.#some(Math.min(checkLimit("count", count), most));
+    });
   }
 
   /** Reads exactly `count` bytes. */
@@ -196,7 +217,7 @@ export class ByteReader implements AsyncDisposable {
         const message = `the line at offset ${this.offset} is not valid ${decoder.encoding}`;
         throw new CorruptError(message, { cause });
       }
-    });
+    }, LINE_OPTIONS);
   }
 
   /** Reads to the end of the stream. */
@@ -212,12 +233,12 @@ export class ByteReader implements AsyncDisposable {
 
   /** Reads an unsigned byte. */
   async readUint8(options?: ReadWait): Promise<number> {
-    return viewOf(await this.readExactly(1, options)).getUint8(0);
+    return (await this.#number(1, options)).getUint8(0);
   }
 
   /** Reads a signed byte. */
   async readInt8(options?: ReadWait): Promise<number> {
-    return viewOf(await this.readExactly(1, options)).getInt8(0);
+    return (await this.#number(1, options)).getInt8(0);
   }
 
   /** Reads an unsigned 16-bit integer. */
@@ -271,14 +292,14 @@ export class ByteReader implements AsyncDisposable {
       }
       this.#buffer.skip(width);
       return value;
-    });
+    }, NUMBER_OPTIONS);
   }
 
   /** Reads a string as Java's `DataInput.readUTF` does. Invalid text is a `CorruptError`. */
-  readUTF(options?: ReadWait): Promise<string> {
+  readUTF(options?: ReadLimit & ReadWait): Promise<string> {
     return this.#alone(options, async () => {
       await this.#require(2);
-      const size = 2 + this.#bounded(this.#buffer.uint(0, 2));
+      const size = 2 + this.#bounded(this.#buffer.uint(0, 2), options);
       await this.#require(size);
       const text = decodeModifiedUtf8(this.#buffer.peek(size).subarray(2));
       if (text === undefined) {
@@ -363,10 +384,15 @@ export class ByteReader implements AsyncDisposable {
     };
   }
 
-  async #alone<T>(options: ReadWait | undefined, read: () => Promise<T>): Promise<T> {
+  async #alone<T>(
+    options: ReadWait | undefined,
+    read: () => Promise<T>,
+    kinds: OptionKinds<ReadWait> = READ_OPTIONS,
+  ): Promise<T> {
     const { timeout = this.#wait.timeout!, signal = this.#wait.signal } = checkOptions(
       options,
-      LIMITS,
+      kinds === NUMBER_OPTIONS ? "{ littleEndian: true }" : LIMITS,
+      kinds,
     );
     checkPositive("timeout", timeout);
     signal?.throwIfAborted();
@@ -391,8 +417,11 @@ export class ByteReader implements AsyncDisposable {
     }
   }
 
-  async #number(width: number, options: ReadWait | undefined): Promise<DataView> {
-    return viewOf(await this.readExactly(width, checkOptions(options, "{ littleEndian: true }")));
+  #number(width: number, options: (ReadLimit & ReadWait) | undefined): Promise<DataView> {
+    return this.#alone(options, async () => {
+      await this.#require(this.#bounded(width, options));
+      return viewOf(this.#buffer.take(width));
+    }, NUMBER_OPTIONS);
   }
 
   async #catchUp(): Promise<void> {

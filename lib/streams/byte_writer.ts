@@ -1,5 +1,5 @@
 import { LimitError } from "../errors.ts";
-import { checkBytes, checkCount, checkOptions, checkType } from "./arguments.ts";
+import { checkBytes, checkCount, checkOptions, checkType, type OptionKinds } from "./arguments.ts";
 import type { ByteOrder } from "./byte_reader.ts";
 import { concat } from "./bytes.ts";
 import { type ByteTarget, writableOf } from "./ends.ts";
@@ -18,6 +18,8 @@ export interface WriteLineOptions {
   /** Default: LF. */
   ending?: "\n" | "\r\n";
 }
+
+const ORDER_OPTIONS: OptionKinds<ByteOrder> = { littleEndian: "boolean" };
 
 const utf8 = new TextEncoder();
 
@@ -48,7 +50,9 @@ export class ByteWriter implements AsyncDisposable {
 
   /** Locks `destination`. Closing ends a socket's outgoing direction, and leaves the other open. */
   constructor(destination: ByteTarget, options?: ByteWriterOptions) {
-    const { bufferSize = 65536 } = checkOptions(options, "{ bufferSize: 1024 }");
+    const { bufferSize = 65536 } = checkOptions(options, "{ bufferSize: 1024 }", {
+      bufferSize: "number",
+    });
     this.#buffer = new Uint8Array(checkCount("bufferSize", bufferSize));
     this.#writer = writableOf(destination).getWriter();
   }
@@ -70,7 +74,7 @@ export class ByteWriter implements AsyncDisposable {
 
   /** Writes `text` as UTF-8, and a line ending. Text that holds CR or LF is a `RangeError`. */
   writeLine(text: string, options?: WriteLineOptions): Promise<void> {
-    const { ending = "\n" } = checkOptions(options, '{ ending: "\\r\\n" }');
+    const { ending = "\n" } = checkOptions(options, '{ ending: "\\r\\n" }', { ending: "string" });
     if (/[\r\n]/.test(checkType("text", text, "string"))) {
       throw new RangeError("a line must not contain CR or LF");
     }
@@ -196,5 +200,5 @@ function integer(value: number | bigint, sign: "u" | "i", bits: number, order?: 
 }
 
 function isLittleEndian(order: ByteOrder | undefined): boolean | undefined {
-  return checkOptions(order, "{ littleEndian: true }").littleEndian;
+  return checkOptions(order, "{ littleEndian: true }", ORDER_OPTIONS).littleEndian;
 }
