@@ -9,7 +9,8 @@ export interface ToDuplexOptions {
   writeTimeout?: number;
   /**
    * For a WebSocket, when both ends set it: a slow reader holds the writer back, and the two
-   * directions end apart. Text messages then carry those signals, and no data. Default: false.
+   * directions end apart. Text messages then carry those signals, and no data. Set at one end
+   * only, it is a `CorruptError`. Default: false.
    */
   flowControl?: boolean;
   /** For a WebSocket: more unread bytes than this are a `LimitError`. Default: 32 MiB. */

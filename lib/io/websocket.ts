@@ -1,6 +1,7 @@
 /**
  * A WebSocket as byte streams. With flow control, a writer stays within {@link WINDOW} bytes of the
  * reader, which says `read N` in a text message for each N that it takes; `end` ends one direction.
+ * Each end opens with {@link HELLO}, by which one without flow control knows to fail.
  *
  * @module
  */
@@ -9,7 +10,7 @@ import { CorruptError, LimitError, NetworkError } from "../errors.ts";
 import { checkLimit, DEFAULT_LIMIT } from "../streams/arguments.ts";
 import { type Duplex, writableTo } from "../streams/byte_streams.ts";
 import { produce } from "../streams/pull_transform.ts";
-import { Condition, sleep, within } from "../streams/waiting.ts";
+import { Condition, sleep, waitAtMost, within } from "../streams/waiting.ts";
 
 export interface WebSocketOptions {
   writeTimeout?: number;
@@ -23,6 +24,11 @@ const MESSAGE_BYTES = 256 * 1024;
 /** No event says that the buffer has drained. */
 const POLL_MS = 1;
 const [NORMAL, NO_STATUS, GIVEN_UP] = [1000, 1005, 4000];
+/** Grants nothing, so an end that knows only `read` and `end` accepts it. */
+const HELLO = "read 000000000000000";
+/** How long a close waits to hear a signal. An end that sends no hello may have none to send. */
+const ANSWER_MS = 2000;
+const MISMATCH = "flowControl is set at only one end of the WebSocket";
 
 export function webSocketStreams(
   socket: WebSocket,
@@ -33,11 +39,12 @@ export function webSocketStreams(
   let queue: Uint8Array<ArrayBuffer>[] = [];
   let [queued, taken, credit] = [0, 0, flowControl ? WINDOW : Infinity];
   let [heardEnd, sentEnd, reading] = [false, false, true];
+  let [heardMessage, heardSignal, wrote] = [false, false, false];
   let failure: unknown;
 
-  const fail = (error: unknown) => {
+  const fail = (error: unknown, reason?: string) => {
     failure ??= error;
-    socket.close(GIVEN_UP);
+    socket.close(GIVEN_UP, reason);
     changed.notify();
   };
   const closeIfDone = () => sentEnd && (heardEnd || !reading) && socket.close(NORMAL);
@@ -46,10 +53,15 @@ export function webSocketStreams(
     socket.send(`read ${taken}`);
     taken = 0;
   };
+  const greet = () => flowControl && socket.readyState === socket.OPEN && socket.send(HELLO);
   const onSignal = (text: string) => {
     if (text === "end") heardEnd = true;
     else if (/^read \d{1,15}$/.test(text)) credit += Number(text.slice(5));
-    else fail(new CorruptError("the other end sent text, so it does not use flowControl"));
+    else {
+      const error = new CorruptError("the other end sent text, so it does not use flowControl");
+      return fail(error, MISMATCH);
+    }
+    heardSignal = true;
     closeIfDone();
   };
   const onBytes = (bytes: Uint8Array<ArrayBuffer>) => {
@@ -62,17 +74,32 @@ export function webSocketStreams(
   };
 
   socket.binaryType = "arraybuffer";
-  socket.addEventListener("open", () => changed.notify());
+  greet();
+  socket.addEventListener("open", () => {
+    greet();
+    changed.notify();
+  });
   socket.addEventListener("message", ({ data }) => {
     if (failure) return;
     if (typeof data !== "string") onBytes(new Uint8Array(data));
     else if (flowControl) onSignal(data);
+    else if (data === HELLO && !heardMessage) fail(new CorruptError(MISMATCH), MISMATCH);
     else onBytes(new TextEncoder().encode(data));
+    heardMessage = true;
     changed.notify();
   });
   socket.addEventListener("close", ({ code, reason }) => {
-    if (!flowControl && !failure && (code === NORMAL || code === NO_STATUS)) heardEnd = true;
-    const why = reason ? `: ${JSON.stringify(reason)}` : "";
+    const normal = code === NORMAL || code === NO_STATUS;
+    if (!flowControl && !failure && normal) heardEnd = true;
+    // An end with flow control says `end` before it closes normally.
+    if (reason === MISMATCH || (flowControl && normal && !heardSignal && !sentEnd)) {
+      failure ??= new CorruptError(MISMATCH);
+    }
+    // The reason is lost if the other end closes while our messages are still arriving.
+    const hint = flowControl && wrote && !heardSignal
+      ? "; is flowControl set at the other end?"
+      : "";
+    const why = reason ? `: ${JSON.stringify(reason)}` : hint;
     failure ??= new NetworkError(`the WebSocket was closed with code ${code}${why}`);
     changed.notify();
   });
@@ -86,8 +113,15 @@ export function webSocketStreams(
       else return;
     }
   };
-  const room = (kind: "data" | "end") =>
-    within(untilRoom(kind === "data"), writeTimeout, "the peer took no data");
+  const room = async (kind: "data" | "end") => {
+    await within(untilRoom(kind === "data"), writeTimeout, "the peer took no data");
+    // The first hello is lost on an end that had not yet begun to listen.
+    if (!wrote && !heardSignal) greet();
+    wrote = true;
+  };
+  const untilAnswered = async () => {
+    while (!heardSignal && !failure) await changed.wait();
+  };
 
   let handedOver = 0;
   const readable = produce({
@@ -120,9 +154,13 @@ export function webSocketStreams(
     async close() {
       if (!flowControl && heardEnd) return;
       await room("end");
+      if (flowControl) {
+        socket.send("end");
+        await waitAtMost(untilAnswered(), ANSWER_MS);
+        if (failure && !heardSignal) throw failure;
+      }
       sentEnd = true;
       if (!flowControl) return socket.close(NORMAL);
-      socket.send("end");
       closeIfDone();
     },
     abort: (reason) => fail(reason ?? new NetworkError("the WebSocket was given up")),

@@ -5,20 +5,20 @@ import { drain, forever, join, noise, readAll, streamOf, text } from "../support
 import { plant, tempFolder } from "../support/system.ts";
 import { OK, transfer } from "../support/transfer.ts";
 
-/** The two ends of a real WebSocket, as `sockets` and as duplexes. */
-async function webSocketPair(options) {
+/** The two ends of a real WebSocket, as `sockets` and as duplexes, unless the options are null. */
+async function webSocketPair(options, farOptions = options) {
   const accepted = Promise.withResolvers();
-  const end = (socket) => ({
+  const end = (socket, options) => ({
     socket,
     closed: new Promise((resolve) => socket.addEventListener("close", resolve)),
-    ...toDuplex(socket, options),
+    ...options !== null && toDuplex(socket, options),
   });
   const server = Deno.serve({ hostname: "127.0.0.1", port: 0, onListen() {} }, (request) => {
     const { socket, response } = Deno.upgradeWebSocket(request);
-    accepted.resolve(end(socket));
+    accepted.resolve(end(socket, farOptions));
     return response;
   });
-  const near = end(new WebSocket(`ws://127.0.0.1:${server.addr.port}`));
+  const near = end(new WebSocket(`ws://127.0.0.1:${server.addr.port}`), options);
   const [far] = await Promise.all([accepted.promise, once(near.socket, "open")]);
   const dispose = () => Promise.all([near.closed, far.closed]).then(() => server.shutdown());
   return { near, far, [Symbol.asyncDispose]: dispose };
@@ -73,4 +73,43 @@ Deno.test("a transfer runs over a WebSocket", async () => {
     const { codes } = await transfer([temp.at("f")], temp.at("g"), { ends: [pair.near, pair.far] });
     assert.deepEqual([codes, Deno.readFileSync(temp.at("g"))], [OK, noise(6e6)]);
   }
+});
+
+const MISMATCH = { code: "CORRUPT", message: /flowControl is set at only one end/ };
+
+Deno.test("flow control at the writing end only fails both ends, and gives no data", async () => {
+  await using pair = await webSocketPair({ flowControl: true }, {});
+  await assert.rejects(copy(streamOf(["payload"]), pair.near), /flowControl/);
+  await assert.rejects(pair.far.readable.getReader().read(), MISMATCH);
+});
+
+Deno.test("flow control at the reading end only is no clean end", async () => {
+  await using pair = await webSocketPair({}, { flowControl: true });
+  // It may have finished before the other end's hello arrives.
+  await Promise.allSettled([copy(streamOf(["payload"]), pair.near)]);
+  await assert.rejects(readAll(pair.far.readable), MISMATCH);
+});
+
+Deno.test("an end that is wrapped late still learns of the mismatch", async () => {
+  await using pair = await webSocketPair(null, null);
+  const near = toDuplex(pair.near.socket, { flowControl: true });
+  await once(pair.far.socket, "message");
+  const far = toDuplex(pair.far.socket);
+  await assert.rejects(copy(streamOf(["payload"]), near), /flowControl/);
+  await assert.rejects(readAll(far.readable), MISMATCH);
+});
+
+Deno.test("to a plain end, text that looks like a signal is data", async () => {
+  await using pair = await webSocketPair();
+  const messages = ["end", "read 5", "read 000000000000000"];
+  for (const message of messages) pair.near.socket.send(message);
+  pair.near.socket.close(1000);
+  assert.equal(text(await readAll(pair.far.readable)), messages.join(""));
+});
+
+Deno.test("with flow control, an end that never answers the hello does not fail a close", async () => {
+  await using pair = await webSocketPair({ flowControl: true }, null);
+  await copy(streamOf(["payload"]), pair.near);
+  pair.far.socket.send("end");
+  assert.deepEqual(await drain(pair.near.readable), { values: [] });
 });
