@@ -1,16 +1,29 @@
-import { attempt } from "../io/system_errors.ts";
 import type { TlsIdentity } from "../net/bind.ts";
 import type { Flags } from "./flags.ts";
+import { readTextFile } from "./text_file.ts";
 import { UsageError } from "./usage.ts";
 
-export function readPem(path: string): string {
-  const text = attempt(`read ${path}`, () => Deno.readTextFileSync(path)).replace(/^\ufeff/, "");
-  if (text.includes("-----BEGIN ")) return text;
-  throw new UsageError(`${path} is not a PEM file`);
+/** Many times a system's whole bundle of roots, even as UTF-16. */
+const MAX_PEM_BYTES = 16 * 1024 * 1024;
+
+/** The text of the file that `flag` names, in the plain form that TLS takes. */
+export async function readPem(flag: string, path: string, signal?: AbortSignal): Promise<string> {
+  const text = await readTextFile(flag, path, { maxBytes: MAX_PEM_BYTES, asciiOnly: true, signal });
+  if (!text.includes("-----BEGIN ")) throw new UsageError(`${path} is not a PEM file`);
+  // An editor may have indented the lines, and joining files may have put two markers on one.
+  const lines = text.replaceAll("----------BEGIN ", "-----\n-----BEGIN ").split("\n");
+  return lines.map((line) => `${line.trim()}\n`).join("");
 }
 
 /** What a listener is to use for TLS, if anything. */
-export function tlsIdentity({ "tls-cert": cert, "tls-key": key }: Flags): TlsIdentity | undefined {
+export async function tlsIdentity(
+  { "tls-cert": cert, "tls-key": key }: Flags,
+  signal?: AbortSignal,
+): Promise<TlsIdentity | undefined> {
   if (!cert !== !key) throw new UsageError("--tls-cert and --tls-key go together");
-  return cert && key ? { cert: readPem(cert), key: readPem(key) } : undefined;
+  if (!cert || !key) return;
+  return {
+    cert: await readPem("--tls-cert", cert, signal),
+    key: await readPem("--tls-key", key, signal),
+  };
 }

@@ -4,16 +4,14 @@
  * @module
  */
 
-import { SluiceError } from "../errors.ts";
 import { openTerminal } from "../files/system.ts";
 import { fileReadable, stdinReadable } from "../io/files.ts";
 import { cannot } from "../io/system_errors.ts";
 import { normalizeCode } from "../secure/code.ts";
-import { openSource } from "../sources/input.ts";
-import { ByteLimitStream } from "../streams/length_streams.ts";
 import { abortable } from "../streams/waiting.ts";
 import type { Flags } from "./flags.ts";
 import { type Report, writeText } from "./report.ts";
+import { readTextFile } from "./text_file.ts";
 import { asUsage, UsageError } from "./usage.ts";
 
 const MAX_CODE_BYTES = 1024;
@@ -31,15 +29,7 @@ export async function givenCode(flags: Flags, signal: AbortSignal): Promise<stri
 
 async function readCode(path: string, signal: AbortSignal): Promise<string> {
   if (path === "-") throw new UsageError("--code-file needs a file; stdin is for data");
-  const { readable } = await openSource(path, { signal });
-  try {
-    const lines = await linesOf(readable.pipeThrough(new ByteLimitStream(MAX_CODE_BYTES)));
-    return (await abortable(Array.fromAsync(lines, ({ text }) => text), signal)).join(" ");
-  } catch (error) {
-    if (!(error instanceof SluiceError) || error.code === "LOCAL") throw error;
-    const rule = "must hold just the code, as UTF-8 or as UTF-16 with a BOM";
-    throw new UsageError(`--code-file ${path} ${rule}`);
-  }
+  return await readTextFile("--code-file", path, { maxBytes: MAX_CODE_BYTES, signal });
 }
 
 async function linesOf(readable: ReadableStream<Uint8Array>) {

@@ -53,7 +53,7 @@ export class Meeting {
     forbid(flags, TLS_LISTENING, "is for the end that listens; this one takes --tls");
     if (flags.find) forbid(flags, ["to", "from", "no-code", ...TLS_DIALLING], "contradicts --find");
     const address = { host: to?.host ?? LOOPBACK, port: to?.port ?? DEFAULT_PORT };
-    const ca = flags["tls-ca"] && readPem(flags["tls-ca"]);
+    const ca = flags["tls-ca"] && await readPem("--tls-ca", flags["tls-ca"], signal);
     const tls = flags.tls || ca ? { ca } : undefined;
     const wantsCode = !flags["no-code"] && !flags.raw;
     const ask = (question: string) =>
@@ -87,7 +87,7 @@ export class Meeting {
     const [flags, report, signal] = [this.#flags, this.#report, this.#signal];
     if (flags.via) return await this.#meetAtRelay(flags.via, partner, args, options);
     forbid(flags, TLS_DIALLING, "is for the end that dials; this one takes --tls-cert");
-    const tls = tlsIdentity(flags);
+    const tls = await tlsIdentity(flags, signal);
     const given = await givenCode(flags, signal);
     const wanted = listeningAddress(flags);
     const exposed = isExposed(wanted.host);

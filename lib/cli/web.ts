@@ -36,7 +36,7 @@ export async function serveWeb(
   flags: Flags,
   report: Report,
 ): Promise<AsyncDisposable> {
-  const tls = tlsIdentity(flags);
+  const tls = await tlsIdentity(flags);
   const servers = serveOn(listeningAddress(flags), handler, tls);
   const address = addressOf(servers[0].addr);
   const origin = `${tls ? "https" : "http"}://${formatAddress(reachableAt(address)[0])}`;
