@@ -1,16 +1,23 @@
-import { TruncatedError } from "../errors.ts";
+import { TimeoutError, TruncatedError } from "../errors.ts";
+import { checkOptions, checkPositive } from "../streams/arguments.ts";
+import { type ReadWait, WAIT_OPTIONS } from "../streams/byte_reader.ts";
 import type { Duplex } from "../streams/byte_streams.ts";
 import { duplexOf } from "../streams/ends.ts";
+import { offerClose, reportFailure } from "../streams/fast_paths.ts";
 import type { Socket } from "../streams/socket.ts";
-import { abortable, ignore, waitAtMost, within } from "../streams/waiting.ts";
+import { abortable, Deadline, ignore, waitAtMost } from "../streams/waiting.ts";
 import { DecoderStream } from "./decoder_stream.ts";
 import type { Decoder } from "./driver.ts";
 import { chunksOf, type Encoder, encoderOf, EncoderStream } from "./encoder_stream.ts";
+import { SharedReader } from "./shared_reader.ts";
 
 /** A connection that carries whole messages: `In` from the peer, and `Out` to it. */
 export interface Framed<In, Out> extends AsyncIterable<In>, AsyncDisposable {
-  /** The next message. The end of the peer's messages is a `TruncatedError` here. */
-  receive(): Promise<In>;
+  /**
+   * The next message. The end of the peer's messages is a `TruncatedError` here. When `timeout` or
+   * `signal` stops it, no message is lost. Calls get their messages in the order they were made.
+   */
+  receive(options?: ReadWait): Promise<In>;
   /**
    * Resolves when the connection has taken the message: await it for backpressure. Messages keep
    * the order of the calls. One that cannot be encoded is rejected, and nothing of it is sent.
@@ -20,7 +27,10 @@ export interface Framed<In, Out> extends AsyncIterable<In>, AsyncDisposable {
   close(): Promise<void>;
   /** Ends both directions at once, so that the peer sees a failure where the transport can say so. */
   abort(reason?: unknown): void;
-  /** Releases the connection. It cannot see an exception, so without `close` it is an `abort`. */
+  /**
+   * Releases the connection. It cannot see an exception, so without `close` it is an `abort`. A
+   * `close` that is under way gets 5 s; after that, both reject with a `TimeoutError`.
+   */
   [Symbol.asyncDispose](): Promise<void>;
 }
 
@@ -69,19 +79,31 @@ export function framed<In, Out>(
   let closing: Promise<void> | undefined;
   let received = 0;
 
-  const read = async () => {
+  const messages = new SharedReader(reader);
+  const read = async (signal?: AbortSignal) => {
     aborted.signal.throwIfAborted();
-    const reading = reader.read();
-    const result = await abortable(reading, broken.signal).catch(async (error) => {
-      if (!broken.signal.aborted) throw error;
-      // The peer's reason for not listening may be on its way.
-      const last = await within(reading, LAST_WORDS_MS, "nothing came").catch(ignore);
-      return last ?? Promise.reject(error);
-    });
-    aborted.signal.throwIfAborted();
-    if (result.done) broken.signal.throwIfAborted();
-    else received++;
-    return result;
+    signal?.throwIfAborted();
+    const { result, leave } = messages.read();
+    let lastWords: ReturnType<typeof setTimeout> | undefined;
+    const onStopped = () => leave(signal!.reason);
+    // The peer's reason for not listening may be on its way.
+    const onBroken = () => lastWords = setTimeout(() => leave(broken.signal.reason), LAST_WORDS_MS);
+    if (broken.signal.aborted) onBroken();
+    else broken.signal.addEventListener("abort", onBroken);
+    signal?.addEventListener("abort", onStopped);
+    try {
+      const next = await result;
+      aborted.signal.throwIfAborted();
+      if (next.done) broken.signal.throwIfAborted();
+      else received++;
+      return next;
+    } catch (error) {
+      throw broken.signal.aborted && !signal?.aborted ? broken.signal.reason : error;
+    } finally {
+      clearTimeout(lastWords);
+      broken.signal.removeEventListener("abort", onBroken);
+      signal?.removeEventListener("abort", onStopped);
+    }
   };
   const abort = (
     reason: unknown = new DOMException("the connection was given up", "AbortError"),
@@ -97,14 +119,28 @@ export function framed<In, Out>(
     return result;
   };
 
+  let closed = false;
+  const close = () => closing ??= reported(outlet.close().finally(() => closed = true));
+  offerClose(writable, close);
+
   return {
     async *[Symbol.asyncIterator]() {
       for (let next = await read(); !next.done; next = await read()) yield next.value;
     },
-    async receive() {
-      const { done, value } = await read();
-      if (done) throw new TruncatedError(`message ${received + 1}`, { received: 0 });
-      return value;
+    async receive(options) {
+      const { timeout, signal } = checkOptions(options, "{ timeout: 5000 }", WAIT_OPTIONS);
+      const deadline = timeout === undefined
+        ? undefined
+        : new Deadline(checkPositive("timeout", timeout), "no message came", signal);
+      try {
+        const { done, value } = await read(deadline?.signal ?? signal);
+        if (!done) return value;
+      } finally {
+        deadline?.clear();
+      }
+      const error = new TruncatedError(`message ${received + 1}`, { received: 0 });
+      reportFailure(readable, error);
+      throw error;
     },
     send(message) {
       if (closing) return Promise.reject(new TypeError("the connection is closed for sending"));
@@ -114,11 +150,14 @@ export function framed<In, Out>(
         return Promise.reject(error);
       }
     },
-    close: () => closing ??= reported(outlet.close()),
+    close,
     abort,
     async [Symbol.asyncDispose]() {
       if (closing) await waitAtMost(closing, CLOSING_MS);
-      abort();
+      if (!closing || closed || aborted.signal.aborted) return abort();
+      const error = new TimeoutError(`the last messages were not taken in ${CLOSING_MS / 1000} s`);
+      abort(error);
+      throw error;
     },
   };
 }

@@ -7,7 +7,7 @@ import {
 } from "../streams/arguments.ts";
 import { ByteCountStream } from "../streams/byte_count_stream.ts";
 import type { ByteOrigin, ByteTarget } from "../streams/ends.ts";
-import { fastPathsOf } from "../streams/fast_paths.ts";
+import { fastPathsOf, offerClose } from "../streams/fast_paths.ts";
 import { ByteLimitStream, ExactLengthStream } from "../streams/length_streams.ts";
 import { isSocket, release } from "../streams/socket.ts";
 import { ThrottleStream } from "../streams/throttle_stream.ts";
@@ -127,6 +127,7 @@ export async function copy(
     staged: stages.length > 0,
   });
   const writer = output.getWriter();
+  offerClose(output, refuseClose);
   const write = fastPathsOf(output).takeWrite?.() ?? ((chunk: Uint8Array) => writer.write(chunk));
 
   // A destination that fails while the source is silent must end the copy too.
@@ -168,6 +169,7 @@ export async function copy(
       intake.stream,
     );
     await abortable(chain.pipeTo(tail, { signal }), signal);
+    offerClose(output, undefined);
     if (!options.preventClose) await abortable(writer.close(), signal);
     return counts();
   } catch (error) {
@@ -179,8 +181,15 @@ export async function copy(
   } finally {
     // After a success too, as a transform may have ended the copy before the source did.
     intake.release(signal.reason);
+    offerClose(output, undefined);
     writer.releaseLock();
   }
+}
+
+/** Half of a copy must not be marked as the whole. */
+function refuseClose(): Promise<void> {
+  const problem = "the end cannot be marked while a copy or a transfer is under way";
+  return Promise.reject(new TypeError(`${problem}: await that first`));
 }
 
 /** The stages that the options ask for. Each passes bytes on unchanged and keeps none. */

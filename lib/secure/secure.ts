@@ -8,6 +8,8 @@ import {
 import { ByteSource } from "../streams/byte_source.ts";
 import type { Duplex } from "../streams/byte_streams.ts";
 import { duplexOf } from "../streams/ends.ts";
+import { passFailures } from "../streams/failures.ts";
+import { fastPathsOf, offerClose } from "../streams/fast_paths.ts";
 import { isSocket } from "../streams/socket.ts";
 import { abortable, follow, ignore, lazily, within } from "../streams/waiting.ts";
 import { normalizeCode } from "./code.ts";
@@ -89,10 +91,15 @@ export async function pair(
     const [{ handshake }, { opening, sealing }] = await loadPairing();
     const pairing = handshake({ source, writer, code, role, client, signal: stop.signal });
     const keys = await within(abortable(pairing, stop.signal), timeout, "pairing got no answer");
-    return Connection.attach({
-      readable: opening(source, keys.receiving, ending),
-      writable: sealing(writable, writer, keys.sending),
-    }, { paired: true });
+    const opened = opening(source, keys.receiving, ending);
+    const sealed = sealing(writable, writer, keys.sending);
+    passFailures(opened, fastPathsOf(readable).onReading);
+    offerClose(
+      writable,
+      () => fastPathsOf(sealed).ending!.finish(sealed, { overridesLock: false }),
+    );
+    const duplex = { readable: opened, writable: sealed };
+    return Connection.attach(duplex, { paired: true });
   } catch (error) {
     stop.abort(error);
     source.cancel(error).catch(ignore);

@@ -1,4 +1,4 @@
-import { CorruptError, LimitError, TruncatedError } from "../errors.ts";
+import { CorruptError, LimitError, SluiceError, TimeoutError, TruncatedError } from "../errors.ts";
 import {
   checkCount,
   checkLimit,
@@ -12,6 +12,7 @@ import type { ByteBuffer } from "./byte_buffer.ts";
 import { ByteSource } from "./byte_source.ts";
 import { viewOf } from "./bytes.ts";
 import { type ByteOrigin, readableOf } from "./ends.ts";
+import { type FastPaths, fastPathsOf } from "./fast_paths.ts";
 import { decodeModifiedUtf8 } from "./modified_utf8.ts";
 import { produce } from "./pull_transform.ts";
 import { varintValue, varintWidth } from "./varint.ts";
@@ -63,7 +64,7 @@ export const WAIT_OPTIONS: OptionKinds<ReadWait> = { timeout: "number", signal: 
 /** Every read takes a limit, so that one object can serve them all. */
 const READ_OPTIONS: OptionKinds<ReadLimit & ReadWait> = { ...WAIT_OPTIONS, maxBytes: "number" };
 const LINE_OPTIONS: OptionKinds<ReadLineOptions> = { ...READ_OPTIONS, encoding: "string" };
-/** Likewise every number takes a byte order, though a byte and a varint have only one. */
+/** Likewise every typed read takes a byte order, though a varint and `readUTF` have their own. */
 const NUMBER_OPTIONS: OptionKinds<ByteOrder & ReadLimit & ReadWait> = {
   ...READ_OPTIONS,
   littleEndian: "boolean",
@@ -107,6 +108,8 @@ export class ByteReader implements AsyncDisposable {
   readonly #buffer: ByteBuffer;
   readonly #maxBytes: number;
   readonly #wait: ReadWait;
+  readonly #onReading: FastPaths["onReading"];
+  #failed = false;
   #busy = false;
   /** Whether a stream is reading on this reader's behalf. */
   #handedOver = false;
@@ -130,7 +133,9 @@ export class ByteReader implements AsyncDisposable {
     );
     this.#maxBytes = checkLimit("maxBytes", maxBytes);
     this.#wait = { timeout: checkPositive("timeout", timeout ?? Infinity), signal };
-    this.#source = new ByteSource(readableOf(source));
+    const stream = readableOf(source);
+    this.#onReading = fastPathsOf(stream).onReading;
+    this.#source = new ByteSource(stream);
     this.#buffer = this.#source.buffer;
   }
 
@@ -307,7 +312,7 @@ export class ByteReader implements AsyncDisposable {
       }
       this.#buffer.skip(size);
       return text;
-    });
+    }, NUMBER_OPTIONS);
   }
 
   /**
@@ -324,7 +329,11 @@ export class ByteReader implements AsyncDisposable {
       await loan.ready();
       const more = await this.#source.request(1);
       if (cancelled) return null;
-      if (!more) throw this.#truncated(count, count - left);
+      if (!more) {
+        const error = this.#truncated(count, count - left);
+        this.#onReading?.({ error });
+        throw error;
+      }
       const chunk = this.#buffer.take(Math.min(left, this.#buffer.length));
       left -= chunk.length;
       if (left === 0) loan.end();
@@ -368,6 +377,8 @@ export class ByteReader implements AsyncDisposable {
       throw new TypeError("the reader is busy: await its last read, or finish its last stream");
     }
     this.#busy = true;
+    if (this.#failed) this.#onReading?.();
+    this.#failed = false;
   }
 
   #handOver(): Loan {
@@ -410,6 +421,10 @@ export class ByteReader implements AsyncDisposable {
     try {
       if (this.#unread > 0) await this.#catchUp();
       return await read();
+    } catch (error) {
+      this.#failed = error instanceof SluiceError && !(error instanceof TimeoutError);
+      if (this.#failed) this.#onReading?.({ error });
+      throw error;
     } finally {
       deadline?.clear();
       this.#source.watch = undefined;

@@ -1,5 +1,5 @@
 import { ByteBuffer } from "./byte_buffer.ts";
-import { fastPathsOf, type Lend } from "./fast_paths.ts";
+import { fastPathsOf, type Lend, reportFailure } from "./fast_paths.ts";
 import { ignore, within } from "./waiting.ts";
 
 export interface ByteSourceOptions {
@@ -28,6 +28,7 @@ export class ByteSource {
   /** Stands between `fill` and its read, so that the waiting can end while the read goes on. */
   watch: (<T>(read: Promise<T>) => Promise<T>) | undefined;
   readonly #reader: ReadableStreamDefaultReader<Uint8Array> | ReadableStreamBYOBReader;
+  readonly #stream: ReadableStream<Uint8Array>;
   readonly #reuse: boolean;
   readonly #lend: Lend | undefined;
   #ended = false;
@@ -39,6 +40,7 @@ export class ByteSource {
     { reuse = false }: ByteSourceOptions = {},
   ) {
     const { takeLend, fillsInPlace = false } = reuse ? fastPathsOf(stream) : {};
+    this.#stream = stream;
     this.#lend = takeLend?.();
     this.#reuse = fillsInPlace && !this.#lend;
     this.#reader = this.#reuse ? stream.getReader({ mode: "byob" }) : stream.getReader();
@@ -104,6 +106,7 @@ export class ByteSource {
     this.#cancelled ??= {
       reason: reason ?? new DOMException("reading was cancelled", "AbortError"),
     };
+    reportFailure(this.#stream, reason);
     return this.#reader.cancel(reason);
   }
 }

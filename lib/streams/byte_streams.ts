@@ -6,7 +6,14 @@
  */
 
 import { checkBytes } from "./arguments.ts";
-import { addFastPaths, type DirectRead, type DirectWrite, fastPathsOf } from "./fast_paths.ts";
+import { Ending } from "./ending.ts";
+import {
+  addFastPaths,
+  type DirectRead,
+  type DirectWrite,
+  fastPathsOf,
+  reportFailure,
+} from "./fast_paths.ts";
 import { Preview, type Start } from "./preview.ts";
 import { Effort } from "./turns.ts";
 
@@ -47,6 +54,10 @@ export function readableFrom(source: Source): ReadableStream<Uint8Array<ArrayBuf
   let count: number | null = 0;
   let cancelled = false;
 
+  const finish = (reason: unknown) => {
+    reportFailure(stream, reason);
+    source.finish?.(reason);
+  };
   const read: DirectRead = async (buffer) => {
     try {
       const turn = effort.spend(count ?? 0);
@@ -59,13 +70,13 @@ export function readableFrom(source: Source): ReadableStream<Uint8Array<ArrayBuf
       controller.byobRequest?.respond(0);
       return null;
     } catch (error) {
-      if (!cancelled) source.finish?.(error);
+      if (!cancelled) finish(error);
       controller.error(error);
       throw error;
     }
   };
   let used = false;
-  const stream = new ReadableStream({
+  const stream: ReadableStream<Uint8Array<ArrayBuffer>> = new ReadableStream({
     type: "bytes",
     start: (given) => void (controller = given),
     async pull() {
@@ -82,7 +93,7 @@ export function readableFrom(source: Source): ReadableStream<Uint8Array<ArrayBuf
     cancel(reason) {
       cancelled = true;
       used = true;
-      source.finish?.(reason);
+      finish(reason);
     },
   });
   const takeRead = () => used ? undefined : (used = true, read);
@@ -105,6 +116,7 @@ export function writableTo(sink: Sink): WritableStream<Uint8Array> {
   const effort = new Effort();
   let controller!: WritableStreamDefaultController;
   const failed = (error: unknown) => {
+    ending.settle({ error });
     (sink.fail ?? sink.abort)?.(error);
     controller.error(error);
     return error;
@@ -112,13 +124,26 @@ export function writableTo(sink: Sink): WritableStream<Uint8Array> {
   const write: DirectWrite = async (bytes) => {
     try {
       const { length } = checkBytes(bytes);
+      ending.begin(length);
       for (let at = 0; at < length;) at += await sink.write(at === 0 ? bytes : bytes.subarray(at));
       const turn = effort.spend(length);
       if (turn) await turn;
+      ending.rest();
     } catch (error) {
       throw failed(error);
     }
   };
+  const close = async () => {
+    used = true;
+    ending.begin();
+    try {
+      await sink.close?.();
+      ending.settle("closed");
+    } catch (error) {
+      throw failed(error);
+    }
+  };
+  const ending: Ending = new Ending(close);
   let used = false;
   const stream = new WritableStream<Uint8Array>({
     start(given) {
@@ -126,19 +151,13 @@ export function writableTo(sink: Sink): WritableStream<Uint8Array> {
       // The `abort` method would wait for a write in progress, which may never end.
       signal.addEventListener("abort", () => {
         used = true;
+        ending.settle({ error: signal.reason });
         sink.abort?.(signal.reason);
       });
     },
     write: (chunk) => (used = true, write(chunk)),
-    async close() {
-      used = true;
-      try {
-        await sink.close?.();
-      } catch (error) {
-        throw failed(error);
-      }
-    },
+    close,
   });
   const takeWrite = () => used ? undefined : (used = true, write);
-  return addFastPaths(stream, { borrows: true, takeWrite });
+  return addFastPaths(stream, { borrows: true, takeWrite, ending });
 }

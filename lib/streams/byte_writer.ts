@@ -3,6 +3,7 @@ import { checkBytes, checkCount, checkOptions, checkType, type OptionKinds } fro
 import type { ByteOrder } from "./byte_reader.ts";
 import { concat } from "./bytes.ts";
 import { type ByteTarget, writableOf } from "./ends.ts";
+import { offerClose } from "./fast_paths.ts";
 import { encodeModifiedUtf8 } from "./modified_utf8.ts";
 import { encodeVarint } from "./varint.ts";
 import { ignore } from "./waiting.ts";
@@ -42,6 +43,7 @@ const utf8 = new TextEncoder();
  * ```
  */
 export class ByteWriter implements AsyncDisposable {
+  readonly #stream: WritableStream<Uint8Array>;
   readonly #writer: WritableStreamDefaultWriter<Uint8Array>;
   readonly #buffer: Uint8Array;
   #length = 0;
@@ -54,7 +56,9 @@ export class ByteWriter implements AsyncDisposable {
       bufferSize: "number",
     });
     this.#buffer = new Uint8Array(checkCount("bufferSize", bufferSize));
-    this.#writer = writableOf(destination).getWriter();
+    this.#stream = writableOf(destination);
+    this.#writer = this.#stream.getWriter();
+    offerClose(this.#stream, () => this.close());
   }
 
   /** Writes all of `bytes`. An array larger than the buffer is passed on without a copy. */
@@ -161,7 +165,10 @@ export class ByteWriter implements AsyncDisposable {
 
   /** Flushes, then unlocks the stream and leaves it open, so that `copy` can follow a header. */
   release(): Promise<void> {
-    return this.#ending ??= this.flush().then(() => this.#writer.releaseLock());
+    return this.#ending ??= this.flush().then(() => {
+      offerClose(this.#stream, undefined);
+      this.#writer.releaseLock();
+    });
   }
 
   /** Drops what is gathered and aborts the stream, so that its reader sees a failure. */

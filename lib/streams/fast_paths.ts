@@ -7,6 +7,7 @@
  * @module
  */
 
+import type { Ending } from "./ending.ts";
 import type { Preview } from "./preview.ts";
 
 /** Fills some of `buffer` and gives the count, which is never 0, or gives `null` at the end. */
@@ -31,6 +32,15 @@ export interface FastPaths {
   borrows?: true;
   /** Shows the first bytes without consuming them. */
   preview?: Preview;
+  /** How a writable stream stands, and how to close it through whoever holds its lock. */
+  ending?: Ending;
+  /**
+   * For whoever makes sense of a stream's bytes, to tell its owner that this has failed, or with no
+   * `failure`, that reading goes on. A cancel cannot say so once the stream has ended.
+   */
+  onReading?(failure?: { error: unknown }): void;
+  /** The `writable` of one of our transforms, which calls the `onReading` that it is given. */
+  reportsReading?: true;
   takeRead?(): DirectRead | undefined;
   takeWrite?(): DirectWrite | undefined;
   /** For a stream that has its bytes in buffers already, so that filling another would be a copy. */
@@ -47,4 +57,15 @@ export function fastPathsOf(stream: object & { [FAST_PATHS]?: FastPaths }): Fast
 export function addFastPaths<T extends object>(stream: T, paths: FastPaths): T {
   const value = { ...fastPathsOf(stream), ...paths };
   return Object.defineProperty(stream, FAST_PATHS, { value, configurable: true });
+}
+
+/** For the holder of a stream's lock: offers `close` to its owner, or withdraws the offer. */
+export function offerClose(stream: WritableStream, close: Ending["closeHolder"]): void {
+  const { ending } = fastPathsOf(stream);
+  if (ending) ending.closeHolder = close;
+}
+
+/** Tells the owner of `stream` that reading it has failed. A cancel with no reason is no failure. */
+export function reportFailure(stream: object, error: unknown): void {
+  if (error instanceof Error) fastPathsOf(stream).onReading?.({ error });
 }

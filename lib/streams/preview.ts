@@ -17,13 +17,19 @@ export class Preview {
   #bytes = new Uint8Array();
   #ending: (() => null) | undefined;
   #reading: Promise<void> | undefined;
+  /** How often the stream itself has read. */
+  #reads = 0;
 
   constructor(read: Read) {
     this.#read = read;
   }
 
+  /** It stops early once the stream is read, as a look that was given up must not read on. */
   async until(enough: (bytes: Uint8Array) => boolean): Promise<Start> {
-    while (!enough(this.#bytes) && !this.#ending) {
+    for (
+      const reads = this.#reads;
+      !enough(this.#bytes) && !this.#ending && reads === this.#reads;
+    ) {
       await (this.#reading ??= this.#more().finally(() => this.#reading = undefined));
     }
     return { bytes: this.#bytes, ended: this.#ending !== undefined };
@@ -31,6 +37,7 @@ export class Preview {
 
   /** Waits for a look that is under way, and takes all that has been seen. */
   async take(): Promise<Uint8Array | undefined> {
+    this.#reads++;
     await this.#reading;
     const bytes = this.#bytes;
     this.#bytes = bytes.subarray(bytes.length);
@@ -38,6 +45,7 @@ export class Preview {
   }
 
   read(buffer: Uint8Array): ReturnType<Read> {
+    this.#reads++;
     if (this.#bytes.length > 0) {
       const part = this.#bytes.subarray(0, buffer.length);
       buffer.set(part);

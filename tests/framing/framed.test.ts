@@ -96,3 +96,33 @@ Deno.test("an exchange with deno lsp", async () => {
   assert.equal(result.serverInfo.name, "deno-language-server");
   assert.equal((await call(2, "no/such/method", {})).error.code, -32601);
 });
+
+Deno.test("a receive that is stopped loses no message, and the others keep their order", async () => {
+  const readable = manual();
+  await using messages = lines({ readable, writable: collector() });
+  await assert.rejects(messages.receive({ timeout: 1 }), { code: "TIMEOUT" });
+  readable.feed("a\n");
+  await settle();
+  await assert.rejects(messages.receive({ signal: AbortSignal.abort("early") }), /early/);
+  assert.equal((await messages.receive({ timeout: 60_000 })).text, "a");
+
+  const stop = new AbortController();
+  const stopped = messages.receive({ signal: stop.signal });
+  const [second, third, rest] = [messages.receive(), messages.receive(), texts(messages)];
+  stop.abort("enough");
+  await assert.rejects(stopped, /enough/);
+  readable.feed("b\nc\nd\ne\n");
+  readable.end();
+  assert.deepEqual([(await second).text, (await third).text, await rest], ["b", "c", ["d", "e"]]);
+  await assert.rejects(messages.receive({ timeOut: 1 }), /unknown option "timeOut"/);
+  await assert.rejects(messages.receive({ timeout: -1 }), RangeError);
+});
+
+Deno.test("disposal that has to cut a close short says so", async () => {
+  const writable = new WritableStream({ write: () => new Promise(() => {}) });
+  const messages = lines({ readable: manual(), writable });
+  messages.send("never taken");
+  const closing = messages.close();
+  await assert.rejects(messages[Symbol.asyncDispose](), { code: "TIMEOUT" });
+  await assert.rejects(closing, { code: "TIMEOUT" });
+});
