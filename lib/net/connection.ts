@@ -13,6 +13,8 @@ export class Connection {
   greeted = false;
   /** The features of the hello that was sent while the other end waited for its turn, if one was. */
   heldWith: number | undefined;
+  /** Whether a transfer has ended it. That reports its own outcome, by more than an end mark. */
+  endedByTransfer = false;
   /** The stream whose every byte has passed an authentication tag. */
   #authenticated: ReadableStream | undefined;
 

@@ -2,12 +2,21 @@ import { release } from "../streams/socket.ts";
 import { ignore } from "../streams/waiting.ts";
 import type { Address } from "./address.ts";
 
+/** A second socket, through which the bytes of a connection pass before they leave this process. */
+export interface Front {
+  /** Waits until the end of our direction has left, or nothing has for `timeout` milliseconds. */
+  flush(timeout: number | undefined): Promise<void>;
+  /** Lets the process exit while it is open. */
+  unref(): void;
+  /** Called once the connection is closed. Passes on what is left, and closes too. */
+  finish(): Promise<void>;
+}
+
 /** A client's socket, and where it comes from. */
 export interface Accepted {
   conn: Deno.Conn;
   address: Address;
-  /** Called once `conn` is closed, and resolves when what was written to it has left this process. */
-  finish?(): Promise<void>;
+  front?: Front;
   /** It comes through a relay, which takes a half-close for the end of both directions. */
   relayed?: boolean;
   /** Ours in the pairing. Default: "responder". */

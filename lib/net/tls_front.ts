@@ -6,10 +6,11 @@
  * @module
  */
 
-import { release } from "../streams/socket.ts";
+import { TimeoutError } from "../errors.ts";
+import { release, type Socket, socketStreams } from "../streams/socket.ts";
 import { ignore, waitAtMost } from "../streams/waiting.ts";
 import { addressOf, formatAddress } from "./address.ts";
-import type { Port } from "./port.ts";
+import type { Front, Port } from "./port.ts";
 import { relay, type RelayResult } from "./relay.ts";
 
 /** After the TLS socket is closed, the bytes on their way to the client may pause this long. */
@@ -33,7 +34,7 @@ export function fronted(front: Port, back: Port): Port {
         if (formatAddress(from) !== ours) release(conn);
         else {
           undo.move();
-          return { conn, address, finish: join(outer, inner) };
+          return { conn, address, front: join(outer, inner) };
         }
       }
     },
@@ -44,22 +45,46 @@ export function fronted(front: Port, back: Port): Port {
   };
 }
 
-function join(outer: Deno.Conn, inner: Deno.Conn): () => Promise<void> {
+function join(outer: Deno.Conn, inner: Deno.Conn): Front {
   const stop = new AbortController();
-  let [moved, over] = [0, false];
+  const passedEnd = Promise.withResolvers<void>();
+  // Only `flush` needs to know.
+  passedEnd.promise.catch(ignore);
+  const client = socketStreams({
+    read: (buffer) => outer.read(buffer),
+    write: (bytes) => outer.write(bytes),
+    closeWrite: () => outer.closeWrite().then(passedEnd.resolve),
+    [Symbol.dispose]: () => release(outer),
+    setNoDelay: (on: boolean) => (outer as Deno.TcpConn).setNoDelay(on),
+  } as Socket);
+  let moved = 0;
   const onProgress = ({ backward }: RelayResult) => moved = backward;
-  const relaying = relay(outer, inner, { signal: stop.signal, onProgress }).catch(ignore).finally(
-    () => {
-      over = true;
+  const relaying = relay(client, inner, { signal: stop.signal, onProgress })
+    .catch(passedEnd.reject)
+    .finally(() => {
       release(outer);
       release(inner);
+    });
+  /** Whether `work` settles before the bytes for the client pause for `ms`. */
+  const settlesWhileMoving = async (work: Promise<unknown>, ms: number) => {
+    let settled = false;
+    const watched = work.finally(() => settled = true);
+    for (let before = -1; moved > before && !settled; await waitAtMost(watched, ms)) before = moved;
+    return settled;
+  };
+  return {
+    async flush(timeout = Infinity) {
+      if (await settlesWhileMoving(passedEnd.promise, timeout)) return await passedEnd.promise;
+      throw new TimeoutError(`the peer took no data for ${timeout / 1000} s`);
     },
-  );
-  return async () => {
-    for (let before = -1; moved > before && !over; await waitAtMost(relaying, CLOSE_WAIT_MS)) {
-      before = moved;
-    }
-    stop.abort();
-    await relaying;
+    unref() {
+      outer.unref();
+      inner.unref();
+    },
+    async finish() {
+      await settlesWhileMoving(relaying, CLOSE_WAIT_MS);
+      stop.abort();
+      await relaying;
+    },
   };
 }

@@ -5,6 +5,7 @@ import {
   RefusedError,
   SluiceError,
   TimeoutError,
+  TruncatedError,
 } from "../errors.ts";
 import type { Address } from "../net/address.ts";
 import type { Accepted, Port } from "../net/port.ts";
@@ -19,7 +20,7 @@ import {
   waitAtMost,
   within,
 } from "../streams/waiting.ts";
-import { type Client, type ClientLimits, ClientTable } from "./client_table.ts";
+import { type Client, type ClientLimits, ClientTable, FAILED_GRACE_MS } from "./client_table.ts";
 import { type Peer, peerOf } from "./peer.ts";
 import { WatchedSocket } from "./watched_socket.ts";
 
@@ -78,14 +79,10 @@ export class Admission {
         clients.served.add(first);
         first.stop.abort();
         if (first.waiting) await waitAtMost(first.waiting, 1000);
+        first.socket.noteUse(first.socket.failure);
         if (clients.served.has(first)) return first.peer;
-        continue;
-      }
-      const idle = first && clients.stalePeer();
-      if (idle) this.#drop(idle, new TimeoutError("it fell silent while others were waiting"));
-      else if (first && this.#options.displaceAfter < Infinity) {
-        await waitAtMost(this.#change.wait(), CHECK_EVERY_MS);
-      } else await this.#change.wait();
+      } else if (!first) await this.#change.wait();
+      else if (!this.#freePlace()) await waitAtMost(this.#change.wait(), CHECK_EVERY_MS);
     }
     if (this.#failure) throw this.#failure.error;
   }
@@ -100,10 +97,41 @@ export class Admission {
 
   async close(grace: number): Promise<void> {
     this.stop();
-    const { served } = this.#clients;
-    await waitAtMost(Promise.all(served.values().map(({ socket }) => socket.closed)), grace);
-    for (const client of served) this.#drop(client, new NetworkError("the listener was closed"));
+    const peers = [...this.#clients.served, ...this.#clients.retired];
+    await waitAtMost(Promise.all(peers.map(({ socket }) => socket.closed)), grace);
+    // One that lingers has finished, and holds nothing up.
+    for (const client of peers.filter(({ socket }) => !socket.lingering)) {
+      this.#drop(client, new NetworkError("the listener was closed"));
+    }
     await Promise.all(this.#tasks);
+  }
+
+  /** Takes a place from a peer that has no more use for it, and says whether there was one. */
+  #freePlace(): boolean {
+    const clients = this.#clients;
+    const [forgotten, silent] = [clients.forgottenPeer(), clients.stalePeer()];
+    if (forgotten) this.#retire(forgotten);
+    else if (silent) {
+      this.#drop(silent, new TimeoutError("it fell silent while others were waiting"));
+    } else {
+      for (const { socket } of clients.served) {
+        if (socket.unused >= FAILED_GRACE_MS) socket.lookAhead();
+      }
+    }
+    return Boolean(forgotten ?? silent);
+  }
+
+  /** It stays connected if its client may have said all that it meant to, and await an answer. */
+  #retire(client: Entry): void {
+    const { failure } = client.socket;
+    const cause = failure?.error;
+    const what = failure ? `failed (${causeOf(cause)})` : "ended";
+    const message = `it lost its place, as its stream had ${what} and the peer was never closed`;
+    const error = new NetworkError(message, { cause });
+    const hopeless = cause instanceof SluiceError && !(cause instanceof TruncatedError);
+    if (hopeless) this.#drop(client, error);
+    else this.#clients.retire(client);
+    this.#run(Promise.try(() => this.#options.onRejected?.(client.address, error)));
   }
 
   async #acceptAll(): Promise<void> {
@@ -120,6 +148,11 @@ export class Admission {
       prioritizeAccepts();
       // Only now that someone wants in is anyone displaced.
       while (!this.stopped.aborted && !this.#clients.hasRoom()) {
+        const retired = this.#clients.staleRetired();
+        if (retired) {
+          this.#drop(retired, new NetworkError("its descriptor was needed for a new client"));
+          continue;
+        }
         // Silence counts only up to a moment after which the sockets have been looked at.
         const stale = this.#clients.stalePending(polled);
         if (stale) {
@@ -131,7 +164,7 @@ export class Admission {
       if (!this.stopped.aborted) this.#run(this.#attend(accepted));
       else {
         release(accepted.conn);
-        await accepted.finish?.();
+        await accepted.front?.finish();
       }
     }
   }
@@ -139,12 +172,19 @@ export class Admission {
   async #attend(accepted: Accepted): Promise<void> {
     const { address } = accepted;
     const clients = this.#clients;
-    const [socket, stop] = [new WatchedSocket(accepted), new AbortController()];
+    const socket = new WatchedSocket(accepted, this.#options.writeTimeout);
+    const stop = new AbortController();
     const client: Entry = { address, socket, stop, arrived: performance.now() };
     clients.pending.add(client);
     this.#run(socket.closed.then(() => {
       // A pending client that has failed stays until it has been reported.
-      if (!clients.pending.has(client)) this.#drop(client);
+      if (clients.pending.has(client)) return;
+      if (!socket.lingering || clients.queue.has(client)) {
+        return this.#drop(client);
+      }
+      clients.retire(client);
+      this.#change.notify();
+      socket.lingering.then(() => this.#drop(client));
     }));
     try {
       const peer = client.peer = await this.#check(accepted, client);

@@ -1,5 +1,6 @@
 /**
- * Who may stay. A client is pending until it is admitted, then waits in line, then has a place.
+ * Who may stay. A client is pending until it is admitted, then waits in line, then has a place. One
+ * that has given its place up but is still connected is retired.
  * Nothing here does I/O: it counts, and says whom to displace.
  *
  * @module
@@ -11,7 +12,13 @@ import { freeDescriptors } from "../net/descriptors.ts";
 export interface Client {
   readonly address: Address;
   readonly arrived: number;
-  readonly socket: { readonly heard: boolean; readonly silence: number };
+  readonly socket: {
+    readonly heard: boolean;
+    readonly heardEnd: boolean;
+    readonly silence: number;
+    readonly unused: number;
+    readonly failure: { error: unknown } | undefined;
+  };
 }
 
 export interface ClientLimits {
@@ -24,6 +31,8 @@ export interface ClientLimits {
 const [SILENT_GRACE_MS, SPEAKING_GRACE_MS] = [2000, 4000];
 /** While silent clients are being cleared, the next ones have mostly had their time in the backlog. */
 const CLEARING_GRACE_MS = 250;
+/** How long this end may leave a peer unused: after a failure, and after the client's end. */
+export const [FAILED_GRACE_MS, ENDED_GRACE_MS] = [500, 10_000];
 /** The files, or the second socket, that serving a peer takes. */
 const DESCRIPTORS_TO_SERVE = 2;
 /** Left for the rest of the program. */
@@ -36,6 +45,7 @@ export class ClientTable<C extends Client> {
   readonly pending: Set<C> = new Set();
   readonly queue: Set<C> = new Set();
   readonly served: Set<C> = new Set();
+  readonly retired: Set<C> = new Set();
   lastDisplaced = -Infinity;
   readonly #limits: ClientLimits;
   readonly #descriptorsEach: number;
@@ -50,7 +60,7 @@ export class ClientTable<C extends Client> {
   }
 
   get size(): number {
-    return this.pending.size + this.queue.size + this.served.size;
+    return this.pending.size + this.queue.size + this.served.size + this.retired.size;
   }
 
   /** How many more may be served now. */
@@ -60,13 +70,15 @@ export class ClientTable<C extends Client> {
 
   /** Whether one more client may come in. */
   hasRoom(): boolean {
-    if (this.size >= FEW) this.#sockets ??= this.#measure();
-    const waiting = this.size - this.served.size;
-    return waiting < this.#limits.maxWaiting && this.size < (this.#sockets ?? Infinity);
+    return this.#hasDescriptors() && this.pending.size + this.queue.size < this.#limits.maxWaiting;
+  }
+
+  retire(client: C): void {
+    if (this.served.delete(client)) this.retired.add(client);
   }
 
   remove(client: C): void {
-    for (const group of [this.pending, this.queue, this.served]) group.delete(client);
+    for (const group of [this.pending, this.queue, this.served, this.retired]) group.delete(client);
   }
 
   /** The oldest that has had its time by `now`, from the host that has the most: a flood's own. */
@@ -91,6 +103,25 @@ export class ClientTable<C extends Client> {
       }
     }
     return stalest;
+  }
+
+  /** A peer that this end seems to have forgotten to close. One that has failed goes first. */
+  forgottenPeer(): C | undefined {
+    const find = (test: (socket: C["socket"]) => unknown) =>
+      this.served.values().find(({ socket }) => test(socket));
+    return find(({ failure, unused }) => failure && unused >= FAILED_GRACE_MS) ??
+      find(({ heardEnd, unused }) => heardEnd && unused >= ENDED_GRACE_MS);
+  }
+
+  /** If a newcomer lacks a descriptor, the retired client that has been unused longest. */
+  staleRetired(): C | undefined {
+    if (this.retired.size === 0 || this.#hasDescriptors()) return;
+    return this.retired.values().reduce((a, b) => b.socket.unused > a.socket.unused ? b : a);
+  }
+
+  #hasDescriptors(): boolean {
+    if (this.size >= FEW) this.#sockets ??= this.#measure();
+    return this.size < (this.#sockets ?? Infinity);
   }
 
   /** Shares the descriptors out, and returns how many clients may be connected. */

@@ -123,7 +123,7 @@ async function reach(
     release(conn);
     throw new NetworkError(`${formatAddress(address)} was not tried`);
   }
-  const socket = new WatchedSocket({ conn });
+  const socket = new WatchedSocket({ conn }, writeTimeout);
   return await peerOf(socket, address, { code, writeTimeout, signal, role: "initiator" });
 }
 
@@ -137,7 +137,7 @@ async function meetAt(via: Address, code: string, options: ConnectOptions): Prom
     const { conn, role } = await transit.meet(since, signal);
     const first = role === "responder" || performance.now() - since > LONG_WAIT_MS;
     try {
-      const socket = new WatchedSocket({ conn, relayed: true });
+      const socket = new WatchedSocket({ conn, relayed: true }, writeTimeout);
       return await peerOf(socket, via, { code, writeTimeout, signal, role });
     } catch (error) {
       // Of two with different codes, the one that came later is the one that mistyped.

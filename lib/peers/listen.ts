@@ -21,7 +21,8 @@ import {
   checkTimes,
   type OptionKinds,
 } from "../streams/arguments.ts";
-import { onAbort } from "../streams/waiting.ts";
+import { type ReadWait, WAIT_OPTIONS } from "../streams/byte_reader.ts";
+import { Deadline, onAbort } from "../streams/waiting.ts";
 import { Admission } from "./admission.ts";
 import type { Peer } from "./peer.ts";
 
@@ -56,7 +57,7 @@ export interface ListenOptions extends DenoAddress {
    * can displace it, so waiting for its first bytes is safe.
    */
   admit?: (peer: Peer, signal: AbortSignal) => unknown;
-  /** Told why a client did not get in. Listening goes on. */
+  /** Told why a client did not get in, or why a peer that was never closed has lost its place. */
   onRejected?: (client: { host: string; port: number }, error: Error) => void;
   /** The most peers at once, or fewer if the process lacks descriptors. Others wait. Default: 256. */
   maxPeers?: number;
@@ -82,8 +83,12 @@ export interface Listener extends AsyncIterable<Peer>, AsyncDisposable {
   readonly port: number;
   /** Whether it has announced itself. */
   readonly announced: boolean;
-  /** The next admitted peer, which keeps its place until it is closed. Rejects once stopped. */
-  accept(options?: { signal?: AbortSignal }): Promise<Peer>;
+  /**
+   * The next admitted peer. Rejects once stopped; `timeout` and `signal` lose no client. Close or
+   * dispose of every peer, as that frees its place. Otherwise it loses the place only to a client
+   * that waits, once left unused for 0.5 s after a failure or for 10 s with its client finished.
+   */
+  accept(options?: ReadWait): Promise<Peer>;
   /** Frees the port and drops the clients that wait. Peers that were handed out go on. */
   stop(): void;
   /** Stops, and resolves when every peer has finished or been cut. Disposal does the same. */
@@ -173,10 +178,11 @@ export async function listen(options?: ListenOptions): Promise<Listener> {
     ...bound.address,
     announced: announcer !== undefined,
     async accept(options) {
-      return await admission.next(
-        checkOptions(options, "{ signal }", { signal: "signal" }).signal,
-      ) ??
-        Promise.reject(admission.stopped.reason);
+      const { timeout = Infinity, signal } = checkOptions(options, "{ signal }", WAIT_OPTIONS);
+      const deadline = new Deadline(checkPositive("timeout", timeout), "no client came", signal);
+      const peer = await admission.next(deadline.signal).finally(() => deadline.clear());
+      if (peer) return peer;
+      throw admission.stopped.reason;
     },
     async *[Symbol.asyncIterator]() {
       for (let peer: Peer | undefined; (peer = await admission.next());) yield peer;

@@ -6,8 +6,11 @@ import { pair, type SecureOptions } from "../secure/secure.ts";
 import { checkOptions, checkTimes } from "../streams/arguments.ts";
 import { type ReadWait, WAIT_OPTIONS } from "../streams/byte_reader.ts";
 import type { Duplex } from "../streams/byte_streams.ts";
+import type { FinishOptions } from "../streams/ending.ts";
+import { passFailures } from "../streams/failures.ts";
+import { fastPathsOf } from "../streams/fast_paths.ts";
 import { release, socketStreams } from "../streams/socket.ts";
-import { abortable, waitAtMost, within } from "../streams/waiting.ts";
+import { abortable, ignore, waitAtMost, within } from "../streams/waiting.ts";
 import type { WatchedSocket } from "./watched_socket.ts";
 
 /** The other end of a connection: a duplex, inside TLS and the code where those are used. */
@@ -23,7 +26,14 @@ export interface Peer extends Duplex<Uint8Array<ArrayBuffer>>, AsyncDisposable {
   isSluice(options?: ReadWait): Promise<boolean>;
   /** As `isSluice`, but it also knows a stream that is empty or speaks some other protocol. */
   identify(options?: ReadWait): Promise<Opening>;
-  /** Marks the end of what we send, unless `writable` is locked or ended, and then hangs up. */
+  /**
+   * Delivers what has been written, marks its end and hangs up, or else hangs up and rejects. It
+   * waits for a slow reader until `writeTimeout`, disposal or the listener's shutdown. Resolving
+   * proves that the system has taken every byte, and not that the other end has read them.
+   *
+   * It closes a `framed` or a `ByteWriter` that holds `writable`. It is a `TypeError` during a `copy`
+   * or a transfer, and inside a code while a writer or a pipe of yours holds `writable`.
+   */
   close(): Promise<void>;
   /**
    * Hangs up. It cannot see an exception, so it marks no end: inside a code, the other end sees a
@@ -32,8 +42,8 @@ export interface Peer extends Duplex<Uint8Array<ArrayBuffer>>, AsyncDisposable {
   [Symbol.asyncDispose](): Promise<void>;
 }
 
-/** How long `close` waits for writes that are still under way. */
-const CLOSING_MS = 5000;
+/** While `close` waits, input that nobody reads for this long is thrown away. */
+const UNREAD_MS = 1000;
 
 export interface PeerOptions extends SecureOptions {
   /** Normalized. */
@@ -48,6 +58,7 @@ export async function peerOf(
   options: PeerOptions,
 ): Promise<Peer> {
   const plain = socketStreams(socket, options.writeTimeout);
+  passFailures(plain.readable, (failure) => socket.noteUse(failure));
   const { readable, writable } = options.code
     ? await pair(plain, options.code, options, { awaitsEnd: !socket.relayed })
     : plain;
@@ -60,6 +71,7 @@ export async function peerOf(
     checkTimes({ timeout });
     return await within(abortable(at(readable), signal), timeout, "no data arrived");
   };
+  let closing: Promise<void> | undefined;
   const peer: Peer = {
     readable,
     writable,
@@ -67,11 +79,29 @@ export async function peerOf(
     port,
     isSluice: (options) => look(startsAsSluice, options),
     identify: (options) => look(openingOf, options),
-    async close() {
-      await waitAtMost(writable.close(), CLOSING_MS);
-      await hangUp();
+    close() {
+      closing ??= deliverAndHangUp(peer, socket, { overridesLock: !options.code });
+      // A caller who does not wait for it has chosen not to know, and must not crash for that.
+      closing.catch(ignore);
+      return closing;
     },
     [Symbol.asyncDispose]: hangUp,
   };
   return Connection.attach(peer, { paired: Boolean(options.code) });
+}
+
+async function deliverAndHangUp(peer: Peer, socket: WatchedSocket, options: FinishOptions) {
+  const ending = fastPathsOf(peer.writable).ending!;
+  const needless = ending.closed || Connection.of(peer).endedByTransfer;
+  try {
+    if (needless) return;
+    let over = false;
+    const finishing = ending.finish(peer.writable, options).finally(() => over = true);
+    // The other end may be unable to read on until its own writes are taken.
+    while (await waitAtMost(finishing, UNREAD_MS), !over) socket.discardIfUnread(UNREAD_MS);
+    await finishing;
+  } finally {
+    await peer[Symbol.asyncDispose]();
+  }
+  if (socket.reset && ending.wrote) throw socket.reset;
 }

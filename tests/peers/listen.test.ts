@@ -213,3 +213,14 @@ Deno.test("admit keeps a client out with false or a throw, and lets it in with a
   }
   assert.deepEqual(rejected, ["REFUSED", "REFUSED", undefined]);
 });
+
+Deno.test("an accept or a look that times out loses no client and no byte", async () => {
+  await using listener = await listen({ port: 0 });
+  await assert.rejects(listener.accept({ timeout: 1 }), { code: "TIMEOUT" });
+  using client = await dial(listener.port);
+  await using peer = await listener.accept({ timeout: 60_000 });
+  await client.write(utf8("GET"));
+  await assert.rejects(peer.identify({ timeout: 1 }), { code: "TIMEOUT" });
+  await copy(streamOf([" it"]), client);
+  assert.equal(text(await readAll(peer.readable)), "GET it");
+});
