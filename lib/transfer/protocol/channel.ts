@@ -291,6 +291,7 @@ export class Channel {
   async #close(): Promise<void> {
     clearInterval(this.#heartbeat);
     this.outbox.close();
+    this.#connection.endedByTransfer = true;
     const drain = async () => {
       await this.#listening.catch(ignore);
       this.#source.watch = undefined;
