@@ -6,7 +6,6 @@
 
 import { LimitError } from "../errors.ts";
 import { openSource } from "../sources/input.ts";
-import { ByteReader } from "../streams/byte_reader.ts";
 import { formatSize } from "./units.ts";
 import { UsageError } from "./usage.ts";
 
@@ -38,6 +37,8 @@ export async function readTextFile(
   path: string,
   { maxBytes, asciiOnly, signal = new AbortController().signal }: TextFileOptions,
 ): Promise<string> {
+  // Most runs name no such file, and start sooner without it.
+  const { ByteReader } = await import("../streams/byte_reader.ts");
   await using reader = new ByteReader((await openSource(path, { signal })).readable);
   const bytes = await reader.readAll({ maxBytes, signal }).catch((error) => {
     if (!(error instanceof LimitError)) throw error;

@@ -2,6 +2,7 @@ import { CorruptError } from "../errors.ts";
 import { checkLimit, checkOptions, DEFAULT_LIMIT, describeValue } from "../streams/arguments.ts";
 import { borrow, ByteReader } from "../streams/byte_reader.ts";
 import { ByteSource } from "../streams/byte_source.ts";
+import { reportingTo } from "../streams/failures.ts";
 import { produce, type Producer, PullTransform } from "../streams/pull_transform.ts";
 import { type Decoder, Driver } from "./driver.ts";
 
@@ -102,7 +103,7 @@ export class DecoderStream<T> extends PullTransform<Uint8Array, T> {
   }
 
   #wholeInput(): Producer<T> {
-    const source = new ByteSource(this.input);
+    const source = new ByteSource(reportingTo(this.writable, this.input));
     const driver = new Driver(source, this.#decoder, this.#limit);
     return {
       async next() {

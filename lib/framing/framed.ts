@@ -1,11 +1,11 @@
 import { TimeoutError, TruncatedError } from "../errors.ts";
 import { checkOptions, checkPositive } from "../streams/arguments.ts";
-import { type ReadWait, WAIT_OPTIONS } from "../streams/byte_reader.ts";
+import type { ReadWait } from "../streams/byte_reader.ts";
 import type { Duplex } from "../streams/byte_streams.ts";
 import { duplexOf } from "../streams/ends.ts";
 import { offerClose, reportFailure } from "../streams/fast_paths.ts";
 import type { Socket } from "../streams/socket.ts";
-import { abortable, Deadline, ignore, waitAtMost } from "../streams/waiting.ts";
+import { abortable, Deadline, ignore, WAIT_OPTIONS, waitAtMost } from "../streams/waiting.ts";
 import { DecoderStream } from "./decoder_stream.ts";
 import type { Decoder } from "./driver.ts";
 import { chunksOf, type Encoder, encoderOf, EncoderStream } from "./encoder_stream.ts";

@@ -1,6 +1,7 @@
 import { checkCount, type OptionKinds } from "../streams/arguments.ts";
 import { ByteSource } from "../streams/byte_source.ts";
 import { readableOf } from "../streams/ends.ts";
+import { reportingTo } from "../streams/failures.ts";
 import { ExactLengthStream } from "../streams/length_streams.ts";
 import { produce, type Producer, PullTransform } from "../streams/pull_transform.ts";
 import { Condition, ignore } from "../streams/waiting.ts";
@@ -142,7 +143,10 @@ export class LargeFrameDecoderStream
   /** By default, a frame is a big-endian 64-bit length and that many bytes. */
   constructor(options: LargeFrameOptions = {}) {
     const decoder = lengthPrefixPieces(layoutOf(options));
-    super((input) => produce(new Bodies(new ByteSource(input), decoder)));
+    super((input) => {
+      const source = new ByteSource(reportingTo(this.writable, input));
+      return produce(new Bodies(source, decoder));
+    });
   }
 }
 

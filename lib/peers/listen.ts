@@ -21,8 +21,8 @@ import {
   checkTimes,
   type OptionKinds,
 } from "../streams/arguments.ts";
-import { type ReadWait, WAIT_OPTIONS } from "../streams/byte_reader.ts";
-import { Deadline, onAbort } from "../streams/waiting.ts";
+import type { ReadWait } from "../streams/byte_reader.ts";
+import { Deadline, onAbort, WAIT_OPTIONS } from "../streams/waiting.ts";
 import { Admission } from "./admission.ts";
 import type { Peer } from "./peer.ts";
 

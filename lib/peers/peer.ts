@@ -4,13 +4,13 @@ import { startsAsSluice } from "../net/greeting.ts";
 import { type Opening, openingOf } from "../net/strays.ts";
 import { pair, type SecureOptions } from "../secure/secure.ts";
 import { checkOptions, checkTimes } from "../streams/arguments.ts";
-import { type ReadWait, WAIT_OPTIONS } from "../streams/byte_reader.ts";
+import type { ReadWait } from "../streams/byte_reader.ts";
 import type { Duplex } from "../streams/byte_streams.ts";
 import type { FinishOptions } from "../streams/ending.ts";
 import { passFailures } from "../streams/failures.ts";
 import { fastPathsOf } from "../streams/fast_paths.ts";
 import { release, socketStreams } from "../streams/socket.ts";
-import { abortable, ignore, waitAtMost, within } from "../streams/waiting.ts";
+import { abortable, ignore, WAIT_OPTIONS, waitAtMost, within } from "../streams/waiting.ts";
 import type { WatchedSocket } from "./watched_socket.ts";
 
 /** The other end of a connection: a duplex, inside TLS and the code where those are used. */
@@ -92,13 +92,16 @@ export async function peerOf(
 
 async function deliverAndHangUp(peer: Peer, socket: WatchedSocket, options: FinishOptions) {
   const ending = fastPathsOf(peer.writable).ending!;
-  const needless = ending.closed || Connection.of(peer).endedByTransfer;
+  const alreadyEnded = ending.closed || Connection.of(peer).endedByTransfer;
   try {
-    if (needless) return;
+    if (alreadyEnded) return;
     let over = false;
     const finishing = ending.finish(peer.writable, options).finally(() => over = true);
-    // The other end may be unable to read on until its own writes are taken.
-    while (await waitAtMost(finishing, UNREAD_MS), !over) socket.discardIfUnread(UNREAD_MS);
+    while (!over) {
+      await waitAtMost(finishing, UNREAD_MS);
+      // The other end may be unable to read on until its own writes are taken.
+      if (!over) socket.discardIfUnread(UNREAD_MS);
+    }
     await finishing;
   } finally {
     await peer[Symbol.asyncDispose]();

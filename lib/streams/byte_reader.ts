@@ -16,7 +16,7 @@ import { type FastPaths, fastPathsOf } from "./fast_paths.ts";
 import { decodeModifiedUtf8 } from "./modified_utf8.ts";
 import { produce } from "./pull_transform.ts";
 import { varintValue, varintWidth } from "./varint.ts";
-import { abortable, Deadline, ignore } from "./waiting.ts";
+import { abortable, Deadline, ignore, WAIT_OPTIONS } from "./waiting.ts";
 
 /** The byte order of a number. */
 export interface ByteOrder {
@@ -60,7 +60,6 @@ const LF = Uint8Array.of(0x0a);
 const CR = 0x0d;
 const LIMITS = "{ maxBytes: 1000, timeout: 5000 }";
 
-export const WAIT_OPTIONS: OptionKinds<ReadWait> = { timeout: "number", signal: "signal" };
 /** Every read takes a limit, so that one object can serve them all. */
 const READ_OPTIONS: OptionKinds<ReadLimit & ReadWait> = { ...WAIT_OPTIONS, maxBytes: "number" };
 const LINE_OPTIONS: OptionKinds<ReadLineOptions> = { ...READ_OPTIONS, encoding: "string" };

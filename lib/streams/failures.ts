@@ -18,3 +18,14 @@ export function passFailures(stream: ReadableStream, onReading: FastPaths["onRea
   });
   addFastPaths(stream, { onReading });
 }
+
+/** Returns the `input` of a decoder, whose failures then reach whoever pipes into its `writable`. */
+export function reportingTo<T>(
+  writable: WritableStream,
+  input: ReadableStream<T>,
+): ReadableStream<T> {
+  addFastPaths(writable, { reportsReading: true });
+  return addFastPaths(input, {
+    onReading: (failure) => fastPathsOf(writable).onReading?.(failure),
+  });
+}

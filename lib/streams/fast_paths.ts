@@ -39,7 +39,7 @@ export interface FastPaths {
    * `failure`, that reading goes on. A cancel cannot say so once the stream has ended.
    */
   onReading?(failure?: { error: unknown }): void;
-  /** The `writable` of one of our transforms, which calls the `onReading` that it is given. */
+  /** The `writable` of one of our decoders, which calls the `onReading` that it is given. */
   reportsReading?: true;
   takeRead?(): DirectRead | undefined;
   takeWrite?(): DirectWrite | undefined;

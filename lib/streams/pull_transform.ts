@@ -1,4 +1,3 @@
-import { addFastPaths, fastPathsOf } from "./fast_paths.ts";
 import { ignore } from "./waiting.ts";
 
 /** Something that yields values when asked. */
@@ -82,8 +81,6 @@ export class PullTransform<I, O> extends TransformStream<I, O> {
   constructor(open: (input: ReadableStream<I>) => ReadableStream<O>) {
     super();
     this.#open = open;
-    const writable = addFastPaths(this.writable, { reportsReading: true });
-    addFastPaths(super.readable, { onReading: (news) => fastPathsOf(writable).onReading?.(news) });
   }
 
   /** What has been written to this stream, unchanged. */

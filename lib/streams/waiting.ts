@@ -1,7 +1,14 @@
 import { TimeoutError } from "../errors.ts";
+import type { OptionKinds } from "./arguments.ts";
 
 /** The silence after which a transfer, an upload or a download gives up. */
 export const DEFAULT_TIMEOUT_MS = 60_000;
+
+/** What every method that waits takes. */
+export const WAIT_OPTIONS: OptionKinds<{ timeout?: number; signal?: AbortSignal }> = {
+  timeout: "number",
+  signal: "signal",
+};
 
 /** `setTimeout` fires at once when given more than this. */
 const LONGEST_TIMER = 2 ** 31 - 1;
