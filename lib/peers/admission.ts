@@ -103,7 +103,7 @@ export class Admission {
     for (const client of peers.filter(({ socket }) => !socket.lingering)) {
       this.#drop(client, new NetworkError("the listener was closed"));
     }
-    await Promise.all(this.#tasks);
+    await Promise.all([...this.#tasks, ...peers.map(({ socket }) => socket.settled())]);
   }
 
   /** Takes a place from a peer that has no more use for it, and says whether there was one. */
@@ -179,9 +179,7 @@ export class Admission {
     this.#run(socket.closed.then(() => {
       // A pending client that has failed stays until it has been reported.
       if (clients.pending.has(client)) return;
-      if (!socket.lingering || clients.queue.has(client)) {
-        return this.#drop(client);
-      }
+      if (!socket.lingering || clients.queue.has(client)) return this.#drop(client);
       clients.retire(client);
       this.#change.notify();
       socket.lingering.then(() => this.#drop(client));

@@ -64,7 +64,7 @@ export async function peerOf(
     : plain;
   const hangUp = () => {
     release(socket);
-    return socket.closed;
+    return socket.settled();
   };
   const look = async <T>(at: (stream: typeof readable) => Promise<T>, options?: ReadWait) => {
     const { timeout, signal } = checkOptions(options, "{ timeout: 5000 }", WAIT_OPTIONS);

@@ -2,7 +2,7 @@ import { NetworkError, type SluiceError } from "../errors.ts";
 import type { Accepted } from "../net/port.ts";
 import { Preview } from "../streams/preview.ts";
 import { brokenConnection, release, type Socket } from "../streams/socket.ts";
-import { shareTurn } from "../streams/turns.ts";
+import { pollSockets, shareTurn } from "../streams/turns.ts";
 import { ignore, waitAtMost, within } from "../streams/waiting.ts";
 
 /** How long hanging up waits for the other end to finish too. */
@@ -147,6 +147,12 @@ export class WatchedSocket implements Socket {
       if (this.heardEnd || this.#cut || this.#written <= SMALL_BYTES) this.cut();
       else this.#linger();
     });
+  }
+
+  /** Waits until this end has hung up. If it lingers for an end that has since gone, that stops. */
+  async settled(): Promise<void> {
+    await this.closed;
+    if (this.lingering && !this.#cut) await pollSockets();
   }
 
   /** Goes on draining, but keeps neither the caller nor the process waiting. */

@@ -46,3 +46,12 @@ Deno.test("two ends that each close with much to deliver do not wait for each ot
   await Promise.all(peers.map((peer) => peer.close()));
   await assert.rejects(readAll(peers[0].readable), { code: "NETWORK" });
 });
+
+testEachWay(
+  "a socket stops lingering, and leaks nothing, once the other end has gone",
+  async (open) => {
+    await using pair = await connected(open);
+    queue(pair.server, 500_000);
+    await Promise.all([pair.server.close(), readAll(pair.client.readable)]);
+  },
+);
