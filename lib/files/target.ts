@@ -1,6 +1,7 @@
 import { dirname, sep } from "node:path";
 import { LocalError } from "../errors.ts";
 import { attempt, cannot, probe, systemError } from "../io/system_errors.ts";
+import type { OptionKinds } from "../streams/arguments.ts";
 import { discard } from "./discard.ts";
 import type { PartialFile } from "./partial_file.ts";
 import { descriptorOf, isKernelFile, isWindowsDevice } from "./special.ts";
@@ -13,6 +14,11 @@ export interface WholeFileOptions {
   /** Flushes the file and its name to the disk before reporting success. Default: false. */
   fsync?: boolean;
 }
+
+export const WHOLE_FILE_OPTIONS: OptionKinds<WholeFileOptions> = {
+  force: "boolean",
+  fsync: "boolean",
+};
 
 /** A path that the user named as a destination. */
 export interface Target {

@@ -1,14 +1,20 @@
 import { basename, dirname, extname, join } from "node:path";
 import { fileWrite } from "../io/files.ts";
 import { attempt, cannot, probe } from "../io/system_errors.ts";
-import { checkOptions, checkType } from "../streams/arguments.ts";
+import { checkOptions, checkType, type OptionKinds } from "../streams/arguments.ts";
 import { writableTo } from "../streams/byte_streams.ts";
 import { release } from "../streams/socket.ts";
 import { MAX_NAME_BYTES, shorten } from "./names.ts";
 import { PartialFile } from "./partial_file.ts";
 import { descriptorOf, isWindowsDevice } from "./special.ts";
 import { flush } from "./system.ts";
-import { alreadyExists, complete, inspectTarget, type WholeFileOptions } from "./target.ts";
+import {
+  alreadyExists,
+  complete,
+  inspectTarget,
+  WHOLE_FILE_OPTIONS,
+  type WholeFileOptions,
+} from "./target.ts";
 
 /** A file that has its final name only once it is whole. */
 export interface WholeFile extends Disposable {
@@ -32,6 +38,13 @@ export interface CreateWholeFileOptions extends WholeFileOptions {
   sparse?: boolean;
 }
 
+const OPTIONS: OptionKinds<CreateWholeFileOptions> = {
+  ...WHOLE_FILE_OPTIONS,
+  numbered: "boolean",
+  mode: "number",
+  sparse: "boolean",
+};
+
 /**
  * Starts a file as `PATH.part`, and renames it when its stream is closed. An existing file is
  * refused with a `LocalError`, or with `force` replaced at the very end. Something that is not a
@@ -54,7 +67,7 @@ export async function createWholeFile(
   options: CreateWholeFileOptions = {},
 ): Promise<WholeFile> {
   checkType("path", path, "string");
-  checkOptions(options, "{ force: true }");
+  options = checkOptions(options, "{ force: true }", OPTIONS);
   const target = options.numbered ? { path, inPlace: false } : inspectTarget(path, options);
   if (target.inPlace) return await openInPlace(path, options);
 

@@ -9,7 +9,13 @@ import {
   TruncatedError,
 } from "../errors.ts";
 import { checkRuntime } from "../files/system.ts";
-import { inspectTarget, makeFolder, meansInto, type WholeFileOptions } from "../files/target.ts";
+import {
+  inspectTarget,
+  makeFolder,
+  meansInto,
+  WHOLE_FILE_OPTIONS,
+  type WholeFileOptions,
+} from "../files/target.ts";
 import { createWholeFile } from "../files/whole_file.ts";
 import { copy } from "../io/copy.ts";
 import { toWritable } from "../io/ends.ts";
@@ -98,8 +104,7 @@ export interface DownloadResult {
 
 const OPTIONS: OptionKinds<DownloadOptions> = {
   ...REQUEST_OPTIONS,
-  force: "boolean",
-  fsync: "boolean",
+  ...WHOLE_FILE_OPTIONS,
   retries: "number",
   reconnect: "number",
   first: "number",

@@ -1,5 +1,5 @@
-import type { WholeFileOptions } from "../files/target.ts";
-import { checkLimit } from "../streams/arguments.ts";
+import { WHOLE_FILE_OPTIONS, type WholeFileOptions } from "../files/target.ts";
+import { checkLimit, type OptionKinds } from "../streams/arguments.ts";
 import type { ByteTarget } from "../streams/ends.ts";
 import type { Ledger } from "./ledger.ts";
 import type { Refusal } from "./verdict.ts";
@@ -26,6 +26,16 @@ export interface InboxOptions extends WholeFileOptions {
   /** Reports each file's SHA-256 to `onEntry`, which costs another read of it. Default: false. */
   sha256?: boolean;
 }
+
+export const INBOX_OPTIONS: OptionKinds<InboxOptions> = {
+  ...WHOLE_FILE_OPTIONS,
+  output: ["string", "object"],
+  keepBoth: "boolean",
+  maxBytes: "number",
+  expectedBytes: "number",
+  expectedSha256: "string",
+  sha256: "boolean",
+};
 
 export function checkInboxOptions({ output, force, keepBoth, maxBytes }: InboxOptions): void {
   checkLimit("maxBytes", maxBytes ?? Infinity);

@@ -57,11 +57,12 @@ export class Inbox {
   /** Begins a delivery that has up to `roots` entries at the top. */
   async open(roots: number, entrance: Entrance): Promise<Delivery> {
     const { options, history } = this.#job;
+    const { fsync } = options;
     const output = typeof options.output === "string" ? options.output : undefined;
     history?.begin(roots);
     const named = output !== undefined && !meansInto(output);
     const inPlace = named && inspectTarget(output, { force: true }).inPlace;
-    const target = inPlace ? (await createWholeFile(output, options)).writable : this.#target;
+    const target = inPlace ? (await createWholeFile(output, { fsync })).writable : this.#target;
     if (target) {
       this.#job.streams = true;
       this.#stream = new StreamOutput(target, isHashed(options) ? createHash("sha256") : undefined);

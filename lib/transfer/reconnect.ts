@@ -11,7 +11,12 @@ import type { TransferResult } from "../inbox/verdict.ts";
 import { meet } from "../net/greeting.ts";
 import type { Listener } from "../peers/listen.ts";
 import type { Peer } from "../peers/peer.ts";
-import { checkOptions, checkPositive, describeValue } from "../streams/arguments.ts";
+import {
+  checkOptions,
+  checkPositive,
+  describeValue,
+  type OptionKinds,
+} from "../streams/arguments.ts";
 import type { Duplex } from "../streams/byte_streams.ts";
 import { abortable, Condition, Deadline, sleep, within } from "../streams/waiting.ts";
 import type { Channel } from "./protocol/channel.ts";
@@ -30,6 +35,13 @@ export interface Reconnect {
   /** Called when the next has been made. */
   onBack?: () => void;
 }
+
+const OPTIONS: OptionKinds<Reconnect> = {
+  within: "number",
+  through: ["object", "function"],
+  onLost: "function",
+  onBack: "function",
+};
 
 /** A transfer over one connection. */
 export interface Attempt {
@@ -59,7 +71,7 @@ export async function runAttempts(
 ): Promise<TransferResult> {
   const account = new Account({ deduplicate: reconnect !== undefined });
   if (!reconnect) return await (await start(first, account)).run();
-  checkOptions(reconnect, "{ within: 60_000, through: listener }");
+  checkOptions(reconnect, "{ within: 60_000, through: listener }", OPTIONS);
   const { within, through, onLost, onBack } = reconnect;
   checkPositive("reconnect.within", within);
   await using source: Source = typeof through === "function"

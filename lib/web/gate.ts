@@ -9,7 +9,7 @@ import { isLonger, isPlainName, MAX_DEPTH, MAX_PATH_BYTES } from "../files/names
 import { addressOf } from "../net/address.ts";
 import { generateCode } from "../secure/code.ts";
 import { GuessGate } from "../secure/guess_gate.ts";
-import { checkPositive } from "../streams/arguments.ts";
+import { checkPositive, type OptionKinds } from "../streams/arguments.ts";
 import { Deadline } from "../streams/waiting.ts";
 import { answer, line, Rejection } from "./answers.ts";
 
@@ -31,6 +31,15 @@ export interface WebOptions {
   /** Told of a request that was turned away, with the client's host. */
   onRejected?: (client: string, message: string) => void;
 }
+
+export const WEB_OPTIONS: OptionKinds<WebOptions> = {
+  base: "string",
+  secret: ["string", "false"],
+  idleTimeout: "number",
+  bytesPerSecond: "number",
+  signal: "signal",
+  onRejected: "function",
+};
 
 /** Answers requests, as `Deno.serve` asks. Give it `info`, or all clients count as one host. */
 export interface WebHandler {

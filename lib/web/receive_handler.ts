@@ -9,7 +9,7 @@ import { json, line, Rejection } from "./answers.ts";
 import { type Answer, Batch, type Offer } from "./batch.ts";
 import { gated, type Visit, type WebHandler } from "./gate.ts";
 import { receivingPage } from "./page.ts";
-import type { ReceiveHandlerOptions } from "./receive_options.ts";
+import { RECEIVE_HANDLER_OPTIONS, type ReceiveHandlerOptions } from "./receive_options.ts";
 
 const MAX_BATCHES = 1024;
 const STATUSES = { transferred: 201, present: 200, conflict: 409, skipped: 422 };
@@ -42,7 +42,7 @@ const FAILURES: Partial<Record<ErrorCode, number>> = {
  */
 export async function receiveHandler(options: ReceiveHandlerOptions = {}): Promise<WebHandler> {
   checkRuntime();
-  options = checkOptions(options, '{ output: "inbox/" }');
+  options = checkOptions(options, '{ output: "inbox/" }', RECEIVE_HANDLER_OPTIONS);
   const { output, once, patience = 0 } = options;
   checkInboxOptions(options);
   checkLimit("patience", patience);

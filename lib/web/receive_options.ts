@@ -1,7 +1,8 @@
-import type { InboxOptions } from "../inbox/entrance.ts";
+import { INBOX_OPTIONS, type InboxOptions } from "../inbox/entrance.ts";
 import type { TransferProgress } from "../inbox/ledger.ts";
 import type { TransferEntry, TransferResult } from "../inbox/verdict.ts";
-import type { WebOptions } from "./gate.ts";
+import type { OptionKinds } from "../streams/arguments.ts";
+import { WEB_OPTIONS, type WebOptions } from "./gate.ts";
 
 /** What one page sends in one go, or one plain `PUT`. */
 export interface UploadBatch {
@@ -32,3 +33,15 @@ export interface ReceiveHandlerOptions extends WebOptions, InboxOptions {
   /** Called with what is no failure but should be known. */
   onWarning?: (message: string, batch: UploadBatch) => void;
 }
+
+export const RECEIVE_HANDLER_OPTIONS: OptionKinds<ReceiveHandlerOptions> = {
+  ...WEB_OPTIONS,
+  ...INBOX_OPTIONS,
+  once: "boolean",
+  patience: "number",
+  onBatch: "function",
+  onEntry: "function",
+  onRenamed: "function",
+  onProgress: "function",
+  onWarning: "function",
+};

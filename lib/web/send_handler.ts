@@ -2,12 +2,12 @@ import { LocalError, NetworkError } from "../errors.ts";
 import { isStreamed } from "../files/special.ts";
 import { checkRuntime, portableMode } from "../files/system.ts";
 import { type DiskEntry, type Entry, Tree } from "../sources/walk.ts";
-import { checkOptions, checkType, describeValue } from "../streams/arguments.ts";
+import { checkOptions, checkType, describeValue, type OptionKinds } from "../streams/arguments.ts";
 import { release } from "../streams/socket.ts";
 import { Pacer } from "../streams/throttle_stream.ts";
 import { Deadline, DEFAULT_TIMEOUT_MS, follow, ignore, onAbort } from "../streams/waiting.ts";
 import { answer, json, Rejection } from "./answers.ts";
-import { gated, type Visit, type WebHandler, type WebOptions } from "./gate.ts";
+import { gated, type Visit, WEB_OPTIONS, type WebHandler, type WebOptions } from "./gate.ts";
 import { contentsOf, readUnchanged, validatorOf, whyUnservable } from "./offered.ts";
 import { sendingPage } from "./page.ts";
 import { rangeOf } from "./ranges.ts";
@@ -36,6 +36,14 @@ export interface SendHandlerOptions extends WebOptions {
   /** If given, the page has a Done button, which ends the offer and calls this. */
   onDone?: () => void;
 }
+
+const OPTIONS: OptionKinds<SendHandlerOptions> = {
+  ...WEB_OPTIONS,
+  exclude: ["list", "string"],
+  onDownload: "function",
+  onOmitted: "function",
+  onDone: "function",
+};
 
 interface Body {
   path: string;
@@ -69,7 +77,8 @@ export async function sendHandler(
   options: SendHandlerOptions = {},
 ): Promise<WebHandler> {
   checkRuntime();
-  const { exclude, onDone, onOmitted } = checkOptions(options, '{ exclude: [".git"] }');
+  options = checkOptions(options, '{ exclude: [".git"] }', OPTIONS);
+  const { exclude, onDone, onOmitted } = options;
   if (!Array.isArray(paths)) throw new TypeError(`paths is a list, not ${describeValue(paths)}`);
   const streamed = paths.find((path) => isStreamed(checkType("a path", path, "string")));
   if (streamed) throw new LocalError(`cannot offer ${streamed}: it is not a file or a folder`);

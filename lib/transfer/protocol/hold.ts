@@ -2,6 +2,7 @@ import { PacketDecoder } from "../../framing/packets.ts";
 import { Connection } from "../../net/connection.ts";
 import { GREETING_BYTES, greetingDue, roleIn } from "../../net/greeting.ts";
 import type { Peer } from "../../peers/peer.ts";
+import { checkOptions } from "../../streams/arguments.ts";
 import { ByteBuffer } from "../../streams/byte_buffer.ts";
 import { type Duplex, startOf } from "../../streams/byte_streams.ts";
 import { concat } from "../../streams/bytes.ts";
@@ -53,8 +54,10 @@ const MAX_OPENING_BYTES = 1024;
 export async function holdSender(
   peer: Peer,
   signal: AbortSignal,
-  { idleTimeout = DEFAULT_TIMEOUT_MS }: { idleTimeout?: number } = {},
+  options: { idleTimeout?: number } = {},
 ): Promise<void> {
+  options = checkOptions(options, "{ idleTimeout: 60_000 }", { idleTimeout: "number" });
+  const { idleTimeout = DEFAULT_TIMEOUT_MS } = options;
   const { readable, writable } = peer;
   const decisive = (bytes: Uint8Array) =>
     bytes.length >= MAX_OPENING_BYTES || helloIn(bytes) !== undefined;

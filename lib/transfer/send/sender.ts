@@ -1,13 +1,18 @@
 import { LimitError, violation } from "../../errors.ts";
 import { BLOCK_BYTES, digestOf } from "../../files/blocks.ts";
 import { portableMode } from "../../files/system.ts";
-import { type Account, Ledger, type TransferOptions } from "../../inbox/ledger.ts";
+import {
+  type Account,
+  Ledger,
+  TRANSFER_OPTIONS,
+  type TransferOptions,
+} from "../../inbox/ledger.ts";
 import { type Arrival, Tally, type TransferResult } from "../../inbox/verdict.ts";
 import { originOf } from "../../sources/origin.ts";
 import { SourceFile } from "../../sources/source_file.ts";
 import { Unsendable } from "../../sources/unsendable.ts";
 import { type DiskEntry, type Entry, type NamedStream, Tree } from "../../sources/walk.ts";
-import { checkOptions, describeValue } from "../../streams/arguments.ts";
+import { checkOptions, describeValue, type OptionKinds } from "../../streams/arguments.ts";
 import type { Duplex } from "../../streams/byte_streams.ts";
 import { duplexOf } from "../../streams/ends.ts";
 import { shareTurn } from "../../streams/turns.ts";
@@ -47,6 +52,15 @@ export interface SendOptions extends TransferOptions {
   onWaiting?: () => void;
 }
 
+const OPTIONS: OptionKinds<SendOptions> = {
+  ...TRANSFER_OPTIONS,
+  exclude: ["list", "string"],
+  compress: "boolean",
+  allowGrowing: "boolean",
+  reconnect: ["object", "false"],
+  onWaiting: "function",
+};
+
 type Request = MessageOf<"want" | "patch" | "check" | "outline">;
 type Answer = Request | MessageOf<"have" | "decline">;
 
@@ -81,7 +95,7 @@ export async function send(
   sources: readonly (string | NamedStream)[],
   options: SendOptions = {},
 ): Promise<TransferResult> {
-  checkOptions(options, "{ compress: true }");
+  options = checkOptions(options, "{ compress: true }", OPTIONS);
   if (!Array.isArray(sources)) {
     const given = describeValue(sources);
     throw new TypeError(`the sources must be a list such as ["a.txt"], not ${given}`);
