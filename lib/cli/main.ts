@@ -3,6 +3,7 @@ import { checkRuntime } from "../files/system.ts";
 import { abortable } from "../streams/waiting.ts";
 import { parseArguments, type Parsed, suggestion } from "./arguments.ts";
 import { COMMANDS, helpOf, overview } from "./commands.ts";
+import { refuseRemotePaths } from "./remote_paths.ts";
 import { Report, writeText } from "./report.ts";
 import { watchSignals } from "./signals.ts";
 import { UsageError } from "./usage.ts";
@@ -44,6 +45,7 @@ async function dispatch([name, ...args]: string[], report: Report): Promise<void
   report.quiet = flags.quiet ?? false;
 
   checkRuntime();
+  refuseRemotePaths(name, { flags, operands });
   using signals = watchSignals();
   const { run } = await COMMANDS[name].load();
   const context = { flags, operands, args: [name, ...args], report, signal: signals.interrupt };
