@@ -133,11 +133,20 @@ function partialName(path: string, count: number): string {
   return join(dirname(path), shorten(basename(path), MAX_NAME_BYTES - suffix.length) + suffix);
 }
 
+/** How many of the numbers before the last one are tried again, as those may have come free. */
+const MOST_RETRIED = 64;
+/** The last name that was numbered. A listener that saves thousands of streams goes on from it. */
+let last: { path: string; count: number } | undefined;
+
 function* freeNames(path: string): Generator<string, never> {
   const extension = extname(path);
   const stem = path.slice(0, path.length - extension.length);
-  for (let count = 0;; count++) {
-    const name = count === 0 ? path : `${stem}-${count}${extension}`;
-    if (!probe(name)) yield name;
+  const nameOf = (count: number) => count === 0 ? path : `${stem}-${count}${extension}`;
+  // In a folder that has been emptied, the numbers start again.
+  const reached = last?.path === path && probe(nameOf(MOST_RETRIED)) ? last.count : 0;
+  for (let count = Math.max(0, reached - MOST_RETRIED);; count++) {
+    if (probe(nameOf(count))) continue;
+    last = { path, count };
+    yield nameOf(count);
   }
 }

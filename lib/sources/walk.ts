@@ -2,10 +2,11 @@ import { basename, resolve, sep } from "node:path";
 import { causeOf, LocalError } from "../errors.ts";
 import { isLonger, isPlainName, MAX_DEPTH, MAX_PATH_BYTES } from "../files/names.ts";
 import { isStreamed, sizeOfDisk, specialReadable } from "../files/special.ts";
+import { Listings } from "../files/spelling.ts";
 import { type Stamp, stampOf } from "../files/stamp.ts";
 import { bestEffort, readLink } from "../files/system.ts";
 import { toReadable } from "../io/ends.ts";
-import { attempt } from "../io/system_errors.ts";
+import { attempt, probe } from "../io/system_errors.ts";
 import { checkCount, describeValue } from "../streams/arguments.ts";
 import type { ByteOrigin } from "../streams/ends.ts";
 import type { Snapshot } from "./snapshot.ts";
@@ -59,6 +60,8 @@ export class Tree {
   /** Set once the receiver has said where it writes. */
   isHome: HomeTest = () => false;
   readonly #excludes: (path: string) => boolean;
+  readonly #rootsByName: Map<string, Entry>;
+  readonly #listings = new Listings();
   #huge: { disk: string; names: Promise<string[] | Entry> } | undefined;
 
   private constructor(roots: Entry[], excludes: (path: string) => boolean) {
@@ -67,6 +70,12 @@ export class Tree {
     this.roots = roots.filter(({ kind, path }) =>
       roots.length === 1 || !excludes(kind === "folder" ? `${path}/` : path)
     );
+    this.#rootsByName = new Map(this.roots.map((root) => [root.path, root]));
+  }
+
+  /** A name that two of the roots have. */
+  get repeatedName(): string | undefined {
+    return this.roots.find((root) => this.#rootsByName.get(root.path) !== root)?.path;
   }
 
   /** Fails with a `LocalError` if a source is missing. A source that is a symlink is followed. */
@@ -85,13 +94,14 @@ export class Tree {
 
   /** What a walk would find at `steps` now. It takes only names that a listing gives, and follows no link. */
   at([top, ...steps]: string[]): Entry | undefined {
-    const root = this.roots.find(({ path }) => path === top);
+    const root = this.#rootsByName.get(top);
     const info = root && "disk" in root ? bestEffort(() => Deno.statSync(root.disk)) : undefined;
     let entry = info && classify(top, (root as DiskEntry).disk, info);
     for (const name of steps) {
       if (entry?.kind !== "folder") return;
-      const names = list(entry);
-      [entry] = this.#children(entry, Array.isArray(names) && names.includes(name) ? [name] : []);
+      const disk = entry.disk + sep + name;
+      if (!bestEffort(() => probe(disk)) || !this.#listings.isSpelledSo(disk)) return;
+      [entry] = this.#children(entry, [name]);
     }
     return entry;
   }
@@ -146,7 +156,7 @@ export class Tree {
   /** Where a root is itself the destination, what arrives in it has the name of a root. */
   #isDestination({ stamp }: DiskEntry, name: string, parent: DiskEntry): boolean {
     return this.isHome(stamp, "") || this.isHome(parent.stamp, name) ||
-      (this.roots.some(({ path }) => path === name) && this.isHome(parent.stamp, ""));
+      (this.#rootsByName.has(name) && this.isHome(parent.stamp, ""));
   }
 }
 

@@ -84,7 +84,7 @@ export async function sendHandler(
   if (streamed) throw new LocalError(`cannot offer ${streamed}: it is not a file or a folder`);
   const tree = await Tree.of(paths, exclude);
   const names = tree.roots.map(({ path }) => path);
-  const twice = names.find((name, index) => names.indexOf(name) !== index);
+  const twice = tree.repeatedName;
   if (twice) throw new LocalError(`cannot offer two things with the name ${twice}`);
 
   let closed = false;
