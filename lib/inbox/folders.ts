@@ -13,6 +13,7 @@ import { attempt, probe } from "../io/system_errors.ts";
 import type { Attributes } from "./attributes.ts";
 import type { Destination } from "./destination.ts";
 import type { Pause } from "./entrance.ts";
+import { WRITTEN_FOLDER } from "./journal.ts";
 import { OpenFolders } from "./open_folders.ts";
 import { type Place, workingPath } from "./place.ts";
 import { Stage } from "./stage.ts";
@@ -55,7 +56,7 @@ export class Folders {
     if (info) this.#adopt(place, info, { mode, time }, list.modeOf(path));
     else {
       if (excludesOwner) list.add(path, mode);
-      if (place.top === undefined) destination.journal.note(place, [null, 0, 0]);
+      if (place.top === undefined) destination.journal.note(place, WRITTEN_FOLDER);
       if (hidden) makeWithMode(hidden.path, mode | OWNER);
       else if (place.top !== undefined && !mayWorkBeside(disk)) {
         destination.nameFolder(place, () => makeWithMode(disk, mode | OWNER));

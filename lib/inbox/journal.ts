@@ -23,17 +23,26 @@ const SUFFIX = "sluice-job-v1.part";
 const NAMING_MS = 1000;
 
 /** An entry as this job left it. `copy` is its name if it was numbered. A folder has no size. */
-export type Written = [size: number | null, modified: number, changed: number, copy?: string];
+export type Written = [
+  size: number | null,
+  modified: number,
+  changed: number,
+  ino: number | null,
+  copy?: string,
+];
+
+export const WRITTEN_FOLDER: Written = [null, 0, 0, null];
 
 export function writtenAs({ disk, original }: Place, stamp: Stamp): Written {
-  const { size, modified, changed } = stamp;
-  return original ? [size, modified, changed, basename(disk)] : [size, modified, changed];
+  const { size, modified, changed, ino } = stamp;
+  return original ? [size, modified, changed, ino, basename(disk)] : [size, modified, changed, ino];
 }
 
-export function isAsWritten([size, modified, changed]: Written, info: Deno.FileInfo): boolean {
+/** A record may be of a file that then found its name taken, by another with its size and time. */
+export function isAsWritten([size, modified, changed, ino]: Written, info: Deno.FileInfo): boolean {
   const since = (info.ctime?.getTime() ?? 0) - changed;
-  return info.size === size && info.mtime?.getTime() === modified && since >= 0 &&
-    since <= NAMING_MS;
+  return info.size === size && info.mtime?.getTime() === modified && info.ino === ino &&
+    since >= 0 && since <= NAMING_MS;
 }
 
 /** One file of records: that of a tree, or that of the files at the top. */

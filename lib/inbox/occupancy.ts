@@ -96,7 +96,7 @@ export class Occupancy {
     return [...remembered ? [remembered] : [], ...this.#journal.recordsOf(place)];
   }
 
-  #diskOf({ disk, original = disk }: Place, [, , , copy]: Written): string {
+  #diskOf({ disk, original = disk }: Place, [, , , , copy]: Written): string {
     if (typeof copy !== "string" || !isPlainName(copy)) return original;
     return original.slice(0, original.lastIndexOf(basename(original))) + copy;
   }
