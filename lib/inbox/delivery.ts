@@ -197,6 +197,7 @@ export class Delivery {
       // The first failure is the one to report.
     }
     if (this.#disk) release(this.#disk.destination.journal);
+    release(this.#shared.holdings);
     for (const file of this.#shared.open) {
       file.interrupt();
       this.#shared.job.history?.unfinished.add(file.path);
@@ -217,7 +218,8 @@ export class Delivery {
       why ? shared.refuse(place.path, why) : shared.placed(place, "link");
     await links.finish(done, pause);
     release(destination.journal);
-    await shared.holdings.check(destination.diskOf, shared.lost, pause);
+    using holdings = shared.holdings;
+    await holdings.check(destination.diskOf, shared.lost, pause);
   }
 
   #checkOpen(): void {

@@ -16,14 +16,29 @@ export interface Loss {
   how: "removed" | "changed";
 }
 
+/** Those of the deliveries of this process that are under way. */
+const open = new Set<Holdings>();
+
 /** All that a delivery has in place, to be looked at once more before it is called whole. */
-export class Holdings {
+export class Holdings implements Disposable {
   readonly #paths: string[] = [];
   readonly #numbers: number[] = [];
   /** By index, where an entry is if its path does not tell. */
   readonly #elsewhere = new Map<number, string>();
+  /** By their paths on the disk, the times that other deliveries have given to equal files. */
+  readonly #retimed = new Map<string, { from: number; to: number }>();
+
+  /** Called when a delivery has changed the time of a file and nothing else, which is no loss. */
+  static retimed(disk: string, from: number, to: number): void {
+    for (const holdings of open) {
+      const last = holdings.#retimed.get(disk);
+      holdings.#retimed.set(disk, { from: last?.to === from ? last.from : from, to });
+    }
+  }
 
   add({ path, disk, storedAs, named }: Place, held: Stamp | "folder" | "link"): void {
+    open.add(this);
+    this.#retimed.delete(disk);
     if (named || storedAs !== undefined) this.#elsewhere.set(this.#paths.length, disk);
     this.#paths.push(path);
     if (typeof held === "string") this.#numbers.push(held === "link" ? LINK : FOLDER, 0, 0, 0, 0);
@@ -41,6 +56,10 @@ export class Holdings {
     }
   }
 
+  [Symbol.dispose](): void {
+    open.delete(this);
+  }
+
   #lossAt(index: number, disk: string): Loss["how"] | undefined {
     let info: Deno.FileInfo;
     try {
@@ -52,11 +71,12 @@ export class Holdings {
       return "removed";
     }
     const at = FIELDS * index;
-    const [size, modified, changed, born, ino] = this.#numbers.slice(at, at + FIELDS);
+    const [size, time, changed, born, ino] = this.#numbers.slice(at, at + FIELDS);
     if (size < 0) {
       return (size === LINK ? info.isSymlink : info.isDirectory) ? undefined : "changed";
     }
-    const now = stampOf(info);
+    const [now, retimed] = [stampOf(info), this.#retimed.get(disk)];
+    const modified = retimed?.from === time ? retimed.to : time;
     const rounded = now.modified % 1000 === 0 && Math.abs(now.modified - modified) < ROUNDING_MS;
     // One alone proves nothing: a new mode moves the ctime, and some inode numbers do not last.
     const replaced =

@@ -7,6 +7,7 @@ import { sha256Of } from "../io/sha256.ts";
 import { probe } from "../io/system_errors.ts";
 import { Comparison } from "./comparison.ts";
 import type { Pause } from "./entrance.ts";
+import { Holdings } from "./holdings.ts";
 import { writtenAs } from "./journal.ts";
 import { type Place, workingPath } from "./place.ts";
 import type { Candidate, Site } from "./site.ts";
@@ -114,6 +115,7 @@ export class Occupant implements Candidate, Disposable {
     if (otherTime) setTime(place.disk, time);
     if (otherMode) setMode(place.disk, mode);
     const stamp = stampOf(Deno.lstatSync(place.disk));
+    Holdings.retimed(place.disk, stampOf(info).modified, stamp.modified);
     if (fromThisJob) journal.note(place, writtenAs(place, stamp));
     journal.flush();
     return stamp;

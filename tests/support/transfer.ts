@@ -1,3 +1,4 @@
+import assert from "node:assert/strict";
 import { PacketDecoderStream } from "../../lib/framing/mod.ts";
 import { greeting, GREETING_BYTES } from "../../lib/net/greeting.ts";
 import { Feature, Kind, readMessage, writeMessage } from "../../lib/transfer/protocol/messages.ts";
@@ -98,4 +99,38 @@ export async function play(messages, options) {
   const readable = streamOf([join([greeting("sender"), ...messages.map(packetOf)])]);
   const result = await outcome((options) => receive({ readable, writable }, options), options);
   return { ...result, replies: await messagesIn(writable.bytes()), bytes: writable.bytes() };
+}
+
+/** Runs a transfer, and stops it as soon as `isDue` holds of the receiver's progress. */
+export async function cutShort(sources, output, isDue, receiving) {
+  const stop = new AbortController();
+  const onProgress = (progress) => isDue(progress) && stop.abort();
+  const { receiver } = await transfer(sources, output, {
+    receiving: { ...receiving, signal: stop.signal, onProgress },
+  });
+  assert.equal(receiver.error, stop.signal.reason ?? "a cut", receiver.error?.stack);
+}
+
+/**
+ * Starts a transfer whose link stalls once `bytes` have come. `stalled` resolves when the receiver
+ * has taken them, and `go` lets the rest through.
+ */
+export function stalling(sources, output, bytes, options) {
+  const [stalled, going] = [Promise.withResolvers(), Promise.withResolvers()];
+  let reached = false;
+  const there = new TransformStream({
+    async transform(chunk, controller) {
+      if (reached) await going.promise;
+      controller.enqueue(chunk);
+    },
+  });
+  const onProgress = ({ transferred }) => {
+    if ((reached ||= transferred >= bytes)) stalled.resolve();
+  };
+  const ended = transfer(sources, output, {
+    ...options,
+    ends: memoryPair(there),
+    receiving: { ...options?.receiving, onProgress },
+  });
+  return { stalled: stalled.promise, ended, go: () => (going.resolve(), ended) };
 }
