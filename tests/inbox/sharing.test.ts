@@ -44,7 +44,7 @@ for (const [how, tamper] of Object.entries(TAMPERINGS)) {
           struck = true;
         };
         const { error } = await deliver("f", LARGE, { output: out.at(""), onProgress });
-        assert.ok(struck);
+        assert.ok(struck, error?.stack);
         // The page can send it again.
         if (!error) assert.equal(survey(out.path, DIGESTS).f, sha256(LARGE));
         else assert.deepEqual([error.code, namesIn(out.path).includes("f")], ["SKIPPED", false]);
