@@ -32,7 +32,8 @@ export interface Peer extends Duplex<Uint8Array<ArrayBuffer>>, AsyncDisposable {
    * proves that the system has taken every byte, and not that the other end has read them.
    *
    * It closes a `framed` or a `ByteWriter` that holds `writable`. It is a `TypeError` during a `copy`
-   * or a transfer, and inside a code while a writer or a pipe of yours holds `writable`.
+   * or a transfer, and inside a code while a writer or a pipe of yours holds `writable`. Without a
+   * code, those get 5 s to stop making new writes.
    */
   close(): Promise<void>;
   /**

@@ -155,9 +155,9 @@ export function writableTo(sink: Sink): WritableStream<Uint8Array> {
         sink.abort?.(signal.reason);
       });
     },
-    write: (chunk) => (used = true, write(chunk)),
+    write: (chunk) => (used = true, ending.queued--, write(chunk)),
     close,
-  });
+  }, { size: () => (ending.queued++, 1) });
   const takeWrite = () => used ? undefined : (used = true, write);
   return addFastPaths(stream, { borrows: true, takeWrite, ending });
 }

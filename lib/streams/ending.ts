@@ -2,6 +2,8 @@ import { Condition, ignore, sleep } from "./waiting.ts";
 
 /** Writes that follow each other within this many milliseconds count as queued together. */
 const QUIET_MS = 10;
+/** How long the holder of the lock may go on with new writes, as a pipe may never end. */
+const NEW_WRITES_MS = 5000;
 
 /** What {@link Ending.finish} may do when the lock is held by code that has offered no close. */
 export interface FinishOptions {
@@ -19,6 +21,8 @@ export class Ending {
    * closes the stream or lets go of it.
    */
   closeHolder: (() => Promise<void>) | undefined;
+  /** How many writes wait in the stream's queue. */
+  queued = 0;
   readonly #close: () => Promise<void>;
   readonly #changed = new Condition();
   #outcome: "closed" | { error: unknown } | undefined;
@@ -70,8 +74,8 @@ export class Ending {
     await this.closeHolder?.().catch((error) => this.#outcome ?? Promise.reject(error));
     // So is this one's. It also rejects if a close is under way, which is waited for next.
     if (!stream.locked) await stream.close().catch(ignore);
-    await this.#untilQuiet();
-    if (!this.#outcome && !overridesLock) {
+    const quiet = await this.#untilQuiet();
+    if (!this.#outcome && !(quiet && overridesLock)) {
       throw new TypeError(
         "the end cannot be marked while a writer or a pipe holds `writable`, as more may be to " +
           "come: close that writer, release its lock or await the pipe first",
@@ -81,12 +85,17 @@ export class Ending {
     if (typeof this.#outcome === "object" && this.#wrote) throw this.#outcome.error;
   }
 
-  async #untilQuiet(): Promise<void> {
-    for (let seen = -1; seen < this.#calls;) {
-      while (this.#busy && !this.#outcome) await this.#changed.wait();
-      if (this.#outcome) return;
+  /** Whether the writes pause or end. Those that are queued by now may take any time. */
+  async #untilQuiet(): Promise<boolean> {
+    const lastQueued = this.#calls + this.queued;
+    let deadline = Infinity;
+    for (let seen = -1; seen < this.#calls && !this.#outcome;) {
+      if (performance.now() > deadline) return false;
       seen = this.#calls;
-      await sleep(QUIET_MS);
+      if (seen > lastQueued) deadline = Math.min(deadline, performance.now() + NEW_WRITES_MS);
+      if (this.#busy) await this.#changed.wait();
+      if (seen === this.#calls && !this.#outcome) await sleep(QUIET_MS);
     }
+    return true;
   }
 }

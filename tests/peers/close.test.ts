@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import * as sluice from "../../mod.ts";
 import { collector, drain, join, manual, readAll, streamOf, text, utf8 } from "../support/bytes.ts";
-import { connected, testEachWay } from "../support/peers.ts";
+import { connected, skippingClock, testEachWay } from "../support/peers.ts";
 
 /** More than the system's buffers hold, so that a write of it waits for the reader. */
 const LARGE = 32 * 1024 * 1024;
@@ -131,3 +131,24 @@ testEachWay(
     }
   },
 );
+
+testEachWay("close gives up on a pipe that never pauses", async (open) => {
+  await using pair = await connected(open);
+  const endless = new ReadableStream({ pull: (out) => out.enqueue(utf8("tick")) });
+  const piping = assert.rejects(endless.pipeTo(pair.server.writable), { code: "NETWORK" });
+  const reading = pair.client.readable.pipeTo(new WritableStream()).catch(() => {});
+  using clock = skippingClock();
+  await assert.rejects(clock.during(pair.server.close()), { name: "TypeError", message: /pipe/ });
+  await Promise.all([piping, reading]);
+});
+
+testEachWay("writes that were queued before close may take any time", async (open, way) => {
+  if (way.coded) return;
+  await using pair = await connected(open);
+  const writer = pair.server.writable.getWriter();
+  const chunk = new Uint8Array(LARGE / 64);
+  for (let count = 0; count < 64; count++) writer.write(chunk);
+  using clock = skippingClock();
+  const [bytes] = await Promise.all([finish(pair.client), clock.during(pair.server.close())]);
+  assert.equal(bytes.length, LARGE);
+});
