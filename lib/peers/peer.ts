@@ -38,13 +38,16 @@ export interface Peer extends Duplex<Uint8Array<ArrayBuffer>>, AsyncDisposable {
   close(): Promise<void>;
   /**
    * Hangs up. It cannot see an exception, so it marks no end: inside a code, the other end sees a
-   * cut unless `writable` was closed. If it was, the other end has a second to finish as well.
+   * cut unless `writable` was closed. If it was, the other end has a second to finish as well. A
+   * `close` that is under way gets a second first.
    */
   [Symbol.asyncDispose](): Promise<void>;
 }
 
 /** While `close` waits, input that nobody reads for this long is thrown away. */
 const UNREAD_MS = 1000;
+/** How long disposal waits for a `close` that is under way. */
+const CLOSING_MS = 1000;
 
 export interface PeerOptions extends SecureOptions {
   /** Normalized. */
@@ -63,10 +66,6 @@ export async function peerOf(
   const { readable, writable } = options.code
     ? await pair(plain, options.code, options, { awaitsEnd: !socket.relayed })
     : plain;
-  const hangUp = () => {
-    release(socket);
-    return socket.settled();
-  };
   const look = async <T>(at: (stream: typeof readable) => Promise<T>, options?: ReadWait) => {
     const { timeout, signal } = checkOptions(options, "{ timeout: 5000 }", WAIT_OPTIONS);
     checkTimes({ timeout });
@@ -86,9 +85,17 @@ export async function peerOf(
       closing.catch(ignore);
       return closing;
     },
-    [Symbol.asyncDispose]: hangUp,
+    async [Symbol.asyncDispose]() {
+      if (closing) await waitAtMost(closing, CLOSING_MS);
+      await hangUp(socket);
+    },
   };
   return Connection.attach(peer, { paired: Boolean(options.code) });
+}
+
+function hangUp(socket: WatchedSocket): Promise<void> {
+  release(socket);
+  return socket.settled();
 }
 
 async function deliverAndHangUp(peer: Peer, socket: WatchedSocket, options: FinishOptions) {
@@ -105,7 +112,7 @@ async function deliverAndHangUp(peer: Peer, socket: WatchedSocket, options: Fini
     }
     await finishing;
   } finally {
-    await peer[Symbol.asyncDispose]();
+    await hangUp(socket);
   }
   if (socket.reset && ending.wrote) throw socket.reset;
 }

@@ -152,3 +152,13 @@ testEachWay("writes that were queued before close may take any time", async (ope
   const [bytes] = await Promise.all([finish(pair.client), clock.during(pair.server.close())]);
   assert.equal(bytes.length, LARGE);
 });
+
+testEachWay("disposal lets a close that has just begun finish", async (open) => {
+  await using pair = await connected(open);
+  await lines(pair.server).send("all");
+  const leave = async () => {
+    await using peer = pair.server;
+    return peer.close();
+  };
+  assert.equal(text((await Promise.all([finish(pair.client), leave()]))[0]), "all\n");
+});
