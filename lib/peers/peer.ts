@@ -103,6 +103,7 @@ async function deliverAndHangUp(peer: Peer, socket: WatchedSocket, options: Fini
   const alreadyEnded = ending.closed || Connection.of(peer).endedByTransfer;
   try {
     if (alreadyEnded) return;
+    if (ending.wrote) socket.lookForReset();
     let over = false;
     const finishing = ending.finish(peer.writable, options).finally(() => over = true);
     while (!over) {

@@ -118,6 +118,17 @@ export class WatchedSocket implements Socket {
     this.#input.until(({ length }) => length >= LOOK_AHEAD_BYTES).then(() => this.#looking = false);
   }
 
+  /**
+   * A reset that follows the other end's own end fails neither a read nor `closeWrite`. An empty
+   * write finds it, though not through TLS.
+   */
+  lookForReset(): void {
+    if (this.#failWrite || this.#sentEnd || this.#cut || "handshake" in this.#conn) return;
+    this.#conn.write(new Uint8Array()).catch((error) => {
+      if (!this.#cut) this.cut(this.reset ??= brokenConnection(error));
+    });
+  }
+
   /** Throws all further input away, if nobody has read for `ms`. */
   discardIfUnread(ms: number): void {
     const unread = this.#listeningSince === undefined && performance.now() - this.#lastRead >= ms;

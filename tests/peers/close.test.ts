@@ -162,3 +162,12 @@ testEachWay("disposal lets a close that has just begun finish", async (open) => 
   };
   assert.equal(text((await Promise.all([finish(pair.client), leave()]))[0]), "all\n");
 });
+
+Deno.test("close rejects when its bytes went to an end that had already left", async () => {
+  await using listener = await sluice.listen({ port: 0 });
+  (await Deno.connect({ hostname: "127.0.0.1", port: listener.port })).close();
+  await using server = await listener.accept();
+  await readAll(server.readable);
+  await sluice.copy(streamOf(["answer"]), server, { preventClose: true });
+  await assert.rejects(server.close(), { code: "NETWORK" });
+});
