@@ -65,7 +65,12 @@ export function offerClose(stream: WritableStream, close: Ending["closeHolder"])
   if (ending) ending.closeHolder = close;
 }
 
-/** Tells the owner of `stream` that reading it has failed. A cancel with no reason is no failure. */
+/**
+ * Tells the owner of `stream` that reading it has failed. A cancel with no reason is no failure, nor
+ * is that of a transform that has all it wants, which only its message tells from other errors.
+ */
 export function reportFailure(stream: object, error: unknown): void {
-  if (error instanceof Error) fastPathsOf(stream).onReading?.({ error });
+  const terminated = error instanceof TypeError &&
+    /stream has been terminated/i.test(error.message);
+  if (error instanceof Error && !terminated) fastPathsOf(stream).onReading?.({ error });
 }

@@ -79,3 +79,14 @@ Deno.test("peers that have given up their places are cut when descriptors run sh
   assert.match((await drain(peers[0].readable)).error.message, /descriptor was needed/);
   assert.deepEqual(await drain(peers.at(-2).readable), { values: [] });
 });
+
+Deno.test("a peer whose reading was ended by a transform has not failed", async () => {
+  await using listener = await sluice.listen({ port: 0, maxPeers: 1, shutdownTimeout: 0 });
+  await using client = await sluice.connect({ port: listener.port });
+  await using server = await listener.accept();
+  await sluice.copy(streamOf(["head and more"]), client, { preventClose: true });
+  await readAll(server.readable.pipeThrough(new sluice.FirstBytesStream(4)));
+  await using _waiting = await sluice.connect({ port: listener.port });
+  using clock = skippingClock();
+  await assert.rejects(clock.during(listener.accept({ timeout: 350 })), { code: "TIMEOUT" });
+});
