@@ -39,7 +39,7 @@ export function webSocketStreams(
   let queue: Uint8Array<ArrayBuffer>[] = [];
   let [queued, taken, credit] = [0, 0, flowControl ? WINDOW : Infinity];
   let [heardEnd, sentEnd, reading] = [false, false, true];
-  let [heardMessage, heardSignal, wrote] = [false, false, false];
+  let [heardMessage, heardSignal, wrote, closedNormally] = [false, false, false, false];
   let failure: unknown;
 
   const fail = (error: unknown, reason?: string) => {
@@ -61,6 +61,8 @@ export function webSocketStreams(
       const error = new CorruptError("the other end sent text, so it does not use flowControl");
       return fail(error, MISMATCH);
     }
+    // An end that began to listen late has missed our hello, and its close would wait for one.
+    if (!heardSignal) greet();
     heardSignal = true;
     closeIfDone();
   };
@@ -89,10 +91,10 @@ export function webSocketStreams(
     changed.notify();
   });
   socket.addEventListener("close", ({ code, reason }) => {
-    const normal = code === NORMAL || code === NO_STATUS;
-    if (!flowControl && !failure && normal) heardEnd = true;
+    closedNormally = !failure && (code === NORMAL || code === NO_STATUS);
+    if (!flowControl && closedNormally) heardEnd = true;
     // An end with flow control says `end` before it closes normally.
-    if (reason === MISMATCH || (flowControl && normal && !heardSignal && !sentEnd)) {
+    if (reason === MISMATCH || (flowControl && closedNormally && !heardSignal && !sentEnd)) {
       failure ??= new CorruptError(MISMATCH);
     }
     // The reason is lost if the other end closes while our messages are still arriving.
@@ -157,7 +159,8 @@ export function webSocketStreams(
       if (flowControl) {
         socket.send("end");
         await waitAtMost(untilAnswered(), ANSWER_MS);
-        if (failure && !heardSignal) throw failure;
+        // An end that sends no hello may hang up once it has read to the end.
+        if (failure && !heardSignal && !closedNormally) throw failure;
       }
       sentEnd = true;
       if (!flowControl) return socket.close(NORMAL);

@@ -113,3 +113,19 @@ Deno.test("with flow control, an end that never answers the hello does not fail 
   pair.far.socket.send("end");
   assert.deepEqual(await drain(pair.near.readable), { values: [] });
 });
+
+Deno.test("with flow control, a reader that sends no hello may hang up at the end", async () => {
+  await using pair = await webSocketPair({ flowControl: true }, null);
+  const { socket } = pair.far;
+  socket.addEventListener("message", ({ data }) => data === "end" && socket.close(1000));
+  await copy(streamOf(["payload"]), pair.near);
+});
+
+Deno.test("an end that is wrapped late and missed the hello is sent another", async () => {
+  await using pair = await webSocketPair(null, null);
+  toDuplex(pair.far.socket, { flowControl: true });
+  await once(pair.near.socket, "message");
+  const near = toDuplex(pair.near.socket, { flowControl: true });
+  const hello = once(pair.near.socket, "message", { signal: AbortSignal.timeout(5000) });
+  await hello.finally(() => near.writable.abort());
+});
