@@ -143,3 +143,12 @@ Deno.test("patience covers a relay that is not listening yet", async () => {
   const connecting = sluice.connect({ via, code, patience: 60_000, signal });
   await assert.rejects(connecting, (error) => error === signal.reason);
 });
+
+Deno.test("null leaves the default checksum, and a reader's own signal, in force", async () => {
+  const encoder = new sluice.PacketEncoderStream({ checksum: null });
+  const packets = ReadableStream.from([{ type: 1, payload: utf8("a") }]).pipeThrough(encoder);
+  const { values } = await drain(packets.pipeThrough(new sluice.PacketDecoderStream()));
+  assert.equal(values.length, 1);
+  const stopped = new sluice.ByteReader(streamOf(["a"]), { signal: AbortSignal.abort() });
+  await assert.rejects(stopped.read(1, { signal: null }), { name: "AbortError" });
+});

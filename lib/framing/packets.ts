@@ -82,7 +82,7 @@ export class PacketFormat {
   readonly overhead: number;
 
   constructor(options: PacketOptions) {
-    const { magic = Uint8Array.of(0xa5, 0x5a), checksum = crc32 } = checkOptions(
+    const { magic = Uint8Array.of(0xa5, 0x5a) } = checkOptions(
       options,
       '{ magic: "PK" }',
       OPTIONS,
@@ -90,6 +90,7 @@ export class PacketFormat {
     this.magic = checkMarker("magic", magic);
     const limit = checkLimit("maxPayloadBytes", options.maxPayloadBytes ?? DEFAULT_LIMIT);
     this.limit = Math.min(limit, 0xffffffff);
+    const checksum = options.checksum ?? crc32;
     this.checksum = (bytes) => checkType("a checksum", checksum(bytes), "number") >>> 0;
     this.headerBytes = this.magic.length + 9;
     this.overhead = this.headerBytes + 4;

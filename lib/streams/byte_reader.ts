@@ -399,11 +399,12 @@ export class ByteReader implements AsyncDisposable {
     read: () => Promise<T>,
     kinds: OptionKinds<ReadWait> = READ_OPTIONS,
   ): Promise<T> {
-    const { timeout = this.#wait.timeout!, signal = this.#wait.signal } = checkOptions(
+    const { timeout = this.#wait.timeout! } = checkOptions(
       options,
       kinds === NUMBER_OPTIONS ? "{ littleEndian: true }" : LIMITS,
       kinds,
     );
+    const signal = options?.signal ?? this.#wait.signal;
     checkPositive("timeout", timeout);
     signal?.throwIfAborted();
     this.#source.throwIfCancelled();
