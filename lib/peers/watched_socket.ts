@@ -47,6 +47,7 @@ export class WatchedSocket implements Socket {
   #sentEnd = false;
   #closing = false;
   #looking = false;
+  #inputWanted = true;
   #draining: Promise<void> | undefined;
   #discarded = false;
   #cut: SluiceError | undefined;
@@ -111,9 +112,15 @@ export class WatchedSocket implements Socket {
     (this.#conn as Partial<Deno.TcpConn>).setNoDelay?.(noDelay);
   }
 
-  /** Reads a little ahead, so that `heardEnd` can become true with nobody reading. Loses no byte. */
+  /** Called when the stream over this socket has ended or been cancelled. */
+  stopReading(): void {
+    this.#inputWanted = false;
+  }
+
+  /** Reads ahead, so that `heardEnd` can become true with nobody reading. Loses no wanted byte. */
   lookAhead(): void {
     if (this.#looking || this.#listeningSince !== undefined || this.#draining) return;
+    if (!this.#inputWanted) return void this.#drain();
     this.#looking = true;
     this.#input.until(({ length }) => length >= LOOK_AHEAD_BYTES).then(() => this.#looking = false);
   }

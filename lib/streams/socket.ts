@@ -49,6 +49,7 @@ export function socketStreams(
       read: (buffer) => conn.read(buffer).catch(broken),
       finish() {
         reading = false;
+        (conn as { stopReading?(): void }).stopReading?.();
         closeIfDone();
       },
     }),

@@ -90,3 +90,13 @@ Deno.test("a peer whose reading was ended by a transform has not failed", async 
   using clock = skippingClock();
   await assert.rejects(clock.during(listener.accept({ timeout: 350 })), { code: "TIMEOUT" });
 });
+
+testEachWay("a client's end is seen behind any amount that will never be read", async (open) => {
+  await using pair = await connected(open, { maxPeers: 1 });
+  const sending = sluice.copy(streamOf([new Uint8Array(1_000_000)]), pair.client);
+  for await (const _junk of pair.server.readable) break;
+  await using _waiting = await pair.listener.dial();
+  using clock = skippingClock();
+  await using _next = await clock.during(pair.listener.accept({ timeout: 5000 }));
+  await sending;
+});
