@@ -10,6 +10,8 @@ Deno.test("a path in scp's form is refused with advice, and nothing is made", as
       ["copy f me@box:", "send PATH --to box`"],
       ["copy f box:backups/", "send PATH --to box`"],
       ["copy f 10.0.0.12:22", "send PATH --to 10.0.0.12`"],
+      ["copy f pi4:10/", "send PATH --to pi4`"],
+      ["copy f me@box-1:01.txt", "send PATH --to box-1`"],
       ["copy f me@[::1]:/tmp", "send PATH --to [::1]`"],
       ["copy f me@old: --force", "send PATH --to old`"],
       ["copy f sftp://box/tmp/", "send PATH --to HOST`"],
@@ -29,7 +31,16 @@ Deno.test("a path in scp's form is refused with advice, and nothing is made", as
 Deno.test("a local name may hold a colon", async () => {
   using temp = tempFolder();
   plant(temp.path, { "is:here": "bytes", "a:folder": null });
-  for (const name of ["./me@box:", "at-12:30.log", "Part 1: Dawn", "todo: all", "a:folder/copy"]) {
+  for (
+    const name of [
+      "./me@box:",
+      "at-12:30.log",
+      "2026-01-02T03:04:05",
+      "Part 1: Dawn",
+      "todo: all",
+      "a:folder/copy",
+    ]
+  ) {
     assertSucceeds(await sluice(["copy", "is:here", name], { cwd: temp.path }));
     assert.equal(Deno.readTextFileSync(temp.at(name)), "bytes");
   }

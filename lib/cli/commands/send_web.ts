@@ -14,7 +14,7 @@ import { serveWeb, webOptions } from "../web.ts";
 
 export async function run({ flags, operands, report, signal }: Context): Promise<void> {
   const options = webOptions(flags, report, signal);
-  forbid(flags, ["reconnect", ...EXPECTATIONS, "sha256"], "does not work with --web");
+  forbid(flags, ["reconnect", ...EXPECTATIONS, "sha256", "no-growing"], "does not work with --web");
   if (operands.some((path) => path === "-" || isStreamed(path))) {
     throw new UsageError("--web offers files and folders, and not stdin, a pipe or a device");
   }
