@@ -7,7 +7,7 @@ import { readableFrom } from "../streams/byte_streams.ts";
 import { release } from "../streams/socket.ts";
 import { abortable } from "../streams/waiting.ts";
 import { loadCrc32 } from "./snapshot.ts";
-import { needsSnapshot, SourceFile } from "./source_file.ts";
+import { goesOnGrowing, needsSnapshot, SourceFile } from "./source_file.ts";
 import { unlessUnsendable, Unsendable } from "./unsendable.ts";
 import type { DiskEntry } from "./walk.ts";
 
@@ -80,7 +80,7 @@ async function openFile(entry: DiskEntry, info: Deno.FileInfo, options: SourceOp
     offset += count;
     if (allowGrowing && !entry.snapshot) sum = crc32(buffer.subarray(0, count), sum);
     if (count > 0) return count;
-    growing = Boolean(entry.grew || entry.longer);
+    growing = Boolean(entry.grew || entry.longer) || await goesOnGrowing(entry, signal);
     if (growing) warn?.(`${entry.path}: ${stillGrowing(offset)}`);
     return null;
   };

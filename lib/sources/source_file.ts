@@ -10,6 +10,7 @@
 
 import { BLOCK_BYTES } from "../files/blocks.ts";
 import { changeIn, type Stamp, stampOf } from "../files/stamp.ts";
+import { bestEffort } from "../files/system.ts";
 import { readFully } from "../io/files.ts";
 import { newSha256 } from "../io/sha256.ts";
 import { shareTurn } from "../streams/turns.ts";
@@ -33,6 +34,20 @@ const READS_BETWEEN_CHECKS = 64;
 
 export function isRecent({ stamp }: DiskEntry): boolean {
   return Math.abs(Date.now() - stamp.modified) < RECENT_MS;
+}
+
+/**
+ * Whether a file that has been read is longer by now, or becomes so. A writer may be between two
+ * writes, so it is given as long again as it has been at work, up to the time of quiet.
+ */
+export async function goesOnGrowing({ disk, stamp }: DiskEntry, signal: AbortSignal) {
+  const atWork = stamp.born > 0 ? Math.min(stamp.modified - stamp.born, QUIET_MS) : 0;
+  while ((bestEffort(() => Deno.statSync(disk).size) ?? 0) <= stamp.size) {
+    const left = timeLeft(stamp.modified, atWork);
+    if (left <= 0) return false;
+    await sleep(Math.min(left, CLOCK_STEP_MS), signal);
+  }
+  return true;
 }
 
 /** Whether `error` says only that the file has grown, so that a snapshot would let it be read. */

@@ -254,3 +254,21 @@ Deno.test("the last line and the events say that a file was still growing, unles
   assertFails(await sluice(["copy", "-", "g", "--no-growing"], here), 2, /is for files/);
   assert.deepEqual([namesIn(temp.at("e")), namesIn(temp.path).includes("f")], [[], false]);
 });
+
+for (const [how, read] of Object.entries(READERS)) {
+  Deno.test(`${how}: a file that is between two writes counts as growing`, async () => {
+    using temp = tempFolder();
+    plant(temp.path, { log: "first" });
+    // It seems to have been written for long, and the next write comes when it is looked at again.
+    let [ended, looks] = [false, 0];
+    using _calls = interceptFileCalls(({ name, path }, proceed) => {
+      if (path !== temp.at("log")) return proceed();
+      ended ||= name === "file.read";
+      if (ended && name === "stat" && ++looks === 6) append(path);
+      const result = proceed();
+      return result?.ctime ? { ...result, birthtime: new Date(1e12) } : result;
+    });
+    const { digest, growing } = await read(temp, {});
+    assert.deepEqual([digest, growing], [sha256("first"), true]);
+  });
+}

@@ -1,6 +1,5 @@
-import { bestEffort } from "../../files/system.ts";
 import type { Ledger } from "../../inbox/ledger.ts";
-import { isRecent, needsSnapshot, SourceFile } from "../../sources/source_file.ts";
+import { goesOnGrowing, isRecent, needsSnapshot, SourceFile } from "../../sources/source_file.ts";
 import { unlessUnsendable } from "../../sources/unsendable.ts";
 import type { DiskEntry } from "../../sources/walk.ts";
 import type { Channel } from "../protocol/channel.ts";
@@ -61,10 +60,9 @@ export class Growth {
   }
 
   /** Those of them that were growing as they were sent, or have grown since. */
-  *growing(): Generator<DiskEntry> {
+  async *growing(): AsyncGenerator<DiskEntry> {
     for (const { entry, seen } of this.#watched) {
-      const size = bestEffort(() => Deno.statSync(entry.disk).size) ?? 0;
-      if (seen || size > entry.stamp.size) yield entry;
+      if (seen || await goesOnGrowing(entry, this.#channel.signal)) yield entry;
     }
   }
 }

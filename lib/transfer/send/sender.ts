@@ -237,7 +237,7 @@ class Sender implements Attempt {
       await channel.flush();
       if (this.#answers.length === 0) await abortable(this.#changed.wait(), channel.signal);
     }
-    for (const { path, stamp: { size } } of this.#growth.growing()) {
+    for await (const { path, stamp: { size } } of this.#growth.growing()) {
       this.#tally.growing(path, size);
       if (channel.uses("revisions")) await channel.sendInTurn({ type: "grew", path, size });
     }
