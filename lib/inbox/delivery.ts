@@ -1,19 +1,21 @@
 import { reasonOf } from "../errors.ts";
 import { digestOf } from "../files/blocks.ts";
 import { printable } from "../files/names.ts";
+import { bestEffort } from "../files/system.ts";
 import { isHashed } from "../io/sha256.ts";
 import { StreamOutput } from "../io/stream_output.ts";
+import { probe } from "../io/system_errors.ts";
 import { release } from "../streams/socket.ts";
 import type { Attributes } from "./attributes.ts";
 import type { Destination, EntryKind, Location } from "./destination.ts";
-import { Folders } from "./folders.ts";
+import { Folders, type Replaced } from "./folders.ts";
 import { type FileOffer, IncomingFile } from "./incoming_file.ts";
-import { writtenAs } from "./journal.ts";
+import { writtenAs } from "./journal_book.ts";
 import { landSmall } from "./landing.ts";
 import { Leftovers } from "./leftovers.ts";
 import { notOneFile } from "./limits.ts";
 import { Links } from "./links.ts";
-import type { Place } from "./place.ts";
+import { type Place, workingPath } from "./place.ts";
 import { Site } from "./site.ts";
 import type { DeliveryState } from "./state.ts";
 import { Unstorable } from "./unstorable.ts";
@@ -60,7 +62,7 @@ export class Delivery {
       destination: opened,
       folders: new Folders(opened),
       links: new Links(opened),
-      leftovers: new Leftovers(opened.journal),
+      leftovers: new Leftovers(opened.journal, opened.diskOf),
     };
   }
 
@@ -170,18 +172,21 @@ export class Delivery {
     if (disk) await this.#complete(disk);
     const receipt = tally.close();
     const whole = receipt.skipped === 0;
-    if (whole) await disk?.leftovers.remove(pause);
+    if (whole) await disk?.leftovers.remove(this.#isPending, pause);
     if (whole) disk?.destination.completed();
+    this.#warnOfAside(disk?.folders.discardReplaced(shared.incomplete));
     await disk?.folders.finish(pause);
     if (shared.job.options.fsync) await disk?.destination.flush();
     const confirm = () => {
       if (whole) disk?.folders.forget();
+      // The rerun that mends the rest would find a file that was still growing in its way.
+      if (whole || !tally.hasGrowing) disk?.destination.journal.clear(this.#isPending);
       disk?.destination.forget({ whole, files: receipt.files });
     };
     const verdict = () => {
       const result = tally.verdict();
       // This end now calls the files the user's, whether the other has heard of it or not.
-      disk?.destination.journal.clear();
+      disk?.destination.journal.clear(this.#isPending);
       return result;
     };
     return { receipt, confirm, verdict };
@@ -202,8 +207,24 @@ export class Delivery {
       file.interrupt();
       this.#shared.job.history?.unfinished.add(file.path);
     }
+    this.#warnOfAside(this.#disk?.folders.takeReplaced());
     // A sender that broke the rules will not be back to finish.
-    if (reasonOf(reason) === "VIOLATION") this.#disk?.destination.forget({ whole: true });
+    if (reasonOf(reason) !== "VIOLATION") return;
+    this.#disk?.destination.journal.clear(this.#isPending);
+    this.#disk?.destination.forget({ whole: true });
+  }
+
+  readonly #isPending = (path: string): boolean => {
+    const disk = this.#disk!.destination.diskOf(path);
+    const exists = (path: string) => bestEffort(() => probe(path));
+    return !this.#shared.holdings.has(path) && [disk, workingPath(disk, "file")].some(exists);
+  };
+
+  #warnOfAside(replaced: Replaced[] = []): void {
+    for (const { path, aside } of replaced) {
+      const text = `what had this name is kept as ${aside}, until the folder is whole`;
+      this.#shared.entrance.ledger.warn(path, text);
+    }
   }
 
   get #disk(): Disk | undefined {
@@ -257,12 +278,14 @@ export class Delivery {
   }
 
   /** Implied folders are looked at for each request, as a long time may pass between two. */
-  #enterFolders({ destination, folders }: Disk, path: string): void {
+  #enterFolders({ destination, folders, leftovers }: Disk, path: string): void {
     if (this.#shared.entrance.order === "tree") return;
     destination.makeHome();
     for (let end = path.indexOf("/"); end >= 0; end = path.indexOf("/", end + 1)) {
       const place = destination.locate(path.slice(0, end), "implied folder");
-      if (place) this.#shared.tellName(folders.ensure(place).place);
+      if (!place) continue;
+      this.#shared.tellName(folders.ensure(place).place);
+      leftovers.addEntry(place);
     }
   }
 }

@@ -184,7 +184,6 @@ export class Destination {
 
   /** Called when the other end will not be back. A named output that is not whole awaits a rerun. */
   forget({ whole, files = 0 }: { whole: boolean; files?: number }): void {
-    this.journal.clear();
     if (whole || (files > 0 && !meansInto(this.#output ?? "."))) this.#named?.clear();
   }
 

@@ -1,9 +1,10 @@
+import { BLOCK_BYTES } from "../files/blocks.ts";
 import { PartialFile } from "../files/partial_file.ts";
 import { changeIn, type Stamp, stampOf } from "../files/stamp.ts";
 import { probe } from "../io/system_errors.ts";
 import type { Eventually } from "../streams/byte_streams.ts";
 import type { Line } from "./entrance.ts";
-import { writtenAs } from "./journal.ts";
+import { writtenAs } from "./journal_book.ts";
 import { type Place, sparePath, workingPath } from "./place.ts";
 import type { Site } from "./site.ts";
 import { Unstorable } from "./unstorable.ts";
@@ -72,6 +73,11 @@ export class FileStore {
     }
     if (!partial) throw Unstorable.busy();
     this.#state = { name: "open", partial };
+    if (this.#size! > BLOCK_BYTES) {
+      // So that another job into the same folder does not take it for a leftover.
+      destination.journal.note(wanted, ["partial"]);
+      destination.journal.flush();
+    }
     if (this.path === this.#usual) holders.set(this.path, this);
     return partial;
   }

@@ -13,7 +13,6 @@ import { attempt, probe } from "../io/system_errors.ts";
 import type { Attributes } from "./attributes.ts";
 import type { Destination } from "./destination.ts";
 import type { Pause } from "./entrance.ts";
-import { WRITTEN_FOLDER } from "./journal.ts";
 import { OpenFolders } from "./open_folders.ts";
 import { type Place, workingPath } from "./place.ts";
 import { Stage } from "./stage.ts";
@@ -31,14 +30,19 @@ export interface Made {
   fresh: boolean;
 }
 
+/** A file or symlink whose name the folder `path` has taken, and that is now at `aside`. */
+export interface Replaced {
+  path: string;
+  aside: string;
+}
+
 /** Makes folders at once, and gives them their modes and times when nothing more will be added. */
 export class Folders {
   readonly #destination: Destination;
   readonly #made: { disk: string; time: Date; mode?: number }[] = [];
   /** One for each folder at the top. The last is that of the tree that is arriving. */
   readonly #lists: OpenFolders[] = [];
-  /** The files that folders have replaced, under their hidden names. */
-  readonly #replaced: string[] = [];
+  readonly #replaced: Replaced[] = [];
 
   constructor(destination: Destination) {
     this.#destination = destination;
@@ -56,7 +60,7 @@ export class Folders {
     if (info) this.#adopt(place, info, { mode, time }, list.modeOf(path));
     else {
       if (excludesOwner) list.add(path, mode);
-      if (place.top === undefined) destination.journal.note(place, WRITTEN_FOLDER);
+      if (place.top === undefined) destination.journal.note(place, ["folder"]);
       if (hidden) makeWithMode(hidden.path, mode | OWNER);
       else if (place.top !== undefined && !mayWorkBeside(disk)) {
         destination.nameFolder(place, () => makeWithMode(disk, mode | OWNER));
@@ -77,9 +81,20 @@ export class Folders {
     return { place, fresh: !info };
   }
 
+  /** Those that are still set aside. It gives each once. */
+  takeReplaced(): Replaced[] {
+    return this.#replaced.splice(0);
+  }
+
+  /** Removes what whole folders have replaced, and returns the rest. */
+  discardReplaced(incomplete: ReadonlySet<string>): Replaced[] {
+    const all = this.takeReplaced();
+    for (const { path, aside } of all) if (!incomplete.has(path)) discard(aside);
+    return all.filter(({ path }) => incomplete.has(path));
+  }
+
   /** Inner folders come first, while the outer ones can still be entered. */
   async finish(pause: Pause): Promise<void> {
-    this.#replaced.forEach(discard);
     for (const { disk, time, mode } of this.#made.reverse()) {
       if (this.#destination.options.fsync) await flushFolder(disk);
       attempt(`finish ${disk}`, () => {
@@ -110,7 +125,9 @@ export class Folders {
       throw new Unstorable("a file of the same transfer is in the way", "obstacle");
     }
     // All else in the job is placed by the output's own name.
-    if (wanted.named && !replaces) throw Unstorable.inTheWay(info);
+    if (wanted.named && this.#destination.options.keepBoth) {
+      throw new Unstorable("the file that the output names is in the way", "obstacle");
+    }
     if (!replaces) {
       const copy = occupancy.copiesOf(wanted, "folder").find(({ disk }) =>
         probe(disk)?.isDirectory
@@ -120,7 +137,7 @@ export class Folders {
     // It is kept until the end, as nothing is replaced by what is not yet whole.
     const aside = workingPath(wanted.disk, "old");
     Deno.renameSync(wanted.disk, aside);
-    this.#replaced.push(aside);
+    this.#replaced.push({ path: wanted.path, aside });
     return [wanted];
   }
 

@@ -1,5 +1,5 @@
 import { RefusedError } from "../errors.ts";
-import type { Written } from "./journal.ts";
+import type { Written } from "./journal_book.ts";
 
 /**
  * What the earlier connections of a job did at the receiver. Nothing on the wire says that a new

@@ -25,6 +25,7 @@ export class Holdings implements Disposable {
   readonly #numbers: number[] = [];
   /** By index, where an entry is if its path does not tell. */
   readonly #elsewhere = new Map<number, string>();
+  #index: Set<string> | undefined;
   /** By their paths on the disk, the times that other deliveries have given to equal files. */
   readonly #retimed = new Map<string, { from: number; to: number }>();
 
@@ -43,6 +44,11 @@ export class Holdings implements Disposable {
     this.#paths.push(path);
     if (typeof held === "string") this.#numbers.push(held === "link" ? LINK : FOLDER, 0, 0, 0, 0);
     else this.#numbers.push(held.size, held.modified, held.changed, held.born, held.ino ?? 0);
+  }
+
+  /** It is for the end of a delivery, when nothing more is added. */
+  has(path: string): boolean {
+    return (this.#index ??= new Set(this.#paths)).has(path);
   }
 
   async check(diskOf: (path: string) => string, onLoss: (loss: Loss) => void, pause: Pause) {

@@ -9,151 +9,116 @@
  * @module
  */
 
-import { basename, dirname, sep } from "node:path";
-import { discard } from "../files/discard.ts";
+import { dirname, sep } from "node:path";
 import { besideOf, mayWorkBeside, workingName } from "../files/names.ts";
-import { isSameFile, type Stamp } from "../files/stamp.ts";
-import { bestEffort } from "../files/system.ts";
-import { writeFully } from "../io/files.ts";
-import { probe } from "../io/system_errors.ts";
+import { lineageOf } from "../files/origin.ts";
+import { release } from "../streams/socket.ts";
+import { Book, type JournalRecord, type Written } from "./journal_book.ts";
 import type { Place } from "./place.ts";
 
 const SUFFIX = "sluice-job-v1.part";
-/** Naming a file moves its ctime, which is recorded just before. */
-const NAMING_MS = 1000;
+/** In place of a tree's name, for the book of the entries at the top. */
+const LOOSE = "";
 
-/** An entry as this job left it. `copy` is its name if it was numbered. A folder has no size. */
-export type Written = [
-  size: number | null,
-  modified: number,
-  changed: number,
-  ino: number | null,
-  copy?: string,
-];
-
-export const WRITTEN_FOLDER: Written = [null, 0, 0, null];
-
-export function writtenAs({ disk, original }: Place, stamp: Stamp): Written {
-  const { size, modified, changed, ino } = stamp;
-  return original ? [size, modified, changed, ino, basename(disk)] : [size, modified, changed, ino];
-}
-
-/** A record may be of a file that then found its name taken, by another with its size and time. */
-export function isAsWritten([size, modified, changed, ino]: Written, info: Deno.FileInfo): boolean {
-  const since = (info.ctime?.getTime() ?? 0) - changed;
-  return info.size === size && info.mtime?.getTime() === modified && info.ino === ino &&
-    since >= 0 && since <= NAMING_MS;
-}
-
-/** One file of records: that of a tree, or that of the files at the top. */
-interface Book {
-  readonly path: string;
-  begun?: boolean;
-  pending: [path: string, ...Written][];
-  records?: Map<string, Written[]>;
-}
+/** Whether an entry that another job has recorded is still that job's business. */
+export type IsPending = (path: string) => boolean;
 
 export class Journal implements Disposable {
-  /** Tells the folder that is sent from. Without it, nothing is recorded or believed. */
+  /** In hex. Without it, nothing is recorded or believed. */
   origin: string | undefined;
-  /** By the sender's name for the tree. The empty name is for the files at the top. */
+  /** By the sender's name for the tree. */
   readonly #books = new Map<string, Book | undefined>();
-  readonly #unwritten = new Set<Book>();
-  #open: { book: Book; file: Deno.FsFile | undefined } | undefined;
+  readonly #unwritten = new Map<Book, [path: string, ...Written][]>();
+  /** Only one is open at a time. */
+  #open: Book | undefined;
 
   /** Called for each folder at the top. Returns whether an unfinished job has been in it. */
   addTree({ path: name, disk }: Place): boolean {
     const book = bookAt(besideOf(disk, SUFFIX));
     this.#books.set(name, book);
-    return book !== undefined && bestEffort(() => probe(book.path)) !== undefined;
+    return book?.exists ?? false;
   }
 
   /** Called for each other entry at the top. */
   addLoose({ disk }: Place): void {
-    if (this.origin === undefined || this.#books.has("")) return;
-    this.#books.set("", bookAt(dirname(disk) + sep + workingName(this.origin, SUFFIX)));
+    if (this.origin === undefined || this.#books.has(LOOSE)) return;
+    const name = workingName(lineageOf(this.origin), SUFFIX);
+    this.#books.set(LOOSE, bookAt(dirname(disk) + sep + name));
   }
 
   /** Called before anything is left in a tree, so that a rerun knows to look for it. */
   begin(place: Place): void {
-    const book = place.top === undefined ? this.#bookOf(place) : undefined;
-    if (book && !book.begun) this.#fileOf(book);
+    const book = place.top === undefined ? this.#bookOf(place.path) : undefined;
+    if (book && !book.isBegun) this.#append(book, []);
   }
 
   /** Takes effect at the next {@link flush}. */
-  note(place: Place, written: Written): void {
-    const book = this.#bookOf(place);
-    if (book) this.#unwritten.add(book);
-    book?.pending.push([place.path, ...written]);
+  note({ path }: Place, written: Written): void {
+    const book = this.#bookOf(path);
+    if (book && !this.#unwritten.has(book)) this.#unwritten.set(book, []);
+    if (book) this.#unwritten.get(book)!.push([path, ...written]);
   }
 
   flush(): void {
-    for (const book of this.#unwritten) {
-      // The line break comes first, in case an earlier run was killed in the middle of a line.
-      const line = `\n${JSON.stringify([this.origin, ...book.pending.splice(0)])}`;
-      const file = this.#fileOf(book);
-      if (file) bestEffort(() => writeFully(file, new TextEncoder().encode(line)));
-    }
+    for (const [book, entries] of this.#unwritten) this.#append(book, entries);
     this.#unwritten.clear();
   }
 
-  /** The book is read only now, as few reruns meet a file that differs. */
-  recordsOf(place: Pick<Place, "path">): Written[] {
-    const book = this.#bookOf(place);
-    return book && (book.records ??= read(book.path, this.origin!)).get(place.path) || [];
+  /** What this very job has recorded of an entry. */
+  recordsOf(path: string): Written[] {
+    return this.#recordsOf(path, (origin) => origin === this.origin);
   }
 
-  /** Called when no rerun is to come. */
-  clear(): void {
-    this[Symbol.dispose]();
-    for (const book of this.#books.values()) if (book) discard(book.path);
+  /** What has been recorded of an entry by any job from the same paths, which may be another. */
+  relatedRecordsOf(path: string): Written[] {
+    return this.#recordsOf(path, (origin) => this.#isRelated(origin));
+  }
+
+  /** The entries of which other unfinished jobs have partial files. */
+  begunByOthers(isPending: IsPending): string[] {
+    return [...this.#books.keys()].flatMap((name) => this.#ofOthers(name, isPending))
+      .filter(({ written: [size] }) => size === "partial").map(({ path }) => path);
+  }
+
+  /** Called when no rerun is to come. What other jobs still need stays. */
+  clear(isPending: IsPending): void {
+    for (const [name, book] of this.#books) book?.reduceTo(this.#ofOthers(name, isPending));
+    this.#books.clear();
   }
 
   /** Closes its file until it is needed again. */
   [Symbol.dispose](): void {
-    this.#open?.file?.close();
-    this.#open = undefined;
+    if (this.#open) release(this.#open);
   }
 
-  #bookOf({ path }: Pick<Place, "path">): Book | undefined {
+  /** A tree from the same path takes the place of an earlier one. Files at the top do not. */
+  #ofOthers(name: string, isPending: IsPending): JournalRecord[] {
+    const isOurs = (origin: string) =>
+      name === LOOSE ? origin === this.origin : this.#isRelated(origin);
+    const records = this.#books.get(name)?.recordsIfShared() ?? [];
+    return records.filter(({ origin, path }) => !isOurs(origin) && isPending(path));
+  }
+
+  #isRelated(origin: string): boolean {
+    return this.origin !== undefined && lineageOf(origin) === lineageOf(this.origin);
+  }
+
+  #recordsOf(path: string, counts: (origin: string) => boolean): Written[] {
+    const records = this.#bookOf(path)?.recordsOf(path) ?? [];
+    return records.filter(({ origin }) => counts(origin)).map(({ written }) => written);
+  }
+
+  #bookOf(path: string): Book | undefined {
     if (this.origin === undefined) return;
     return this.#books.get(path.slice(0, Math.max(0, path.indexOf("/"))));
   }
 
-  #fileOf(book: Book): Deno.FsFile | undefined {
-    if (this.#open?.book === book) return this.#open.file;
-    this[Symbol.dispose]();
-    book.begun = true;
-    this.#open = { book, file: bestEffort(() => openToAppend(book.path)) };
-    return this.#open.file;
+  #append(book: Book, entries: [path: string, ...Written][]): void {
+    if (this.#open !== book) this[Symbol.dispose]();
+    (this.#open = book).append(this.origin!, entries);
   }
 }
 
 function bookAt(path: string): Book | undefined {
-  return mayWorkBeside(path) ? { path, pending: [] } : undefined;
-}
-
-/** It takes no lock, as a job's dead connection may still have it open. It follows no link. */
-function openToAppend(path: string): Deno.FsFile | undefined {
-  const there = probe(path);
-  if (there && (!there.isFile || (there.nlink ?? 1) > 1)) return;
-  const file = Deno.openSync(path, { append: true, createNew: !there, mode: 0o600 });
-  if (!there || isSameFile(file.statSync(), there)) return file;
-  file.close();
-}
-
-function read(path: string, origin: string): Map<string, Written[]> {
-  const records = new Map<string, Written[]>();
-  const text = bestEffort(() => probe(path)?.isFile ? Deno.readTextFileSync(path) : "") ?? "";
-  for (const line of text.split("\n")) {
-    try {
-      const [theirs, ...entries] = JSON.parse(line);
-      for (const [path, ...written] of theirs === origin ? entries : []) {
-        records.set(path, [written as Written, ...records.get(path) ?? []]);
-      }
-    } catch {
-      // A line that a kill has cut short is about files that got no name.
-    }
-  }
-  return records;
+  return mayWorkBeside(path) ? new Book(path) : undefined;
 }

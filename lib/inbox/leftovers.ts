@@ -6,7 +6,7 @@ import { namesIn } from "../files/spelling.ts";
 import { bestEffort } from "../files/system.ts";
 import { probe } from "../io/system_errors.ts";
 import type { Pause } from "./entrance.ts";
-import type { Journal } from "./journal.ts";
+import type { IsPending, Journal } from "./journal.ts";
 import { type Place, sparePath, WORKING, workingPath } from "./place.ts";
 import { Stage } from "./stage.ts";
 
@@ -18,19 +18,23 @@ const ENDINGS = Object.values(WORKING).map((suffix) => `.${suffix}`);
 /**
  * Removes the working files that earlier tries have left, once a job is whole. In a folder that the
  * job brings, that is all of them. Any other folder is shared with other jobs, so there it is those
- * of this job's names. Whatever is in use stays.
+ * of this job's names. Whatever is in use stays, and so do the partial files that another job has
+ * recorded, and a file of the user's that a folder has not replaced after all.
  */
 export class Leftovers {
   readonly #journal: Journal;
+  readonly #diskOf: (path: string) => string;
   /** The job's folders, each with its path if it was there before and so may hold something. */
   readonly #folders = new Map<string, string | undefined>();
   /** The trees that an unfinished job has been in. Its source may have had other folders. */
   readonly #unfinished = new Set<string>();
   /** The entries in folders that the job does not bring, by those folders. */
   readonly #entries = new Map<string, Set<string>>();
+  #spared = new Set<string>();
+  #asides: Set<string> | undefined;
 
-  constructor(journal: Journal) {
-    this.#journal = journal;
+  constructor(journal: Journal, diskOf: (path: string) => string) {
+    [this.#journal, this.#diskOf] = [journal, diskOf];
   }
 
   addFolder(place: Place, { fresh }: { fresh: boolean }): void {
@@ -44,15 +48,19 @@ export class Leftovers {
     this.#entries.set(folder, (this.#entries.get(folder) ?? new Set<string>()).add(disk));
   }
 
-  async remove(pause: Pause): Promise<void> {
+  async remove(isPending: IsPending, pause: Pause): Promise<void> {
+    const partialOf = (path: string) => workingPath(this.#diskOf(path), "file");
+    this.#spared = new Set(this.#journal.begunByOthers(isPending).map(partialOf));
     for (const [folder, entries] of this.#entries) {
       if (!mayWorkBeside(folder + sep + WORKING.file)) continue;
       const listed = entries.size > MOST_ASKED ? new Set(namesIn(folder).filter(isWorking)) : null;
       if (listed?.size === 0) continue;
       const exists = (path: string) => listed?.has(basename(path)) ?? bestEffort(() => probe(path));
       for (const disk of entries) {
-        const kinds = ["file", "link", "folder", "old"] as const;
+        const kinds = ["file", "link", "folder"] as const;
         kinds.map((kind) => workingPath(disk, kind)).filter(exists).forEach(removeIfUnused);
+        const aside = workingPath(disk, "old");
+        if (exists(aside) && bestEffort(() => probe(disk))?.isDirectory) discard(aside);
         for (let number = 2; exists(sparePath(disk, number)); number++) {
           removeIfUnused(sparePath(disk, number));
         }
@@ -73,14 +81,27 @@ export class Leftovers {
     await pause();
     for (const { name } of found ?? []) {
       const [disk, below] = [folder + sep + name, `${path}/${name}`];
-      if (isWorking(name)) removeIfUnused(disk);
+      if (isWorking(name)) this.#removeWorking(disk);
       else if (!this.#folders.has(disk)) {
         await this.#clean(disk, below, pause);
-        // This fails unless it is empty.
-        if (this.#journal.recordsOf({ path: below }).some(([size]) => size === null)) discard(disk);
+        const ours = this.#journal.relatedRecordsOf(below).some(([size]) => size === "folder");
+        if (ours) unmake(disk);
       }
     }
   }
+
+  #removeWorking(path: string): void {
+    if (path.endsWith(WORKING.old)) {
+      this.#asides ??= new Set(this.#folders.keys().map((disk) => workingPath(disk, "old")));
+      if (this.#asides.has(path)) discard(path);
+    } else if (!this.#spared.has(path)) removeIfUnused(path);
+  }
+}
+
+/** Removes a folder if it is empty, and puts back what it had replaced. */
+function unmake(folder: string): void {
+  discard(folder);
+  bestEffort(() => probe(folder) ?? Deno.renameSync(workingPath(folder, "old"), folder));
 }
 
 function isWorking(name: string): boolean {
@@ -89,6 +110,6 @@ function isWorking(name: string): boolean {
 
 function removeIfUnused(path: string): void {
   if (path.endsWith(WORKING.folder)) Stage.removeIfUnused(path);
-  else if (path.endsWith(WORKING.link) || path.endsWith(WORKING.old)) discard(path);
+  else if (path.endsWith(WORKING.link)) discard(path);
   else bestEffort(() => PartialFile.resume(path, 0o600)?.abandon({ keep: false }));
 }

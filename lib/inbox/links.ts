@@ -6,7 +6,7 @@ import { errnoOf, makeLink, readLink, setLinkTime, system } from "../files/syste
 import { probe } from "../io/system_errors.ts";
 import type { Destination } from "./destination.ts";
 import type { Pause } from "./entrance.ts";
-import { writtenAs } from "./journal.ts";
+import { writtenAs } from "./journal_book.ts";
 import { type Place, workingPath } from "./place.ts";
 import { Unstorable } from "./unstorable.ts";
 

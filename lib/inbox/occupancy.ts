@@ -6,9 +6,18 @@ import { isExactInode } from "../files/system.ts";
 import { probe } from "../io/system_errors.ts";
 import type { InboxOptions } from "./entrance.ts";
 import type { History } from "./history.ts";
-import { isAsWritten, type Journal, type Written } from "./journal.ts";
+import type { Journal } from "./journal.ts";
+import { isAsWritten, type Written } from "./journal_book.ts";
 import { asCopy, type Place } from "./place.ts";
 import { Unstorable } from "./unstorable.ts";
+
+/** A file that an unfinished job from the same paths has stored, and that is untouched since. */
+export interface EarlierVersion {
+  place: Place;
+  info: Deno.FileInfo;
+  /** Call it if the new version starts with this one, as then nothing is lost by replacing it. */
+  outgrown(): void;
+}
 
 /** What already has the name of an entry, whose it is, and so what may be done about it. */
 export class Occupancy {
@@ -17,6 +26,7 @@ export class Occupancy {
   readonly #history: History | undefined;
   /** The inodes of this delivery's entries, by device. */
   readonly #inodes = new Map<number, Set<number>>();
+  readonly #outgrown = new Map<string, Written>();
   readonly #listings = new Listings();
   readonly #numbering = new Numbering();
 
@@ -66,7 +76,18 @@ export class Occupancy {
 
   /** Whether an entry can be stored although `info` is at its place: over that, or beside it. */
   hasWay(place: Place, info: Deno.FileInfo): boolean {
-    return Boolean(this.#options.keepBoth) || this.mayReplace(place, info);
+    return Boolean(this.#options.keepBoth) || this.mayReplace(place, info) ||
+      this.earlierVersionOf(place) !== undefined;
+  }
+
+  earlierVersionOf(wanted: Place): EarlierVersion | undefined {
+    for (const written of this.#journal.relatedRecordsOf(wanted.path)) {
+      const disk = this.#diskOf(wanted, written);
+      const info = disk === wanted.disk || this.#options.keepBoth ? probe(disk) : undefined;
+      if (!info?.isFile || !isAsWritten(written, info)) continue;
+      const place = disk === wanted.disk ? wanted : asCopy(wanted, disk);
+      return { place, info, outgrown: () => this.#outgrown.set(wanted.path, written) };
+    }
   }
 
   /** Where an entry goes that is not equal to `info`: over it, or beside it. Throws if neither. */
@@ -89,11 +110,13 @@ export class Occupancy {
     return copies.map((disk) => asCopy(place, disk));
   }
 
-  #recordsOf(place: Place): Written[] {
+  /** With `keepBoth` a record is not enough, as another disk may since have been mounted there. */
+  #recordsOf({ path, repeated }: Place): Written[] {
     // What was stored under a name that comes twice may be the other entry.
-    if (place.repeated) return [];
-    const remembered = this.#history?.written.get(place.path);
-    return [...remembered ? [remembered] : [], ...this.#journal.recordsOf(place)];
+    if (repeated) return [];
+    const recorded = this.#options.keepBoth ? [] : this.#journal.recordsOf(path);
+    return [this.#history?.written.get(path), this.#outgrown.get(path), ...recorded]
+      .filter((written) => written !== undefined);
   }
 
   #diskOf({ disk, original = disk }: Place, [, , , , copy]: Written): string {

@@ -8,7 +8,7 @@ import { probe } from "../io/system_errors.ts";
 import { Comparison } from "./comparison.ts";
 import type { Pause } from "./entrance.ts";
 import { Holdings } from "./holdings.ts";
-import { writtenAs } from "./journal.ts";
+import { writtenAs } from "./journal_book.ts";
 import { type Place, workingPath } from "./place.ts";
 import type { Candidate, Site } from "./site.ts";
 import { Unstorable } from "./unstorable.ts";

@@ -4,7 +4,7 @@ import type { Stamp } from "../files/stamp.ts";
 import type { Entrance, InboxOptions } from "./entrance.ts";
 import type { History } from "./history.ts";
 import { Holdings, type Loss } from "./holdings.ts";
-import { writtenAs } from "./journal.ts";
+import { writtenAs } from "./journal_book.ts";
 import { Limits } from "./limits.ts";
 import type { Place } from "./place.ts";
 import { type Arrival, type Refusal, Tally } from "./verdict.ts";
@@ -34,6 +34,8 @@ export class DeliveryState {
   readonly tally: Tally;
   readonly limits: Limits;
   readonly holdings: Holdings = new Holdings();
+  /** The folders in which something has not arrived. */
+  readonly incomplete: Set<string> = new Set();
   readonly open: Set<OpenFile> = new Set();
   /** Those of them that hold a partial file from their offer on. */
   readonly holding: Set<OpenFile> = new Set();
@@ -77,7 +79,7 @@ export class DeliveryState {
 
   /** This end will not store an entry. */
   refuse(path: string, why: Refusal): void {
-    this.tally.refused(path, why);
+    this.#miss(path, why);
     this.entrance.onRefused?.(path, why);
   }
 
@@ -85,7 +87,14 @@ export class DeliveryState {
   withheld(path: string, message: string, { streamed }: { streamed: boolean }): void {
     // A stream has been given bytes that cannot be taken back, or will never get any.
     if (streamed) throw new CorruptError(printable(`${path} did not arrive: ${message}`));
-    this.tally.refused(path, { kind: "skipped", message });
+    this.#miss(path, { kind: "skipped", message });
+  }
+
+  #miss(path: string, why: Refusal): void {
+    for (let end = path.indexOf("/"); end >= 0; end = path.indexOf("/", end + 1)) {
+      this.incomplete.add(path.slice(0, end));
+    }
+    this.tally.refused(path, why);
   }
 
   #hold(place: Place, held: Stamp | "folder" | "link"): void {

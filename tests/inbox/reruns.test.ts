@@ -175,3 +175,97 @@ Deno.test("an abort stops the reading of an old file, and closes it", async () =
     }
   }
 });
+
+/** Cuts a tree after its first file, and returns the rerun. */
+async function cutTree(temp, receiving) {
+  plant(temp.path, { "src/tree/first": "one\n", "src/tree/video": LARGE, out: null });
+  await cutShort([temp.at("src/tree")], temp.at("out"), midway, receiving);
+  return () => transfer([temp.at("src/tree")], temp.at("out"), { receiving });
+}
+
+Deno.test("a folder that is made anew may add to a stored file, and not replace it", async () => {
+  for (const [content, codes] of [["one\ntwo\n", OK], ["another photo", REFUSED], ["o", REFUSED]]) {
+    using temp = tempFolder();
+    const rerun = await cutTree(temp);
+    Deno.renameSync(temp.at("src/tree"), temp.at("ejected"));
+    plant(temp.path, { "src/tree/first": content });
+    assert.deepEqual((await rerun()).codes, codes);
+    assert.equal(Deno.readTextFileSync(temp.at("out/tree/first")), codes[0] ? "one\n" : content);
+    if (!codes[0]) assertSame(temp);
+  }
+});
+
+Deno.test("a stored file whose source is rewritten is replaced, but with keepBoth it stays", async () => {
+  for (const keepBoth of [false, true]) {
+    using temp = tempFolder();
+    const rerun = await cutTree(temp, { keepBoth });
+    plant(temp.path, { "src/tree/first": "another photo" });
+    assert.deepEqual((await rerun()).codes, OK);
+    const { video: _, ...found } = survey(temp.at("out/tree"));
+    assert.deepEqual(Object.values(found).sort(), ["another photo", ...keepBoth ? ["one\n"] : []]);
+  }
+});
+
+Deno.test("another command from the same folder replaces nothing of a cut one", async () => {
+  using temp = tempFolder();
+  plant(temp.path, { scan: "page one", video: LARGE, out: null });
+  await cutShort(["scan", "video"].map(temp.at), temp.at("out"), midway);
+  plant(temp.path, { scan: "page two" });
+  assert.deepEqual((await transfer([temp.at("scan")], temp.at("out"))).codes, REFUSED);
+});
+
+for (const [where, { prefix, roots }] of Object.entries(LAYOUTS).slice(1)) {
+  Deno.test(`another job into ${where} leaves a cut one all that it needs`, async () => {
+    using temp = tempFolder();
+    const other = prefix ? "elsewhere/tree" : "src/other";
+    plant(temp.path, { [`src/${prefix}log`]: "1", [`src/${prefix}video`]: LARGE, out: null });
+    plant(temp.path, { [prefix ? `${other}/other` : other]: "other" });
+    const sources = roots.map((name) => temp.at(`src/${name}`));
+    await cutShort(sources, temp.at("out"), midway);
+    assert.deepEqual((await transfer([temp.at(other)], temp.at("out"))).codes, OK);
+    plant(temp.path, { [`src/${prefix}log`]: "rotated" });
+    const { codes, receiver } = await transfer(sources, temp.at("out"));
+    assert.deepEqual(codes, OK);
+    assert.ok(receiver.result.transferred < LARGE.length);
+    assert.deepEqual(Object.keys(survey(temp.at("out"))).filter((name) => /part$/.test(name)), []);
+  });
+}
+
+Deno.test("a job that is finished from another folder leaves nothing", async () => {
+  using temp = tempFolder();
+  await cutTree(temp);
+  Deno.renameSync(temp.at("src"), temp.at("moved"));
+  assert.deepEqual((await transfer([temp.at("moved/tree")], temp.at("out"))).codes, OK);
+  assertSame(temp, "moved");
+});
+
+Deno.test("a live log is no conflict after another conflict has been moved away", async () => {
+  using temp = tempFolder();
+  plant(temp.path, { "src/tree/log": "1", "src/tree/z": "new", "out/tree/z": "mine" });
+  const onEntry = ({ path }) => path === "tree/log" && append(temp.at("src/tree/log"));
+  const run = (sending) => transfer([temp.at("src/tree")], temp.at("out"), { sending });
+  assert.deepEqual((await run({ onEntry })).codes, REFUSED);
+  Deno.removeSync(temp.at("out/tree/z"));
+  assert.deepEqual((await run()).codes, OK);
+  assertSame(temp);
+});
+
+Deno.test("a file is not lost for a folder that does not arrive whole, or at all", async () => {
+  using temp = tempFolder();
+  plant(temp.path, { "src/tree/d/video": LARGE, "out/tree/d": "mine" });
+  const warnings = [];
+  const receiving = { force: true, onWarning: (text) => warnings.push(text) };
+  const sources = [temp.at("src/tree")];
+  await cutShort(sources, temp.at("out"), midway, receiving);
+  assert.match(warnings.join(), /kept as .*\.d\.sluice-old-v1\.part/);
+  Deno.removeSync(temp.at("src/tree/d"), { recursive: true });
+  assert.deepEqual((await transfer(sources, temp.at("out"))).codes, OK);
+  assert.deepEqual(survey(temp.at("out")), { tree: null, "tree/d": "mine" });
+
+  plant(temp.path, { "src/tree/d/away": { link: "/" } });
+  const { codes } = await transfer(sources, temp.at("out"), { receiving });
+  assert.deepEqual([codes, warnings.length], [["SKIPPED", "SKIPPED"], 2]);
+  Deno.removeSync(temp.at("src/tree/d"), { recursive: true });
+  assert.deepEqual((await transfer(sources, temp.at("out"))).codes, OK);
+  assert.equal(Deno.readTextFileSync(temp.at("out/tree/.d.sluice-old-v1.part")), "mine");
+});

@@ -19,7 +19,6 @@ export const SEALED_PIECE_BYTES = 252 * 1024;
 /** The longest run in one `zeros`. */
 export const MAX_ZEROS = 64 * 1024 * 1024;
 export const MAX_PAYLOAD_BYTES = BLOCK_BYTES + 1024;
-export const ORIGIN_BYTES = 16;
 export const PACKET_MAGIC = "SL";
 
 /** The most entries that may be offered and not yet finished. */

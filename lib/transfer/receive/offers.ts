@@ -1,5 +1,6 @@
 import { LimitError, violation } from "../../errors.ts";
 import { BLOCK_BYTES, DIGEST_BYTES } from "../../files/blocks.ts";
+import { ORIGIN_BYTES } from "../../files/origin.ts";
 import { type Attributes, attributesOf } from "../../inbox/attributes.ts";
 import type { Delivery, FolderOrLink } from "../../inbox/delivery.ts";
 import { type IncomingFile, unasked } from "../../inbox/incoming_file.ts";
@@ -12,7 +13,6 @@ import {
   MAX_ZEROS,
   type Message,
   type MessageOf,
-  ORIGIN_BYTES,
   textOf,
   unexpected,
   WINDOW,

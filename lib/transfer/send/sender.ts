@@ -25,7 +25,6 @@ import {
   type Message,
   type MessageOf,
   MIN_PIECE_BYTES,
-  ORIGIN_BYTES,
   unexpected,
   WINDOW,
 } from "../protocol/messages.ts";
@@ -224,7 +223,7 @@ class Sender implements Attempt {
       this.#packer = new Packer(channel, this.#content.piece, how);
     }
     const origin = channel.uses("revisions") && originOf(this.#tree.roots);
-    if (origin) await channel.send({ type: "origin", digest: origin.subarray(0, ORIGIN_BYTES) });
+    if (origin) await channel.send({ type: "origin", digest: origin });
     this.#measure().catch(ignore);
     while (this.#walk || this.#offered.size > 0) {
       await this.#offerMore();
