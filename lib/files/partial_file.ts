@@ -84,7 +84,10 @@ export class PartialFile implements Disposable {
 
   /** Whether it is as our last change left it. */
   isUntouched(): boolean {
-    return !this.#spoiled && this.#guard.holds(this.#file.statSync(), this.#size);
+    if (!this.#guard.holds(this.#file.statSync(), this.#size)) {
+      this.#spoiled ??= new Spoiled("changed");
+    }
+    return !this.#spoiled;
   }
 
   /** The open file, for reading what it holds. */

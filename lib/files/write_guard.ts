@@ -42,7 +42,10 @@ export class WriteGuard {
     }
   }
 
-  /** Whether the file, as `info` finds it now, is as we left it: `size` bytes long and unwritten. */
+  /**
+   * Whether the file, as `info` finds it now, is as we left it: `size` bytes long and unwritten.
+   * A write is reported only once.
+   */
   holds(info: Deno.FileInfo, size: number): boolean {
     const mark = this.#mark;
     if (info.size !== size) return false;
