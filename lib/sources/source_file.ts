@@ -153,16 +153,14 @@ export class SourceFile implements Disposable {
     const { stamp: { size }, snapshot } = this.#entry;
     const wanted = buffer.subarray(0, Math.max(0, size - offset));
     if (snapshot) return this.#readChecked(snapshot, offset, wanted).length;
-    if (this.#reads++ % READS_BETWEEN_CHECKS === 0 || offset >= size) this.verify();
+    if (this.#reads++ % READS_BETWEEN_CHECKS === 0) this.verify();
     return this.#readAt(offset, offset < size ? wanted : buffer, wanted.length);
   }
 
   /** Call it after the last read. Throws unless all that was read is of one version. */
   verify(): void {
     const entry = this.#entry;
-    const info = this.#stat();
-    const replaced = info.dev !== entry.stamp.dev || info.ino !== entry.stamp.ino;
-    const change = replaced ? "changed" : changeIn(entry.stamp, info);
+    const change = changeIn(entry.stamp, this.#stat());
     if (change === "grew" && entry.snapshot) entry.longer = true;
     else if (change) throw new Unsendable(change);
   }

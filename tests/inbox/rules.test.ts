@@ -114,6 +114,11 @@ const RULES = {
     outcome: ["present"],
     after: { f: "new" },
   },
+  "a file that was set aside for a folder is not removed for a file": {
+    before: { ".f.sluice-old-v1.part": "mine" },
+    outcome: ["transferred"],
+    after: { f: "new", ".f.sluice-old-v1.part": "mine" },
+  },
   "the partial file of another name is left for its own job": {
     before: { ".g.sluice-v1.part": "theirs" },
     outcome: ["transferred"],
