@@ -64,7 +64,7 @@ for (const [where, { prefix, roots, before }] of Object.entries(LAYOUTS)) {
   Deno.test(`a log in ${where} is not replaced by one from another folder`, async () => {
     using temp = tempFolder();
     const rerun = await begin(temp);
-    plant(temp.path, { [`other/${log}`]: "another's\n" });
+    plant(temp.path, { [`other/${log}`]: "first\nand another's\n" });
     assert.deepEqual((await rerun([temp.at(`other/${roots[0]}`)])).codes, REFUSED);
     assert.equal(Deno.readTextFileSync(temp.at(`out/${log}`)), "first\n");
   });

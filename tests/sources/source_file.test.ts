@@ -61,6 +61,12 @@ Deno.test("a file whose time was just put back waits until a second write would 
   await assert.rejects(waitFor(Date.now() + 500), { name: "AbortError" });
 });
 
+Deno.test("a file that was just written waits until it has been quiet", async () => {
+  const stamp = { modified: Date.now() + 500, changed: 0 };
+  const options = { signal: AbortSignal.abort(), allowGrowing: false };
+  await assert.rejects(SourceFile.settle({ stamp }, options), { name: "AbortError" });
+});
+
 Deno.test("only a file's own failure is put off until it is read", () => {
   assert.throws(() => unlessUnsendable(new TypeError("ours")), /ours/);
 });
