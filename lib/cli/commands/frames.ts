@@ -39,7 +39,8 @@ export async function run({ flags, operands: [path = "-"], report, signal }: Con
   const { readable } = await openInput(path, flags, report, signal);
   if (folder !== undefined) makeFolder(folder);
 
-  const open = (name: string) => openOutput(join(folder ?? "", name), flags, signal);
+  const { force, fsync } = flags;
+  const open = (name: string) => openOutput(join(folder ?? "", name), { force, fsync }, signal);
   let [frames, bytes] = [0, 0];
   let frame: Frame | undefined;
   const write = async (pieces: Piece[]) => {
