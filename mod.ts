@@ -55,5 +55,6 @@ export { SkippedError, type TransferEntry, type TransferResult } from "./lib/inb
 export type { Reconnect } from "./lib/transfer/reconnect.ts";
 export { holdSender } from "./lib/transfer/protocol/hold.ts";
 export { receive, type ReceiveOptions } from "./lib/transfer/receive/receiver.ts";
-export { send, type SendOptions } from "./lib/transfer/send/sender.ts";
+export { send } from "./lib/transfer/send/send.ts";
+export type { SendOptions } from "./lib/transfer/send/sender.ts";
 export type { NamedStream } from "./lib/sources/walk.ts";

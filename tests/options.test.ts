@@ -97,6 +97,15 @@ Deno.test("a decoder and its encoder share one object, and the encoder keeps to 
   }
 });
 
+Deno.test("a sender and a receiver share one object, but for limits that only one would apply", async () => {
+  const [shared, [here, there]] = [{ output: collector(), compress: true }, memoryPair()];
+  const note = { name: "note", stream: streamOf(["hello"]) };
+  await assert.rejects(sluice.send(here, [note], { maxBytes: 1 }), /unknown option "maxBytes"/);
+  await assert.rejects(sluice.receive(there, { exclude: ["*"] }), /unknown option "exclude"/);
+  await Promise.all([sluice.send(here, [note], shared), sluice.receive(there, shared)]);
+  assert.deepEqual(shared.output.bytes(), utf8("hello"));
+});
+
 Deno.test("an undefined option is not given, nor is a null signal or callback", async () => {
   const options = { colour: undefined, maxBytes: undefined, signal: null, onProgress: null };
   assert.equal((await sluice.copy(streamOf(["ab"]), collector(), options)).bytes, 2);

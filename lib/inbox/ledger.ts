@@ -1,5 +1,4 @@
 import { printable } from "../files/names.ts";
-import type { OptionKinds } from "../streams/arguments.ts";
 import type { TransferEntry } from "./verdict.ts";
 
 /** How far a transfer has come. */
@@ -35,17 +34,6 @@ export interface TransferOptions {
   /** Called for each block. */
   onProgress?: (progress: TransferProgress) => void;
 }
-
-export const TRANSFER_OPTIONS: OptionKinds<TransferOptions> = {
-  signal: "signal",
-  idleTimeout: "number",
-  bytesPerSecond: "number",
-  sha256: "boolean",
-  onEntry: "function",
-  onRenamed: "function",
-  onWarning: "function",
-  onProgress: "function",
-};
 
 /** What the connections of one job share. */
 export class Account {

@@ -56,7 +56,7 @@ async function fileSender(operands: string[], flags: Flags, report: Report, sign
     throw new UsageError(`--name: "${flags.name}" is not a file name`);
   }
   const [{ send }, { rootOf, streamAt }] = await Promise.all([
-    import("../../transfer/send/sender.ts"),
+    import("../../transfer/send/send.ts"),
     import("../../sources/walk.ts"),
   ]);
   const sources = operands.map((path) => {

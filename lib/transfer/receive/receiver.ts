@@ -2,20 +2,16 @@ import { violation } from "../../errors.ts";
 import { BLOCK_BYTES } from "../../files/blocks.ts";
 import { checkRuntime } from "../../files/system.ts";
 import type { Delivery, Finished } from "../../inbox/delivery.ts";
-import { INBOX_OPTIONS, type InboxOptions } from "../../inbox/entrance.ts";
+import type { InboxOptions } from "../../inbox/entrance.ts";
 import { Inbox } from "../../inbox/inbox.ts";
-import {
-  type Account,
-  Ledger,
-  TRANSFER_OPTIONS,
-  type TransferOptions,
-} from "../../inbox/ledger.ts";
+import { type Account, Ledger, type TransferOptions } from "../../inbox/ledger.ts";
 import type { TransferResult } from "../../inbox/verdict.ts";
-import { checkOptions, type OptionKinds } from "../../streams/arguments.ts";
+import { checkOptions } from "../../streams/arguments.ts";
 import { roomEach } from "../../streams/byte_source.ts";
 import type { Duplex } from "../../streams/byte_streams.ts";
 import { duplexOf } from "../../streams/ends.ts";
 import { Pacer } from "../../streams/throttle_stream.ts";
+import { RECEIVE_OPTIONS } from "../options.ts";
 import { Channel } from "../protocol/channel.ts";
 import { homeAt } from "../protocol/home.ts";
 import { type Message, MIN_PIECE_BYTES, SEALED_PIECE_BYTES } from "../protocol/messages.ts";
@@ -31,14 +27,6 @@ export interface ReceiveOptions extends TransferOptions, InboxOptions {
   /** Called after a failure with each partial file that is kept, and why a rerun cannot use it, if so. */
   onKept?: (partialPath: string, uselessBecause?: string) => void;
 }
-
-const OPTIONS: OptionKinds<ReceiveOptions> = {
-  ...TRANSFER_OPTIONS,
-  ...INBOX_OPTIONS,
-  reconnect: ["object", "false"],
-  onName: "function",
-  onKept: "function",
-};
 
 /**
  * Receives what {@link send} sends, and resolves only when all of it is in place. A file has its
@@ -67,7 +55,7 @@ export async function receive(
   options: ReceiveOptions = {},
 ): Promise<TransferResult> {
   checkRuntime();
-  options = checkOptions(options, '{ output: "inbox/" }', OPTIONS);
+  options = checkOptions(options, '{ output: "inbox/" }', RECEIVE_OPTIONS);
   const inbox = new Inbox(options, { repeats: options.reconnect !== undefined });
   const start = (peer: Duplex | Deno.Conn, account: Account) =>
     new Receiver(duplexOf(peer), inbox, options, account);

@@ -1,23 +1,15 @@
 import { LimitError, violation } from "../../errors.ts";
 import { BLOCK_BYTES, digestOf } from "../../files/blocks.ts";
 import { portableMode } from "../../files/system.ts";
-import {
-  type Account,
-  Ledger,
-  TRANSFER_OPTIONS,
-  type TransferOptions,
-} from "../../inbox/ledger.ts";
+import { type Account, Ledger, type TransferOptions } from "../../inbox/ledger.ts";
 import { type Arrival, Tally, type TransferResult } from "../../inbox/verdict.ts";
 import { originOf } from "../../sources/origin.ts";
 import { SourceFile } from "../../sources/source_file.ts";
 import { Unsendable } from "../../sources/unsendable.ts";
-import { type DiskEntry, type Entry, type NamedStream, Tree } from "../../sources/walk.ts";
-import { checkOptions, describeValue, type OptionKinds } from "../../streams/arguments.ts";
-import type { Duplex } from "../../streams/byte_streams.ts";
-import { duplexOf } from "../../streams/ends.ts";
+import type { DiskEntry, Entry, Tree } from "../../sources/walk.ts";
 import { shareTurn } from "../../streams/turns.ts";
 import { abortable, Condition, ignore, sleep } from "../../streams/waiting.ts";
-import { Channel } from "../protocol/channel.ts";
+import type { Channel } from "../protocol/channel.ts";
 import { homeTest } from "../protocol/home.ts";
 import {
   Kind,
@@ -29,7 +21,7 @@ import {
   WINDOW,
 } from "../protocol/messages.ts";
 import { refusalFrom } from "../protocol/reasons.ts";
-import { type Attempt, type Reconnect, runAttempts } from "../reconnect.ts";
+import type { Attempt, Reconnect } from "../reconnect.ts";
 import { Content, type Offered } from "./content.ts";
 import { Growth } from "./growth.ts";
 import { Packer } from "./packer.ts";
@@ -51,15 +43,6 @@ export interface SendOptions extends TransferOptions {
   onWaiting?: () => void;
 }
 
-const OPTIONS: OptionKinds<SendOptions> = {
-  ...TRANSFER_OPTIONS,
-  exclude: ["list", "string"],
-  compress: "boolean",
-  allowGrowing: "boolean",
-  reconnect: ["object", "false"],
-  onWaiting: "function",
-};
-
 type Request = MessageOf<"want" | "patch" | "check" | "outline">;
 type Answer = Request | MessageOf<"have" | "decline">;
 
@@ -69,52 +52,10 @@ const BATCH = 256;
 const MEASURE_AFTER_MS = 1000;
 
 /**
- * Sends files, folders and streams to {@link receive}, and resolves only when the receiver has
- * confirmed that all of them are in place. Calling it again after a failure resumes. The
- * connection is closed in the end, either way.
- *
- * @example
- * ```ts
- * import { receive, send } from "@sluice/sluice";
- * import assert from "node:assert/strict";
- *
- * const folder = await Deno.makeTempDir();
- * await Deno.writeTextFile(`${folder}/notes.txt`, "hello");
- * using listener = Deno.listen({ hostname: "127.0.0.1", port: 0 });
- * const receiving = listener.accept().then((conn) => receive(conn, { output: `${folder}/in/` }));
- *
- * const { files, bytes } = await send(await Deno.connect({ port: listener.addr.port }), [`${folder}/notes.txt`]);
- * assert.deepEqual([files, bytes], [1, 5]);
- * await receiving;
- * await Deno.remove(folder, { recursive: true });
- * ```
- */
-export async function send(
-  peer: Duplex | Deno.Conn,
-  sources: readonly (string | NamedStream)[],
-  options: SendOptions = {},
-): Promise<TransferResult> {
-  options = checkOptions(options, "{ compress: true }", OPTIONS);
-  if (!Array.isArray(sources)) {
-    const given = describeValue(sources);
-    throw new TypeError(`the sources must be a list such as ["a.txt"], not ${given}`);
-  }
-  return await runAttempts(peer, "sender", async (peer, account) => {
-    const channel = new Channel(duplexOf(peer), "sender", options);
-    const tree = await Tree.of(sources, options.exclude).catch(async (error) => {
-      // Hanging up without a word would look, to a plain receiver, like an empty raw stream.
-      await channel.run(sources.length, ignore, () => Promise.reject(error)).catch(ignore);
-      throw error;
-    });
-    return new Sender(channel, tree, options, account);
-  }, options);
-}
-
-/**
  * Offers run up to a window ahead of the data, so that no file waits for a round trip. One task
  * reads answers into a queue; another, and only it, writes.
  */
-class Sender implements Attempt {
+export class Sender implements Attempt {
   resumable: boolean;
   readonly channel: Channel;
   readonly #tree: Tree;

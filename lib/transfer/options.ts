@@ -1,0 +1,43 @@
+/**
+ * The options of `send` and `receive`. One object may serve both ends, so each passes over what is
+ * for the other. But neither takes a limit or a filter that it would not apply.
+ *
+ * @module
+ */
+
+import { WHOLE_FILE_OPTIONS } from "../files/target.ts";
+import { INBOX_OPTIONS } from "../inbox/entrance.ts";
+import type { TransferOptions } from "../inbox/ledger.ts";
+import type { OptionKinds } from "../streams/arguments.ts";
+
+const TRANSFER_OPTIONS: OptionKinds<TransferOptions> = {
+  signal: "signal",
+  idleTimeout: "number",
+  bytesPerSecond: "number",
+  sha256: "boolean",
+  onEntry: "function",
+  onRenamed: "function",
+  onWarning: "function",
+  onProgress: "function",
+};
+
+const EITHER_END = {
+  ...TRANSFER_OPTIONS,
+  ...WHOLE_FILE_OPTIONS,
+  reconnect: ["object", "false"],
+  // Programs written for 0.2 pass 0 and 1.
+  compress: ["boolean", "number"],
+  onWaiting: "function",
+  output: INBOX_OPTIONS.output,
+  keepBoth: "boolean",
+  onName: "function",
+  onKept: "function",
+} as const;
+
+export const SEND_OPTIONS = {
+  ...EITHER_END,
+  exclude: ["list", "string"],
+  allowGrowing: "boolean",
+} as const;
+
+export const RECEIVE_OPTIONS = { ...EITHER_END, ...INBOX_OPTIONS } as const;

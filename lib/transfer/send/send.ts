@@ -1,0 +1,52 @@
+import type { TransferResult } from "../../inbox/verdict.ts";
+import { type NamedStream, Tree } from "../../sources/walk.ts";
+import { checkOptions, describeValue } from "../../streams/arguments.ts";
+import type { Duplex } from "../../streams/byte_streams.ts";
+import { duplexOf } from "../../streams/ends.ts";
+import { ignore } from "../../streams/waiting.ts";
+import { SEND_OPTIONS } from "../options.ts";
+import { Channel } from "../protocol/channel.ts";
+import { runAttempts } from "../reconnect.ts";
+import { Sender, type SendOptions } from "./sender.ts";
+
+/**
+ * Sends files, folders and streams to {@link receive}, and resolves only when the receiver has
+ * confirmed that all of them are in place. Calling it again after a failure resumes. The
+ * connection is closed in the end, either way.
+ *
+ * @example
+ * ```ts
+ * import { receive, send } from "@sluice/sluice";
+ * import assert from "node:assert/strict";
+ *
+ * const folder = await Deno.makeTempDir();
+ * await Deno.writeTextFile(`${folder}/notes.txt`, "hello");
+ * using listener = Deno.listen({ hostname: "127.0.0.1", port: 0 });
+ * const receiving = listener.accept().then((conn) => receive(conn, { output: `${folder}/in/` }));
+ *
+ * const { files, bytes } = await send(await Deno.connect({ port: listener.addr.port }), [`${folder}/notes.txt`]);
+ * assert.deepEqual([files, bytes], [1, 5]);
+ * await receiving;
+ * await Deno.remove(folder, { recursive: true });
+ * ```
+ */
+export async function send(
+  peer: Duplex | Deno.Conn,
+  sources: readonly (string | NamedStream)[],
+  options: SendOptions = {},
+): Promise<TransferResult> {
+  options = checkOptions(options, "{ compress: true }", SEND_OPTIONS);
+  if (!Array.isArray(sources)) {
+    const given = describeValue(sources);
+    throw new TypeError(`the sources must be a list such as ["a.txt"], not ${given}`);
+  }
+  return await runAttempts(peer, "sender", async (peer, account) => {
+    const channel = new Channel(duplexOf(peer), "sender", options);
+    const tree = await Tree.of(sources, options.exclude).catch(async (error) => {
+      // Hanging up without a word would look, to a plain receiver, like an empty raw stream.
+      await channel.run(sources.length, ignore, () => Promise.reject(error)).catch(ignore);
+      throw error;
+    });
+    return new Sender(channel, tree, options, account);
+  }, options);
+}
