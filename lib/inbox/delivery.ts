@@ -120,8 +120,9 @@ export class Delivery {
       }
       const stamp = place.hidden.stage.write(place.hidden.path, bytes, attributes);
       destination.journal.note(place, writtenAs(place, stamp));
+      shared.stored(entry, place, stamp);
       // It may wait long for its folder's name, and a closure would keep the bytes in memory.
-      place.hidden.stage.whenRevealed(shared.arrived.bind(shared, entry, { place, stamp }));
+      place.hidden.stage.whenRevealed(shared.arrived.bind(shared, entry, undefined));
     });
   }
 

@@ -17,6 +17,7 @@ import { Book, type JournalRecord, type Written } from "./journal_book.ts";
 import type { Place } from "./place.ts";
 
 const SUFFIX = "sluice-job-v1.part";
+const MOST_UNWRITTEN = 128;
 /** In place of a tree's name, for the book of the entries at the top. */
 const LOOSE = "";
 
@@ -28,9 +29,9 @@ export class Journal implements Disposable {
   origin: string | undefined;
   /** By the sender's name for the tree. */
   readonly #books = new Map<string, Book | undefined>();
-  readonly #unwritten = new Map<Book, [path: string, ...Written][]>();
-  /** Only one is open at a time. */
+  /** Only one is open at a time. These are the records that wait for it. */
   #open: Book | undefined;
+  readonly #unwritten: [path: string, ...Written][] = [];
 
   /** Called for each folder at the top. Returns whether an unfinished job has been in it. */
   addTree({ path: name, disk }: Place): boolean {
@@ -49,19 +50,19 @@ export class Journal implements Disposable {
   /** Called before anything is left in a tree, so that a rerun knows to look for it. */
   begin(place: Place): void {
     const book = place.top === undefined ? this.#bookOf(place.path) : undefined;
-    if (book && !book.isBegun) this.#append(book, []);
+    if (book && !book.isBegun) this.#turnTo(book).append(this.origin!, []);
   }
 
-  /** Takes effect at the next {@link flush}. */
+  /** Takes effect by the next {@link flush}. */
   note({ path }: Place, written: Written): void {
     const book = this.#bookOf(path);
-    if (book && !this.#unwritten.has(book)) this.#unwritten.set(book, []);
-    if (book) this.#unwritten.get(book)!.push([path, ...written]);
+    if (!book) return;
+    this.#turnTo(book);
+    if (this.#unwritten.push([path, ...written]) === MOST_UNWRITTEN) this.flush();
   }
 
   flush(): void {
-    for (const [book, entries] of this.#unwritten) this.#append(book, entries);
-    this.#unwritten.clear();
+    if (this.#unwritten.length > 0) this.#open!.append(this.origin!, this.#unwritten.splice(0));
   }
 
   /** What this very job has recorded of an entry. */
@@ -113,9 +114,12 @@ export class Journal implements Disposable {
     return this.#books.get(path.slice(0, Math.max(0, path.indexOf("/"))));
   }
 
-  #append(book: Book, entries: [path: string, ...Written][]): void {
-    if (this.#open !== book) this[Symbol.dispose]();
-    (this.#open = book).append(this.origin!, entries);
+  #turnTo(book: Book): Book {
+    if (this.#open !== book) {
+      this.flush();
+      this[Symbol.dispose]();
+    }
+    return this.#open = book;
   }
 }
 

@@ -45,17 +45,19 @@ export class DeliveryState {
     this.limits = new Limits(job.options, entrance.name, job.history);
   }
 
-  /** A file is in place. It has `landed` unless it went to a stream. */
+  /** A file is in place. It has `landed` unless it went to a stream, or was {@link stored}. */
   arrived(entry: Arrival, landed?: { place: Place; stamp: Stamp }): void {
-    if (landed) {
-      const { place, stamp } = landed;
-      if (place.storedAs !== undefined) entry.storedAs = place.storedAs;
-      if (entry.status === "transferred" && !place.repeated) {
-        this.job.history?.written.set(entry.path, writtenAs(place, stamp));
-      }
-      this.#hold(place, stamp);
-    }
+    if (landed) this.stored(entry, landed.place, landed.stamp);
     this.tally.arrived(entry);
+  }
+
+  /** A file is on the disk, though its folder may still be hidden. */
+  stored(entry: Arrival, place: Place, stamp: Stamp): void {
+    if (place.storedAs !== undefined) entry.storedAs = place.storedAs;
+    if (entry.status === "transferred" && !place.repeated) {
+      this.job.history?.written.set(entry.path, writtenAs(place, stamp));
+    }
+    this.#hold(place, stamp);
   }
 
   /** A folder or a link is in place. */
