@@ -180,7 +180,8 @@ export class PartialFile implements Disposable {
     return this.#claim.file;
   }
 
-  #name(path: string, finished: Deno.FileInfo, { mayReplace, beforeNaming }: CommitOptions) {
+  #name(path: string, finished: Deno.FileInfo, options: CommitOptions) {
+    const { mayReplace, beforeNaming, time } = options;
     beforeNaming?.(finished);
     if (!renameIfFree(this.path, path)) {
       if (!mayReplace?.()) return void this.#guard.mark();
@@ -192,7 +193,10 @@ export class PartialFile implements Disposable {
     const named = probe(path);
     if (!named) this.#spoil("removed");
     const same = isSameFile(finished, named);
-    if (hasSameContent(finished, named) || (same && named.size === finished.size)) return named;
+    // A file system that rounds times, or keeps none, may move this one as the file is closed.
+    const timeTells = Number(time) === Number(finished.mtime) && Number(named.mtime) % 1000 !== 0;
+    if (hasSameContent(finished, named)) return named;
+    if (same && named.size === finished.size && !timeTells) return named;
     bestEffort(() => Deno.renameSync(path, this.path));
     this.#spoil(same ? "changed" : "replaced");
   }

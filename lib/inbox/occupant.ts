@@ -114,7 +114,9 @@ export class Occupant implements Candidate, Disposable {
     if (!options.force && !fromThisJob) return stampOf(info);
     if (otherTime) setTime(place.disk, time);
     if (otherMode) setMode(place.disk, mode);
-    const stamp = stampOf(Deno.lstatSync(place.disk));
+    // The size and inode are of what was compared, so that a change since then shows at the end.
+    const { size, born, ino } = stampOf(info);
+    const stamp = { ...stampOf(Deno.lstatSync(place.disk)), size, born, ino };
     Holdings.retimed(place.disk, stampOf(info).modified, stamp.modified);
     if (fromThisJob) journal.note(place, writtenAs(place, stamp));
     journal.flush();

@@ -63,3 +63,13 @@ Deno.test("once it is spoiled or given up, it gets no name", () => {
   assert.throws(() => partial.commit(temp.at("f"), {}), /abandoned/);
   assert.deepEqual(survey(temp.path), {});
 });
+
+Deno.test("a write to it just as it is named is noticed", () => {
+  using temp = tempFolder();
+  using partial = begun(temp);
+  using _calls = interceptFileCalls(({ name }, proceed) => {
+    if (name === "link") Deno.utimeSync(partial.path, 7.5, 7.5);
+    return proceed();
+  });
+  assert.throws(() => partial.commit(temp.at("f"), { time: new Date(1e12) }), /changed/);
+});

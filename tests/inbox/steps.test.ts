@@ -310,3 +310,16 @@ Deno.test("a store that was given up claims no partial file again", () => {
   store.abandon({ keep: false });
   assert.throws(() => store.claim(), /given up/);
 });
+
+Deno.test("a file that is cut just as its time is set is lost, whether it is new or equal", async () => {
+  for (const before of [{}, { "d/f": "abc" }]) {
+    using hand = await byHand({ before, force: true, entrance: { pushes: true } });
+    using _calls = interceptFileCalls(({ name, path }, proceed) => {
+      if (name.endsWith("utime") && path.endsWith("/f")) Deno.truncateSync(path, 1);
+      return proceed();
+    });
+    if (hand.delivery.add(folder("d")) === "empty") hand.delivery.push("d/f", ATTRIBUTES, ABC);
+    else await hand.offer(3, "d/f").compare([digestOf(ABC)]);
+    assert.equal((await hand.delivery.finish()).receipt.skipped, 1);
+  }
+});

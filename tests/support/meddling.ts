@@ -80,8 +80,10 @@ class Round {
     this.step++;
     const due = this.plan.find(({ step }) => step < this.step);
     if (!due) return;
-    // A write that lands between two system calls of one write of ours is the documented limit.
-    const writes = due.victim === "partial" && due.act !== "replace" && due.act !== "remove";
+    // A write that lands between two system calls of one step of ours is the documented limit.
+    const writes = due.victim === "partial"
+      ? due.act !== "replace" && due.act !== "remove"
+      : due.victim === "stored" && due.act === "rewrite";
     if (writes) queueMicrotask(() => this.#meddle(due));
     else this.#meddle(due);
   }
