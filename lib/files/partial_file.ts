@@ -185,6 +185,7 @@ export class PartialFile implements Disposable {
     beforeNaming?.(finished);
     if (!renameIfFree(this.path, path)) {
       if (!mayReplace?.()) return void this.#guard.mark();
+      this.#checkStillAtPath(finished);
       Deno.renameSync(this.path, path);
     }
     // The lock is held until the file has its name.

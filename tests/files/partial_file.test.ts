@@ -73,3 +73,12 @@ Deno.test("a write to it just as it is named is noticed", () => {
   });
   assert.throws(() => partial.commit(temp.at("f"), { time: new Date(1e12) }), /changed/);
 });
+
+Deno.test("another's file that takes its path at the last moment replaces nothing", () => {
+  using temp = tempFolder();
+  using partial = begun(temp);
+  Deno.writeTextFileSync(temp.at("f"), "old");
+  const mayReplace = () => (swap(temp), true);
+  assert.throws(() => partial.commit(temp.at("f"), { mayReplace }), /replaced/);
+  assert.equal(Deno.readTextFileSync(temp.at("f")), "old");
+});

@@ -141,9 +141,11 @@ async function play(number, rounds) {
     if (versions.includes(found[name])) continue;
     // A file whose source was removed before it was seen is no part of the job.
     const untouched = found[name] === old[name];
+    // No call renames an open file, so a swap just before that can cost the file that was to go.
+    const swapped = round.done.some(({ victim, act }) => victim === "partial" && act === "replace");
     const excused = succeeded
       ? !(name in source) && (untouched || round.foreign.has(name))
-      : untouched || round.foreign.has(name);
+      : untouched || round.foreign.has(name) || (swapped && options.force && !found[name]);
     assert.ok(excused, `${name} holds no version of its source: ${about}`);
   }
 
