@@ -12,7 +12,7 @@ import { UsageError } from "./usage.ts";
 
 const REMOTE = /^(?<user>[^\s/\\:]+@)?(?<host>\w[\w.-]*|\[[\w:.%]+\]):(?<path>\S.*)?$/s;
 /** As in `backup-12:30.tar`, but not in `pi4:10/`, `me@box-1:30/` or `10.0.0.12:22`. */
-const TIME_OF_DAY = /^(?!\d+(\.\d+){3}:)([^:@]*([_.-]|\dT))?\d+:[0-5]\d(?!\d)/;
+const TIME_OF_DAY = /^(?!\d+(\.\d+){3}:)([^:@]*([_.-]|\dT))?\d{2,}:[0-5]\d(?![\d/])/;
 
 /** Throws if a path of the command seems to name another machine. */
 export function refuseRemotePaths(command: string, { flags, operands }: Parsed): void {

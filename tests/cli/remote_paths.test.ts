@@ -12,6 +12,8 @@ Deno.test("a path in scp's form is refused with advice, and nothing is made", as
       ["copy f 10.0.0.12:22", "send PATH --to 10.0.0.12`"],
       ["copy f pi4:10/", "send PATH --to pi4`"],
       ["copy f me@box-1:01.txt", "send PATH --to box-1`"],
+      ["copy f nas-1:22", "send PATH --to nas-1`"],
+      ["copy f web-01:10/", "send PATH --to web-01`"],
       ["copy f me@[::1]:/tmp", "send PATH --to [::1]`"],
       ["copy f me@old: --force", "send PATH --to old`"],
       ["copy f sftp://box/tmp/", "send PATH --to HOST`"],
