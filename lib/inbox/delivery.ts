@@ -10,6 +10,7 @@ import type { Attributes } from "./attributes.ts";
 import type { Destination, EntryKind, Location } from "./destination.ts";
 import { Folders, type Replaced } from "./folders.ts";
 import { type FileOffer, IncomingFile } from "./incoming_file.ts";
+import type { Outcome } from "./journal.ts";
 import { writtenAs } from "./journal_book.ts";
 import { landSmall } from "./landing.ts";
 import { Leftovers } from "./leftovers.ts";
@@ -52,6 +53,7 @@ export class Delivery {
   readonly #output: Disk | StreamOutput;
   /** Whether the options make sense for one file only. */
   readonly #single: boolean;
+  readonly #growing = new Set<string>();
   #open = true;
 
   constructor(shared: DeliveryState, opened: Destination | StreamOutput) {
@@ -62,7 +64,7 @@ export class Delivery {
       destination: opened,
       folders: new Folders(opened),
       links: new Links(opened),
-      leftovers: new Leftovers(opened.journal, opened.diskOf),
+      leftovers: new Leftovers(opened, shared.entrance),
     };
   }
 
@@ -154,6 +156,7 @@ export class Delivery {
   /** Called when the other end says that a file of `size` bytes was still being written. */
   growing(path: string, size: number): void {
     this.#shared.tally.growing(path, size);
+    this.#growing.add(path);
   }
 
   /** Makes the links and finishes the folders. A file that is still open has not arrived. */
@@ -173,7 +176,7 @@ export class Delivery {
     if (disk) await this.#complete(disk);
     const receipt = tally.close();
     const whole = receipt.skipped === 0;
-    if (whole) await disk?.leftovers.remove(this.#isPending, pause);
+    if (whole) await disk?.leftovers.remove(this.#outcome);
     if (whole) disk?.destination.completed();
     this.#warnOfAside(disk?.folders.discardReplaced(shared.incomplete));
     await disk?.folders.finish(pause);
@@ -181,13 +184,13 @@ export class Delivery {
     const confirm = () => {
       if (whole) disk?.folders.forget();
       // The rerun that mends the rest would find a file that was still growing in its way.
-      if (whole || !tally.hasGrowing) disk?.destination.journal.clear(this.#isPending);
+      disk?.destination.journal.clear(this.#outcome, whole ? undefined : this.#growing);
       disk?.destination.forget({ whole, files: receipt.files });
     };
     const verdict = () => {
       const result = tally.verdict();
       // This end now calls the files the user's, whether the other has heard of it or not.
-      disk?.destination.journal.clear(this.#isPending);
+      disk?.destination.journal.clear(this.#outcome);
       return result;
     };
     return { receipt, confirm, verdict };
@@ -211,14 +214,16 @@ export class Delivery {
     this.#warnOfAside(this.#disk?.folders.takeReplaced());
     // A sender that broke the rules will not be back to finish.
     if (reasonOf(reason) !== "VIOLATION") return;
-    this.#disk?.destination.journal.clear(this.#isPending);
+    this.#disk?.destination.journal.clear(this.#outcome);
     this.#disk?.destination.forget({ whole: true });
   }
 
-  readonly #isPending = (path: string): boolean => {
-    const disk = this.#disk!.destination.diskOf(path);
-    const exists = (path: string) => bestEffort(() => probe(path));
-    return !this.#shared.holdings.has(path) && [disk, workingPath(disk, "file")].some(exists);
+  readonly #outcome: Outcome = {
+    holds: (path) => this.#shared.holdings.has(path),
+    exists: (path) => {
+      const disk = this.#disk!.destination.diskOf(path);
+      return [disk, workingPath(disk, "file")].some((one) => bestEffort(() => probe(one)));
+    },
   };
 
   #warnOfAside(replaced: Replaced[] = []): void {

@@ -73,11 +73,7 @@ export class FileStore {
     }
     if (!partial) throw Unstorable.busy();
     this.#state = { name: "open", partial };
-    if (wanted.top === undefined && this.#size! > BLOCK_BYTES) {
-      // So that another job into the same folder does not take it for a leftover.
-      destination.journal.note(wanted, ["partial"]);
-      destination.journal.flush();
-    }
+    if (this.#size! > BLOCK_BYTES) destination.journal.notePartial(wanted);
     if (this.path === this.#usual) holders.set(this.path, this);
     return partial;
   }

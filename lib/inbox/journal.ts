@@ -21,8 +21,12 @@ const MOST_UNWRITTEN = 128;
 /** In place of a tree's name, for the book of the entries at the top. */
 const LOOSE = "";
 
-/** Whether an entry that another job has recorded is still that job's business. */
-export type IsPending = (path: string) => boolean;
+/** What the job that is ending knows of an entry that is recorded. */
+export interface Outcome {
+  holds(path: string): boolean;
+  /** Whether it, or its partial file, is on the disk. */
+  exists(path: string): boolean;
+}
 
 export class Journal implements Disposable {
   /** In hex. Without it, nothing is recorded or believed. */
@@ -53,6 +57,13 @@ export class Journal implements Disposable {
     if (book && !book.isBegun) this.#turnTo(book).append(this.origin!, []);
   }
 
+  /** Called for a large file. At the top, where nothing else removes one, it starts no book. */
+  notePartial(place: Place): void {
+    if (!this.#bookOf(place.path)?.isBegun) return;
+    this.note(place, ["partial"]);
+    this.flush();
+  }
+
   /** Takes effect by the next {@link flush}. */
   note({ path }: Place, written: Written): void {
     const book = this.#bookOf(path);
@@ -76,14 +87,18 @@ export class Journal implements Disposable {
   }
 
   /** The entries of which other unfinished jobs have partial files. */
-  begunByOthers(isPending: IsPending): string[] {
-    return [...this.#books.keys()].flatMap((name) => this.#ofOthers(name, isPending))
+  begunByOthers(outcome: Outcome): string[] {
+    return [...this.#books.keys()].flatMap((name) => this.#ofOthers(name, outcome))
       .filter(({ written: [size] }) => size === "partial").map(({ path }) => path);
   }
 
-  /** Called when no rerun is to come. What other jobs still need stays. */
-  clear(isPending: IsPending): void {
-    for (const [name, book] of this.#books) book?.reduceTo(this.#ofOthers(name, isPending));
+  /** Called when the job has its verdict. What other jobs need stays, and our records of `kept`. */
+  clear(outcome: Outcome, kept: ReadonlySet<string> = new Set()): void {
+    const isKept = ({ origin, path }: JournalRecord) => origin === this.origin && kept.has(path);
+    for (const [name, book] of this.#books) {
+      const ours = kept.size > 0 ? book?.records().filter(isKept) : undefined;
+      book?.reduceTo([...this.#ofOthers(name, outcome), ...ours ?? []]);
+    }
     this.#books.clear();
   }
 
@@ -92,12 +107,19 @@ export class Journal implements Disposable {
     if (this.#open) release(this.#open);
   }
 
-  /** A tree from the same path takes the place of an earlier one. Files at the top do not. */
-  #ofOthers(name: string, isPending: IsPending): JournalRecord[] {
+  /**
+   * A tree from the same path takes the place of an earlier one. Files at the top do so if they have
+   * a name in common with it, as when a pattern matches other names by now.
+   */
+  #ofOthers(name: string, { holds, exists }: Outcome): JournalRecord[] {
+    const book = this.#books.get(name);
+    const records = book?.isShared ? book.records() : [];
+    const continued = new Set(
+      records.filter(({ path }) => holds(path)).map(({ origin }) => origin),
+    );
     const isOurs = (origin: string) =>
-      name === LOOSE ? origin === this.origin : this.#isRelated(origin);
-    const records = this.#books.get(name)?.recordsIfShared() ?? [];
-    return records.filter(({ origin, path }) => !isOurs(origin) && isPending(path));
+      name === LOOSE ? origin === this.origin || continued.has(origin) : this.#isRelated(origin);
+    return records.filter(({ origin, path }) => !isOurs(origin) && !holds(path) && exists(path));
   }
 
   #isRelated(origin: string): boolean {

@@ -72,10 +72,13 @@ export class Book implements Disposable {
     return this.#byPath.get(path) ?? [];
   }
 
-  /** All that it has now, or none if every one is ours. */
-  recordsIfShared(): JournalRecord[] {
-    const size = bestEffort(() => probe(this.#path))?.size ?? 0;
-    return size === (this.#appended ?? 0) ? [] : read(this.#path);
+  /** Whether it has any record that is not ours. */
+  get isShared(): boolean {
+    return (bestEffort(() => probe(this.#path))?.size ?? 0) !== (this.#appended ?? 0);
+  }
+
+  records(): JournalRecord[] {
+    return read(this.#path);
   }
 
   /** Leaves only `records` in it, and with none removes it. */

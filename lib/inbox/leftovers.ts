@@ -5,8 +5,9 @@ import { PartialFile } from "../files/partial_file.ts";
 import { namesIn } from "../files/spelling.ts";
 import { bestEffort } from "../files/system.ts";
 import { probe } from "../io/system_errors.ts";
-import type { Pause } from "./entrance.ts";
-import type { IsPending, Journal } from "./journal.ts";
+import type { Destination } from "./destination.ts";
+import type { Entrance, Pause } from "./entrance.ts";
+import type { Journal, Outcome } from "./journal.ts";
 import { type Place, sparePath, WORKING, workingPath } from "./place.ts";
 import { Stage } from "./stage.ts";
 
@@ -23,7 +24,8 @@ const ENDINGS = Object.values(WORKING).map((suffix) => `.${suffix}`);
  */
 export class Leftovers {
   readonly #journal: Journal;
-  readonly #diskOf: (path: string) => string;
+  readonly #destination: Destination;
+  readonly #entrance: Entrance;
   /** The job's folders, each with its path if it was there before and so may hold something. */
   readonly #folders = new Map<string, string | undefined>();
   /** The trees that an unfinished job has been in. Its source may have had other folders. */
@@ -33,8 +35,9 @@ export class Leftovers {
   #spared = new Set<string>();
   #asides: Set<string> | undefined;
 
-  constructor(journal: Journal, diskOf: (path: string) => string) {
-    [this.#journal, this.#diskOf] = [journal, diskOf];
+  constructor(destination: Destination, entrance: Entrance) {
+    [this.#destination, this.#entrance] = [destination, entrance];
+    this.#journal = destination.journal;
   }
 
   addFolder(place: Place, { fresh }: { fresh: boolean }): void {
@@ -48,9 +51,10 @@ export class Leftovers {
     this.#entries.set(folder, (this.#entries.get(folder) ?? new Set<string>()).add(disk));
   }
 
-  async remove(isPending: IsPending, pause: Pause): Promise<void> {
-    const partialOf = (path: string) => workingPath(this.#diskOf(path), "file");
-    this.#spared = new Set(this.#journal.begunByOthers(isPending).map(partialOf));
+  async remove(outcome: Outcome): Promise<void> {
+    const { pause } = this.#entrance;
+    const partialOf = (path: string) => workingPath(this.#destination.diskOf(path), "file");
+    this.#spared = new Set(this.#journal.begunByOthers(outcome).map(partialOf));
     for (const [folder, entries] of this.#entries) {
       if (!mayWorkBeside(folder + sep + WORKING.file)) continue;
       const listed = entries.size > MOST_ASKED ? new Set(namesIn(folder).filter(isWorking)) : null;
@@ -60,7 +64,9 @@ export class Leftovers {
         const kinds = ["file", "link", "folder"] as const;
         kinds.map((kind) => workingPath(disk, kind)).filter(exists).forEach(removeIfUnused);
         const aside = workingPath(disk, "old");
-        if (exists(aside) && bestEffort(() => probe(disk))?.isDirectory) discard(aside);
+        if (exists(aside)) {
+          this.#settle(aside, { replaced: bestEffort(() => probe(disk))?.isDirectory });
+        }
         for (let number = 2; exists(sparePath(disk, number)); number++) {
           removeIfUnused(sparePath(disk, number));
         }
@@ -79,22 +85,30 @@ export class Leftovers {
       Iterator.from(Deno.readDirSync(folder)).filter(wanted).toArray()
     );
     await pause();
-    for (const { name } of found ?? []) {
+    const [working, folders] = [true, false].map((is) =>
+      found?.map(({ name }) => name).filter((name) => isWorking(name) === is) ?? []
+    );
+    for (const name of folders) {
       const [disk, below] = [folder + sep + name, `${path}/${name}`];
-      if (isWorking(name)) this.#removeWorking(disk);
-      else if (!this.#folders.has(disk)) {
-        await this.#clean(disk, below, pause);
-        const ours = this.#journal.relatedRecordsOf(below).some(([size]) => size === "folder");
-        if (ours) unmake(disk);
-      }
+      if (this.#folders.has(disk)) continue;
+      await this.#clean(disk, below, pause);
+      if (this.#journal.relatedRecordsOf(below).some(([size]) => size === "folder")) unmake(disk);
     }
+    for (const name of working) this.#removeWorking(folder + sep + name);
   }
 
   #removeWorking(path: string): void {
     if (path.endsWith(WORKING.old)) {
       this.#asides ??= new Set(this.#folders.keys().map((disk) => workingPath(disk, "old")));
-      if (this.#asides.has(path)) discard(path);
+      if (probe(path)) this.#settle(path, { replaced: this.#asides.has(path) });
     } else if (!this.#spared.has(path)) removeIfUnused(path);
+  }
+
+  /** What an earlier run set aside goes only if this one could have replaced it too. */
+  #settle(aside: string, { replaced }: { replaced?: boolean }): void {
+    if (replaced && this.#destination.options.force) return discard(aside);
+    const text = "an earlier run set this aside for a folder; remove it if it is not needed";
+    this.#entrance.ledger.warn(aside, text);
   }
 }
 

@@ -112,10 +112,6 @@ export class Tally {
     return this.#announced;
   }
 
-  get hasGrowing(): boolean {
-    return this.#growing > 0;
-  }
-
   announce(count = 1): void {
     this.#announced += count;
   }

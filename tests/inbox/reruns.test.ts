@@ -242,9 +242,11 @@ Deno.test("a job that is finished from another folder leaves nothing", async () 
 Deno.test("a live log is no conflict after another conflict has been moved away", async () => {
   using temp = tempFolder();
   plant(temp.path, { "src/tree/log": "1", "src/tree/z": "new", "out/tree/z": "mine" });
+  plant(temp.path, { "src/tree/report": "done" });
   const onEntry = ({ path }) => path === "tree/log" && append(temp.at("src/tree/log"));
   const run = (sending) => transfer([temp.at("src/tree")], temp.at("out"), { sending });
   assert.deepEqual((await run({ onEntry })).codes, REFUSED);
+  assert.doesNotMatch(Deno.readTextFileSync(temp.at("out/.tree.sluice-job-v1.part")), /report/);
   Deno.removeSync(temp.at("out/tree/z"));
   assert.deepEqual((await run()).codes, OK);
   assertSame(temp);
@@ -266,6 +268,31 @@ Deno.test("a file is not lost for a folder that does not arrive whole, or at all
   const { codes } = await transfer(sources, temp.at("out"), { receiving });
   assert.deepEqual([codes, warnings.length], [["SKIPPED", "SKIPPED"], 2]);
   Deno.removeSync(temp.at("src/tree/d"), { recursive: true });
-  assert.deepEqual((await transfer(sources, temp.at("out"))).codes, OK);
+  assert.deepEqual((await transfer(sources, temp.at("out"), { receiving })).codes, OK);
   assert.equal(Deno.readTextFileSync(temp.at("out/tree/.d.sluice-old-v1.part")), "mine");
+});
+
+Deno.test("a rerun with fewer names at the top ends the job, so that its files are the user's", async () => {
+  using temp = tempFolder();
+  plant(temp.path, { scan: "contract", video: LARGE, out: null });
+  const sources = ["scan", "video"].map(temp.at);
+  await cutShort(sources, temp.at("out"), midway);
+  assert.deepEqual((await transfer(sources.slice(1), temp.at("out"))).codes, OK);
+  assert.deepEqual(namesIn(temp.at("out")), ["scan", "video"]);
+  plant(temp.path, { scan: "receipt" });
+  assert.deepEqual((await transfer(sources, temp.at("out"))).codes, REFUSED);
+});
+
+Deno.test("a job without force names a file that was set aside, and leaves it", async () => {
+  using temp = tempFolder();
+  plant(temp.path, {
+    "tree/d/other": "o",
+    "out/tree/d": null,
+    "out/tree/.d.sluice-old-v1.part": "mine",
+  });
+  const warnings = [];
+  const receiving = { onWarning: (text) => warnings.push(text) };
+  assert.deepEqual((await transfer([temp.at("tree")], temp.at("out"), { receiving })).codes, OK);
+  assert.match(warnings.join(), /\.d\.sluice-old-v1\.part: an earlier run/);
+  assert.equal(namesIn(temp.at("out/tree")).length, 2);
 });

@@ -116,6 +116,7 @@ const RULES = {
   },
   "a file that was set aside for a folder is not removed for a file": {
     before: { ".f.sluice-old-v1.part": "mine" },
+    options: { force: true },
     outcome: ["transferred"],
     after: { f: "new", ".f.sluice-old-v1.part": "mine" },
   },
