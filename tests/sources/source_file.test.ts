@@ -67,6 +67,15 @@ Deno.test("a file that was just written waits until it has been quiet", async ()
   await assert.rejects(SourceFile.settle({ stamp }, options), { name: "AbortError" });
 });
 
+Deno.test("a small file that has been rewritten since its stamp is not read the quick way", () => {
+  using temp = tempFolder();
+  plant(temp.path, { f: "abc" });
+  const [entry, room] = [rootOf(temp.at("f")), new Uint8Array(9)];
+  assert.equal(SourceFile.readWhole(entry, room).length, 3);
+  Deno.utimeSync(temp.at("f"), 7, 7);
+  assert.equal(SourceFile.readWhole(entry, room), undefined);
+});
+
 Deno.test("only a file's own failure is put off until it is read", () => {
   assert.throws(() => unlessUnsendable(new TypeError("ours")), /ours/);
 });
