@@ -35,6 +35,7 @@ export class Occupant implements Candidate, Disposable {
     try {
       if (!this.#file && isSameFile(this.info, probe(disk))) this.#file = Deno.openSync(disk);
     } catch (error) {
+      if (error instanceof Deno.errors.NotFound) return;
       if (!(error instanceof Deno.errors.PermissionDenied)) throw error;
       this.#unreadable = true;
     }

@@ -323,3 +323,14 @@ Deno.test("a file that is cut just as its time is set is lost, whether it is new
     assert.equal((await hand.delivery.finish()).receipt.skipped, 1);
   }
 });
+
+Deno.test("a file that is removed just as it is opened for comparing is asked for", async () => {
+  using hand = await byHand({ before: { f: "abc" } });
+  const file = hand.offer(3);
+  using _calls = interceptFileCalls(({ name, path }, proceed) => {
+    if (name === "open" && path === hand.out.at("f")) Deno.removeSync(path);
+    return proceed();
+  });
+  await file.compare([digestOf(ABC)]);
+  assert.equal(file.need.type, "bytes");
+});
