@@ -39,7 +39,8 @@ export type Reason =
   | "EXISTS"
   | "CONFLICT"
   | "OBSTACLE"
-  // Here: the last frame is unfinished, or the runtime is too old.
+  // Here: a command has failed, the last frame is unfinished, or the runtime is too old.
+  | "COMMAND"
   | "TAIL"
   | "OLD_DENO";
 

@@ -27,6 +27,8 @@ const TAKERS = {
   writeInt32: [(options) => writer().writeInt32(1, options), { littleEndian: 1 }],
   DecoderStream: [made("DecoderStream", { decode() {} }), { maxBufferBytes: 1n }],
   copy: [called("copy", streamOf([]), collector()), { preventClose: "no" }],
+  fromCommand: [called("fromCommand", ["true"]), { cwd: 1 }],
+  toCommand: [called("toCommand", ["true"]), { env: "A=1" }],
   Sha256Stream: [made("Sha256Stream"), { expected: new Uint8Array(32) }],
   toDuplex: [called("toDuplex", {}), { flowControl: "yes" }],
   relay: [called("relay", ...memoryPair()), { onProgress: true }],

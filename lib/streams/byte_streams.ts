@@ -32,6 +32,8 @@ export interface Source {
   read(buffer: Uint8Array): Eventually<number | null>;
   /** Called when the stream has ended, failed or been cancelled. */
   finish?(reason?: unknown): void;
+  /** What a cancel waits for. */
+  released?(): Promise<void>;
 }
 
 export interface Sink {
@@ -40,6 +42,10 @@ export interface Sink {
   close?(): Eventually<void>;
   /** Called at once, even during a write, when the stream is aborted. */
   abort?(reason: unknown): void;
+  /** What an abort waits for. */
+  released?(): Promise<void>;
+  /** Is given a way to fail the stream between two writes. */
+  start?(fail: (error: unknown) => void): void;
   /** Called when a write or the close has failed. Default: `abort`. */
   fail?(error: unknown): void;
 }
@@ -94,10 +100,11 @@ export function readableFrom(source: Source): ReadableStream<Uint8Array<ArrayBuf
       cancelled = true;
       used = true;
       finish(reason);
+      return source.released?.();
     },
   });
   const takeRead = () => used ? undefined : (used = true, read);
-  return addFastPaths(stream, { fillsInPlace: true, preview, takeRead });
+  return addFastPaths(stream, { fillsInPlace: true, preview, takeRead, released: source.released });
 }
 
 /** Looks at the start of an unread stream made by `readableFrom`, until there is `enough` of it. */
@@ -148,6 +155,7 @@ export function writableTo(sink: Sink): WritableStream<Uint8Array> {
   const stream = new WritableStream<Uint8Array>({
     start(given) {
       const { signal } = controller = given;
+      sink.start?.(failed);
       // The `abort` method would wait for a write in progress, which may never end.
       signal.addEventListener("abort", () => {
         used = true;
@@ -157,7 +165,8 @@ export function writableTo(sink: Sink): WritableStream<Uint8Array> {
     },
     write: (chunk) => (used = true, ending.queued--, write(chunk)),
     close,
+    abort: sink.released,
   }, { size: () => (ending.queued++, 1) });
   const takeWrite = () => used ? undefined : (used = true, write);
-  return addFastPaths(stream, { borrows: true, takeWrite, ending });
+  return addFastPaths(stream, { borrows: true, takeWrite, ending, released: sink.released });
 }

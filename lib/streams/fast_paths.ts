@@ -30,6 +30,10 @@ export interface FastPaths {
    * exactly the bytes that it gets and keeps none of them.
    */
   borrows?: true;
+  /** A source whose end proves that it is whole, as that of a pipe does not. */
+  vouched?: true;
+  /** Ends whatever is behind the stream, and resolves when that has gone. */
+  released?(): Promise<void>;
   /** Shows the first bytes without consuming them. */
   preview?: Preview;
   /** How a writable stream stands, and how to close it through whoever holds its lock. */

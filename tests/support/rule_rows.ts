@@ -18,7 +18,7 @@ import {
   utf8,
 } from "./bytes.ts";
 import { connected } from "./peers.ts";
-import { namesIn, plant, tempFolder } from "./system.ts";
+import { namesIn, plant, tempFolder, untilGone } from "./system.ts";
 
 const { MAX_SAFE_INTEGER } = Number;
 const code = "orbit-maple-tide";
@@ -77,6 +77,9 @@ const through = (make) => (source) => ({
   [Symbol.dispose]() {},
 });
 const failureOf = async (stream) => (await drain(stream)).error;
+
+const output = (script) => sluice.fromCommand(["sh", "-c", script]);
+const input = (script) => sluice.toCommand(["sh", "-c", script]);
 
 const header = (length) => `Content-Length: ${length}\r\n\r\n`;
 const message = { unit: utf8(`${header(5)}hello`), result: utf8("hello") };
@@ -259,6 +262,68 @@ export const ROWS = {
       return { ...messages, output };
     }, message),
     ...headerRules((wire, options) => messagesOn(streamOf([wire]), undefined, options)),
+  },
+  fromCommand: {
+    async chunks() {
+      assert.equal(text(await readAll(output("printf a; printf bc; printf d"))), "abcd");
+    },
+    async truncation() {
+      assert.match((await failureOf(output("printf a; kill -9 $$"))).message, /killed by SIGKILL/);
+    },
+    limit: "it holds one read",
+    async ownership() {
+      const kept = await Array.fromAsync(output("seq 99999"), (chunk) => [chunk, sha256(chunk)]);
+      for (const [chunk, digest] of kept) assert.equal(sha256(chunk), digest);
+    },
+    async order() {
+      const { values, error } = await drain(output("head -c 70000 /dev/zero; exit 1"), {
+        slow: true,
+      });
+      assert.deepEqual([join(values).length, error.code], [70_000, "LOCAL"]);
+    },
+    async control() {
+      const reader = output("echo $$; exec yes").getReader();
+      const pid = parseInt(text((await reader.read()).value));
+      await reader.cancel();
+      await untilGone(pid);
+    },
+    async promptness() {
+      for await (const chunk of output("echo now; exec sleep 600")) {
+        return assert.equal(text(chunk), "now\n");
+      }
+    },
+    sizes: "it counts nothing",
+  },
+  toCommand: {
+    async chunks() {
+      for (const size of [1, 7, 1000]) {
+        const equal = input(`sha256sum | grep -q ${sha256(noise(200))}`);
+        await streamOf(inChunks(noise(200), size)).pipeTo(equal);
+      }
+    },
+    async truncation() {
+      const all = streamOf([noise(300_000)]);
+      await assert.rejects(
+        all.pipeTo(input("head -c 9 >/dev/null")),
+        /before the end of its input/,
+      );
+    },
+    limit: "it holds only the chunk that it was given",
+    ownership: "it hands out no chunk",
+    order: "an error must keep the command from using what came before it",
+    async control() {
+      const writer = input("exec sleep 600").getWriter();
+      const stalled = writer.write(noise(3_000_000));
+      await settle();
+      await Promise.allSettled([writer.abort("enough"), stalled]);
+      await assert.rejects(stalled);
+    },
+    async promptness() {
+      const writer = input("read line; exit $line").getWriter();
+      await writer.write(utf8("7\n"));
+      await assert.rejects(writer.closed, /status 7 before the end/);
+    },
+    sizes: "it counts nothing",
   },
   Sha256Stream: {
     ...stageRules(through(() => new sluice.Sha256Stream()), { unit: noise(50) }),

@@ -178,3 +178,17 @@ export function age(root) {
     if (content === "") Deno.utimeSync(`${root}/${name}`, 1e9, 1e9);
   }
 }
+
+/** Whether a process is there, and is more than an exit status that nobody has collected. */
+export async function isRunning(pid) {
+  const { stdout } = await new Deno.Command("ps", { args: ["-o", "stat=", "-p", `${pid}`] })
+    .output();
+  return /^[^Z]/.test(new TextDecoder().decode(stdout).trim());
+}
+
+export async function untilGone(pid) {
+  for (let tries = 0; await isRunning(pid); tries++) {
+    if (tries === 500) throw new Error(`the process ${pid} is still there`);
+    await new Promise((resolve) => setTimeout(resolve, 20));
+  }
+}

@@ -1,0 +1,194 @@
+/**
+ * Commands as streams. A pipe ends in the same way whether its writer finished or died, so here the
+ * end of a stream also depends on how its command exits.
+ *
+ * @module
+ */
+
+import { basename } from "node:path";
+import { LocalError } from "../errors.ts";
+import { checkOptions, checkType, describeValue, type OptionKinds } from "../streams/arguments.ts";
+import { readableFrom, writableTo } from "../streams/byte_streams.ts";
+import { addFastPaths } from "../streams/fast_paths.ts";
+import { abortable, ignore, lazily, waitAtMost, within } from "../streams/waiting.ts";
+import { InputGuard } from "./input_guard.ts";
+import { endTree, MARK } from "./process_tree.ts";
+import { cannot } from "./system_errors.ts";
+
+/** Options for {@link fromCommand} and {@link toCommand}. */
+export interface CommandOptions {
+  /** Where it runs. Default: the current folder. */
+  cwd?: string;
+  /** Added to its environment. */
+  env?: Record<string, string>;
+}
+
+const OPTIONS: OptionKinds<CommandOptions> = { cwd: "string", env: "object" };
+/** A command that has closed its input is given this long to exit, and so to say why. */
+const EXIT_MS = 1000;
+/** The most that a pipe holds, and far longer than it takes to read that. */
+const [PIPE_BYTES, DRAIN_MS] = [1024 * 1024, 250];
+
+/** One run of a command, from its first use. */
+class Run {
+  readonly mark = crypto.randomUUID();
+  readonly #command: readonly string[];
+  readonly #options: CommandOptions;
+  #child: Deno.ChildProcess | undefined;
+
+  constructor(command: readonly string[], options: CommandOptions | undefined) {
+    if (!Array.isArray(command) || command.length === 0) {
+      throw new TypeError(
+        `a command is a list such as ["tar", "c"], not ${describeValue(command)}`,
+      );
+    }
+    this.#command = command.map((word) => checkType("a word of the command", word, "string"));
+    this.#options = checkOptions(options, '{ cwd: "/srv" }', OPTIONS);
+  }
+
+  start(piped: "stdin" | "stdout"): Deno.ChildProcess {
+    const [[program, ...args], { cwd, env }] = [this.#command, this.#options];
+    const streams = { stdin: "inherit", stdout: "inherit", [piped]: "piped" } as const;
+    try {
+      const options = { args, cwd, env: { ...env, [MARK]: this.mark }, ...streams };
+      return this.#child = new Deno.Command(program, options).spawn();
+    } catch (error) {
+      const missing = error instanceof Deno.errors.NotFound && cwd === undefined;
+      throw missing ? this.error("was not found") : cannot(`run ${program}`, error);
+    }
+  }
+
+  failure({ code, signal }: Deno.CommandStatus, when = ""): LocalError {
+    const how = signal ? `was killed by ${signal}` : `exited with status ${code}`;
+    return this.error(how + when);
+  }
+
+  /** The other end of a transfer is told of it, so it has neither a local path nor an argument. */
+  error(what: string): LocalError {
+    const message = `the command ${basename(this.#command[0])} ${what}`;
+    return new LocalError(message, { reason: "COMMAND" });
+  }
+
+  async end(how: { gently: boolean }): Promise<void> {
+    if (this.#child) await endTree(this.#child, this.mark, how);
+  }
+}
+
+/**
+ * The stdout of a command, which starts at the first read, with no shell. The stream ends only when
+ * the command has exited with 0, and is a `LocalError` otherwise. Cancelling it ends the command and
+ * its descendants. Its stdin and stderr are ours.
+ *
+ * @example
+ * ```ts
+ * import { fromCommand } from "@sluice/sluice";
+ * import assert from "node:assert/strict";
+ *
+ * const dump = fromCommand([Deno.execPath(), "eval", "console.log('half'); Deno.exit(2)"]);
+ * await assert.rejects(new Response(dump).text(), /exited with status 2/);
+ * ```
+ */
+export function fromCommand(
+  command: readonly string[],
+  options?: CommandOptions,
+): ReadableStream<Uint8Array> {
+  const run = new Run(command, options);
+  let started: ReturnType<typeof start> | undefined;
+  let whole = false;
+  const start = () => {
+    const child = run.start("stdout");
+    const reader = child.stdout.getReader({ mode: "byob" });
+    const failed = new AbortController();
+    child.status.then((status) => status.success || failed.abort(run.failure(status)));
+    return { child, reader, failed: failed.signal, room: new Uint8Array(PIPE_BYTES), late: 0 };
+  };
+  const read = async (buffer: Uint8Array) => {
+    const { child, reader, failed, room } = started ??= start();
+    const reading = reader.read(room.subarray(0, buffer.length));
+    // What it wrote before it failed comes first. But a descendant may keep the pipe open for ever.
+    const { value } = await abortable(reading, failed).catch(async (error) => {
+      const last = await within(reading, DRAIN_MS, "").catch(() => Promise.reject(error));
+      if ((started!.late += last.value?.length ?? 0) > PIPE_BYTES) throw error;
+      return last;
+    });
+    if (value?.length) {
+      started.room = new Uint8Array(value.buffer);
+      buffer.set(value);
+      return value.length;
+    }
+    const status = await child.status;
+    if (!status.success) throw run.failure(status);
+    whole = true;
+    return null;
+  };
+  const end = lazily(async () => {
+    if (!whole) await run.end({ gently: true });
+    await started?.reader.cancel().catch(ignore);
+  });
+  return addFastPaths(readableFrom({ read, finish: end, released: end }), { vouched: true });
+}
+
+/**
+ * The stdin of a command, which starts at the first write or the close, with no shell. Closing
+ * resolves when the command has exited with 0. Any other exit, or one before it has taken every
+ * byte, is a `LocalError`. Aborting kills the command and its descendants before its input ends, so
+ * that it cannot take a part for the whole. Its stdout and stderr are ours.
+ *
+ * @example
+ * ```ts
+ * import { copy, toCommand } from "@sluice/sluice";
+ * import assert from "node:assert/strict";
+ *
+ * const restore = toCommand([Deno.execPath(), "eval", "await new Response(Deno.stdin.readable).text(); Deno.exit(3)"]);
+ * await assert.rejects(copy(new Blob(["a dump"]).stream(), restore), /exited with status 3/);
+ * ```
+ */
+export function toCommand(
+  command: readonly string[],
+  options?: CommandOptions,
+): WritableStream<Uint8Array> {
+  const run = new Run(command, options);
+  const EARLY = " before the end of its input";
+  let starting: ReturnType<typeof start> | undefined;
+  let [closing, whole] = [false, false];
+  let fail: (error: unknown) => void;
+  const start = async () => {
+    const child = run.start("stdin");
+    const writer = child.stdin.getWriter();
+    const exited = new AbortController();
+    child.status.then((status) => {
+      exited.abort(run.failure(status, EARLY));
+      // One that has succeeded may have had all that will come.
+      if (!status.success && !closing) fail(exited.signal.reason);
+    });
+    return { child, writer, exited: exited.signal, guard: await InputGuard.over(child, run.mark) };
+  };
+  const write = async (bytes: Uint8Array) => {
+    const { child, writer, exited } = await (starting ??= start());
+    exited.throwIfAborted();
+    await abortable(writer.write(bytes), exited).catch(async () => {
+      await waitAtMost(child.status, EXIT_MS);
+      throw exited.reason ?? run.error(`stopped reading${EARLY}`);
+    });
+    return bytes.length;
+  };
+  const close = async () => {
+    closing = true;
+    const { child, writer, guard } = await (starting ??= start());
+    await guard.dismiss();
+    // One that knows the end of its format may have gone without waiting for that of the pipe.
+    await writer.close().catch(ignore);
+    const status = await child.status;
+    const unread = await guard.hasUnread();
+    if (unread || !status.success) throw run.failure(status, unread ? EARLY : "");
+    whole = true;
+    await end();
+  };
+  const end = lazily(async () => {
+    if (!whole) await run.end({ gently: false });
+    const started = await starting?.catch(ignore);
+    await started?.guard[Symbol.asyncDispose]();
+    if (started) await waitAtMost(started.writer.abort(), EXIT_MS);
+  });
+  return writableTo({ start: (given) => fail = given, write, close, abort: end, released: end });
+}

@@ -1,0 +1,113 @@
+/**
+ * Ends a command together with all that it has started. The command stays in our process group, so
+ * that it can ask for a password on the terminal, and so the group cannot serve for that.
+ *
+ * @module
+ */
+
+import { ignore, waitAtMost } from "../streams/waiting.ts";
+
+/** In the environment of a command, it finds a descendant whose parent has gone. */
+export const MARK = "SLUICE_EXEC";
+/** How long a command that was asked to end has for it. */
+const GRACE_MS = 1000;
+
+/** Ends them all. With `gently` they may tidy up. Without, none sees another end, or its input. */
+export async function endTree(
+  child: Deno.ChildProcess,
+  mark: string,
+  { gently }: { gently: boolean },
+) {
+  const root = await Promise.race([child.status.then(() => undefined), later(child.pid)]);
+  if (Deno.build.os === "windows") {
+    if (root) await run("taskkill", ["/F", "/T", "/PID", `${root}`]);
+  } else {
+    const family = new Set(root ? [root] : []);
+    // One that is stopped starts no other, so the set is whole when a look adds nothing.
+    for (let size = -1; family.size > size;) {
+      size = family.size;
+      signalAll(family, "SIGSTOP");
+      await addRelatives(family, mark);
+    }
+    if (gently) {
+      for (const signal of ["SIGTERM", "SIGCONT"] as const) signalAll(family, signal);
+      await waitAtMost(child.status, GRACE_MS);
+    }
+    signalAll(family, "SIGKILL");
+  }
+  try {
+    // This needs no permission beyond that to run the command.
+    child.kill("SIGKILL");
+  } catch {
+    // It has ended, or is another user's.
+  }
+  await waitAtMost(child.status, GRACE_MS);
+}
+
+/** Gives `value` once a promise that is already settled has had its turn. */
+async function later<T>(value: T): Promise<T> {
+  await new Promise((resolve) => setTimeout(resolve));
+  return value;
+}
+
+function signalAll(pids: Set<number>, signal: Deno.Signal): void {
+  if (!may("run")) return;
+  for (const pid of pids) {
+    try {
+      Deno.kill(pid, signal);
+    } catch {
+      // It has ended, or is another user's.
+    }
+  }
+}
+
+async function addRelatives(family: Set<number>, mark: string): Promise<void> {
+  const processes = Deno.build.os === "linux" ? fromProc(mark) : await fromPs();
+  for (const { pid, parent, marked } of processes) {
+    if (marked || family.has(parent)) family.add(pid);
+  }
+}
+
+interface Process {
+  pid: number;
+  parent: number;
+  marked?: boolean;
+}
+
+function fromProc(mark: string): Process[] {
+  if (!may("read")) return [];
+  const read = (pid: string, name: string) => {
+    try {
+      return Deno.readTextFileSync(`/proc/${pid}/${name}`);
+    } catch {
+      return ""; // It has ended, or is not ours to see.
+    }
+  };
+  // The fields after the name, which may hold anything: state, parent, group, session.
+  const fieldsOf = (pid: string) => read(pid, "stat").split(") ").at(-1)!.split(" ");
+  const [, , , ours] = fieldsOf("self");
+  const pids = ours ? Array.from(Deno.readDirSync("/proc"), ({ name }) => name) : [];
+  return pids.filter((name) => /^\d+$/.test(name)).map((pid) => {
+    const [, parent, , session] = fieldsOf(pid);
+    // A daemon, such as ssh's shared connection, has left the session in order to stay.
+    const marked = session === ours && read(pid, "environ").includes(`${MARK}=${mark}`);
+    return { pid: Number(pid), parent: Number(parent), marked };
+  });
+}
+
+async function fromPs(): Promise<Process[]> {
+  const rows = (await run("ps", ["-A", "-o", "pid=", "-o", "ppid="])).matchAll(/(\d+) +(\d+)/g);
+  return Array.from(rows, ([, pid, parent]) => ({ pid: Number(pid), parent: Number(parent) }));
+}
+
+/** Its output, or nothing if it cannot be run. */
+async function run(program: string, args: string[]): Promise<string> {
+  if (!may("run")) return "";
+  const running = Promise.try(() => new Deno.Command(program, { args, stdin: "null" }).output());
+  return new TextDecoder().decode((await running.catch(ignore))?.stdout);
+}
+
+/** Whether Deno allows all of a kind, so that trying asks nobody. */
+export function may(name: "run" | "read"): boolean {
+  return Deno.permissions.querySync({ name }).state === "granted";
+}
