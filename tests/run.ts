@@ -13,7 +13,8 @@ const TESTS = import.meta.dirname;
 const OTHER_SUITES = ["slow", "std"].map((name) => join(TESTS, name));
 
 /** These take longest. They start first, so that the run does not end with one of them alone. */
-const LONGEST = /\b(faults|kills|losses|raw|reconnect|released|strays|transfer|uploads)\.test\.ts$/;
+const LONGEST =
+  /\b(campaign|faults|kills|losses|raw|reconnect|released|strays|transfer|uploads)\.test\.ts$/;
 
 /** More than the cores, as many tests mostly wait. */
 const JOBS = Number(Deno.env.get("DENO_JOBS")) || 2 * navigator.hardwareConcurrency + 1;

@@ -77,6 +77,10 @@ export interface Entrance {
   readonly line?: Line;
   /** Told of each entry that this end will not store. */
   onRefused?(path: string, why: Refusal): void;
+  /** Told when an output that is a stream has failed, so that a slow sender need not find out late. */
+  onBroken?(error: unknown): void;
+  /** Told of a file that an empty stream has replaced, and that is kept under another name. */
+  onDisplaced?(path: string, keptAs: string): void;
   /** Told of each entry that is a numbered copy. */
   onRenamed?(path: string, storedAs: string): void;
 }

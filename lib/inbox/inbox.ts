@@ -18,6 +18,7 @@ import { toWritable } from "../io/ends.ts";
 import { isHashed } from "../io/sha256.ts";
 import { StreamOutput } from "../io/stream_output.ts";
 import { probe } from "../io/system_errors.ts";
+import { fastPathsOf } from "../streams/fast_paths.ts";
 import { ignore } from "../streams/waiting.ts";
 import { Delivery } from "./delivery.ts";
 import { Destination } from "./destination.ts";
@@ -66,12 +67,18 @@ export class Inbox {
     if (target) {
       this.#job.streams = true;
       this.#stream = new StreamOutput(target, isHashed(options) ? createHash("sha256") : undefined);
+      if (entrance.onBroken) this.#stream.onFailure(entrance.onBroken);
       if (entrance.signal.aborted) this.#stream.abandon(entrance.signal.reason);
     }
     const opened = this.#stream ?? new Destination(output, this.#job, this.names);
     const delivery = this.#delivery = new Delivery(new DeliveryState(this.#job, entrance), opened);
     delivery.expect({ roots });
     return delivery;
+  }
+
+  /** Called at the very end. Resolves when a command that is the output has gone. */
+  async release(): Promise<void> {
+    if (this.#target) await fastPathsOf(this.#target).released?.();
   }
 
   /** Ends the delivery that is under way, if one is, and keeps all that a rerun can use. */

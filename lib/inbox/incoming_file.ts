@@ -1,6 +1,7 @@
 import { violation } from "../errors.ts";
 import { BLOCK_BYTES, bytesIn, digestOf, type Range } from "../files/blocks.ts";
 import type { Chunk } from "../files/chunks.ts";
+import { emptyPipeWarning, keepBeside } from "../files/empty_pipe.ts";
 import { someZeros } from "../files/holes.ts";
 import { printable } from "../files/names.ts";
 import { isHashed } from "../io/sha256.ts";
@@ -40,6 +41,7 @@ export class IncomingFile {
   #site: Site | undefined;
   #received = 0;
   #restarts = 0;
+  #vouched = false;
 
   /** `locate` gives `undefined` for a file in a folder that was refused. */
   constructor(
@@ -127,6 +129,11 @@ export class IncomingFile {
   /** Called when the other end says that the file has holes. */
   keepSparse(): void {
     if (this.#phase.name === "outlining") this.#phase.basis.sparse = true;
+  }
+
+  /** Called when the other end knows its stream to be whole, and does not merely see a pipe end. */
+  vouch(): void {
+    this.#vouched = true;
   }
 
   /** For the need "time". When this resolves, it has a new one. */
@@ -322,10 +329,20 @@ export class IncomingFile {
   #name(store: FileStore, known?: string): Promise<void> {
     const { job: { options }, entrance: { order, signal, pause } } = this.#shared;
     return this.#commit(() => known ?? store.partial.sha256(signal), async () => {
+      if (this.size === undefined && this.#received === 0) this.#spareOccupant(store.site);
       const landed = await land(store, pause);
       if (options.fsync && order === "single") await store.site.destination.flushTo(landed.place);
       return landed;
     });
+  }
+
+  #spareOccupant(site: Site): void {
+    const { job: { options }, entrance } = this.#shared;
+    const expected = (options.expectedBytes ?? options.expectedSha256) !== undefined;
+    const keptAs = options.force && !this.#vouched && !expected && keepBeside(site.wanted.disk);
+    if (!keptAs) return;
+    entrance.ledger.warn(this.path, emptyPipeWarning(keptAs));
+    entrance.onDisplaced?.(this.path, keptAs);
   }
 
   async #adopt(occupant: Occupant): Promise<void> {

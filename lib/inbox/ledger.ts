@@ -31,6 +31,11 @@ export interface TransferOptions {
   onRenamed?: (path: string, storedAs: string) => void;
   /** Called with what is no failure but should be known, such as kept bytes that were of no use. */
   onWarning?: (message: string) => void;
+  /**
+   * Called when either end turns out to be a stream, which a rerun cannot resume. `reconnects` says
+   * whether it outlasts a lost connection, for which both ends need `reconnect`.
+   */
+  onStream?: (about: { reconnects: boolean }) => void;
   /** Called for each block. */
   onProgress?: (progress: TransferProgress) => void;
 }
@@ -69,6 +74,7 @@ export class Ledger {
   readonly progress: TransferProgress;
   readonly #account: Account;
   readonly #options: TransferOptions;
+  #streaming = false;
 
   constructor(options: TransferOptions, account = new Account({ deduplicate: false })) {
     this.#options = options;
@@ -113,6 +119,11 @@ export class Ledger {
     if (!this.#account.isNewCopy(storedAs)) return false;
     this.#options.onRenamed?.(path, storedAs);
     return true;
+  }
+
+  streaming({ reconnects }: { reconnects: boolean }): void {
+    if (!this.#streaming) this.#options.onStream?.({ reconnects });
+    this.#streaming = true;
   }
 
   report(entry: TransferEntry): void {

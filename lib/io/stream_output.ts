@@ -15,6 +15,11 @@ export class StreamOutput {
     this.#hash = hash;
   }
 
+  /** Calls `listener` if the stream fails, which it may while nothing is being written. */
+  onFailure(listener: (error: unknown) => void): void {
+    this.#writer.closed.catch(listener);
+  }
+
   /** The caller may reuse `bytes` once this resolves. */
   async write(bytes: Uint8Array): Promise<number> {
     this.#hash?.update(bytes);

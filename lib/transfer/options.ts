@@ -17,6 +17,7 @@ const TRANSFER_OPTIONS: OptionKinds<TransferOptions> = {
   sha256: "boolean",
   onEntry: "function",
   onRenamed: "function",
+  onStream: "function",
   onWarning: "function",
   onProgress: "function",
 };

@@ -1,27 +1,35 @@
 /**
- * One job over as many connections as it takes. Each is an ordinary transfer, which resumes.
+ * One job over as many connections as it takes. Two ends that both remember it go on where they were.
+ * Otherwise, as with an end that was started again, a new attempt resumes as a rerun does.
  *
  * @module
  */
 
-import { isLostConnection, NetworkError, reasonOf, SluiceError } from "../errors.ts";
-import { errnoOf } from "../files/system.ts";
-import { Account, type Ledger } from "../inbox/ledger.ts";
+import { NetworkError, RefusedError, type SluiceError } from "../errors.ts";
+import { Account, type Ledger, type TransferOptions } from "../inbox/ledger.ts";
 import type { TransferResult } from "../inbox/verdict.ts";
-import { meet } from "../net/greeting.ts";
 import type { Listener } from "../peers/listen.ts";
-import type { Peer } from "../peers/peer.ts";
-import {
-  checkOptions,
-  checkPositive,
-  describeValue,
-  type OptionKinds,
-} from "../streams/arguments.ts";
+import { checkOptions, checkPositive, type OptionKinds } from "../streams/arguments.ts";
 import type { Duplex } from "../streams/byte_streams.ts";
-import { abortable, Condition, Deadline, sleep, within } from "../streams/waiting.ts";
-import type { Channel } from "./protocol/channel.ts";
+import { duplexOf } from "../streams/ends.ts";
+import { abortable, Deadline } from "../streams/waiting.ts";
+import type { Loss } from "./protocol/channel.ts";
+import { Link, type Role } from "./protocol/link.ts";
+import { isTransient } from "./protocol/reasons.ts";
+import {
+  Acceptor,
+  type Current,
+  hangUp,
+  type LinkSource,
+  Redialler,
+  type Transport,
+  turnAway,
+} from "./rejoining.ts";
 
-/** How a transfer goes on after a cut, a timeout or damaged data. A refusal or an abort is final. */
+/**
+ * How a transfer goes on after a cut, a timeout or damaged data. A refusal or an abort is final. If
+ * both ends have it, they go on from the byte where they were, which a stream needs.
+ */
 export interface Reconnect {
   /** Milliseconds to keep trying, from the last connection that got anywhere. */
   within: number;
@@ -30,8 +38,8 @@ export interface Reconnect {
    * it fails. A listener is watched all along, so that a new connection can replace a silent one.
    */
   through: Listener | ((signal: AbortSignal) => Promise<Duplex | Deno.Conn>);
-  /** Called when a connection has been lost. */
-  onLost?: (error: SluiceError) => void;
+  /** Called when a connection has been lost, with the milliseconds that are left for the next. */
+  onLost?: (error: SluiceError, wait: number) => void;
   /** Called when the next has been made. */
   onBack?: () => void;
 }
@@ -43,188 +51,169 @@ const OPTIONS: OptionKinds<Reconnect> = {
   onBack: "function",
 };
 
-/** A transfer over one connection. */
-export interface Attempt {
-  readonly channel: Channel;
+/** A transfer from its first offer on. It is `resumable` if a new one could go on from where it got. */
+export interface Attempt extends Current {
   readonly ledger: Ledger;
-  /** Whether a new connection could go on from here. */
-  readonly resumable: boolean;
   /** Whether all is in place, but the other end may not know it. */
   readonly unconfirmed?: boolean;
   run(): Promise<TransferResult>;
 }
 
-type Transport = Duplex | Deno.Conn;
-type Start = (peer: Transport, account: Account) => Attempt | Promise<Attempt>;
+type Start = (link: Link, account: Account) => Attempt | Promise<Attempt>;
+type Options = TransferOptions & { reconnect?: Reconnect };
 
-const [FIRST_PAUSE_MS, LONGEST_PAUSE_MS] = [250, 4000];
 /** How long a receiver that has everything waits for a sender that may lack the receipt. */
 const RECEIPT_MS = 30_000;
-const GREETING_MS = 5000;
 
 /** Runs attempts until one ends the job. */
-export async function runAttempts(
-  first: Transport,
-  role: "sender" | "receiver",
-  start: Start,
-  { reconnect, signal }: { reconnect?: Reconnect; signal?: AbortSignal },
-): Promise<TransferResult> {
+export async function runAttempts(first: Transport, role: Role, start: Start, options: Options) {
+  const { reconnect } = options;
   const account = new Account({ deduplicate: reconnect !== undefined });
-  if (!reconnect) return await (await start(first, account)).run();
+  if (!reconnect) {
+    const link = new Link(duplexOf(first), role, linkOptions(role, options));
+    return await (await start(link, account)).run();
+  }
   checkOptions(reconnect, "{ within: 60_000, through: listener }", OPTIONS);
-  const { within, through, onLost, onBack } = reconnect;
-  checkPositive("reconnect.within", within);
-  await using source: Source = typeof through === "function"
-    ? new Redialler(through)
-    : new Acceptor(through, role);
-  let outage: { error: unknown; deadline: Deadline; result?: TransferResult } | undefined;
-  using _timer = { [Symbol.dispose]: () => outage?.deadline.clear() };
-
-  for (let peer = first;; onBack?.()) {
-    const attempt = await start(peer, account);
-    const before = account.reached;
-    source.attempt = attempt;
-    const ended = await attempt.run().then((result) => ({ result }), (error) => ({ error }));
-    source.attempt = undefined;
-    if (peer !== first) await hangUp(peer);
-    account.add(attempt.ledger.progress);
-    const result = "result" in ended ? ended.result : undefined;
-    if (result && !attempt.unconfirmed) return result;
-    const error = "error" in ended
-      ? ended.error
-      : new NetworkError("the sender did not confirm the receipt");
-    // A first connection that never greeted was no transfer, so there is none to go on with.
-    const begun = peer !== first || attempt.channel.features !== undefined;
-    if (signal?.aborted || !begun || !attempt.resumable || !isTransient(error)) throw error;
-
-    if (!outage || result || account.reached > before) {
-      outage?.deadline.clear();
-      const time = result ? Math.min(within, RECEIPT_MS) : within;
-      const deadline = new Deadline(time, "no connection", signal);
-      outage = { error, result: result ?? outage?.result, deadline };
-      source.reset?.();
-    }
-    onLost?.(error);
-    try {
-      peer = await source.next(outage.deadline.signal);
-    } catch (failure) {
-      if (outage.result) return outage.result;
-      throw outage.deadline.signal.aborted && !signal?.aborted ? outage.error : failure;
-    }
-  }
+  checkPositive("reconnect.within", reconnect.within);
+  await using job = new Reconnection(first, role, reconnect, options);
+  return await job.run(start, account);
 }
 
-function isTransient(error: unknown): error is SluiceError {
-  const reason = reasonOf(error);
-  if (reason === "PEER_INTERRUPTED") return false;
-  return reason === "DAMAGED" || reason === "NOT_FOUND_BY_CODE" || reason === "OTHER_JOB" ||
-    isLostConnection(error);
+/** A receiver limits the rate at which it takes bytes, and not its answers. */
+function linkOptions(role: Role, { idleTimeout, bytesPerSecond }: Options) {
+  return { idleTimeout, bytesPerSecond: role === "sender" ? bytesPerSecond : undefined };
 }
 
-async function hangUp(peer: Transport): Promise<void> {
-  await (peer as Partial<AsyncDisposable>)[Symbol.asyncDispose]?.();
-}
+class Reconnection implements AsyncDisposable {
+  readonly #first: Transport;
+  readonly #role: Role;
+  readonly #reconnect: Reconnect;
+  readonly #options: Options;
+  readonly #source: LinkSource;
+  /** The connections that are open, or still being closed. */
+  readonly #links = new Set<Link>();
+  /** Since the last connection that got anywhere. */
+  #outage: { error: unknown; deadline: Deadline; ends: number } | undefined;
+  /** A connection from an end that does not have the job, which needs a new attempt. */
+  #successor: Link | undefined;
+  #gaveUp = false;
 
-interface Source extends AsyncDisposable {
-  /** The connection that is in use, if one is. */
-  attempt?: Attempt;
-  /** Told that the last connection got somewhere. */
-  reset?(): void;
-  next(signal: AbortSignal): Promise<Transport>;
-}
-
-class Redialler implements Source {
-  readonly #dial: (signal: AbortSignal) => Promise<Transport>;
-  #pause = FIRST_PAUSE_MS;
-
-  constructor(dial: (signal: AbortSignal) => Promise<Transport>) {
-    this.#dial = dial;
+  constructor(first: Transport, role: Role, reconnect: Reconnect, options: Options) {
+    [this.#first, this.#role, this.#reconnect, this.#options] = [first, role, reconnect, options];
+    const { through } = reconnect;
+    this.#source = typeof through === "function"
+      ? new Redialler(through, this.#linkTo)
+      : new Acceptor(through, role, this.#linkTo);
   }
 
-  reset(): void {
-    this.#pause = FIRST_PAUSE_MS;
-  }
-
-  async next(signal: AbortSignal): Promise<Transport> {
-    while (true) {
-      await sleep(this.#pause, signal);
-      this.#pause = Math.min(2 * this.#pause, LONGEST_PAUSE_MS);
+  async run(start: Start, account: Account): Promise<TransferResult> {
+    let earlier: TransferResult | undefined;
+    for (let link = this.#linkTo(this.#first), first = true;; first = false) {
+      const [attempt, before] = [await start(link, account), account.reached];
+      const ended = await this.#attempt(attempt);
+      account.add(attempt.ledger.progress);
+      const result = "result" in ended ? ended.result : undefined;
+      if (result && !attempt.unconfirmed) return result;
+      const error = "error" in ended
+        ? ended.error
+        : new NetworkError("the sender did not confirm the receipt");
+      earlier = result ?? earlier;
+      if (this.#gaveUp && earlier) return earlier;
+      // A first connection that never greeted was no transfer, so there is none to go on with.
+      const begun = !first || attempt.channel.features !== undefined;
+      const goesOn = begun && attempt.resumable && isTransient(error) && !this.#gaveUp;
+      if (!goesOn || this.#options.signal?.aborted) throw error;
       try {
-        return await this.#dial(signal);
-      } catch (error) {
-        const unreachable = isTransient(error) ||
-          (!(error instanceof SluiceError) && errnoOf(error) !== undefined);
-        if (signal.aborted || !unreachable) throw error;
+        const useful = Boolean(result) || account.reached > before;
+        link = this.#successor ?? await this.#next({ error, useful, succeeded: Boolean(result) });
+      } catch (failure) {
+        if (earlier) return earlier;
+        throw failure;
+      }
+      this.#successor = undefined;
+      this.#reconnect.onBack?.();
+    }
+  }
+
+  async [Symbol.asyncDispose](): Promise<void> {
+    this.#outage?.deadline.clear();
+    await this.#source[Symbol.asyncDispose]();
+    await Promise.all([...this.#links].map((link) => link.close(0)));
+  }
+
+  async #attempt(attempt: Attempt): Promise<{ result: TransferResult } | { error: unknown }> {
+    attempt.channel.recover = (loss) => this.#rejoin(attempt, loss);
+    this.#source.current = attempt;
+    const ended = await attempt.run().then((result) => ({ result }), (error) => ({ error }));
+    this.#source.current = undefined;
+    return ended;
+  }
+
+  /** Waits for a connection that continues the job of `attempt`. */
+  async #rejoin(attempt: Attempt, loss: Loss): Promise<Link> {
+    const { channel } = attempt;
+    for (let { error, useful } = loss;; useful = false) {
+      const link = await this.#next({ ...loss, error, useful }, channel.signal);
+      const waiting = AbortSignal.any([this.#outage!.deadline.signal, channel.signal]);
+      try {
+        if (await abortable(channel.continues(link), waiting)) {
+          this.#reconnect.onBack?.();
+          return link;
+        }
+      } catch (failure) {
+        // Any message could be taken for a failure of the job, by an end that has gone on with it.
+        link.close(0);
+        if (failure instanceof RefusedError) throw failure;
+        if (isTransient(failure)) error = failure;
+        continue;
+      }
+      if (attempt.resumable) {
+        this.#successor = link;
+        throw loss.error;
+      }
+      turnAway(link);
+      error = new RefusedError("another transfer came, and was turned away", {
+        reason: "OTHER_JOB",
+      });
+      if (this.#role === "sender" && this.#source instanceof Redialler) {
+        throw new NetworkError("the receiver was started again, and no longer has the stream");
       }
     }
   }
 
-  async [Symbol.asyncDispose](): Promise<void> {}
-}
-
-class Acceptor implements Source {
-  attempt?: Attempt;
-  readonly #role: "sender" | "receiver";
-  readonly #stop = new AbortController();
-  readonly #changed = new Condition();
-  readonly #tasks = new Set<Promise<void>>();
-  readonly #watching: Promise<void>;
-  #ready: Peer | undefined;
-  #failure: { error: unknown } | undefined;
-
-  constructor(listener: Listener, role: "sender" | "receiver") {
-    if (typeof listener?.accept !== "function") {
-      const given = describeValue(listener);
-      throw new TypeError(`reconnect.through is a listener or a function that dials, not ${given}`);
+  /** Reports a loss, and waits for a connection for as long as is left. */
+  async #next({ error, useful, succeeded }: Loss, signal?: AbortSignal): Promise<Link> {
+    const [{ within, onLost }, { signal: userSignal }] = [this.#reconnect, this.#options];
+    const time = succeeded ? Math.min(within, RECEIPT_MS) : within;
+    const renewed = !this.#outage || useful;
+    if (renewed) {
+      this.#outage?.deadline.clear();
+      const deadline = new Deadline(time, "no connection", userSignal);
+      this.#outage = { error, deadline, ends: performance.now() + time };
+      this.#source.reset?.();
     }
-    this.#role = role;
-    this.#watching = this.#acceptAll(listener).catch((error) => {
-      this.#failure = { error };
-      this.#changed.notify();
+    const { deadline, ends, error: cause } = this.#outage!;
+    try {
+      deadline.signal.throwIfAborted();
+      onLost?.(error as SluiceError, renewed ? time : Math.round(ends - performance.now()));
+      return await this.#source.next(AbortSignal.any([deadline.signal, signal ?? deadline.signal]));
+    } catch (failure) {
+      this.#gaveUp = !signal?.aborted;
+      throw deadline.signal.aborted && !userSignal?.aborted ? cause : failure;
+    }
+  }
+
+  readonly #linkTo = (peer: Transport): Link => {
+    const link: Link = new Link(duplexOf(peer), this.#role, {
+      ...linkOptions(this.#role, this.#options),
+      keepsJobs: true,
+      hangUp: async () => {
+        // The first is the caller's.
+        if (peer !== this.#first) await hangUp(peer);
+        this.#links.delete(link);
+      },
     });
-  }
-
-  async next(signal: AbortSignal): Promise<Transport> {
-    while (!this.#ready) {
-      if (this.#failure) throw this.#failure.error;
-      await abortable(this.#changed.wait(), signal);
-    }
-    const peer = this.#ready;
-    this.#ready = undefined;
-    return peer;
-  }
-
-  async [Symbol.asyncDispose](): Promise<void> {
-    this.#stop.abort();
-    await Promise.all([this.#watching, ...this.#tasks]);
-    await this.#ready?.[Symbol.asyncDispose]();
-  }
-
-  async #acceptAll(listener: Listener): Promise<void> {
-    while (true) {
-      const peer = await listener.accept({ signal: this.#stop.signal });
-      const task = this.#consider(peer).catch(() => hangUp(peer)).finally(() =>
-        this.#tasks.delete(task)
-      );
-      this.#tasks.add(task);
-    }
-  }
-
-  /** A connection that is alive keeps its place, so that nobody else can take a transfer over. */
-  async #consider(peer: Peer): Promise<void> {
-    const { signal } = this.#stop;
-    await within(abortable(meet(peer, this.#role), signal), GREETING_MS, "it did not greet");
-    const since = performance.now();
-    for (; this.attempt; await sleep(50, signal)) {
-      const { channel, resumable } = this.attempt;
-      if (!resumable) return await hangUp(peer);
-      if (channel.silence >= channel.suspectAfter) {
-        channel.fail(new NetworkError("the other end has connected again"));
-      } else if (performance.now() - since > 2 * channel.suspectAfter) return await hangUp(peer);
-    }
-    const older = this.#ready;
-    this.#ready = peer;
-    this.#changed.notify();
-    if (older) await hangUp(older);
-  }
+    this.#links.add(link);
+    return link;
+  };
 }

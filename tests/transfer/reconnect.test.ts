@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { BLOCK_BYTES } from "../../lib/transfer/protocol/messages.ts";
 import { connect, download, listen, NetworkError, receive, send } from "../../mod.ts";
-import { collector, noise, sha256, streamOf } from "../support/bytes.ts";
+import { collector, noise, sha256 } from "../support/bytes.ts";
 import { head, httpServer, ranged } from "../support/http.ts";
 import { age, memoryPair, plant, survey, tempFolder, wire } from "../support/system.ts";
 import { OK, transfer } from "../support/transfer.ts";
@@ -172,11 +172,10 @@ Deno.test("a lost receipt is given again", async () => {
   ]]);
 });
 
-Deno.test("a refusal, an abort, a failed check and a stream are not tried again", async () => {
+Deno.test("a refusal, an abort and a failed check are not tried again", async () => {
   using temp = tempFolder();
   plantJob(temp);
   const stop = new AbortController();
-  const cut = [[{ position: 2.5 * BLOCK_BYTES }]];
   for (
     const [faults, source, output, options] of [
       [[], temp.at("d"), temp.at("limit"), { receiving: { maxBytes: 9 } }],
@@ -184,8 +183,6 @@ Deno.test("a refusal, an abort, a failed check and a stream are not tried again"
       [[], temp.at("d"), temp.at("stopped"), {
         receiving: { signal: stop.signal, onProgress: () => stop.abort() },
       }],
-      [cut, { name: "s", stream: streamOf([noise(SIZE)]) }, temp.at("stream")],
-      [cut, temp.at("d/big"), collector()],
       [[[{ position: 3 }, { position: 0 }]], temp.at("d"), temp.at("never")],
     ]
   ) {

@@ -1,95 +1,69 @@
-import {
-  CorruptError,
-  CutError,
-  LimitError,
-  TimeoutError,
-  TruncatedError,
-  violation,
-  withReason,
-} from "../../errors.ts";
-import { Driver } from "../../framing/driver.ts";
-import { type Packet, PacketDecoder } from "../../framing/packets.ts";
-import { Connection } from "../../net/connection.ts";
-import { greetingDue, readGreeting } from "../../net/greeting.ts";
-import { checkPositive } from "../../streams/arguments.ts";
-import { ByteSource } from "../../streams/byte_source.ts";
-import type { Duplex } from "../../streams/byte_streams.ts";
-import { produce } from "../../streams/pull_transform.ts";
-import { brokenConnection } from "../../streams/socket.ts";
+import { NetworkError, violation } from "../../errors.ts";
+import type { Packet } from "../../framing/packets.ts";
 import { pauseUnless } from "../../streams/turns.ts";
 import {
   abortable,
-  DEFAULT_TIMEOUT_MS,
+  Condition,
   follow,
   ignore,
+  onAbort,
   waitAtMost,
   within,
 } from "../../streams/waiting.ts";
-import { featuresFor, receiverHello } from "./hold.ts";
-import { heartbeatInterval, toldTimeout, Watchdog } from "./liveness.ts";
-import { Feature, type Message, type MessageOf, readMessage } from "./messages.ts";
+import { claimIn, Job } from "./job.ts";
+import { CLOSE_WAIT_MS, type Link } from "./link.ts";
+import { heartbeatInterval } from "./liveness.ts";
+import { Feature, type Message, type MessageOf } from "./messages.ts";
 import { Outbox } from "./outbox.ts";
-import { errorFrom, errorMessageFor } from "./reasons.ts";
-import { formatOf, Sequence } from "./wire.ts";
-
-export interface ChannelOptions {
-  signal?: AbortSignal;
-  idleTimeout?: number;
-  bytesPerSecond?: number;
-}
+import { isTransient } from "./reasons.ts";
+import { Sequence } from "./wire.ts";
 
 /** Handles one message. The bytes in it are valid only until this returns, or resolves. */
 export type Handler = (message: Message) => void | Promise<void>;
 
-/** A receiver greets at once, so a silent peer is something else. */
-const GREETING_MS = 5000;
-/** How long to wait for either end's last message. */
-const CLOSE_WAIT_MS = 1000;
+/** What is known when a job's connection is lost. */
+export interface Loss {
+  error: unknown;
+  /** Whether that connection did its part: it got further, or had nothing to wait for. */
+  useful: boolean;
+  /** Whether all is in place, and only the other end's word of that is missing. */
+  succeeded: boolean;
+}
+
+/** Packets are acknowledged after this many bytes of them, and with each heartbeat. */
+const ACKNOWLEDGE_BYTES = 1024 * 1024;
 
 /**
- * Messages to and from one peer: greeting, heartbeats, timeouts, and an ending in which each end
- * learns why the other stopped. The first failure is final, and aborts {@link signal}.
+ * The messages of one exchange, each given once and in order. If both ends keep it as a job, a lost
+ * connection is replaced, and those who send and handle messages only see a pause. The first other
+ * failure is final, and aborts {@link signal}.
  */
 export class Channel {
-  readonly outbox: Outbox;
-  /** The features that both ends have, once the peer's `hello` has come. */
+  readonly outbox: Outbox = new Outbox();
+  /** The features that both ends have, once the other end's `hello` has come. */
   features: number | undefined;
-  readonly #role: "sender" | "receiver";
-  readonly #connection: Connection;
-  readonly #source: ByteSource;
-  readonly #ours: number;
-  readonly #timeout: number;
+  /** Finds a connection that {@link continues} the job. */
+  recover: ((loss: Loss) => Promise<Link>) | undefined;
   readonly #failed = new AbortController();
-  readonly #closed = new AbortController();
   readonly #userSignal: AbortSignal | undefined;
-  #listening: Promise<void> = Promise.resolve();
-  #heartbeat: ReturnType<typeof setInterval> | undefined;
-  #greeted = false;
+  readonly #changed = new Condition();
+  /** The connection in use, or the last one. */
+  #link: Link;
+  #job: Job | undefined;
+  #roots = 0;
   #sequence: Sequence | undefined;
   #haves: MessageOf<"haves"> | undefined;
-  #watchdog: Watchdog | undefined;
+  /** The handling of a message, which may outlast the connection that brought it. */
+  #handling: Promise<void> | undefined;
+  #shielded: Promise<unknown> | undefined;
+  #unacknowledgedBytes = 0;
+  #useful = false;
   #succeeded = false;
   #finished = false;
-  #peerFailed = false;
 
-  constructor(duplex: Duplex, role: "sender" | "receiver", options: ChannelOptions) {
-    this.#role = role;
-    this.#timeout = checkPositive("idleTimeout", options.idleTimeout ?? DEFAULT_TIMEOUT_MS);
-    this.#source = new ByteSource(duplex.readable, { reuse: true });
-    this.#connection = Connection.of(duplex);
-    this.#ours = featuresFor(duplex);
-    this.outbox = new Outbox(duplex.writable, {
-      failed: this.signal,
-      signal: this.#closed.signal,
-      bytesPerSecond: options.bytesPerSecond,
-    });
-    this.outbox.format = formatOf(() => this.uses("sealed"));
-    this.#userSignal = options.signal;
-    // A write fails when the peer has left, and its reason may be waiting to be read.
-    this.outbox.closed.catch(async (error) => {
-      if (!this.signal.aborted) await waitAtMost(this.#listening, CLOSE_WAIT_MS);
-      this.#failed.abort(brokenConnection(error));
-    });
+  constructor(link: Link, signal: AbortSignal | undefined) {
+    [this.#link, this.#userSignal] = [link, signal];
+    onAbort(this.signal, () => (this.#link.fail(this.signal.reason), this.#changed.notify()));
   }
 
   get signal(): AbortSignal {
@@ -104,20 +78,19 @@ export class Channel {
     using _link = follow(this.#userSignal, this.#failed);
     let working: Promise<void> | undefined;
     try {
-      this.outbox.push(greetingDue(this.#connection, this.#role));
-      if (this.#role === "sender") {
-        const timeout = toldTimeout(this.#timeout);
-        this.outbox.sendAhead({ type: "hello", features: this.#ours, timeout, roots });
-      }
-      this.#listening = this.#listen(handler);
-      await abortable(Promise.all([this.#listening, working = work?.()]), this.signal);
+      this.#link.introduce(this.#roots = roots);
+      const listening = this.#listen(handler).catch(async (error) => {
+        await this.#shielded;
+        throw error;
+      });
+      await abortable(Promise.all([listening, working = work?.()]), this.signal);
     } catch (error) {
       this.#failed.abort(error);
       if (this.#succeeded) return;
-      if (!this.#peerFailed) this.outbox.sendAhead(errorMessageFor(error, this.#userSignal));
+      this.#link.report(error, this.#userSignal);
       throw error;
     } finally {
-      await this.#close();
+      await this.#link.close(this.#finished ? 5 * CLOSE_WAIT_MS : CLOSE_WAIT_MS);
       // It may still have a file open, which Windows would not let the caller remove.
       if (working) await waitAtMost(working, CLOSE_WAIT_MS);
     }
@@ -128,9 +101,15 @@ export class Channel {
     this.#succeeded = true;
   }
 
-  /** Marks the exchange as a success, and stops listening. */
-  finish(): void {
+  /** Marks the exchange as a success, and stops listening. With `last`, that is sent first. */
+  finish(last?: Message): void {
+    if (last) this.#sendAhead(last);
     this.#succeeded = this.#finished = true;
+  }
+
+  /** Lets `work` end even if the other end is lost meanwhile. */
+  shield<T>(work: Promise<T>): Promise<T> {
+    return this.#shielded = work;
   }
 
   /** Ends the exchange from outside. */
@@ -138,21 +117,43 @@ export class Channel {
     this.#failed.abort(error);
   }
 
+  /** Gives up the connection in use. A job goes on over the next. */
+  drop(error: unknown): void {
+    this.#link.fail(error);
+  }
+
+  /** Whether it outlasts a lost connection. */
+  get isJob(): boolean {
+    return this.#job !== undefined;
+  }
+
+  get isConnected(): boolean {
+    return !this.#link.signal.aborted;
+  }
+
+  /** Greets over a new connection, and finds out whether the other end has this very job. */
+  async continues(link: Link): Promise<boolean> {
+    link.introduce(this.#roots, this.#job!.claim(this.#sequence!.count));
+    const { job } = await link.hello();
+    // The packets that are kept were made for these features.
+    return claimIn(job)?.id === this.#job!.id && link.features === this.features;
+  }
+
   /** For how many milliseconds the next packet has been waited for. */
   get silence(): number {
-    return this.#watchdog?.silence ?? 0;
+    return this.#link.silence;
   }
 
   /** No peer that is alive is silent for this long. */
   get deadAfter(): number {
     // A heartbeat follows a whole quiet interval, so two can pass without one.
-    return 2.5 * heartbeatInterval(this.#timeout);
+    return 2.5 * heartbeatInterval(this.#link.timeout);
   }
 
   /** The silence after which a new connection may take this one's place. */
   get suspectAfter(): number {
     // A sender at work is never silent for long, and a new connection with the code is trusted.
-    return this.#role === "receiver" && this.uses("sealed")
+    return this.#link.role === "receiver" && this.uses("sealed")
       ? Math.min(this.deadAfter, 1000)
       : this.deadAfter;
   }
@@ -185,17 +186,47 @@ export class Channel {
     return this.send(message) ?? this.pause();
   }
 
+  /** Sends a short message without waiting for the other end to take it. */
+  post(message: Message): void {
+    this.gather(message);
+    this.#link.outlet.push(this.outbox.take().slice());
+  }
+
   /** At the end of each turn, what is gathered leaves and the rest of the program runs. */
   readonly pause = (): Promise<void> | undefined =>
     pauseUnless(this.signal)?.then(() => this.flush()).then(() => this.signal.throwIfAborted());
 
+  /** Sends what is gathered. It waits through a lost connection, and while the backlog is full. */
   flush(): Promise<void> | undefined {
     this.#endRun();
     if (this.outbox.empty) return;
-    const flushed = this.outbox.flush();
-    // A sender always reads. A receiver may be slow, and then its heartbeats speak for it.
-    if (this.#role === "sender") return flushed;
-    return within(flushed, this.#timeout, "the sender read nothing");
+    this.#link.outlet.push(this.outbox.take());
+    return this.#untilSent();
+  }
+
+  async #untilSent(): Promise<void> {
+    const backlog = this.#job?.backlog;
+    for (let link; !this.signal.aborted && link !== this.#link;) {
+      const sending = this.#untilWritten(link = this.#link);
+      // A sender always reads. A receiver may be slow, and then its heartbeats speak for it.
+      if (link.role === "sender") await sending;
+      else {
+        const fail = (error: unknown) => (link!.fail(error), sending);
+        await within(sending, link.timeout, "the sender read nothing").catch(fail);
+      }
+    }
+    // Acknowledgements are among the messages, so whoever handles those must not wait for one.
+    if (this.#link.role === "receiver" && backlog?.full) throw violation("no acknowledgements");
+    while (backlog?.full && !this.signal.aborted) await this.#changed.wait();
+    this.signal.throwIfAborted();
+  }
+
+  /** Resolves when what is queued has left, another connection is in use, or all has failed. */
+  async #untilWritten(link: Link): Promise<void> {
+    const { outlet, outlet: { queued } } = link;
+    while (outlet.written < queued && link === this.#link && !this.signal.aborted) {
+      await this.#changed.wait();
+    }
   }
 
   #endRun(): void {
@@ -203,103 +234,116 @@ export class Channel {
     this.#haves = undefined;
   }
 
+  #sendAhead(message: Message): void {
+    this.#link.send(message, this.#sequence && this.outbox.taken);
+  }
+
   async #listen(handler: Handler): Promise<void> {
-    await this.#greet();
-    const driver = new Driver(this.#source, new PacketDecoder(this.outbox.format));
-    const { buffer } = this.#source;
-    const arrived = () => buffer.offset + buffer.length;
-    const watchdog = this.#watchdog = new Watchdog(this.#timeout, arrived);
-    this.#source.watch = watchdog.watch;
-    const next = async () => {
-      if (this.#finished) return null;
-      watchdog.restart();
-      const packets = await driver.next().catch((error) => {
-        if (error instanceof CorruptError || error instanceof LimitError) {
-          withReason(error, "DAMAGED");
-        }
-        throw error instanceof TruncatedError ? this.#cut() : brokenConnection(error);
-      });
-      watchdog.stop();
-      if (packets === null) throw this.#cut();
-      return [packets];
-    };
-    // The next batch is read only when this one is done with, so the source can reuse its buffer.
-    const write = async (packets: Packet[]) => {
-      for (const packet of packets) {
-        this.signal.throwIfAborted();
-        if (this.#finished) break;
-        const message = this.#handleCommon(readMessage(this.#sequence?.check(packet) ?? packet));
-        const handled = message && handler(message);
-        if (handled) await handled;
+    const hello = await this.#link.hello();
+    this.#begin(hello);
+    this.#track(handler(hello));
+    while (true) {
+      const link = this.#link;
+      try {
+        const reading = link.read(
+          (packets) => this.#take(link, packets, handler),
+          this.#isFinished,
+        );
+        return await abortable(reading, link.signal);
+      } catch (error) {
+        if (this.#finished) return;
+        if (this.signal.aborted || !this.#job || !isTransient(error)) throw error;
+        link.fail(error);
+        link.report(error);
+        link.close();
+        const next = await this.recover!({
+          error,
+          useful: this.#useful,
+          succeeded: this.#succeeded,
+        });
+        this.#resume(next, await next.hello());
       }
-      if (this.#role === "receiver") await this.flush();
-    };
-    await produce({ next, cancel: ignore })
-      .pipeTo(new WritableStream({ write }), { signal: this.signal });
+    }
   }
 
-  async #greet(): Promise<void> {
-    const timeout = Math.min(this.#timeout, this.#role === "sender" ? GREETING_MS : Infinity);
-    this.#source.idleTimeout = timeout;
-    await readGreeting(this.#source, this.#role).catch((error) => {
-      if (!(error instanceof TimeoutError) || this.#role !== "sender") throw error;
-      const message = `no sluice receiver answered in ${timeout / 1000} s`;
-      throw new TimeoutError(message, { reason: "NOT_SLUICE" });
-    });
-    this.#source.idleTimeout = undefined;
-    this.#greeted = true;
-  }
+  readonly #isFinished = (): boolean => this.#finished;
 
-  /** Deals with the messages that both ends treat alike, and returns the others. */
-  #handleCommon(message: Message | undefined): Message | undefined {
-    if (message?.type === "error") {
-      this.#peerFailed = true;
-      throw errorFrom(message, this.#role === "sender" ? "receiver" : "sender");
-    }
-    if ((message?.type === "hello") === (this.features !== undefined)) {
-      throw violation(this.features === undefined ? "no hello" : "a second hello");
-    }
-    if (message?.type === "hello") this.#negotiate(message);
-    return message?.type === "heartbeat" ? undefined : message;
-  }
-
-  #negotiate(theirs: MessageOf<"hello">): void {
-    this.features = theirs.features & this.#ours;
-    if (this.#role === "receiver" && this.#connection.heldWith === undefined) {
-      this.outbox.sendAhead(receiverHello(this.#ours, theirs, this.#timeout));
-    }
+  #begin(hello: MessageOf<"hello">): void {
+    const link = this.#link;
+    this.features = link.features;
+    this.outbox.format = link.format;
     this.outbox.numbered = this.uses("numbered");
     if (this.uses("numbered")) this.#sequence = new Sequence();
-    this.#startHeartbeats(heartbeatInterval(theirs.timeout));
+    if (this.uses("jobs") && this.uses("numbered")) {
+      const id = link.role === "sender" ? claimIn(hello.job)?.id : undefined;
+      if (link.role === "sender" && !id) throw violation("a hello without its job");
+      if (id && id === claimIn(link.claim)?.id) {
+        throw new NetworkError("the receiver went on with a job that has ended");
+      }
+      this.#job = new Job(link.role, id);
+      this.outbox.backlog = this.#job.backlog;
+    }
+    this.#attach(hello);
   }
 
-  #startHeartbeats(interval: number): void {
-    let written = 0;
-    this.#heartbeat = setInterval(() => {
-      const quiet = !this.outbox.busy && this.outbox.written === written;
-      if (quiet) this.outbox.sendAhead({ type: "heartbeat" });
-      written = this.outbox.written;
-    }, interval);
+  #resume(link: Link, hello: MessageOf<"hello">): void {
+    const { backlog } = this.#job!;
+    this.#link = link;
+    if (this.signal.aborted) link.fail(this.signal.reason);
+    // It is the sender that knows when a job gets nowhere.
+    this.#useful = backlog.acknowledge(claimIn(hello.job)!.count) || link.role === "receiver";
+    this.#attach(hello);
+    this.#sequence!.allowRepeats();
+    for (const bytes of backlog.unacknowledged()) link.outlet.push(bytes);
+    this.#beat();
+    this.#changed.notify();
   }
 
-  #cut(): CutError {
-    const { offset, length } = this.#source.buffer;
-    return new CutError("the connection", { received: offset + length });
+  #attach(hello: MessageOf<"hello">): void {
+    this.#link.outlet.onProgress = () => this.#changed.notify();
+    this.#link.accept(hello, this.#job?.claim(this.#sequence!.count), () => this.#beat());
   }
 
-  /** Closing a socket with unread input resets it, which can destroy our last message. */
-  async #close(): Promise<void> {
-    clearInterval(this.#heartbeat);
-    this.outbox.close();
-    this.#connection.endedByTransfer = true;
-    const drain = async () => {
-      await this.#listening.catch(ignore);
-      this.#source.watch = undefined;
-      await this.#source.drain();
-    };
-    const waits = this.#peerFailed ? [] : [this.outbox.closed, this.#greeted && drain()];
-    await waitAtMost(Promise.allSettled(waits), this.#finished ? 5 * CLOSE_WAIT_MS : CLOSE_WAIT_MS);
-    this.#closed.abort();
-    this.#source.cancel().catch(ignore);
+  #beat(): void {
+    if (!this.#job) return this.#sendAhead({ type: "heartbeat" });
+    this.#unacknowledgedBytes = 0;
+    const busy = Number(this.#handling !== undefined);
+    this.#sendAhead({ type: "ack", count: this.#sequence!.count, busy });
+  }
+
+  async #take(link: Link, packets: Packet[], handler: Handler): Promise<void> {
+    if (this.#handling) await this.#handling;
+    for (const packet of packets) {
+      link.signal.throwIfAborted();
+      if (this.#finished) break;
+      const next = this.#sequence ? this.#sequence.check(packet) : packet;
+      const message = next && link.messageIn(next);
+      this.#unacknowledgedBytes += packet.payload.length;
+      if (message?.type === "hello") throw violation("a second hello");
+      if (message?.type === "ack" && this.#job) this.#acknowledged(message);
+      else if (message && message.type !== "heartbeat") {
+        try {
+          this.#track(handler(message));
+        } catch (error) {
+          this.fail(error);
+        }
+        if (this.#handling) await this.#handling;
+      }
+    }
+    link.signal.throwIfAborted();
+    if (this.#job && this.#unacknowledgedBytes >= ACKNOWLEDGE_BYTES) this.#beat();
+    if (link.role === "receiver") await this.#track(this.flush());
+  }
+
+  /** A failure of this end's own work is final, even if it looks like one of the connection. */
+  #track(work: void | Promise<void>): Promise<void> | undefined {
+    return this.#handling = work instanceof Promise
+      ? work.then(ignore, (error) => this.fail(error)).then(() => void (this.#handling = undefined))
+      : undefined;
+  }
+
+  #acknowledged({ count, busy }: MessageOf<"ack">): void {
+    if (this.#job!.backlog.acknowledge(count) || busy) this.#useful = true;
+    this.#changed.notify();
   }
 }

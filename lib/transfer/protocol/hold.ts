@@ -12,10 +12,11 @@ import { ALL_FEATURES, Feature, type MessageOf, readMessage } from "./messages.t
 import { encodePacket, FORMAT } from "./wire.ts";
 
 /** The features that this end has over `peer`. Once a hello has named them, they stand. */
-export function featuresFor(peer: Duplex): number {
+export function featuresFor(peer: Duplex, { keepsJobs = false } = {}): number {
   const connection = Connection.of(peer);
-  return connection.heldWith ??
-    (connection.authenticates(peer.readable) ? ALL_FEATURES : ALL_FEATURES & ~Feature.sealed);
+  const sealed = connection.authenticates(peer.readable);
+  const lacking = (sealed ? 0 : Feature.sealed) | (keepsJobs ? 0 : Feature.jobs);
+  return connection.heldWith ?? ALL_FEATURES & ~lacking;
 }
 
 /** A receiver offers only what the sender has offered, so that its hello holds nothing new to it. */
@@ -25,7 +26,7 @@ export function receiverHello(
   timeout: number,
 ): MessageOf<"hello"> {
   const features = ours & (theirs.features | Feature.zstd);
-  return { type: "hello", features, timeout: toldTimeout(timeout), roots: 0 };
+  return { type: "hello", features, timeout: toldTimeout(timeout), roots: 0, job: undefined };
 }
 
 /** Far more than the greeting and the hello of any version. */

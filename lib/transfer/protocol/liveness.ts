@@ -7,6 +7,9 @@
 import { within } from "../../streams/waiting.ts";
 import { WRAPPING_BYTES } from "./wire.ts";
 
+/** That of an `ack`, which is the longer kind. */
+const HEARTBEAT_BYTES = WRAPPING_BYTES + 9;
+
 /** A timeout as a hello tells it. */
 export function toldTimeout(timeout: number): number {
   return Math.ceil(Math.min(timeout, 0xffffffff));
@@ -32,7 +35,7 @@ export class Watchdog {
   /** `arrived` gives the count of bytes so far. */
   constructor(timeout: number, arrived: () => number) {
     this.#timeout = timeout;
-    this.#trickle = WRAPPING_BYTES * (timeout / heartbeatInterval(timeout) + 2);
+    this.#trickle = HEARTBEAT_BYTES * (timeout / heartbeatInterval(timeout) + 2);
     this.#arrived = arrived;
   }
 

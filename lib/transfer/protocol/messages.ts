@@ -41,6 +41,10 @@ export const Feature = {
   sealed: 1 << 21,
   /** `origin`, `revise`, `grew`, `sparse` and `renamed`. */
   revisions: 1 << 22,
+  /** `vouch` and `displaced`. */
+  pipes: 1 << 23,
+  /** The `job` of a hello, and `ack`. Only an end that will reconnect sets it. */
+  jobs: 1 << 24,
 } as const;
 
 export const ALL_FEATURES: number = Object.values<number>(Feature).reduce((all, bit) => all | bit);
@@ -58,15 +62,18 @@ interface FieldTypes {
   ranges: Range[];
   /** All that is left of the payload. */
   rest: Uint8Array;
+  /** The same, and absent if nothing is. */
+  extra: Uint8Array | undefined;
 }
 
 const MESSAGES = {
   // About the connection.
-  hello: [1, { features: "u32", timeout: "u32", roots: "u32" }],
+  hello: [1, { features: "u32", timeout: "u32", roots: "u32", job: "extra" }],
   heartbeat: [2, {}],
   error: [3, { code: "text", message: "text" }],
   queued: [4, {}],
   thanks: [5, {}],
+  ack: [6, { count: "u64", busy: "u8" }],
   // From the sender. Offers are numbered from 0, and `id` is that number.
   offer: [16, {
     kind: "u8",
@@ -93,6 +100,7 @@ const MESSAGES = {
   revise: [30, { id: "u32", size: "u64", modified: "i64" }],
   grew: [31, { path: "text", size: "u64" }],
   sparse: [48, { id: "u32" }],
+  vouch: [49, { id: "u32" }],
   // From the receiver.
   want: [32, { id: "u32", ranges: "ranges" }],
   check: [33, { id: "u32", length: "u64" }],
@@ -106,6 +114,7 @@ const MESSAGES = {
   outline: [41, { id: "u32", grain: "u32", every: "u32" }],
   patch: [42, { id: "u32", ranges: "ranges" }],
   renamed: [43, { path: "text", storedAs: "text" }],
+  displaced: [44, { path: "text", keptAs: "text" }],
 } as const satisfies Record<string, readonly [number, Record<string, keyof FieldTypes>]>;
 
 /** A message of a lower type is about the connection, can overtake others, and is not counted. */
@@ -138,9 +147,10 @@ const decoder = new TextDecoder("utf-8", { fatal: true, ignoreBOM: true });
 export function sizeBound(message: Message): number {
   let size = 0;
   for (const [name, field] of BY_TYPE.get(message.type)!.fields) {
-    const { length } = message[name as keyof Message];
+    const { length } = message[name as keyof Message] ?? "";
     if (field === "text") size += 2 + Math.min(3 * length, 0xffff);
-    else size += field === "ranges" ? 2 + 16 * length : field === "rest" ? length : 8;
+    else if (field === "ranges") size += 2 + 16 * length;
+    else size += field === "rest" || field === "extra" ? length : 8;
   }
   return size;
 }
@@ -165,8 +175,8 @@ export function writeMessage(message: Message, target: Uint8Array, start: number
     } else if (field === "ranges") {
       uint(2, (value as Range[]).length);
       for (const range of value as Range[]) for (const edge of range) uint(8, edge);
-    } else if (field === "rest") {
-      const bytes = value as Uint8Array;
+    } else if (field === "rest" || field === "extra") {
+      const bytes = value as Uint8Array | undefined ?? new Uint8Array();
       const inPlace = bytes.buffer === target.buffer && bytes.byteOffset === target.byteOffset + at;
       if (!inPlace) target.set(bytes, at);
       at += bytes.length;
@@ -206,8 +216,9 @@ export function readMessage({ type: number, payload }: Packet): Message | undefi
   };
   const message: Record<string, unknown> = { type: layout.type };
   for (const [name, field] of layout.fields) {
+    if (field === "extra" && at === payload.length) break;
     if (field === "text") message[name] = text();
-    else if (field === "rest") message[name] = payload.subarray(at);
+    else if (field === "rest" || field === "extra") message[name] = payload.subarray(at);
     else if (field === "i64") message[name] = (uint(4) | 0) * 2 ** 32 + uint(4);
     else if (field !== "ranges") message[name] = uint(WIDTHS[field]);
     else message[name] = Array.from({ length: uint(2) }, () => [uint(8), uint(8)]);

@@ -9,9 +9,11 @@ import {
   causeOf,
   CorruptError,
   CutError,
+  isLostConnection,
   LimitError,
   LocalError,
   NetworkError,
+  reasonOf,
   RefusedError,
   SluiceError,
   TimeoutError,
@@ -60,4 +62,12 @@ export function refusalFrom({ conflict, reason: message }: MessageOf<"skipped">)
   if (!conflict) return { kind: "skipped", message };
   if (!IN_THE_WAY.test(message)) return { kind: "busy", message };
   return { kind: REPLACEABLE.test(message) ? "in the way" : "obstacle", message };
+}
+
+/** Whether another connection may succeed where one has failed with `error`. */
+export function isTransient(error: unknown): error is SluiceError {
+  const reason = reasonOf(error);
+  if (reason === "PEER_INTERRUPTED") return false;
+  return reason === "DAMAGED" || reason === "NOT_FOUND_BY_CODE" || reason === "OTHER_JOB" ||
+    isLostConnection(error);
 }

@@ -62,22 +62,44 @@ export function encodePacket(message: Message, number?: number): Uint8Array {
   return bytes.subarray(0, writePacket(message, bytes, 0, number));
 }
 
+/** The size of the packet of ours that starts at `at`. */
+export function packetBytesAt(bytes: Uint8Array, at: number): number {
+  return FORMAT.overhead + getUint(bytes, at + PACKET_MAGIC.length + 1, 4);
+}
+
 /** Checks the numbers of the packets that arrive. */
 export class Sequence {
   #count = 0;
+  /** The number of the next packet on this connection, once that is known. */
+  #next: number | undefined = 0;
 
-  /** Returns `packet` without its number, or throws if it is not the next. */
-  check(packet: Packet): Packet {
+  /** How many counted packets have arrived. */
+  get count(): number {
+    return this.#count;
+  }
+
+  /** Called for a new connection, which may start with packets that have arrived already. */
+  allowRepeats(): void {
+    this.#next = undefined;
+  }
+
+  /** Returns `packet` without its number, unless it is such a repeat. Throws if it is out of turn. */
+  check(packet: Packet): Packet | undefined {
     const { type, payload } = packet;
     if (UNNUMBERED_TYPES.includes(type)) return packet;
     const at = payload.length - NUMBER_BYTES;
     if (at < 0) throw violation("a packet without its number");
-    const ahead = (getUint(payload, at, NUMBER_BYTES) - this.#count) | 0;
+    const number = getUint(payload, at, NUMBER_BYTES);
+    this.#next ??= this.#count + Math.min(0, (number - this.#count) | 0);
+    const ahead = (number - this.#next) | 0;
     if (ahead !== 0) {
-      const what = ahead > 0 ? `packet ${this.#count} is missing` : "a packet came twice, or late";
+      const what = ahead > 0 ? `packet ${this.#next} is missing` : "a packet came twice, or late";
       throw new CorruptError(`the data was damaged on its way: ${what}`, { reason: "DAMAGED" });
     }
-    if (type >= FIRST_COUNTED_TYPE) this.#count++;
+    if (type >= FIRST_COUNTED_TYPE) {
+      if (this.#next++ < this.#count) return;
+      this.#count++;
+    }
     return { type, payload: payload.subarray(0, at) };
   }
 }

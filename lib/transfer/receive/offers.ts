@@ -127,6 +127,8 @@ export class Offers {
         return message.last ? this.#answer(id, file) : undefined;
       case "sparse":
         return file.keepSparse();
+      case "vouch":
+        return file.vouch();
       case "revise":
         file.revise(message.size, attributesOf(0, message.modified).time);
         return this.#answer(id, file);

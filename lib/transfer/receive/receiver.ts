@@ -9,18 +9,18 @@ import type { TransferResult } from "../../inbox/verdict.ts";
 import { checkOptions } from "../../streams/arguments.ts";
 import { roomEach } from "../../streams/byte_source.ts";
 import type { Duplex } from "../../streams/byte_streams.ts";
-import { duplexOf } from "../../streams/ends.ts";
 import { Pacer } from "../../streams/throttle_stream.ts";
 import { RECEIVE_OPTIONS } from "../options.ts";
 import { Channel } from "../protocol/channel.ts";
 import { homeAt } from "../protocol/home.ts";
+import type { Link } from "../protocol/link.ts";
 import { type Message, MIN_PIECE_BYTES, SEALED_PIECE_BYTES } from "../protocol/messages.ts";
 import { type Attempt, type Reconnect, runAttempts } from "../reconnect.ts";
 import { Offers } from "./offers.ts";
 
 /** Options for {@link receive}. */
 export interface ReceiveOptions extends TransferOptions, InboxOptions {
-  /** Goes on over new connections when one is lost. A stream, at either end, cannot. Default: no. */
+  /** Goes on over new connections when one is lost. A stream needs it at both ends. Default: no. */
   reconnect?: Reconnect;
   /** Called at the end, after a failure too, with each name at the top that was written. */
   onName?: (name: string) => void;
@@ -57,11 +57,11 @@ export async function receive(
   checkRuntime();
   options = checkOptions(options, '{ output: "inbox/" }', RECEIVE_OPTIONS);
   const inbox = new Inbox(options, { repeats: options.reconnect !== undefined });
-  const start = (peer: Duplex | Deno.Conn, account: Account) =>
-    new Receiver(duplexOf(peer), inbox, options, account);
+  const start = (link: Link, account: Account) => new Receiver(link, inbox, options, account);
   try {
     return await runAttempts(peer, "receiver", start, options);
   } finally {
+    await inbox.release();
     // What one connection leaves, the next may finish, so these are told when the last has ended.
     for (const [path, uselessBecause] of inbox.kept) options.onKept?.(path, uselessBecause);
     for (const name of inbox.names) options.onName?.(name);
@@ -70,7 +70,8 @@ export async function receive(
 
 type State =
   | { name: "greeting" }
-  | { name: "receiving"; delivery: Delivery; offers: Offers }
+  /** The `end` of what goes to a stream waits for that of the transfer, as closing is final. */
+  | { name: "receiving"; delivery: Delivery; offers: Offers; end?: Message }
   /** The receipt has been sent, and then the sender has shown that it has it. */
   | { name: "finished" | "confirmed"; finished: Finished };
 
@@ -82,12 +83,13 @@ class Receiver implements Attempt {
   readonly #pacer: Pacer | undefined;
   #state: State = { name: "greeting" };
 
-  constructor(peer: Duplex, inbox: Inbox, options: ReceiveOptions, account: Account) {
-    const { bytesPerSecond, signal, idleTimeout } = options;
+  constructor(link: Link, inbox: Inbox, options: ReceiveOptions, account: Account) {
+    const { bytesPerSecond, signal } = options;
     this.#inbox = inbox;
     this.ledger = new Ledger(options, account);
+    if (options.expectedBytes !== undefined) this.ledger.progress.total = options.expectedBytes;
     this.#pacer = bytesPerSecond === undefined ? undefined : new Pacer(bytesPerSecond);
-    this.channel = new Channel(peer, "receiver", { signal, idleTimeout });
+    this.channel = new Channel(link, signal);
   }
 
   get resumable(): boolean {
@@ -120,7 +122,9 @@ class Receiver implements Attempt {
     if (state.name !== "receiving") throw violation("more after its end");
     if (message.type === "finish") return await this.#finish(state, message.offers);
     if (message.type === "total") this.ledger.progress.total = message.bytes;
+    else if (message.type === "end" && !state.delivery.location && !state.end) state.end = message;
     else await state.offers.handle(message);
+    if (!this.resumable) this.ledger.streaming({ reconnects: channel.isJob });
     const paced = message.type === "pack" ? message.entries : "bytes" in message && message.bytes;
     if (paced instanceof Uint8Array) await this.#pacer?.spend(paced.length, channel.signal);
     await (channel.outbox.full ? channel.flush() : channel.pause());
@@ -137,16 +141,21 @@ class Receiver implements Attempt {
       signal: channel.signal,
       pause: channel.pause,
       line: channel,
+      onBroken: (error) => channel.fail(error),
       onRenamed(path, storedAs) {
         if (channel.uses("revisions")) channel.gather({ type: "renamed", path, storedAs });
+      },
+      onDisplaced(path, keptAs) {
+        if (channel.uses("pipes")) channel.gather({ type: "displaced", path, keptAs });
       },
       onRefused: (path, { kind, message: reason }) =>
         channel.gather({ type: "skipped", conflict: Number(kind !== "skipped"), path, reason }),
     });
     this.#state = { name: "receiving", delivery, offers: new Offers(channel, delivery) };
+    if (!this.resumable) ledger.streaming({ reconnects: channel.isJob });
     if (!channel.uses("control")) return;
     const most = channel.uses("sealed") ? SEALED_PIECE_BYTES : BLOCK_BYTES;
-    channel.outbox.post({
+    channel.post({
       type: "ready",
       resumable: Number(this.resumable),
       piece: Math.min(Math.max(Math.floor(roomEach()), MIN_PIECE_BYTES), most),
@@ -154,11 +163,21 @@ class Receiver implements Attempt {
     });
   }
 
-  async #finish({ delivery, offers }: State & { name: "receiving" }, count: number): Promise<void> {
-    if (!offers.areAllEnded(count)) throw violation("its end too early");
-    const finished = await delivery.finish();
-    this.#state = { name: "finished", finished };
-    this.channel.succeed();
+  async #finish(state: State & { name: "receiving" }, count: number): Promise<void> {
+    const { delivery, offers, end } = state;
+    const conclude = async () => {
+      if (end) {
+        this.ledger.enter("finishing");
+        await offers.handle(end);
+      }
+      if (!offers.areAllEnded(count)) throw violation("its end too early");
+      const finished = await delivery.finish();
+      this.#state = { name: "finished", finished };
+      this.channel.succeed();
+      return finished;
+    };
+    // A command that has all of its input is not killed because the sender has gone.
+    const finished = await (end ? this.channel.shield(conclude()) : conclude());
     await this.channel.send({ type: "done", ...finished.receipt });
     await this.channel.flush();
     if (!this.channel.uses("control")) this.#confirm(finished);

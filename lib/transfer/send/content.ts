@@ -6,6 +6,7 @@ import type { Ledger } from "../../inbox/ledger.ts";
 import { SourceFile } from "../../sources/source_file.ts";
 import type { DiskEntry, StreamEntry } from "../../sources/walk.ts";
 import { ByteSource } from "../../streams/byte_source.ts";
+import { fastPathsOf } from "../../streams/fast_paths.ts";
 import { checkLength } from "../../streams/length_streams.ts";
 import { abortable, ignore } from "../../streams/waiting.ts";
 import type { Channel } from "../protocol/channel.ts";
@@ -135,7 +136,9 @@ export class Content {
     }
     checkLength(path, buffer.offset, size, { ended: true });
     offered.sha256 = hash?.digest("hex");
-    await this.#channel.sendInTurn({ type: "end", id, size: buffer.offset });
+    const vouched = size !== undefined || fastPathsOf(stream).vouched;
+    if (vouched && this.#channel.uses("pipes")) await this.#channel.send({ type: "vouch", id });
+    await this.#channel.send({ type: "end", id, size: buffer.offset });
     return buffer.offset;
   }
 

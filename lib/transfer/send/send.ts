@@ -2,7 +2,7 @@ import type { TransferResult } from "../../inbox/verdict.ts";
 import { type NamedStream, Tree } from "../../sources/walk.ts";
 import { checkOptions, describeValue } from "../../streams/arguments.ts";
 import type { Duplex } from "../../streams/byte_streams.ts";
-import { duplexOf } from "../../streams/ends.ts";
+import { fastPathsOf } from "../../streams/fast_paths.ts";
 import { ignore } from "../../streams/waiting.ts";
 import { SEND_OPTIONS } from "../options.ts";
 import { Channel } from "../protocol/channel.ts";
@@ -40,13 +40,21 @@ export async function send(
     const given = describeValue(sources);
     throw new TypeError(`the sources must be a list such as ["a.txt"], not ${given}`);
   }
-  return await runAttempts(peer, "sender", async (peer, account) => {
-    const channel = new Channel(duplexOf(peer), "sender", options);
+  return await runAttempts(peer, "sender", async (link, account) => {
+    const channel = new Channel(link, options.signal);
     const tree = await Tree.of(sources, options.exclude).catch(async (error) => {
       // Hanging up without a word would look, to a plain receiver, like an empty raw stream.
       await channel.run(sources.length, ignore, () => Promise.reject(error)).catch(ignore);
       throw error;
     });
     return new Sender(channel, tree, options, account);
-  }, options);
+  }, options).finally(() => Promise.all(sources.map(release)));
+}
+
+/** Waits until a command that was being read has gone. */
+function release(source: string | NamedStream): Promise<void> | undefined {
+  const { stream } = Object(source);
+  return stream instanceof ReadableStream && stream.locked
+    ? fastPathsOf(stream).released?.()
+    : undefined;
 }

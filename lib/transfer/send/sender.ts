@@ -1,5 +1,6 @@
 import { LimitError, violation } from "../../errors.ts";
 import { BLOCK_BYTES, digestOf } from "../../files/blocks.ts";
+import { emptyPipeWarning } from "../../files/empty_pipe.ts";
 import { portableMode } from "../../files/system.ts";
 import { type Account, Ledger, type TransferOptions } from "../../inbox/ledger.ts";
 import { type Arrival, Tally, type TransferResult } from "../../inbox/verdict.ts";
@@ -37,7 +38,7 @@ export interface SendOptions extends TransferOptions {
    * With false, it is skipped. Default: true.
    */
   allowGrowing?: boolean;
-  /** Goes on over new connections when one is lost. A stream, at either end, cannot. Default: no. */
+  /** Goes on over new connections when one is lost. A stream needs it at both ends. Default: no. */
   reconnect?: Reconnect;
   /** Called once if the receiver is busy with others. The transfer starts when its turn comes. */
   onWaiting?: () => void;
@@ -142,13 +143,14 @@ export class Sender implements Attempt {
       }
       case "renamed":
         return void this.ledger.renamed(message.path, message.storedAs);
+      case "displaced":
+        return this.ledger.warn(message.path, emptyPipeWarning(message.keptAs));
       case "skipped":
         return this.#tally.missed(message.path, refusalFrom(message));
       case "done":
         if (this.#state !== "finishing") throw violation("a receipt before the end");
         this.#tally.accept(message);
-        if (this.channel.uses("control")) this.channel.outbox.sendAhead({ type: "thanks" });
-        return this.channel.finish();
+        return this.channel.finish(this.channel.uses("control") ? { type: "thanks" } : undefined);
       default:
         throw unexpected(message);
     }
@@ -159,6 +161,7 @@ export class Sender implements Attempt {
     const [channel, { allowGrowing = true }] = [this.channel, this.#options];
     // Names are told only to a peer that has shown itself to be a receiver.
     while (!this.#started) await abortable(this.#changed.wait(), channel.signal);
+    if (!this.resumable) this.ledger.streaming({ reconnects: channel.isJob });
     if (channel.uses("packs")) {
       const how = { compressor: this.#content.compressor(), allowGrowing };
       this.#packer = new Packer(channel, this.#content.piece, how);

@@ -1,0 +1,75 @@
+import { violation } from "../../errors.ts";
+import { packetBytesAt } from "./wire.ts";
+
+/** The most memory for packets that are not yet acknowledged. It fills 1 Gbit/s at 200 ms. */
+const MOST_BYTES = 32 * 1024 * 1024;
+
+/** Whole packets, from the start of `buffer`. `end` is the number of the one after them. */
+interface Segment {
+  buffer: Uint8Array;
+  length: number;
+  end: number;
+}
+
+/**
+ * The packets that the other end has not acknowledged, to be sent again over a new connection. They
+ * stay where they were built, and a buffer is used again once all in it is acknowledged.
+ */
+export class Backlog {
+  readonly #bufferBytes: number;
+  readonly #segments: Segment[] = [];
+  readonly #spare: Uint8Array[] = [];
+  /** The number of the first packet that is held. */
+  #first = 0;
+  #acknowledged = 0;
+  #bytes = 0;
+
+  constructor(bufferBytes: number) {
+    this.#bufferBytes = bufferBytes;
+  }
+
+  /** Whether nothing more should be added for now. */
+  get full(): boolean {
+    return this.#bytes >= MOST_BYTES;
+  }
+
+  /** A buffer of at least `size` bytes to build packets in. */
+  newBuffer(size: number): Uint8Array {
+    if (size > this.#bufferBytes) return new Uint8Array(size);
+    return this.#spare.pop() ?? new Uint8Array(this.#bufferBytes);
+  }
+
+  /** Notes that `buffer` now holds `length` bytes, which end before the packet `end`. */
+  extend(buffer: Uint8Array, length: number, end: number): void {
+    const last = this.#segments.at(-1);
+    if (last?.buffer === buffer) return void Object.assign(last, { length, end });
+    this.#segments.push({ buffer, length, end });
+    this.#bytes += buffer.length;
+  }
+
+  /** The other end has `count` packets. Returns whether that is more than before, or all of them. */
+  acknowledge(count: number): boolean {
+    const [segments, before] = [this.#segments, this.#acknowledged];
+    const sent = segments.at(-1)?.end ?? 0;
+    if (count > sent) throw violation("an acknowledgement of more than was sent");
+    this.#acknowledged = Math.max(before, count);
+    // The last may still be added to.
+    while (segments.length > 1 && segments[0].end <= count) {
+      const { buffer, end } = segments.shift()!;
+      this.#first = end;
+      this.#bytes -= buffer.length;
+      if (buffer.length === this.#bufferBytes) this.#spare.push(buffer);
+    }
+    return count > before || count === sent;
+  }
+
+  /** The bytes of the packets that are not acknowledged, in order. */
+  *unacknowledged(): Generator<Uint8Array> {
+    let number = this.#first;
+    for (const { buffer, length } of this.#segments) {
+      let at = 0;
+      for (; number < this.#acknowledged && at < length; number++) at += packetBytesAt(buffer, at);
+      if (at < length) yield buffer.subarray(at, length);
+    }
+  }
+}

@@ -1,0 +1,226 @@
+import {
+  CorruptError,
+  CutError,
+  LimitError,
+  TimeoutError,
+  TruncatedError,
+  violation,
+  withReason,
+} from "../../errors.ts";
+import { Driver } from "../../framing/driver.ts";
+import { type Packet, PacketDecoder, type PacketFormat } from "../../framing/packets.ts";
+import { Connection } from "../../net/connection.ts";
+import { greetingDue, readGreeting } from "../../net/greeting.ts";
+import { checkPositive } from "../../streams/arguments.ts";
+import { ByteSource } from "../../streams/byte_source.ts";
+import type { Duplex } from "../../streams/byte_streams.ts";
+import { produce } from "../../streams/pull_transform.ts";
+import { brokenConnection } from "../../streams/socket.ts";
+import { abortable, DEFAULT_TIMEOUT_MS, ignore, waitAtMost } from "../../streams/waiting.ts";
+import { featuresFor, receiverHello } from "./hold.ts";
+import { heartbeatInterval, toldTimeout, Watchdog } from "./liveness.ts";
+import { Feature, type Message, type MessageOf, readMessage } from "./messages.ts";
+import { Outlet } from "./outlet.ts";
+import { errorFrom, errorMessageFor } from "./reasons.ts";
+import { encodePacket, formatOf } from "./wire.ts";
+
+export type Role = "sender" | "receiver";
+
+export interface LinkOptions {
+  idleTimeout?: number;
+  bytesPerSecond?: number;
+  /** Whether this end could go on with the job over another connection. */
+  keepsJobs?: boolean;
+  /** Called when both streams have been released. */
+  hangUp?(): Promise<void>;
+}
+
+/** A receiver greets at once, so a silent peer is something else. */
+const GREETING_MS = 5000;
+/** How long to wait for either end's last message. */
+export const CLOSE_WAIT_MS = 1000;
+
+/**
+ * One connection: its greeting and hellos, its packets, the silence that ends it, and a closing that
+ * loses no last message. The first failure is final, and aborts {@link signal}.
+ */
+export class Link {
+  readonly role: Role;
+  /** The milliseconds of silence after which this end gives up. */
+  readonly timeout: number;
+  readonly outlet: Outlet;
+  readonly format: PacketFormat = formatOf(() => Boolean(this.features! & Feature.sealed));
+  /** The features that both ends have, once the other end's `hello` has come. */
+  features: number | undefined;
+  /** The `job` of our own hello. */
+  claim: Uint8Array | undefined;
+  readonly #connection: Connection;
+  readonly #source: ByteSource;
+  readonly #driver: Driver<Packet>;
+  readonly #watchdog: Watchdog;
+  readonly #ours: number;
+  readonly #hangUp: LinkOptions["hangUp"];
+  readonly #failed = new AbortController();
+  readonly #closed = new AbortController();
+  #hello: Promise<MessageOf<"hello">> | undefined;
+  /** Those that came along with the hello. */
+  #early: Packet[] = [];
+  #reading: Promise<unknown> = Promise.resolve();
+  #heartbeat: ReturnType<typeof setInterval> | undefined;
+  #closing: Promise<void> | undefined;
+  #introduced = false;
+  #greeted = false;
+  #otherEndFailed = false;
+
+  constructor(duplex: Duplex, role: Role, options: LinkOptions) {
+    const { idleTimeout = DEFAULT_TIMEOUT_MS, bytesPerSecond, keepsJobs } = options;
+    this.role = role;
+    this.timeout = checkPositive("idleTimeout", idleTimeout);
+    this.#hangUp = options.hangUp;
+    this.#connection = Connection.of(duplex);
+    this.#ours = featuresFor(duplex, { keepsJobs });
+    const { buffer } = this.#source = new ByteSource(duplex.readable, { reuse: true });
+    this.#driver = new Driver(this.#source, new PacketDecoder(this.format));
+    this.#watchdog = new Watchdog(this.timeout, () => buffer.offset + buffer.length);
+    this.outlet = new Outlet(duplex.writable, { signal: this.#closed.signal, bytesPerSecond });
+    // A write fails when the other end has left, and its reason may be waiting to be read.
+    this.outlet.closed.catch(async (error) => {
+      if (!this.signal.aborted) await waitAtMost(this.#reading, CLOSE_WAIT_MS);
+      this.fail(brokenConnection(error));
+    });
+  }
+
+  get signal(): AbortSignal {
+    return this.#failed.signal;
+  }
+
+  /** For how many milliseconds the next packet has been waited for. */
+  get silence(): number {
+    return this.#watchdog.silence;
+  }
+
+  fail(error: unknown): void {
+    this.#failed.abort(error);
+  }
+
+  /** Greets, and as a sender says hello. Only the first call counts. */
+  introduce(roots: number, job?: Uint8Array): void {
+    if (this.#introduced) return;
+    this.#introduced = true;
+    this.outlet.push(greetingDue(this.#connection, this.role));
+    if (this.role === "receiver") return;
+    this.claim = job;
+    const timeout = toldTimeout(this.timeout);
+    this.send({ type: "hello", features: this.#ours, timeout, roots, job });
+  }
+
+  /** The other end's hello. */
+  hello(): Promise<MessageOf<"hello">> {
+    return this.#hello ??= abortable(this.#reading = this.#readHello(), this.signal);
+  }
+
+  /** Begins the exchange: a receiver answers the hello, and `beat` is called whenever we are quiet. */
+  accept(theirs: MessageOf<"hello">, job: Uint8Array | undefined, beat: () => void): void {
+    if (this.role === "receiver" && this.#connection.heldWith === undefined) {
+      this.send({ ...receiverHello(this.#ours, theirs, this.timeout), job });
+    }
+    let seen = 0;
+    this.#heartbeat = setInterval(() => {
+      const { queued, written } = this.outlet;
+      if (written === queued && written === seen) beat();
+      seen = written;
+    }, heartbeatInterval(theirs.timeout));
+  }
+
+  /** Sends a message about the connection, behind all that is queued. */
+  send(message: Message, number?: number): void {
+    this.outlet.push(encodePacket(message, number));
+  }
+
+  /**
+   * Passes each batch of packets to `use` until `isOver`. The next is read only when one is done
+   * with, so that the buffer can be used again. It settles only when `use` has.
+   */
+  read(use: (packets: Packet[]) => Promise<void>, isOver: () => boolean): Promise<void> {
+    const next = async () => {
+      if (isOver()) return null;
+      return [this.#early.length > 0 ? this.#early.splice(0) : await this.#nextPackets()];
+    };
+    return this.#reading = produce({ next, cancel: ignore })
+      .pipeTo(new WritableStream({ write: use }), { signal: this.signal });
+  }
+
+  /** Reads a packet, and throws the other end's failure if it tells of one. */
+  messageIn(packet: Packet): Message | undefined {
+    const message = readMessage(packet);
+    if (message?.type !== "error") return message;
+    this.#otherEndFailed = true;
+    throw errorFrom(message, this.role === "sender" ? "receiver" : "sender");
+  }
+
+  /** Tells the other end why this one stops, unless that has stopped first. */
+  report(error: unknown, signal?: AbortSignal): void {
+    if (!this.#otherEndFailed) this.send(errorMessageFor(error, signal));
+  }
+
+  /** Releases both streams, after up to `wait` milliseconds for the other end to finish too. */
+  close(wait: number = CLOSE_WAIT_MS): Promise<void> {
+    return this.#closing ??= this.#close(wait);
+  }
+
+  async #readHello(): Promise<MessageOf<"hello">> {
+    const timeout = Math.min(this.timeout, this.role === "sender" ? GREETING_MS : Infinity);
+    this.#source.idleTimeout = timeout;
+    await readGreeting(this.#source, this.role).catch((error) => {
+      if (!(error instanceof TimeoutError) || this.role !== "sender") throw error;
+      const message = `no sluice receiver answered in ${timeout / 1000} s`;
+      throw new TimeoutError(message, { reason: "NOT_SLUICE" });
+    });
+    this.#source.idleTimeout = undefined;
+    this.#source.watch = this.#watchdog.watch;
+    this.#greeted = true;
+    this.#early = await this.#nextPackets();
+    const hello = this.messageIn(this.#early.shift()!);
+    if (hello?.type !== "hello") throw violation("no hello");
+    this.features = hello.features & this.#ours;
+    return { ...hello, job: hello.job?.slice() };
+  }
+
+  async #nextPackets(): Promise<Packet[]> {
+    this.#watchdog.restart();
+    const packets = await this.#driver.next().catch((error) => {
+      if (error instanceof CorruptError || error instanceof LimitError) {
+        withReason(error, "DAMAGED");
+      }
+      throw error instanceof TruncatedError ? this.#cut() : brokenConnection(error);
+    });
+    this.#watchdog.stop();
+    if (packets === null) throw this.#cut();
+    return packets;
+  }
+
+  #cut(): CutError {
+    const { offset, length } = this.#source.buffer;
+    const error = new CutError("the connection", { received: offset + length });
+    // The count is of the protocol's bytes in one direction, and would be taken for that of content.
+    return Object.assign(error, { message: "the connection was cut short" });
+  }
+
+  /** Closing a socket with unread input resets it, which can destroy our last message. */
+  async #close(wait: number): Promise<void> {
+    clearInterval(this.#heartbeat);
+    this.fail(new TypeError("the connection is closed"));
+    this.outlet.close();
+    this.#connection.endedByTransfer = true;
+    const drain = async () => {
+      await this.#reading.catch(ignore);
+      this.#source.watch = undefined;
+      await this.#source.drain();
+    };
+    const waits = this.#otherEndFailed ? [] : [this.outlet.closed, this.#greeted && drain()];
+    await waitAtMost(Promise.allSettled(waits), wait);
+    this.#closed.abort();
+    this.#source.cancel().catch(ignore);
+    await this.#hangUp?.();
+  }
+}

@@ -1,0 +1,184 @@
+// Two ends that both reconnect remember their job, and go on from the byte where they were.
+
+import assert from "node:assert/strict";
+import { connect, listen, receive, send, toCommand } from "../../mod.ts";
+import { badLink, cuts } from "../support/bad_link.ts";
+import { collector, manual, noise, sha256, streamOf, text } from "../support/bytes.ts";
+import { overBadLink } from "../support/jobs.ts";
+import { age, memoryPair, plant, survey, tempFolder, wire } from "../support/system.ts";
+import { OK, transfer } from "../support/transfer.ts";
+
+const MIB = 2 ** 20;
+const DATA = noise(6 * MIB);
+const code = "orbit-maple-tide";
+const named = (stream) => [{ name: "s", stream }];
+const sleep = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
+
+for (
+  const [name, how] of Object.entries({
+    plain: {},
+    "with a code": { code },
+    "when the receiver dials": { code, pulls: true },
+    compressed: { sending: { compress: true } },
+  })
+) {
+  Deno.test(`a stream outlasts cuts, ${name}, and each byte is counted once`, async () => {
+    const sink = collector();
+    const { codes, sender, receiver, struck } = await overBadLink(
+      named(streamOf([DATA])),
+      sink,
+      cuts(3, 1.3 * MIB | 0, how.pulls),
+      how,
+    );
+    assert.deepEqual([codes, struck.length, sink.ending], [OK, 3, "closed"]);
+    assert.equal(sha256(sink.bytes()), sha256(DATA));
+    const result = { files: 1, bytes: DATA.length, transferred: DATA.length, skipped: 0 };
+    assert.deepEqual([sender.result, receiver.result], [result, result]);
+  });
+}
+
+Deno.test("files go on by the same means, and nothing is compared again", async () => {
+  using temp = tempFolder();
+  const small = Object.fromEntries(
+    Array.from({ length: 300 }, (_, n) => [`n${n}`, noise(5000, n)]),
+  );
+  plant(temp.at("d"), { big: DATA, ...small });
+  age(temp.at("d"));
+  const checked = [0, 0];
+  const noting = (end) => ({ onProgress: (progress) => checked[end] = progress.checked });
+  const { codes, struck } = await overBadLink([temp.at("d")], temp.at("out"), cuts(6, 1.2e6), {
+    sending: noting(0),
+    receiving: noting(1),
+  });
+  assert.deepEqual([codes, struck.length, checked], [OK, 6, [0, 0]]);
+  const digests = { read: (path) => sha256(Deno.readFileSync(path)) };
+  assert.deepEqual(survey(temp.at("out"), digests), survey(temp.at("d"), digests));
+});
+
+Deno.test("a stream fails at once unless both ends reconnect, and each is told beforehand", async () => {
+  for (const end of ["sending", "receiving"]) {
+    const [told, sink] = [[], collector()];
+    const through = () => assert.fail("it dialled");
+    const options = { onStream: ({ reconnects }) => told.push(reconnects) };
+    const { codes } = await transfer(named(streamOf([DATA])), sink, {
+      ends: memoryPair(wire({ position: MIB })),
+      sending: options,
+      receiving: options,
+      [end]: { ...options, reconnect: { within: 60_000, through } },
+    });
+    assert.deepEqual([codes, told, sink.ending], [
+      ["NETWORK", "TRUNCATED"],
+      [false, false],
+      "aborted",
+    ]);
+  }
+});
+
+Deno.test("while the link is down, the producer is stalled at a bound", async () => {
+  let pulled = 0;
+  const endless = new ReadableStream({
+    pull: (controller) => controller.enqueue(DATA.slice(0, (pulled++, MIB))),
+  });
+  // It takes all that is sent, and passes on only the start.
+  const faultOf = (index) => ({ kind: "stall", position: index === 0 ? 1000 : 0 });
+  const how = { idleTimeout: 1500, within: 500 };
+  const { codes } = await overBadLink(named(endless), collector(), faultOf, how);
+  assert.deepEqual(codes, ["TIMEOUT", "TIMEOUT"]);
+  assert.ok(pulled > 8 && pulled < 40, `${pulled} MiB were taken`);
+});
+
+Deno.test("a consumer that stalls for longer than every limit, through a cut, loses nothing", async () => {
+  const sink = collector();
+  const writer = sink.getWriter();
+  let first = true;
+  const slow = new WritableStream({
+    async write(chunk) {
+      if (first) await sleep(4000);
+      first = false;
+      await writer.write(chunk);
+    },
+  });
+  const faultOf = (index) => index < 3 ? { kind: "cut", position: 200, back: true } : undefined;
+  const { codes, struck } = await overBadLink(named(streamOf([DATA])), slow, faultOf, {
+    idleTimeout: 600,
+    within: 2000,
+  });
+  assert.deepEqual([codes, struck.length, sha256(sink.bytes())], [OK, 3, sha256(DATA)]);
+});
+
+Deno.test("only the same job continues a stream, even with the code", async () => {
+  const [source, sink, lost] = [manual(), collector(), Promise.withResolvers()];
+  await using listener = await listen({ port: 0, code });
+  await using link = badLink(listener.port, cuts(1, 5000));
+  const dial = () => connect({ port: link.port, code });
+  const held = Promise.withResolvers();
+  await using near = await dial();
+  await using far = await listener.accept();
+  const job = transfer(named(source), sink, {
+    ends: [near, far],
+    sending: { reconnect: { within: 20_000, through: () => held.promise.then(dial) } },
+    receiving: { reconnect: { within: 20_000, through: listener, onLost: lost.resolve } },
+  });
+  source.feed(noise(9000));
+  await lost.promise;
+  for (const reconnect of [undefined, { within: 20_000, through: dial }]) {
+    await using other = await dial();
+    await assert.rejects(send(other, named(streamOf(["other"])), { reconnect }), {
+      code: "REFUSED",
+      message: /middle of a stream/,
+    });
+  }
+  held.resolve();
+  source.end();
+  assert.deepEqual([(await job).codes, sink.bytes()], [OK, noise(9000)]);
+});
+
+Deno.test("a receiver that was started again is given no part of a stream", async () => {
+  const [sink, [near, far]] = [collector(), memoryPair()];
+  const never = { within: 100, through: (signal) => Promise.reject(signal.reason) };
+  let second;
+  const through = () => {
+    second = receive(far, { output: sink, reconnect: never }).catch((error) => error);
+    return Promise.resolve(near);
+  };
+  const { sender } = await transfer(named(streamOf([DATA])), collector(), {
+    ends: memoryPair(wire({ position: MIB })),
+    sending: { reconnect: { within: 20_000, through } },
+    receiving: { reconnect: never },
+  });
+  assert.match(sender.error.message, /started again, and no longer has the stream/);
+  assert.deepEqual([await second instanceof Error, sink.chunks, sink.ending], [
+    true,
+    [],
+    "aborted",
+  ]);
+});
+
+Deno.test("a slow producer's bytes are passed on at once", async () => {
+  const [source, { readable, writable }] = [manual(), new TransformStream()];
+  const job = overBadLink(named(source), writable);
+  const reader = readable.getReader();
+  for (const word of ["one", "\0", "two"]) {
+    source.feed(word);
+    assert.equal(text((await reader.read()).value), word);
+  }
+  source.end();
+  assert.deepEqual((await job).codes, OK);
+});
+
+Deno.test("a command that has all of its input finishes, though the sender has gone", async () => {
+  for (const [status, outcome] of [[0, undefined], [4, "LOCAL"]]) {
+    using temp = tempFolder();
+    const script = `cat >got; sleep 2.5; : >finished; exit ${status}`;
+    const stop = new AbortController();
+    const { codes } = await transfer(
+      named(streamOf(["all"])),
+      toCommand(["sh", "-c", script], { cwd: temp.path }),
+      {
+        sending: { signal: stop.signal, idleTimeout: 400 },
+        receiving: { onProgress: ({ phase }) => phase === "finishing" && stop.abort() },
+      },
+    );
+    assert.deepEqual([codes[1], survey(temp.path)], [outcome, { got: "all", finished: "" }]);
+  }
+});
