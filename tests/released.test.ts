@@ -2,9 +2,11 @@
 
 import assert from "node:assert/strict";
 import * as current from "../mod.ts";
+import { badLink, cuts } from "./support/bad_link.ts";
 import { noise, sha256, streamOf, text } from "./support/bytes.ts";
 import { assertSucceeds, listening, ROOT, sluice, start } from "./support/cli.ts";
 import { head, httpServer, ranged } from "./support/http.ts";
+import { pair, receiving, sh } from "./support/pipes.ts";
 import { age, connect, namesIn, plant, run, survey, tempFolder } from "./support/system.ts";
 import { OK, transfer } from "./support/transfer.ts";
 import { rawRequest, web } from "./support/web.ts";
@@ -125,6 +127,38 @@ for (const [version, commit] of Object.entries(RELEASES)) {
     },
   );
 
+  test(
+    "a command at our end works with it, and its failure is one there too",
+    async (temp, old) => {
+      const ours = ["--reconnect", "1m"];
+      for (const status of [0, 3]) {
+        const [whole, output] = [status === 0, `got-${status}`];
+        const dump = sh(`cat src/tree/big; exit ${status}`);
+        const restore = sh(`cat >restored; exit ${status}`);
+        for (
+          const ends of [
+            await pair(temp, [...ours, ...dump], ["-o", output], { receiveRoot: old }),
+            await pair(temp, ["-"], [...ours, ...restore], { sendRoot: old, input: BIG }),
+          ]
+        ) {
+          for (const { code, last } of ends) {
+            assert.deepEqual([code === 0, /status 3/.test(last)], [whole, !whole], last);
+          }
+        }
+        assert.equal(namesIn(temp.path).includes(output), whole);
+      }
+      for (const name of ["got-0", "restored"]) {
+        assert.equal(DIGESTS.read(temp.at(name)), sha256(BIG));
+      }
+    },
+  );
+
+  test("its empty pipe does not destroy a file", async (temp, old) => {
+    plant(temp.at("out"), { db: "good" });
+    assertSucceeds(...await pair(temp, ["-"], ["-o", "out/db", "--force"], { sendRoot: old }));
+    assert.deepEqual(survey(temp.at("out")), { db: "", "db (2)": "good" });
+  });
+
   test("a download that it left unfinished is resumed", async (temp, old) => {
     await using server = httpServer((request, count) =>
       ranged(request, BIG, { upTo: count === 0 ? 1e6 : Infinity })
@@ -144,7 +178,10 @@ for (const [version, commit] of Object.entries(RELEASES)) {
     const names = text(await run(Deno.execPath(), ["eval", program], { cwd: old })).trim().split(
       ",",
     );
-    assert.deepEqual(names.filter((name) => !(name in current)), []);
+    assert.deepEqual(
+      names.filter((name) => !(name in current)),
+      [],
+    );
     for (const command of ["send", "receive", "copy", "get", "relay", "frames"]) {
       const [before, now] = await Promise.all([
         flagsOf(command, old),
@@ -156,6 +193,17 @@ for (const [version, commit] of Object.entries(RELEASES)) {
 
   // The rest is stored only from 0.2.0 on.
   if (version === "0.1.0") continue;
+
+  test("files outlast cuts when both reconnect, either way", async (temp, old) => {
+    for (const [from, to, output] of [[old, ROOT, "out/1"], [ROOT, old, "out/2"]]) {
+      const flags = ["--reconnect", "20s"];
+      await using receiver = await receiving(temp, ["-o", output, ...flags], { root: to });
+      await using link = badLink(receiver.port, cuts(2, 2e6));
+      const args = ["send", temp.at("src/tree/big"), "--to", link.address, ...flags];
+      assertSucceeds(await sluice(args, { root: from }), await receiver.ended);
+      assert.deepEqual([link.struck.length, DIGESTS.read(temp.at(output))], [2, sha256(BIG)]);
+    }
+  });
 
   test("a redirected download that it left unfinished is resumed", async (temp, old) => {
     let [signature, upTo] = [1, 1e6];

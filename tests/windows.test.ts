@@ -1,9 +1,10 @@
 // Linux against the Windows build of Deno. WINDOWS_DENO names a program that runs it, such as Wine.
 
 import assert from "node:assert/strict";
-import { noise, sha256 } from "./support/bytes.ts";
+import { noise, sha256, text } from "./support/bytes.ts";
 import { assertFails, assertSucceeds, listening, sluice, start } from "./support/cli.ts";
 import { canMakeHosts, network } from "./support/network.ts";
+import { receiving } from "./support/pipes.ts";
 import { namesIn, plant, survey, tempFolder } from "./support/system.ts";
 
 const deno = Deno.env.get("WINDOWS_DENO");
@@ -101,6 +102,40 @@ for (const [way, [from, to]] of Object.entries(WAYS)) {
       assert.deepEqual(Deno.readFileSync(temp.at(name)), TREE.big);
     }
   });
+
+  Deno.test(
+    `${way}: commands at both ends, whose failures are both ends'`,
+    { ignore },
+    async () => {
+      using temp = tempFolder();
+      plant(temp.path, { f: "text\r\n" });
+      const command = ({ deno }, unix, windows) => [
+        "--exec",
+        "--",
+        ...deno ? ["cmd", "/c", windows] : ["sh", "-c", unix],
+      ];
+      for (const statuses of [[0, 0], [3, 0], [0, 3]]) {
+        const [dump, restore] = statuses.map((status) => `exit ${status}`);
+        await using receiver = await receiving(
+          temp,
+          command(to, `cat; ${restore}`, `more & ${restore}`),
+          to,
+        );
+        const source = command(from, `cat f; ${dump}`, `type f & ${dump}`);
+        const sent = await sluice(["send", "--to", receiver.address, ...source], {
+          ...from,
+          cwd: temp.path,
+        });
+        const received = await receiver.ended;
+        if (statuses.includes(3)) {
+          for (const end of [sent, received]) assert.match(end.last, /exited with status 3/);
+        } else {
+          assertSucceeds(sent, received);
+          assert.equal(text(received.stdout).trim(), "text");
+        }
+      }
+    },
+  );
 
   if (!to.deno) continue;
   Deno.test(

@@ -3,7 +3,9 @@ import { COMMANDS } from "./commands.ts";
 import { type Flag, type FlagName, FLAGS, type Flags } from "./flags.ts";
 import { asUsage, UsageError } from "./usage.ts";
 
-export type Parsed = { flags: Flags; operands: string[] };
+export type Parsed = { flags: Flags; operands: string[]; command?: string[] };
+
+const EXEC_FORM = "--exec takes its command last, after two dashes: --exec -- COMMAND ARG...";
 
 /** Reads the arguments of one command. This is the only call of an argument parser. */
 export function parseArguments(name: string, args: string[]): Parsed {
@@ -20,6 +22,9 @@ export function parseArguments(name: string, args: string[]): Parsed {
   if (tokens.some((token) => token.kind === "option" && token.name === "help")) {
     return { flags: { help: true }, operands };
   }
+  // Otherwise the command's own flags would be blamed.
+  const isExec = tokens.some((token) => token.kind === "option" && token.name === "exec");
+  if (isExec && options.exec && !args.includes("--")) throw new UsageError(EXEC_FORM);
   for (const token of tokens) {
     if (token.kind !== "option") continue;
     if (!Object.hasOwn(options, token.name)) throw unknownFlag(token.rawName, command.flags);
@@ -29,6 +34,13 @@ export function parseArguments(name: string, args: string[]): Parsed {
     else if (flag.value && token.name in flags) {
       throw new UsageError(`--${token.name} is given twice`);
     } else flags[token.name] = value;
+  }
+  if (flags.exec) {
+    const end = tokens.find(({ kind }) => kind === "option-terminator")?.index;
+    const command = end === undefined ? [] : args.slice(end + 1);
+    if (!command[0]) throw new UsageError(EXEC_FORM);
+    if (operands.length === command.length) return { flags, operands: [], command };
+    throw new UsageError(`unexpected argument "${operands[0]}": ${EXEC_FORM}`);
   }
   const [fewest, most] = command.operands;
   if (operands.length < fewest) {

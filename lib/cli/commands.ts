@@ -23,7 +23,7 @@ export interface Command {
   load(): Promise<{ run(context: Context): Promise<void> }>;
 }
 
-const MEETING: FlagName[] = [...LISTENING, "find", "via", "reconnect", "web", "raw"];
+const MEETING: FlagName[] = [...LISTENING, "find", "via", "reconnect", "exec", "web", "raw"];
 const SECURITY: FlagName[] = ["no-code", "code-file", ...TLS];
 const LIMITS: FlagName[] = ["timeout", "limit-rate"];
 const CHECKS: FlagName[] = [...LIMITS, ...EXPECTATIONS, "sha256"];
@@ -42,6 +42,7 @@ export const COMMANDS: Record<string, Command> = {
       ["receive --lan", "wait for a sender on this network, and show a code"],
       ["receive --web --lan", "show a link and a QR code, for a phone to send to"],
       ["receive -o backup.img", "save what one sender, or nc, sends to 127.0.0.1:8888"],
+      ["receive --exec -- tar x", "feed a command, whose failure fails the sender too"],
     ],
     operands: [0, 0],
     flags: ["output", ...EITHER_END, "from", "keep", "no-raw", "udp", "keep-both", ...WRITING],
@@ -54,6 +55,7 @@ export const COMMANDS: Record<string, Command> = {
       ["send photos/ --find", "find the receiver on this network by its code"],
       ["send photos/ --web --lan", "show a link and a QR code, for any browser"],
       ["send notes.txt --to box", "send to the machine called box"],
+      ["send --exec -- pg_dump shop", "send a command's output, which counts only if it succeeds"],
     ],
     operands: [1, Infinity],
     flags: ["to", "listen", ...SOURCES, ...EITHER_END, ...CHECKS, ...ALWAYS],

@@ -5,6 +5,8 @@ import type { Report } from "./report.ts";
 export interface Context {
   flags: Flags;
   operands: string[];
+  /** With `--exec`, the command and its arguments. */
+  command?: string[];
   /** All that was typed, from the command's name on. */
   args: string[];
   report: Report;

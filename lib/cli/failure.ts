@@ -8,6 +8,7 @@ import {
   causeOf,
   CutError,
   type ErrorCode,
+  isLostConnection,
   type Reason,
   reasonOf,
   SluiceError,
@@ -83,6 +84,8 @@ export interface Recovery {
   kept?: Kept[];
   /** Whether running the command again goes on from here. */
   resumable?: boolean;
+  /** What has become of a stream, in sentences. */
+  stream?: string[];
   /** The command to run again, where it is not the same one. */
   rerun?: string;
 }
@@ -98,9 +101,9 @@ export function withRecovery(error: unknown, more: Recovery): unknown {
 
 export function failureOf(error: unknown, command?: string): Failure {
   const code = codeOf(error);
-  const { kept = [], resumable = false, rerun }: Recovery = Object(error).recovery ?? {};
-  const transient = ["NETWORK", "TIMEOUT", "INTERRUPTED"].includes(code) ||
-    error instanceof CutError;
+  const { kept = [], resumable = false, stream = [], rerun }: Recovery = Object(error).recovery ??
+    {};
+  const transient = isLostConnection(error) || code === "INTERRUPTED";
   const more = kept.length > 1 ? ` and ${kept.length - 1} more` : "";
   const useless = kept.find(({ uselessBecause }) => uselessBecause);
   const which = more ? `those in ${useless?.path}` : "them";
@@ -112,8 +115,9 @@ export function failureOf(error: unknown, command?: string): Failure {
     error instanceof SluiceError || error instanceof UsageError ? error.message : causeOf(error),
     kept.length > 0 && `The bytes so far are in ${kept[0].path}${more}.`,
     useless && `A new run cannot use ${which}, as ${useless.uselessBecause}.`,
+    ...stream,
     code === "USAGE" && `See: sluice ${command ? `${command} ` : ""}--help`,
-    resume ? !rerun && "Run it again to resume." : advice ?? ADVICE[code],
+    resume ? !rerun && "Run it again to resume." : advice ?? (stream.length === 0 && ADVICE[code]),
     rerun && `${how}: ${rerun}`,
   ].filter((sentence) => typeof sentence === "string");
   if (sentences.length > 1 && !/[.?]$/.test(sentences[0])) sentences[0] += ".";

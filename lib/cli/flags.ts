@@ -98,6 +98,7 @@ const MEETING = {
 } as const satisfies Record<string, Flag>;
 
 const STREAMS = {
+  exec: { help: "run the COMMAND after --, with no shell; it must exit with 0" },
   web: { help: "print a link, for a browser or curl to be the other end" },
   raw: { help: "plain bytes, as netcat does: no names, proof or resume" },
   "no-raw": { help: "take only sluice senders; turn all else away and go on listening" },

@@ -1,5 +1,7 @@
+import type { TransferOptions, TransferProgress } from "../inbox/ledger.ts";
 import { SkippedError, type TransferEntry, type TransferResult } from "../inbox/verdict.ts";
 import type { Report } from "./report.ts";
+import type { StreamWords } from "./stream_words.ts";
 import { formatDuration, formatSize, plural } from "./units.ts";
 
 export interface Outcome extends Partial<TransferResult> {
@@ -16,6 +18,11 @@ export interface Words {
   /** What showed that the bytes are all there. Only this, empty or not, makes it verified. */
   proof?: string;
   caveat?: string;
+}
+
+/** The proof of a transfer, whose end may have been a `command`. */
+export function verified(command: string[] | undefined): string {
+  return command ? "verified, and the command exited with 0" : "verified";
 }
 
 /** One copy, download or transfer, from its first byte to its last line. */
@@ -49,6 +56,13 @@ export class Job {
   };
 
   readonly onWarning = (message: string): void => this.#report.caution(message, this.#client);
+
+  /** All that a transfer tells. */
+  callbacks(stream: StreamWords): TransferOptions {
+    const { onEntry, onRenamed, onWarning, onProgress: show } = this;
+    const onProgress = (progress: TransferProgress) => (stream.note(progress), show?.(progress));
+    return { onEntry, onRenamed, onWarning, onProgress, onStream: stream.onStream };
+  }
 
   /** Waits for the verdict on a transfer, and reports what arrived even if some entries did not. */
   async transfer(verdict: Promise<TransferResult>, words: () => Words, fields: object = {}) {

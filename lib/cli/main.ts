@@ -15,7 +15,7 @@ const VERSION = "0.2.0";
 export async function main(args: string[]): Promise<number> {
   const report = new Report();
   // Known before the arguments are read, so that a usage error can be an event too.
-  report.json = args.includes("--json");
+  report.json = args.slice(0, args.concat("--").indexOf("--")).includes("--json");
   try {
     await dispatch(args, report);
     return 0;
@@ -39,7 +39,8 @@ async function dispatch([name, ...args]: string[], report: Report): Promise<void
     throw new UsageError(`unknown command "${name}"${suggestion(name, names)}`);
   }
   report.command = name;
-  const { flags, operands } = withStandardStreams(name, parseArguments(name, args));
+  const parsed = parseArguments(name, args);
+  const { flags, operands } = withStandardStreams(name, parsed);
   if (flags.help) return print(helpOf(name));
   report.json = flags.json ?? false;
   report.quiet = flags.quiet ?? false;
@@ -48,7 +49,14 @@ async function dispatch([name, ...args]: string[], report: Report): Promise<void
   refuseRemotePaths(name, { flags, operands });
   using signals = watchSignals();
   const { run } = await COMMANDS[name].load();
-  const context = { flags, operands, args: [name, ...args], report, signal: signals.interrupt };
+  const context = {
+    ...parsed,
+    flags,
+    operands,
+    args: [name, ...args],
+    report,
+    signal: signals.interrupt,
+  };
   await abortable(run(context), signals.giveUp);
 }
 

@@ -1,3 +1,4 @@
+import { reasonOf } from "../errors.ts";
 import type { Reconnect } from "../transfer/reconnect.ts";
 import type { Flags } from "./flags.ts";
 import type { Report } from "./report.ts";
@@ -19,11 +20,13 @@ export function forbidReconnect(flags: Flags, what: string): void {
 
 /** The option for a transfer whose next connection would come `through` this. */
 export function reconnecting(through: Reconnect["through"], within: number, report: Report) {
-  const onLost: Reconnect["onLost"] = ({ code, message }) => {
-    const wait = `Waiting up to ${formatDuration(within / 1000)} for a new one; Ctrl-C stops.`;
+  const onLost: Reconnect["onLost"] = (error, left) => {
+    const [{ code, message }, seconds] = [error, left / 1000];
+    const what = reasonOf(error) === "OTHER_JOB" ? "Not connected yet" : "Lost the connection";
+    const wait = `Waiting up to ${formatDuration(seconds)} for a new one; Ctrl-C stops.`;
     report.endProgress();
-    report.event("reconnecting", { code, message, seconds: within / 1000 });
-    report.say(`Lost the connection: ${message}. ${wait}`);
+    report.event("reconnecting", { code, message, seconds });
+    report.say(`${what}: ${message}. ${wait}`);
   };
   const onBack = () => {
     report.event("reconnected", {});

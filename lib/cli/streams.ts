@@ -5,14 +5,11 @@
  */
 
 import { join } from "node:path";
+import { emptyPipeWarning } from "../files/empty_pipe.ts";
 import { Numbering } from "../files/numbering.ts";
 import { isStreamed } from "../files/special.ts";
 import { meansInto } from "../files/target.ts";
-import {
-  createWholeFile,
-  type CreateWholeFileOptions,
-  type WholeFile,
-} from "../files/whole_file.ts";
+import { startWholeFile, type WholeFile } from "../files/whole_file.ts";
 import { copy } from "../io/copy.ts";
 import { stdinReadable, stdoutWritable } from "../io/files.ts";
 import { Sha256Stream } from "../io/sha256.ts";
@@ -27,6 +24,7 @@ import { forbid } from "./usage.ts";
 
 export const NEEDS_A_FILE = "is for files, and not for stdin, a pipe or a device";
 
+type OutputOptions = Parameters<typeof startWholeFile>[1];
 export type Output = Pick<WholeFile, "writable" | "path" | "partialPath">;
 
 /** Opens a file, or stdin for `-`. */
@@ -43,17 +41,24 @@ export async function openInput(
 }
 
 /** Opens a file, or stdout for `-`. */
-export async function openOutput(path: string, how: CreateWholeFileOptions, signal: AbortSignal) {
+export async function openOutput(path: string, how: OutputOptions, signal: AbortSignal) {
   if (path === "-") return { writable: stdoutWritable(), path, partialPath: undefined };
-  return await abortable(createWholeFile(path, how), signal);
+  return await abortable(startWholeFile(path, how), signal);
+}
+
+/** The options of an output whose input is a pipe, which may be empty because its program failed. */
+export function fromPipe(flags: Flags, job: Job): OutputOptions {
+  if (proofOf(flags)) return {};
+  return { onDisplaced: (keptAs) => job.onWarning(emptyPipeWarning(keptAs)) };
 }
 
 /** Opens the output for a stream with no name. In a folder it is `received.bin`, or the next free. */
-export function openNameless(flags: Flags, signal: AbortSignal) {
+export function openNameless(flags: Flags, signal: AbortSignal, more?: OutputOptions) {
   const { output = ".", force, fsync } = flags;
   if (output === "-" || !meansInto(output)) {
     const taken = flags["keep-both"] && probe(output, Deno.statSync)?.isFile;
-    return openOutput(taken ? new Numbering().firstFree(output) : output, { force, fsync }, signal);
+    const path = taken ? new Numbering().firstFree(output) : output;
+    return openOutput(path, { force, fsync, ...more }, signal);
   }
   return openOutput(join(output, "received.bin"), { numbered: true, fsync }, signal);
 }

@@ -4,6 +4,7 @@ import { attempt, cannot, probe } from "../io/system_errors.ts";
 import { checkOptions, checkType, type OptionKinds } from "../streams/arguments.ts";
 import { writableTo } from "../streams/byte_streams.ts";
 import { release } from "../streams/socket.ts";
+import { keepBeside } from "./empty_pipe.ts";
 import { MAX_NAME_BYTES, shorten } from "./names.ts";
 import { PartialFile } from "./partial_file.ts";
 import { descriptorOf, isWindowsDevice } from "./special.ts";
@@ -67,7 +68,14 @@ export async function createWholeFile(
   options: CreateWholeFileOptions = {},
 ): Promise<WholeFile> {
   checkType("path", path, "string");
-  options = checkOptions(options, "{ force: true }", OPTIONS);
+  return await startWholeFile(path, checkOptions(options, "{ force: true }", OPTIONS));
+}
+
+/** With `onDisplaced`, a file that no bytes would replace is kept beside it, and that is told. */
+export async function startWholeFile(
+  path: string,
+  options: CreateWholeFileOptions & { onDisplaced?(keptAs: string): void },
+): Promise<WholeFile> {
   const target = options.numbered ? { path, inPlace: false } : inspectTarget(path, options);
   if (target.inPlace) return await openInPlace(path, options);
 
@@ -85,7 +93,10 @@ export async function createWholeFile(
   const abandon = () => void (kept ??= partial.abandon({ keep: true }));
   const close = async () => {
     if (!partial.isOpen) throw new TypeError("the file was abandoned");
-    while (!await complete(partial, target, { ...options, force: !finals && options.force })) {
+    const [force, { onDisplaced }] = [!finals && options.force, options];
+    const keptAs = force && onDisplaced && partial.size === 0 && keepBeside(target.path);
+    if (keptAs) onDisplaced(keptAs);
+    while (!await complete(partial, target, { ...options, force })) {
       if (!finals) throw alreadyExists(path);
       target.path = finals.next().value;
     }

@@ -38,14 +38,15 @@ Deno.test("a stray never replaces a file, and listening goes on", async () => {
 });
 
 Deno.test("with --raw, or with nothing to replace, any stream is the data", async () => {
-  for (const [flags, before] of [[["--raw"], { db: "old" }], [[], {}]]) {
+  const rows = [[["--raw"], { db: "old" }, { db: "", "db (2)": "old" }], [[], {}, { db: "" }]];
+  for (const [flags, before, after] of rows) {
     using temp = tempFolder();
     plant(temp.path, before);
     await using receiver = await listening(["receive", "-o", "db", "--force", ...flags], {
       cwd: temp.path,
     });
     await say(receiver.port, "");
-    assert.deepEqual([(await receiver.ended).code, survey(temp.path)], [0, { db: "" }]);
+    assert.deepEqual([(await receiver.ended).code, survey(temp.path)], [0, after]);
   }
 });
 

@@ -31,5 +31,4 @@ Deno.test("a relay that is down, or is something else, is one clear line", async
     2,
     /8 characters/,
   );
-  assertFails(await sluice(["send", "-", "--reconnect", "1m"]), 2, /does not work with stdin/);
 });

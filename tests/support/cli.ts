@@ -100,7 +100,7 @@ export const sluice = (args, options) => start(args, options).ended;
 
 /** Starts a command that listens on a free port, which is then its `port`. */
 export async function listening(args, options) {
-  const process = start([...args, "--port", 0], options);
+  const process = start(args.toSpliced([...args, "--"].indexOf("--"), 0, "--port", 0), options);
   const [, port] = await process.until(/(?:Listening.*?:|"port":)(\d{4,5})\b/);
   return Object.assign(process, { port: Number(port), address: `127.0.0.1:${port}` });
 }

@@ -28,7 +28,8 @@ const STRAYS = {
 };
 
 export async function run(context: Context): Promise<void> {
-  const { flags, report, signal, args } = context;
+  const { report, signal, args, command } = context;
+  const flags = command ? await execFlags(context.flags, command) : context.flags;
   if (flags["keep-both"]) forbid(flags, ["force", "udp"], "contradicts --keep-both");
   if (flags.udp && !flags.web) return await (await import("./receive_udp.ts")).run(context);
   const { output = "." } = flags;
@@ -36,7 +37,6 @@ export async function run(context: Context): Promise<void> {
   if (flags.raw || (flags.keep && !flags.web)) {
     forbidReconnect(flags, flags.raw ? "--raw" : "--keep, which listens on anyway");
   }
-  if (output === "-") forbidReconnect(flags, "stdout");
   if (output === "-") forbid(flags, ["keep-both"], "does not work with stdout");
   const dials = Boolean(flags.from || flags.find);
   if (flags.keep && !dials) {
@@ -45,8 +45,8 @@ export async function run(context: Context): Promise<void> {
     }
     makeFolder(output);
   }
-  report.stdoutTaken = output === "-";
-  if (output !== "-" && (flags.raw || !isUnfinished(output))) {
+  report.stdoutTaken = output === "-" || command !== undefined;
+  if (!report.stdoutTaken && (flags.raw || !isUnfinished(output))) {
     checkOutput(output, { force: flags.force || flags["keep-both"] });
   }
   if (flags.web) return await (await import("./receive_web.ts")).run(context);
@@ -56,7 +56,7 @@ export async function run(context: Context): Promise<void> {
   const meeting = new Meeting(flags, report, signal, async (peer, reconnectIf) => {
     clearTimeout(preload);
     if (dials || (flags.via && !flags.keep)) await admit(peer, flags, report, signal);
-    await (await loadJobs()).receiveFrom(peer, reconnectIf, flags, report, signal);
+    await (await loadJobs()).receiveFrom(peer, reconnectIf, { ...context, flags });
   });
   if (dials && !flags.via) return await meeting.dial(flags.from);
   await meeting.wait("send FILE --to", args, {
@@ -68,6 +68,14 @@ export async function run(context: Context): Promise<void> {
       await holdSender(peer, signal, { idleTimeout: flags.timeout });
     },
   });
+}
+
+/** A raw stream may be cut, so a command is never fed one. */
+async function execFlags(flags: Flags, command: string[]): Promise<Flags> {
+  forbid(flags, ["output", "force", "keep-both", "fsync"], "is for files, and --exec writes none");
+  forbid(flags, ["raw", "udp", "web", "keep"], "does not work with --exec");
+  (await import("../exec.ts")).checkCommand(command);
+  return { ...flags, "no-raw": true };
 }
 
 /** Throws if `peer` is not what this command is waiting for. */
@@ -82,7 +90,8 @@ async function admit(peer: Peer, flags: Flags, report: Report, signal: AbortSign
         await within(meet(peer, "receiver"), flags.timeout, "no data arrived");
     }
     const what = opening === "raw" ? "it is a raw stream" : STRAYS[opening];
-    if (flags["no-raw"]) throw new CorruptError(`${what}, and --no-raw takes only sluice senders`);
+    const only = `${flags.exec ? "--exec" : "--no-raw"} takes only sluice senders`;
+    if (flags["no-raw"]) throw new CorruptError(`${what}, and ${only}`);
     if (opening === "raw") return;
     throw new CorruptError(`${what}, so it replaces ${output} only with --raw`);
   }

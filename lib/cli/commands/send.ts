@@ -1,23 +1,19 @@
 import { CutError, NetworkError } from "../../errors.ts";
-import { isPlainName } from "../../files/names.ts";
-import { isStreamed } from "../../files/special.ts";
-import { stdinReadable } from "../../io/files.ts";
-import { Sha256Stream } from "../../io/sha256.ts";
 import { formatAddress } from "../../net/address.ts";
 import { codeNeeded, GREETING_BYTES, meet, roleIn } from "../../net/greeting.ts";
 import type { Peer } from "../../peers/peer.ts";
 import { ByteSource } from "../../streams/byte_source.ts";
 import type { Duplex } from "../../streams/byte_streams.ts";
-import { ByteLimitStream, ExactLengthStream } from "../../streams/length_streams.ts";
 import { abortable, follow, waitAtMost, within } from "../../streams/waiting.ts";
 import type { Context } from "../context.ts";
 import { withRecovery } from "../failure.ts";
-import { EXPECTATIONS, type Flags, LISTENING } from "../flags.ts";
-import { Job } from "../job.ts";
+import { type Flags, LISTENING } from "../flags.ts";
+import { Job, verified } from "../job.ts";
 import { Meeting, type ReconnectIf } from "../meeting.ts";
 import { forbidReconnect } from "../reconnecting.ts";
 import type { Report } from "../report.ts";
-import { copyChecked, NEEDS_A_FILE, openInput } from "../streams.ts";
+import { StreamWords } from "../stream_words.ts";
+import { copyChecked, openInput } from "../streams.ts";
 import { forbid, UsageError } from "../usage.ts";
 
 /** How long a raw sender waits for the receiver to hang up, which is when a reset would show. */
@@ -27,10 +23,15 @@ const GREETING_MS = 10_000;
 
 export async function run(context: Context): Promise<void> {
   const { flags, operands, report, signal, args } = context;
+  if (flags.exec) {
+    forbid(flags, ["raw", "web"], "does not work with --exec: it cannot carry a failure");
+  }
   if (flags.web) return await (await import("./send_web.ts")).run(context);
   if (flags.listen) forbid(flags, ["to", "find"], "contradicts --listen");
   else forbid(flags, LISTENING, "needs --listen; to dial, use --to HOST:PORT");
-  const handle = await (flags.raw ? rawSender : fileSender)(operands, flags, report, signal);
+  const handle = flags.raw
+    ? await rawSender(operands, flags, report, signal)
+    : await fileSender(context);
   const meeting = new Meeting(flags, report, signal, handle);
   if (!flags.listen && !flags.via) return await meeting.dial(flags.to);
   const admit = (peer: Peer) =>
@@ -38,40 +39,19 @@ export async function run(context: Context): Promise<void> {
   await meeting.wait("receive --from", args, flags.raw ? {} : { admit });
 }
 
-async function fileSender(operands: string[], flags: Flags, report: Report, signal: AbortSignal) {
-  if (operands.filter((path) => path === "-").length > 1) {
-    throw new UsageError("stdin can be sent only once");
-  }
-  // This also refuses a missing source, before any connection is made.
-  const streams = operands.filter((path) => path === "-" || isStreamed(path));
-  if (streams.length > 0) forbidReconnect(flags, "stdin, a pipe or a device");
-  if (streams.length === operands.length) forbid(flags, ["no-growing"], NEEDS_A_FILE);
-  const single = streams.length === 1 || streams.includes("-");
-  if (!single) forbid(flags, ["name"], "names stdin, a pipe or a device, so it needs exactly one");
-  if (streams.length < operands.length || streams.length > 1) {
-    const why = "works here for one stream, or --raw; for files, give it to the receiver";
-    forbid(flags, EXPECTATIONS, why);
-  }
-  if (!isPlainName(flags.name ?? "stdin")) {
-    throw new UsageError(`--name: "${flags.name}" is not a file name`);
-  }
-  const [{ send }, { rootOf, streamAt }] = await Promise.all([
+async function fileSender({ operands, command, flags, report, signal }: Context) {
+  const [{ send }, { sourcesOf }] = await Promise.all([
     import("../../transfer/send/send.ts"),
-    import("../../sources/walk.ts"),
+    import("../sending.ts"),
   ]);
-  const sources = operands.map((path) => {
-    if (!streams.includes(path)) return rootOf(path) && path;
-    const { name, stream, size } = path === "-"
-      ? { name: "stdin", stream: stdinReadable(), size: undefined }
-      : streamAt(path);
-    const renamed = path === "-" || streams.length === 1;
-    return { name: renamed && flags.name || name, stream: checked(stream, flags), size };
-  });
+  const sources = await sourcesOf(operands, command, flags);
+  const onlyFiles = sources.every((source) => typeof source === "string");
 
   return async (peer: Peer, reconnectIf: ReconnectIf) => {
     const job = new Job(report);
+    using stream = new StreamWords(flags, report);
     const sending = send(peer, sources, {
-      reconnect: reconnectIf(streams.length === 0),
+      reconnect: reconnectIf(true),
       signal,
       exclude: flags.exclude,
       compress: flags.compress,
@@ -79,26 +59,18 @@ async function fileSender(operands: string[], flags: Flags, report: Report, sign
       idleTimeout: flags.timeout,
       bytesPerSecond: flags["limit-rate"],
       sha256: flags.sha256,
-      onEntry: job.onEntry,
-      onProgress: job.onProgress,
-      onRenamed: job.onRenamed,
-      onWarning: job.onWarning,
+      ...job.callbacks(stream),
       onWaiting() {
         report.event("waiting", {});
         report.say("The receiver is busy with others. Waiting for a turn.");
       },
     });
-    const words = { verb: "Sent", where: `to ${formatAddress(peer)}`, proof: "verified" };
-    await job.transfer(sending, () => words)
-      .catch((error) => Promise.reject(withRecovery(error, { resumable: streams.length === 0 })));
+    const words = { verb: "Sent", where: `to ${formatAddress(peer)}`, proof: verified(command) };
+    await job.transfer(sending, () => words).catch((error) => {
+      const resumable = onlyFiles && !stream.isStream;
+      throw withRecovery(error, { resumable, stream: stream.after(error) });
+    });
   };
-}
-
-function checked(stream: ReadableStream<Uint8Array>, flags: Flags): ReadableStream<Uint8Array> {
-  const { "max-size": most, "expect-size": size, "expect-sha256": digest } = flags;
-  if (most !== undefined) stream = stream.pipeThrough(new ByteLimitStream(most));
-  if (size !== undefined) stream = stream.pipeThrough(new ExactLengthStream(size));
-  return digest === undefined ? stream : stream.pipeThrough(new Sha256Stream({ expected: digest }));
 }
 
 async function rawSender(operands: string[], flags: Flags, report: Report, signal: AbortSignal) {

@@ -1,0 +1,27 @@
+import { delimiter, join } from "node:path";
+import { LocalError } from "../errors.ts";
+import { bestEffort, system } from "../files/system.ts";
+import { fromCommand } from "../io/command.ts";
+import { may } from "../io/process_tree.ts";
+
+export function outputOf(command: string[]): ReadableStream<Uint8Array> {
+  checkCommand(command);
+  return fromCommand(command);
+}
+
+/** Refuses now, before any connection, a command that could only fail later. */
+export function checkCommand([program]: string[]): void {
+  const mayAsk = Deno.permissions.querySync({ name: "env", variable: "PATH" }).state === "granted";
+  // Windows has more places to look, and endings to try.
+  if (system.os === "windows" || !may("read") || !mayAsk) return;
+  const path = Deno.env.get("PATH");
+  if (path === undefined) return;
+  const places = program.includes("/")
+    ? [program]
+    : path.split(delimiter).map((folder) => join(folder, program));
+  const found = places.map((place) => bestEffort(() => Deno.statSync(place))).filter(Boolean);
+  if (found.some((info) => info!.isFile && info!.mode! & 0o111)) return;
+  if (found.length > 0) throw new LocalError(`the command ${program} is not executable`);
+  const hint = /[\s|<>]/.test(program) ? ". No shell reads it: for one, write -- sh -c '...'" : "";
+  throw new LocalError(`the command ${program} was not found${hint}`);
+}

@@ -1,0 +1,85 @@
+/**
+ * What `send` sends: paths, stdin, pipes, devices or a command, with the checks that the flags ask for.
+ *
+ * @module
+ */
+
+import { isPlainName } from "../files/names.ts";
+import { isStreamed } from "../files/special.ts";
+import { stdinReadable } from "../io/files.ts";
+import { Sha256Stream } from "../io/sha256.ts";
+import { type NamedStream, rootOf, streamAt } from "../sources/walk.ts";
+import { addFastPaths, fastPathsOf } from "../streams/fast_paths.ts";
+import { ByteLimitStream, ExactLengthStream } from "../streams/length_streams.ts";
+import { EXPECTATIONS, type Flags } from "./flags.ts";
+import { NEEDS_A_FILE } from "./streams.ts";
+import { forbid, UsageError } from "./usage.ts";
+
+type Streamed = ReturnType<typeof streamAt>;
+
+/** A source that is missing is refused here, before any connection is made. */
+export async function sourcesOf(
+  operands: string[],
+  command: string[] | undefined,
+  flags: Flags,
+): Promise<(string | NamedStream)[]> {
+  // A command stands where stdin would.
+  const paths = command ? ["-"] : operands;
+  const streams = paths.filter((path) => path === "-" || isStreamed(path));
+  checkFlags(paths, streams, flags);
+  const standard = command ? (await import("./exec.ts")).outputOf(command) : stdinReadable();
+  return paths.map((path) => {
+    if (!streams.includes(path)) return rootOf(path) && path;
+    const source = path === "-" ? { name: "stdin", stream: standard } : streamAt(path);
+    const renamed = path === "-" || streams.length === 1;
+    return checked({ ...source, name: renamed && flags.name || source.name }, flags);
+  });
+}
+
+function checkFlags(paths: string[], streams: string[], flags: Flags): void {
+  if (paths.filter((path) => path === "-").length > 1) {
+    throw new UsageError("stdin can be sent only once");
+  }
+  if (streams.length === paths.length) forbid(flags, ["no-growing"], NEEDS_A_FILE);
+  const single = streams.length === 1 || streams.includes("-");
+  if (!single) forbid(flags, ["name"], "names stdin, a pipe or a device, so it needs exactly one");
+  if (streams.length < paths.length || streams.length > 1) {
+    const why = "works here for one stream, or --raw; for files, give it to the receiver";
+    forbid(flags, EXPECTATIONS, why);
+  }
+  if (!isPlainName(flags.name ?? "stdin")) {
+    throw new UsageError(`--name: "${flags.name}" is not a file name`);
+  }
+}
+
+function checked(source: Streamed, flags: Flags): Streamed {
+  const { "max-size": most, "expect-size": expected, "expect-sha256": digest } = flags;
+  // The transfer itself holds a stream to its `size`.
+  const { size = expected } = source;
+  const checks = [
+    most !== undefined && new ByteLimitStream(most),
+    expected !== undefined && expected !== size && new ExactLengthStream(expected),
+    digest !== undefined && new Sha256Stream({ expected: digest }),
+  ].filter((check) => check !== false);
+  if (checks.length === 0) return { ...source, size };
+  const { vouched = digest === undefined ? undefined : true, released } = fastPathsOf(
+    source.stream,
+  );
+  const stream = fromFirstRead(() =>
+    checks.reduce((all, next) => all.pipeThrough(next), source.stream)
+  );
+  return { ...source, size, stream: addFastPaths(stream, { vouched, released }) };
+}
+
+/** Piping reads at once, which would start a command before there is a receiver for its output. */
+function fromFirstRead(open: () => ReadableStream<Uint8Array>): ReadableStream<Uint8Array> {
+  let reader: ReadableStreamDefaultReader<Uint8Array> | undefined;
+  return new ReadableStream({
+    async pull(controller) {
+      const { done, value } = await (reader ??= open().getReader()).read();
+      if (done) controller.close();
+      else controller.enqueue(value);
+    },
+    cancel: (reason) => reader?.cancel(reason),
+  }, { highWaterMark: 0 });
+}

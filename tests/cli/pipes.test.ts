@@ -1,0 +1,126 @@
+import assert from "node:assert/strict";
+import { badLink, cuts } from "../support/bad_link.ts";
+import { noise, sha256 } from "../support/bytes.ts";
+import { assertFails, assertSucceeds, sluice, start } from "../support/cli.ts";
+import { pair, receiving, sh } from "../support/pipes.ts";
+import { plant, run, survey, tempFolder } from "../support/system.ts";
+
+const DATA = noise(5e6);
+const REPLACE = ["-o", "db.sql", "--force"];
+
+Deno.test("a file that an empty pipe replaces is kept beside it, and both ends say so", async () => {
+  using temp = tempFolder();
+  plant(temp.path, { "db.sql": "good", "db (2).sql": "older" });
+  for (const end of await pair(temp, ["-"], REPLACE)) {
+    assertSucceeds(end);
+    assert.match(end.stderr, /pipe was empty.*kept as "db \(3\)\.sql".*--exec/);
+  }
+  const after = { "db.sql": "", "db (2).sql": "older", "db (3).sql": "good" };
+  assert.deepEqual(survey(temp.path), after);
+  for (const end of await pair(temp, ["-"], REPLACE)) assert.doesNotMatch(end.stderr, /kept/);
+  assert.deepEqual(survey(temp.path), after);
+});
+
+Deno.test("so it is in a folder, with events, and by copy", async () => {
+  using temp = tempFolder();
+  plant(temp.path, { "in/db": "good", local: "good" });
+  const ends = await pair(temp, ["-", "--name", "db", "--json"], ["-o", "in", "--force", "--json"]);
+  ends.push(await sluice(["copy", "-", "local", "--force", "--json"], { cwd: temp.path }));
+  for (const { events } of ends) {
+    assert.match(events.find(({ event }) => event === "warning").message, /pipe was empty/);
+  }
+  const { in: _, ...files } = survey(temp.path);
+  assert.deepEqual(files, { "in/db": "", "in/db (2)": "good", local: "", "local (2)": "good" });
+});
+
+Deno.test("what is known to be empty replaces a file, and keeps no copy", async () => {
+  const none = ["--expect-size", 0];
+  for (
+    const [sendArgs, receiveArgs = []] of [
+      [sh("")],
+      [["--max-size", 9, ...sh("")]],
+      [["-", ...none]],
+      [["-", "--expect-sha256", sha256("")]],
+      [["-"], none],
+      [["empty"]],
+    ]
+  ) {
+    using temp = tempFolder();
+    plant(temp.path, { "db.sql": "good", empty: "" });
+    assertSucceeds(...await pair(temp, sendArgs, [...REPLACE, ...receiveArgs]));
+    assert.deepEqual(survey(temp.path), { "db.sql": "", empty: "" }, `${sendArgs}`);
+  }
+});
+
+Deno.test("stdin to stdout, and a FIFO to a FIFO, outlast a link that is cut", async () => {
+  for (const fifos of [false, true]) {
+    using temp = tempFolder();
+    await run("mkfifo", [temp.at("in"), temp.at("out")]);
+    const flags = ["--reconnect", "20s"];
+    await using receiver = await receiving(temp, ["-o", fifos ? "out" : "-", ...flags]);
+    await using link = badLink(receiver.port, cuts(3, 1.2e6));
+    const args = ["send", fifos ? temp.at("in") : "-", "--to", link.address, ...flags];
+    const [sent, received, piped] = await Promise.all([
+      sluice(args, { input: fifos ? "" : DATA }),
+      receiver.ended,
+      fifos && run("cat", [temp.at("out")]),
+      fifos && run("sh", ["-c", "cat >in"], { input: DATA, cwd: temp.path }),
+    ]);
+    assertSucceeds(sent, received);
+    assert.deepEqual([link.struck.length, sha256(piped || received.stdout)], [3, sha256(DATA)]);
+  }
+});
+
+Deno.test("after a cut, a stream at either end is not said to resume", async () => {
+  for (const [source, output] of [["f", "-"], ["-", "out"], ["f", "/dev/null"]]) {
+    using temp = tempFolder();
+    plant(temp.path, { f: DATA });
+    await using receiver = await receiving(temp, ["-o", output]);
+    await using link = badLink(receiver.port, cuts(1, 2.5e6));
+    const options = { cwd: temp.path, input: source === "-" ? DATA : "" };
+    const sent = await sluice(["send", source, "--to", link.address], options);
+    const received = await receiver.ended;
+    for (const end of [sent, received]) {
+      assertFails(end, 3, /from its beginning\. With --reconnect at both ends|may have taken it/);
+      assert.doesNotMatch(end.last, /to resume|after \d+ bytes/);
+    }
+    assert.equal(/went to stdout/.test(received.last), output === "-");
+  }
+});
+
+Deno.test("a sender that lacks only the receipt does not say that nothing arrived", async () => {
+  using temp = tempFolder();
+  await using receiver = await receiving(temp, sh("cat; sleep 600"));
+  await using sender = start(["send", "-", "--to", receiver.address], { input: "all" });
+  await sender.until(/All is sent/);
+  sender.kill("SIGINT");
+  assertFails(await sender.ended, 130, /may have taken it: look there before you send again/);
+  receiver.kill("SIGINT");
+  assertFails(await receiver.ended, 130, /killed, with all of its input/);
+});
+
+Deno.test("a --reconnect that the other end lacks is a warning while there is time to mend it", async () => {
+  for (const end of [0, 1]) {
+    using temp = tempFolder();
+    const flags = [[], []].with(end, ["--reconnect", "1m"]);
+    const ends = await pair(temp, ["-", ...flags[0]], flags[1], { input: "x" });
+    assertSucceeds(...ends);
+    assert.deepEqual(ends.map(({ stderr }) => /will not outlast/.test(stderr)), [!end, !!end]);
+  }
+});
+
+Deno.test("--expect-size at either end gives a pipe's progress its total", async () => {
+  const size = ["--expect-size", 300_000];
+  for (
+    const [sendArgs, receiveArgs, totals] of [[size, [], [3e5, 3e5]], [[], size, [undefined, 3e5]]]
+  ) {
+    using temp = tempFolder();
+    const ends = await pair(temp, ["-", "--json", "--limit-rate", 200_000, ...sendArgs], [
+      "--json",
+      ...receiveArgs,
+    ], { input: noise(300_000) });
+    assertSucceeds(...ends);
+    const last = ends.map(({ events }) => events.findLast(({ event }) => event === "progress"));
+    assert.deepEqual(last.map(({ total }) => total), totals);
+  }
+});
