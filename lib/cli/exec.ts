@@ -2,7 +2,7 @@ import { delimiter, join } from "node:path";
 import { LocalError } from "../errors.ts";
 import { bestEffort, system } from "../files/system.ts";
 import { fromCommand } from "../io/command.ts";
-import { may } from "../io/process_tree.ts";
+import { may } from "../io/permissions.ts";
 
 export function outputOf(command: string[]): ReadableStream<Uint8Array> {
   checkCommand(command);

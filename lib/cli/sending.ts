@@ -6,7 +6,7 @@
 
 import { isPlainName } from "../files/names.ts";
 import { isStreamed } from "../files/special.ts";
-import { stdinReadable } from "../io/files.ts";
+import { allOfStdin } from "../io/pipe.ts";
 import { Sha256Stream } from "../io/sha256.ts";
 import { type NamedStream, rootOf, streamAt } from "../sources/walk.ts";
 import { addFastPaths, fastPathsOf } from "../streams/fast_paths.ts";
@@ -27,7 +27,7 @@ export async function sourcesOf(
   const paths = command ? ["-"] : operands;
   const streams = paths.filter((path) => path === "-" || isStreamed(path));
   checkFlags(paths, streams, flags);
-  const standard = command ? (await import("./exec.ts")).outputOf(command) : stdinReadable();
+  const standard = command ? (await import("./exec.ts")).outputOf(command) : allOfStdin();
   return paths.map((path) => {
     if (!streams.includes(path)) return rootOf(path) && path;
     const source = path === "-" ? { name: "stdin", stream: standard } : streamAt(path);

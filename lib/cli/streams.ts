@@ -11,7 +11,8 @@ import { isStreamed } from "../files/special.ts";
 import { meansInto } from "../files/target.ts";
 import { startWholeFile, type WholeFile } from "../files/whole_file.ts";
 import { copy } from "../io/copy.ts";
-import { stdinReadable, stdoutWritable } from "../io/files.ts";
+import { stdoutWritable } from "../io/files.ts";
+import { allOfStdin } from "../io/pipe.ts";
 import { Sha256Stream } from "../io/sha256.ts";
 import { probe } from "../io/system_errors.ts";
 import { type Input, openSource } from "../sources/input.ts";
@@ -35,7 +36,7 @@ export async function openInput(
   signal: AbortSignal,
 ): Promise<Input> {
   if (path === "-" || isStreamed(path)) forbid(flags, ["no-growing"], NEEDS_A_FILE);
-  if (path === "-") return { readable: stdinReadable() };
+  if (path === "-") return { readable: allOfStdin() };
   const allowGrowing = !flags["no-growing"];
   return await openSource(path, { signal, allowGrowing, warn: report.caution });
 }

@@ -6,8 +6,8 @@
 
 import { dirname, isAbsolute, join, normalize } from "node:path";
 import { LocalError } from "../errors.ts";
-import { attempt, cannot } from "../io/system_errors.ts";
-import { readableFrom } from "../streams/byte_streams.ts";
+import { pipeReadable } from "../io/pipe.ts";
+import { attempt } from "../io/system_errors.ts";
 import { release } from "../streams/socket.ts";
 import { ignore } from "../streams/waiting.ts";
 import { bestEffort, system } from "./system.ts";
@@ -59,10 +59,8 @@ export function sizeOfDisk(path: string): number | undefined {
 /** A stream of a pipe or a device. It is opened at the first read, as that may wait for a writer. */
 export function specialReadable(path: string): ReadableStream<Uint8Array> {
   let opening: Promise<Deno.FsFile> | undefined;
-  return readableFrom({
-    read: (buffer) =>
-      (opening ??= Deno.open(path)).then((file) => file.read(buffer))
-        .catch((error) => Promise.reject(cannot(`read ${path}`, error))),
-    finish: () => void opening?.then(release, ignore),
+  return pipeReadable(path, {
+    read: (buffer) => (opening ??= Deno.open(path)).then((file) => file.read(buffer)),
+    close: () => void opening?.then(release, ignore),
   });
 }

@@ -6,6 +6,7 @@
  */
 
 import { LocalError, SluiceError } from "../errors.ts";
+import { mayOpenKernelFiles } from "../io/permissions.ts";
 import { cannot } from "../io/system_errors.ts";
 import { lazily } from "../streams/waiting.ts";
 
@@ -159,10 +160,7 @@ export function isDualStack(): boolean {
 
 /** The text of a file in Linux's `/proc` or `/sys`, or `undefined` if it is not there or not allowed. */
 export function readKernelFile(path: string): string | undefined {
-  // Deno opens these only with every permission, and would ask for them.
-  const allowed = system.os === "linux" &&
-    (["read", "write", "run", "ffi", "sys", "env", "net"] as const)
-      .every((name) => Deno.permissions.querySync({ name }).state === "granted");
+  const allowed = system.os === "linux" && mayOpenKernelFiles();
   try {
     return allowed ? Deno.readTextFileSync(path) : undefined;
   } catch {

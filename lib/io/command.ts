@@ -10,6 +10,7 @@ import { LocalError } from "../errors.ts";
 import { checkOptions, checkType, describeValue, type OptionKinds } from "../streams/arguments.ts";
 import { readableFrom, writableTo } from "../streams/byte_streams.ts";
 import { addFastPaths } from "../streams/fast_paths.ts";
+import { gathered } from "../streams/gather.ts";
 import { abortable, ignore, lazily, waitAtMost, within } from "../streams/waiting.ts";
 import { InputGuard } from "./input_guard.ts";
 import { endTree, MARK } from "./process_tree.ts";
@@ -102,9 +103,9 @@ export function fromCommand(
     child.status.then((status) => status.success || failed.abort(run.failure(status)));
     return { child, reader, failed: failed.signal, room: new Uint8Array(PIPE_BYTES), late: 0 };
   };
-  const read = async (buffer: Uint8Array) => {
+  const next = async () => {
     const { child, reader, failed, room } = started ??= start();
-    const reading = reader.read(room.subarray(0, buffer.length));
+    const reading = reader.read(room);
     // What it wrote before it failed comes first. But a descendant may keep the pipe open for ever.
     const { value } = await abortable(reading, failed).catch(async (error) => {
       const last = await within(reading, DRAIN_MS, "").catch(() => Promise.reject(error));
@@ -113,8 +114,7 @@ export function fromCommand(
     });
     if (value?.length) {
       started.room = new Uint8Array(value.buffer);
-      buffer.set(value);
-      return value.length;
+      return value;
     }
     const status = await child.status;
     if (!status.success) throw run.failure(status);
@@ -125,7 +125,10 @@ export function fromCommand(
     if (!whole) await run.end({ gently: true });
     await started?.reader.cancel().catch(ignore);
   });
-  return addFastPaths(readableFrom({ read, finish: end, released: end }), { vouched: true });
+  const read = gathered(() => next().catch(after(end)));
+  return addFastPaths(readableFrom({ read, finish: end, released: end }), {
+    vouched: true,
+  });
 }
 
 /**
@@ -159,7 +162,7 @@ export function toCommand(
     child.status.then((status) => {
       exited.abort(run.failure(status, EARLY));
       // One that has succeeded may have had all that will come.
-      if (!status.success && !closing) fail(exited.signal.reason);
+      if (!status.success && !closing) end().then(() => fail(exited.signal.reason));
     });
     return { child, writer, exited: exited.signal, guard: await InputGuard.over(child, run.mark) };
   };
@@ -190,5 +193,16 @@ export function toCommand(
     await started?.guard[Symbol.asyncDispose]();
     if (started) await waitAtMost(started.writer.abort(), EXIT_MS);
   });
-  return writableTo({ start: (given) => fail = given, write, close, abort: end, released: end });
+  return writableTo({
+    start: (given) => fail = given,
+    write: (bytes) => write(bytes).catch(after(end)),
+    close: () => close().catch(after(end)),
+    abort: end,
+    released: end,
+  });
+}
+
+/** A failure is told only when no process is left. */
+function after(end: () => Promise<void>): (error: unknown) => Promise<never> {
+  return (error) => end().then(() => Promise.reject(error));
 }

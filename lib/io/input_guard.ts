@@ -1,6 +1,7 @@
 import { release } from "../streams/socket.ts";
 import { ignore } from "../streams/waiting.ts";
-import { MARK, may } from "./process_tree.ts";
+import { mayOpenKernelFiles } from "./permissions.ts";
+import { MARK } from "./process_tree.ts";
 
 /**
  * It holds the command's input open, and says so. Unless it is then given a line, we have been
@@ -27,7 +28,7 @@ export class InputGuard implements AsyncDisposable {
   /** Call it before the first byte is written. */
   static async over({ pid }: Deno.ChildProcess, mark: string): Promise<InputGuard> {
     const guard = new InputGuard();
-    if (Deno.build.os !== "linux" || !may("run") || !may("read")) return guard;
+    if (Deno.build.os !== "linux" || !mayOpenKernelFiles()) return guard;
     try {
       const input = `/proc/${pid}/fd/0`;
       if (Deno.readLinkSync(input).startsWith("pipe:")) guard.#pipe = await Deno.open(input);

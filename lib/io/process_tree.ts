@@ -6,6 +6,7 @@
  */
 
 import { ignore, waitAtMost } from "../streams/waiting.ts";
+import { may, mayOpenKernelFiles } from "./permissions.ts";
 
 /** In the environment of a command, it finds a descendant whose parent has gone. */
 export const MARK = "SLUICE_EXEC";
@@ -75,7 +76,7 @@ interface Process {
 }
 
 function fromProc(mark: string): Process[] {
-  if (!may("read")) return [];
+  if (!mayOpenKernelFiles()) return [];
   const read = (pid: string, name: string) => {
     try {
       return Deno.readTextFileSync(`/proc/${pid}/${name}`);
@@ -105,9 +106,4 @@ async function run(program: string, args: string[]): Promise<string> {
   if (!may("run")) return "";
   const running = Promise.try(() => new Deno.Command(program, { args, stdin: "null" }).output());
   return new TextDecoder().decode((await running.catch(ignore))?.stdout);
-}
-
-/** Whether Deno allows all of a kind, so that trying asks nobody. */
-export function may(name: "run" | "read"): boolean {
-  return Deno.permissions.querySync({ name }).state === "granted";
 }

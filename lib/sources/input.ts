@@ -2,6 +2,7 @@ import { LocalError } from "../errors.ts";
 import { isStreamed, sizeOfDisk } from "../files/special.ts";
 import { stampOf, stillGrowing } from "../files/stamp.ts";
 import { fileReadable } from "../io/files.ts";
+import { pipeReadable } from "../io/pipe.ts";
 import { attempt, cannot } from "../io/system_errors.ts";
 import { readableFrom } from "../streams/byte_streams.ts";
 import { release } from "../streams/socket.ts";
@@ -37,7 +38,9 @@ export async function openSource(path: string, options: SourceOptions): Promise<
   if (isStreamed(path)) {
     const opening = Deno.open(path).catch((error) => Promise.reject(cannot(`read ${path}`, error)));
     const [file, size] = [await abortable(opening, signal), sizeOfDisk(path)];
-    return { readable: fileReadable(file, path), size, info: size ? file.statSync() : undefined };
+    if (size) return { readable: fileReadable(file, path), size, info: file.statSync() };
+    const pipe = { read: (buffer: Uint8Array) => file.read(buffer), close: () => release(file) };
+    return { readable: pipeReadable(path, pipe), size };
   }
   const info = attempt(`read ${path}`, () => Deno.statSync(path));
   if (info.isDirectory) throw new LocalError(`cannot read ${path}: it is a folder`);

@@ -124,3 +124,38 @@ Deno.test("--expect-size at either end gives a pipe's progress its total", async
     assert.deepEqual(last.map(({ total }) => total), totals);
   }
 });
+
+Deno.test("a long stdin arrives in order, from a pipe, a FIFO or the middle of a file", async () => {
+  using temp = tempFolder();
+  const data = noise(2e7);
+  plant(temp.path, { f: data });
+  for (
+    const script of [
+      'tail -c +10 f | dd bs=7001 2>/dev/null | "$@"',
+      'mkfifo p; tail -c +10 f >p & "$@" <p',
+      '{ dd bs=9 count=1 >/dev/null 2>&1; "$@"; } <f',
+    ]
+  ) {
+    await using receiver = await receiving(temp, ["-o", "-"]);
+    const through = ["sh", "-c", script, "sh"];
+    const sent = await sluice(["send", "-", "--to", receiver.address], { cwd: temp.path, through });
+    assertSucceeds(sent, await receiver.ended);
+    assert.equal(sha256((await receiver.ended).stdout), sha256(data.subarray(9)), script);
+  }
+});
+
+Deno.test("Ctrl-C on a whole pipeline is not taken for the end of its stream", async () => {
+  for (
+    const script of Array(3).fill(['(echo a; sleep 60) | "$@" -', '"$@" <(echo a; sleep 60)'])
+      .flat()
+  ) {
+    using temp = tempFolder();
+    await using receiver = await receiving(temp, sh("cat; : >committed"));
+    const through = ["bash", "-c", script, "bash"];
+    await using sender = start(["send", "--to", receiver.address], { through, detached: true });
+    await receiver.until(/^a$/m);
+    Deno.kill(-sender.pid, "SIGINT");
+    assertFails(await receiver.ended, 3, /it was interrupted/);
+    assert.deepEqual(survey(temp.path), {});
+  }
+});

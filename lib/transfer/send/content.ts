@@ -113,33 +113,44 @@ export class Content {
 
   /** Returns the stream's length. */
   async stream(id: number, offered: Offered, { path, stream, size }: StreamEntry): Promise<number> {
-    const source = new ByteSource(stream, { reuse: true });
+    const [channel, direct] = [this.#channel, !stream.locked && fastPathsOf(stream).takeRead?.()];
+    const source = new ByteSource(stream);
     const { buffer } = source;
+    const next = async (): Promise<Uint8Array | undefined> => {
+      if (!direct) {
+        return await source.request(1)
+          ? buffer.take(Math.min(buffer.length, this.piece))
+          : undefined;
+      }
+      const space = channel.outbox.blockSpace.subarray(0, this.piece);
+      const count = await direct(space);
+      return count === null ? undefined : space.subarray(0, count);
+    };
     const hash = this.#options.sha256 ? createHash("sha256") : undefined;
-    // What has a size is a disk, whose image is best kept sparse.
+    // What has a size is usually a disk, whose image is best kept sparse.
     const feed = this.#feed(id, { sparse: size !== undefined });
+    let length = 0;
     try {
-      await this.#channel.flush();
-      while (await abortable(source.request(1), this.#channel.signal)) {
-        const { offset } = buffer;
-        const bytes = buffer.take(Math.min(buffer.length, this.piece));
-        checkLength(path, buffer.offset, size, { ended: false });
+      await channel.flush();
+      for (let bytes; (bytes = await abortable(next(), channel.signal));) {
+        const offset = length;
+        checkLength(path, length += bytes.length, size, { ended: false });
         hash?.update(bytes);
         await feed.put(offset, bytes);
         if (buffer.length === 0) await feed.finish();
         await this.#moved(offered, bytes.length);
-        await this.#channel.flush();
+        await channel.flush();
       }
     } catch (error) {
       source.cancel(error).catch(ignore);
       throw error;
     }
-    checkLength(path, buffer.offset, size, { ended: true });
+    checkLength(path, length, size, { ended: true });
     offered.sha256 = hash?.digest("hex");
     const vouched = size !== undefined || fastPathsOf(stream).vouched;
-    if (vouched && this.#channel.uses("pipes")) await this.#channel.send({ type: "vouch", id });
-    await this.#channel.send({ type: "end", id, size: buffer.offset });
-    return buffer.offset;
+    if (vouched && channel.uses("pipes")) await channel.send({ type: "vouch", id });
+    await channel.send({ type: "end", id, size: length });
+    return length;
   }
 
   tellTotal(): Promise<void> | undefined {

@@ -1,0 +1,9 @@
+/** Whether Deno allows all of a kind, so that trying asks nobody. */
+export function may(name: Deno.PermissionName): boolean {
+  return Deno.permissions.querySync({ name } as Deno.PermissionDescriptor).state === "granted";
+}
+
+/** Deno opens `/proc` and `/sys` only with every permission, and would ask for them. */
+export function mayOpenKernelFiles(): boolean {
+  return (["read", "write", "run", "ffi", "sys", "env", "net"] as const).every(may);
+}
