@@ -59,8 +59,9 @@ export class Job {
 
   /** All that a transfer tells. */
   callbacks(stream: StreamWords): TransferOptions {
-    const { onEntry, onRenamed, onWarning, onProgress: show } = this;
+    const { onRenamed, onWarning, onProgress: show } = this;
     const onProgress = (progress: TransferProgress) => (stream.note(progress), show?.(progress));
+    const onEntry = (entry: TransferEntry) => (stream.settled(), this.onEntry(entry));
     return { onEntry, onRenamed, onWarning, onProgress, onStream: stream.onStream };
   }
 

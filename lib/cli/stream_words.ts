@@ -42,10 +42,17 @@ export class StreamWords implements Disposable {
 
   note(progress: TransferProgress): void {
     this.#progress = progress;
-    if (progress.phase !== "finishing" || !this.#stream || this.#flags.keep) return;
-    const whom = this.#sends ? "the receiver" : this.#flags.exec ? "the command" : "the output";
-    const words = `All is ${this.#sends ? "sent" : "here"}. Waiting for ${whom} to finish with it.`;
+    if (progress.phase !== "finishing" || !this.#stream) return;
+    if (!this.#sends && !this.#flags.exec) return;
+    const words = this.#sends
+      ? "All is sent. Waiting for the receiver to finish with it."
+      : "All is here. Waiting for the command to finish with it.";
     this.#timer ??= setTimeout(() => this.#report.say(words), EXPLAIN_AFTER_MS);
+  }
+
+  /** Called when an entry has its outcome at this end. */
+  settled(): void {
+    clearTimeout(this.#timer);
   }
 
   /** The sentences that follow the cause of a failure. */

@@ -11,8 +11,9 @@ import { checkOptions, checkType, describeValue, type OptionKinds } from "../str
 import { readableFrom, writableTo } from "../streams/byte_streams.ts";
 import { addFastPaths } from "../streams/fast_paths.ts";
 import { gathered } from "../streams/gather.ts";
-import { abortable, ignore, lazily, waitAtMost, within } from "../streams/waiting.ts";
+import { abortable, ignore, lazily, sleep, waitAtMost, within } from "../streams/waiting.ts";
 import { InputGuard } from "./input_guard.ts";
+import { SIGNAL_MS } from "./pipe.ts";
 import { endTree, MARK } from "./process_tree.ts";
 import { cannot } from "./system_errors.ts";
 
@@ -119,6 +120,8 @@ export function fromCommand(
     const status = await child.status;
     if (!status.success) throw run.failure(status);
     whole = true;
+    // One that answers Ctrl-C with exit 0 has not finished its work.
+    await sleep(SIGNAL_MS);
     return null;
   };
   const end = lazily(async () => {

@@ -17,7 +17,7 @@ const READ_BYTES = 512 * 1024;
  * Ctrl-C reaches all of a pipeline at once. The end that the producer's death causes often comes
  * sooner than our own signal does, and would mark a part as the whole. So it is held for this long.
  */
-const SIGNAL_MS = 50;
+export const SIGNAL_MS = 50;
 /** Loading `node:fs` is worth it only for a producer that has brought this much. */
 const BYTES_BEFORE_POLLING = 4 * 1024 * 1024;
 const OWN_NAME = "/proc/self/fd/0";

@@ -145,10 +145,12 @@ Deno.test("a long stdin arrives in order, from a pipe, a FIFO or the middle of a
 });
 
 Deno.test("Ctrl-C on a whole pipeline is not taken for the end of its stream", async () => {
-  for (
-    const script of Array(3).fill(['(echo a; sleep 60) | "$@" -', '"$@" <(echo a; sleep 60)'])
-      .flat()
-  ) {
+  const scripts = [
+    '(echo a; sleep 60) | "$@" -',
+    '"$@" <(echo a; sleep 60)',
+    `"$@" --exec -- sh -c 'trap "exit 0" INT; echo a; while sleep 0.1; do :; done'`,
+  ];
+  for (const script of Array(3).fill(scripts).flat()) {
     using temp = tempFolder();
     await using receiver = await receiving(temp, sh("cat; : >committed"));
     const through = ["bash", "-c", script, "bash"];
