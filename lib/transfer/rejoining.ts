@@ -20,6 +20,8 @@ export type Transport = Duplex | Deno.Conn;
 
 const [FIRST_PAUSE_MS, LONGEST_PAUSE_MS] = [250, 4000];
 const GREETING_MS = 5000;
+/** A damaged handshake looks like a wrong code or a stranger, so one is believed only if it stays. */
+const MOST_REFUSALS = 3;
 
 /** The exchange that is under way, and whether a new one could take its place. */
 export interface Current {
@@ -40,7 +42,8 @@ export async function hangUp(peer: Transport): Promise<void> {
 
 /** Tells one that is not the other end of a stream's job that it cannot be served. */
 export function turnAway(link: Link): Promise<void> {
-  link.report(new RefusedError("it is in the middle of a stream, which nobody else can continue"));
+  const what = "it was in the middle of a stream, which nobody else can continue";
+  link.report(new RefusedError(`${what}. To start over, start both ends anew`));
   return link.close();
 }
 
@@ -61,7 +64,7 @@ export class Redialler implements LinkSource {
   }
 
   async next(signal: AbortSignal): Promise<Link> {
-    while (true) {
+    for (let refusals = 0;;) {
       await sleep(this.#pause, signal);
       this.#pause = Math.min(2 * this.#pause, LONGEST_PAUSE_MS);
       try {
@@ -69,7 +72,9 @@ export class Redialler implements LinkSource {
       } catch (error) {
         const unreachable = isTransient(error) ||
           (!(error instanceof SluiceError) && errnoOf(error) !== undefined);
-        if (signal.aborted || !unreachable) throw error;
+        refusals = unreachable ? 0 : refusals + 1;
+        const final = refusals >= (error instanceof SluiceError ? MOST_REFUSALS : 1);
+        if (signal.aborted || final) throw error;
       }
     }
   }

@@ -95,10 +95,10 @@ async function round(number, counts) {
   assert.ok(Buffer.from(bytes).equals(DATA.subarray(0, bytes.length)), `wrong bytes in ${about}`);
   if (whole) assert.ok(bytes.length === size && !dying, `a part taken for the whole in ${about}`);
   if (codes.includes(undefined)) assert.ok(whole, `a false success in ${about}`);
-  // A damaged pairing cannot be told from a wrong code, which is final.
-  const unmet = struck.some(({ index, position, kind }) =>
-    position < OPENING_BYTES && (index === 0 || (code && KINDS.indexOf(kind) > 2))
-  );
+  const early = struck.filter(({ position }) => position < OPENING_BYTES);
+  // Three damaged pairings in a row are taken for a wrong code.
+  const unmet = early[0]?.index === 0 ||
+    (code && early.filter(({ kind }) => KINDS.indexOf(kind) > 2).length >= 3);
   if (!dying && !unmet) assert.deepEqual(codes, [undefined, undefined], about);
 
   const count = (key, by = 1) => counts[key] = (counts[key] ?? 0) + by;

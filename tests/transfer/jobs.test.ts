@@ -1,7 +1,7 @@
 // Two ends that both reconnect remember their job, and go on from the byte where they were.
 
 import assert from "node:assert/strict";
-import { connect, listen, receive, send, toCommand } from "../../mod.ts";
+import { connect, listen, LocalError, receive, send, toCommand } from "../../mod.ts";
 import { badLink, cuts } from "../support/bad_link.ts";
 import { collector, manual, noise, sha256, streamOf, text } from "../support/bytes.ts";
 import { overBadLink } from "../support/jobs.ts";
@@ -102,6 +102,52 @@ Deno.test("a consumer that stalls for longer than every limit, through a cut, lo
   const { codes, struck } = await overBadLink(named(streamOf([DATA])), slow, faultOf, {
     idleTimeout: 600,
     within: 2000,
+  });
+  assert.deepEqual([codes, struck.length, sha256(sink.bytes())], [OK, 3, sha256(DATA)]);
+});
+
+/** Takes nothing until `go` is called. */
+function stalled() {
+  const [going, sink] = [Promise.withResolvers(), collector()];
+  const writer = sink.getWriter();
+  const output = new WritableStream({
+    write: (chunk) => going.promise.then(() => writer.write(chunk)),
+  });
+  return { output, sink, go: going.resolve };
+}
+
+Deno.test("a sender's failure or abort gets past a consumer that has stalled", async () => {
+  const chunks = Array(4).fill(DATA);
+  const stop = new AbortController();
+  const onProgress = ({ bytes }) => bytes > 20 * MIB && stop.abort();
+  for (
+    const [stream, sending, words] of [
+      [streamOf(chunks, new LocalError("the dump died")), {}, /the dump died/],
+      [streamOf(chunks), { signal: stop.signal, onProgress }, /it was interrupted/],
+    ]
+  ) {
+    const { receiver } = await overBadLink(named(stream), stalled().output, undefined, { sending });
+    assert.deepEqual([words.test(receiver.error.message), receiver.lost], [true, []]);
+  }
+});
+
+Deno.test("a receiver that dials notices a silent link while its consumer has stalled", async () => {
+  const { output, sink, go } = stalled();
+  const faultOf = (index) => index === 0 ? { kind: "stall", position: 3 * MIB, back: true } : go();
+  const how = { pulls: true, idleTimeout: 600 };
+  const { codes } = await overBadLink(named(streamOf([DATA])), output, faultOf, how);
+  assert.deepEqual([codes, sha256(sink.bytes())], [OK, sha256(DATA)]);
+});
+
+Deno.test("a damaged pairing on a new connection is tried again", async () => {
+  const faults = [
+    { kind: "cut", position: MIB },
+    { kind: "flip", position: 3, bit: 2, back: true },
+    { kind: "flip", position: 90, bit: 2 },
+  ];
+  const sink = collector();
+  const { codes, struck } = await overBadLink(named(streamOf([DATA])), sink, (at) => faults[at], {
+    code: "for-a-damaged-pairing",
   });
   assert.deepEqual([codes, struck.length, sha256(sink.bytes())], [OK, 3, sha256(DATA)]);
 });

@@ -2,7 +2,7 @@ import { violation } from "../../errors.ts";
 import { packetBytesAt } from "./wire.ts";
 
 /** The most memory for packets that are not yet acknowledged. It fills 1 Gbit/s at 200 ms. */
-const MOST_BYTES = 32 * 1024 * 1024;
+export const MOST_UNACKNOWLEDGED_BYTES = 32 * 1024 * 1024;
 
 /** Whole packets, from the start of `buffer`. `end` is the number of the one after them. */
 interface Segment {
@@ -21,7 +21,8 @@ export class Backlog {
   readonly #spare: Uint8Array[] = [];
   /** The number of the first packet that is held. */
   #first = 0;
-  #acknowledged = 0;
+  /** How many packets the other end is known to have. */
+  #arrived = 0;
   #bytes = 0;
 
   constructor(bufferBytes: number) {
@@ -30,7 +31,7 @@ export class Backlog {
 
   /** Whether nothing more should be added for now. */
   get full(): boolean {
-    return this.#bytes >= MOST_BYTES;
+    return this.#bytes >= MOST_UNACKNOWLEDGED_BYTES;
   }
 
   /** A buffer of at least `size` bytes to build packets in. */
@@ -48,11 +49,16 @@ export class Backlog {
   }
 
   /** The other end has `count` packets. Returns whether that is more than before, or all of them. */
-  acknowledge(count: number): boolean {
-    const [segments, before] = [this.#segments, this.#acknowledged];
-    const sent = segments.at(-1)?.end ?? 0;
+  arrived(count: number): boolean {
+    const [sent, before] = [this.#segments.at(-1)?.end ?? 0, this.#arrived];
     if (count > sent) throw violation("an acknowledgement of more than was sent");
-    this.#acknowledged = Math.max(before, count);
+    this.#arrived = Math.max(before, count);
+    return count > before || count === sent;
+  }
+
+  /** As {@link arrived}, for packets that the other end no longer holds either, which makes room. */
+  acknowledge(count: number): boolean {
+    const [segments, news] = [this.#segments, this.arrived(count)];
     // The last may still be added to.
     while (segments.length > 1 && segments[0].end <= count) {
       const { buffer, end } = segments.shift()!;
@@ -60,15 +66,15 @@ export class Backlog {
       this.#bytes -= buffer.length;
       if (buffer.length === this.#bufferBytes) this.#spare.push(buffer);
     }
-    return count > before || count === sent;
+    return news;
   }
 
-  /** The bytes of the packets that are not acknowledged, in order. */
-  *unacknowledged(): Generator<Uint8Array> {
+  /** The bytes of the packets that may not have arrived, in order. */
+  *missing(): Generator<Uint8Array> {
     let number = this.#first;
     for (const { buffer, length } of this.#segments) {
       let at = 0;
-      for (; number < this.#acknowledged && at < length; number++) at += packetBytesAt(buffer, at);
+      for (; number < this.#arrived && at < length; number++) at += packetBytesAt(buffer, at);
       if (at < length) yield buffer.subarray(at, length);
     }
   }

@@ -1,19 +1,25 @@
-import { NetworkError, violation } from "../../errors.ts";
+import { NetworkError, reasonOf, violation } from "../../errors.ts";
 import type { Packet } from "../../framing/packets.ts";
 import { pauseUnless } from "../../streams/turns.ts";
 import {
   abortable,
   Condition,
   follow,
-  ignore,
   onAbort,
   waitAtMost,
   within,
 } from "../../streams/waiting.ts";
+import { Arrivals } from "./arrivals.ts";
 import { claimIn, Job } from "./job.ts";
 import { CLOSE_WAIT_MS, type Link } from "./link.ts";
 import { heartbeatInterval } from "./liveness.ts";
-import { Feature, type Message, type MessageOf } from "./messages.ts";
+import {
+  Feature,
+  FIRST_COUNTED_TYPE,
+  type Message,
+  type MessageOf,
+  readMessage,
+} from "./messages.ts";
 import { Outbox } from "./outbox.ts";
 import { isTransient } from "./reasons.ts";
 import { Sequence } from "./wire.ts";
@@ -32,6 +38,8 @@ export interface Loss {
 
 /** Packets are acknowledged after this many bytes of them, and with each heartbeat. */
 const ACKNOWLEDGE_BYTES = 1024 * 1024;
+/** How long a sender that has failed gives a slow link or consumer to get to the reason. */
+const LAST_WORD_MS = 10_000;
 
 /**
  * The messages of one exchange, each given once and in order. If both ends keep it as a job, a lost
@@ -53,8 +61,8 @@ export class Channel {
   #roots = 0;
   #sequence: Sequence | undefined;
   #haves: MessageOf<"haves"> | undefined;
-  /** The handling of a message, which may outlast the connection that brought it. */
-  #handling: Promise<void> | undefined;
+  /** Their handling may outlast the connection that brought them. */
+  #arrivals!: Arrivals;
   #shielded: Promise<unknown> | undefined;
   #unacknowledgedBytes = 0;
   #useful = false;
@@ -76,7 +84,7 @@ export class Channel {
    */
   async run(roots: number, handler: Handler, work?: () => Promise<void>): Promise<void> {
     using _link = follow(this.#userSignal, this.#failed);
-    let working: Promise<void> | undefined;
+    let [working, wait]: [Promise<void> | undefined, number] = [undefined, CLOSE_WAIT_MS];
     try {
       this.#link.introduce(this.#roots = roots);
       const listening = this.#listen(handler).catch(async (error) => {
@@ -88,9 +96,12 @@ export class Channel {
       this.#failed.abort(error);
       if (this.#succeeded) return;
       this.#link.report(error, this.#userSignal);
+      // That lies behind our data. Without it, the other end would wait for us, or lack the cause.
+      const needed = this.#job ? !isTransient(error) : reasonOf(error) === "COMMAND";
+      if (needed && this.#link.role === "sender" && !this.#userSignal?.aborted) wait = LAST_WORD_MS;
       throw error;
     } finally {
-      await this.#link.close(this.#finished ? 5 * CLOSE_WAIT_MS : CLOSE_WAIT_MS);
+      await this.#link.close(this.#finished ? 5 * CLOSE_WAIT_MS : wait);
       // It may still have a file open, which Windows would not let the caller remove.
       if (working) await waitAtMost(working, CLOSE_WAIT_MS);
     }
@@ -240,15 +251,19 @@ export class Channel {
 
   async #listen(handler: Handler): Promise<void> {
     const hello = await this.#link.hello();
+    this.#arrivals = new Arrivals({
+      handle: (packet) => this.#handle(packet, handler),
+      rest: () => this.#link.role === "receiver" && this.flush(),
+      // A failure of this end's own work is final, even if it looks like one of the connection.
+      fail: (error) => this.fail(error),
+      isOver: () => this.#finished || this.signal.aborted,
+    });
     this.#begin(hello);
-    this.#track(handler(hello));
+    this.#arrivals.after(handler(hello));
     while (true) {
       const link = this.#link;
       try {
-        const reading = link.read(
-          (packets) => this.#take(link, packets, handler),
-          this.#isFinished,
-        );
+        const reading = link.read((packets) => this.#take(link, packets), () => this.#finished);
         return await abortable(reading, link.signal);
       } catch (error) {
         if (this.#finished) return;
@@ -266,8 +281,6 @@ export class Channel {
     }
   }
 
-  readonly #isFinished = (): boolean => this.#finished;
-
   #begin(hello: MessageOf<"hello">): void {
     const link = this.#link;
     this.features = link.features;
@@ -282,6 +295,8 @@ export class Channel {
       }
       this.#job = new Job(link.role, id);
       this.outbox.backlog = this.#job.backlog;
+      // What is not handled is not acknowledged, and that bounds what a sender brings.
+      this.#arrivals.readsAhead = link.role === "receiver";
     }
     this.#attach(hello);
   }
@@ -291,10 +306,10 @@ export class Channel {
     this.#link = link;
     if (this.signal.aborted) link.fail(this.signal.reason);
     // It is the sender that knows when a job gets nowhere.
-    this.#useful = backlog.acknowledge(claimIn(hello.job)!.count) || link.role === "receiver";
+    this.#useful = backlog.arrived(claimIn(hello.job)!.count) || link.role === "receiver";
     this.#attach(hello);
     this.#sequence!.allowRepeats();
-    for (const bytes of backlog.unacknowledged()) link.outlet.push(bytes);
+    for (const bytes of backlog.missing()) link.outlet.push(bytes);
     this.#beat();
     this.#changed.notify();
   }
@@ -307,39 +322,33 @@ export class Channel {
   #beat(): void {
     if (!this.#job) return this.#sendAhead({ type: "heartbeat" });
     this.#unacknowledgedBytes = 0;
-    const busy = Number(this.#handling !== undefined);
-    this.#sendAhead({ type: "ack", count: this.#sequence!.count, busy });
+    const { taken: count, busy } = this.#arrivals;
+    this.#sendAhead({ type: "ack", count, busy: Number(busy) });
   }
 
-  async #take(link: Link, packets: Packet[], handler: Handler): Promise<void> {
-    if (this.#handling) await this.#handling;
-    for (const packet of packets) {
-      link.signal.throwIfAborted();
-      if (this.#finished) break;
-      const next = this.#sequence ? this.#sequence.check(packet) : packet;
-      const message = next && link.messageIn(next);
-      this.#unacknowledgedBytes += packet.payload.length;
-      if (message?.type === "hello") throw violation("a second hello");
-      if (message?.type === "ack" && this.#job) this.#acknowledged(message);
-      else if (message && message.type !== "heartbeat") {
-        try {
-          this.#track(handler(message));
-        } catch (error) {
-          this.fail(error);
-        }
-        if (this.#handling) await this.#handling;
-      }
-    }
+  async #take(link: Link, packets: Packet[]): Promise<void> {
     link.signal.throwIfAborted();
-    if (this.#job && this.#unacknowledgedBytes >= ACKNOWLEDGE_BYTES) this.#beat();
-    if (link.role === "receiver") await this.#track(this.flush());
+    try {
+      for (const numbered of packets) {
+        const packet = this.#sequence ? this.#sequence.check(numbered) : numbered;
+        const message = packet && packet.type < FIRST_COUNTED_TYPE && link.messageIn(packet) ||
+          undefined;
+        if (message?.type === "hello") throw violation("a second hello");
+        if (message?.type === "ack" && this.#job) this.#acknowledged(message);
+        else if (packet && message?.type !== "heartbeat") this.#arrivals.add(packet);
+      }
+    } finally {
+      // What came before a failure is valid.
+      await this.#arrivals.settle(link.signal);
+    }
   }
 
-  /** A failure of this end's own work is final, even if it looks like one of the connection. */
-  #track(work: void | Promise<void>): Promise<void> | undefined {
-    return this.#handling = work instanceof Promise
-      ? work.then(ignore, (error) => this.fail(error)).then(() => void (this.#handling = undefined))
-      : undefined;
+  #handle(packet: Packet, handler: Handler): void | Promise<void> {
+    if (this.#job && (this.#unacknowledgedBytes += packet.payload.length) >= ACKNOWLEDGE_BYTES) {
+      this.#beat();
+    }
+    const message = readMessage(packet);
+    if (message) return handler(message);
   }
 
   #acknowledged({ count, busy }: MessageOf<"ack">): void {
