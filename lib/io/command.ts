@@ -165,7 +165,7 @@ export function toCommand(
     child.status.then((status) => {
       exited.abort(run.failure(status, EARLY));
       // One that has succeeded may have had all that will come.
-      if (!status.success && !closing) end().then(() => fail(exited.signal.reason));
+      if (!status.success && !closing) after(end)(exited.signal.reason).catch(fail);
     });
     return { child, writer, exited: exited.signal, guard: await InputGuard.over(child, run.mark) };
   };
@@ -188,7 +188,7 @@ export function toCommand(
     const unread = await guard.hasUnread();
     if (unread || !status.success) throw run.failure(status, unread ? EARLY : "");
     whole = true;
-    await end();
+    await Promise.all([end(), sleep(SIGNAL_MS)]);
   };
   const end = lazily(async () => {
     if (!whole) await run.end({ gently: false });
@@ -205,7 +205,7 @@ export function toCommand(
   });
 }
 
-/** A failure is told only when no process is left. */
+/** A failure is told only when no process is left, and a Ctrl-C that caused it would have shown. */
 function after(end: () => Promise<void>): (error: unknown) => Promise<never> {
-  return (error) => end().then(() => Promise.reject(error));
+  return (error) => Promise.all([end(), sleep(SIGNAL_MS)]).then(() => Promise.reject(error));
 }

@@ -162,6 +162,7 @@ export async function copy(
     },
   });
 
+  let aborted = false;
   try {
     signal.throwIfAborted();
     const chain = stages.reduce<typeof input>(
@@ -176,13 +177,15 @@ export async function copy(
     stop.abort(error);
     if (isSocket(source)) release(source);
     // Not awaited: a stream that is stuck must not delay the failure.
-    if (!options.preventClose) writer.abort(error).catch(ignore);
+    if ((aborted = !options.preventClose)) writer.abort(error).catch(ignore);
     throw error;
   } finally {
     // After a success too, as a transform may have ended the copy before the source did.
     intake.release(signal.reason);
     offerClose(output, undefined);
     writer.releaseLock();
+    // A program that exits next would leave a command behind, or let it see an end.
+    for (const end of aborted ? [output, input] : [input]) await fastPathsOf(end).released?.();
   }
 }
 

@@ -5,13 +5,16 @@ import { MARK } from "./process_tree.ts";
 
 /**
  * It holds the command's input open, and says so. Unless it is then given a line, we have been
- * killed, and it stops and kills the command and its descendants before it lets go.
+ * killed, and it stops and kills the command and its descendants before it lets go. The second look
+ * is for those that were started during the first.
  */
 const SCRIPT = `
 [ -p /proc/$1/fd/0 ] && exec 3>>/proc/$1/fd/0
 echo
 read dismissed && exit
-family() { grep -ls "$2" /proc/[0-9]*/environ | cut -d/ -f3; echo $1; }
+tree() { for pid do echo $pid; tree $(cat /proc/$pid/task/*/children); done; }
+family() { tree $1 $(grep -ls "$2" /proc/[0-9]*/environ | cut -d/ -f3); }
+kill -STOP $(family "$@")
 kill -STOP $(family "$@")
 kill -KILL $(family "$@")
 `;

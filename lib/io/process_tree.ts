@@ -5,13 +5,13 @@
  * @module
  */
 
-import { ignore, waitAtMost } from "../streams/waiting.ts";
+import { ignore, sleep, waitAtMost } from "../streams/waiting.ts";
 import { may, mayOpenKernelFiles } from "./permissions.ts";
 
 /** In the environment of a command, it finds a descendant whose parent has gone. */
 export const MARK = "SLUICE_EXEC";
-/** How long a command that was asked to end has for it. */
-const GRACE_MS = 1000;
+/** How long processes that were asked to end have for it, and how often they are looked for. */
+const [GRACE_MS, LOOK_MS] = [1000, 20];
 
 /** Ends them all. With `gently` they may tidy up. Without, none sees another end, or its input. */
 export async function endTree(
@@ -24,15 +24,11 @@ export async function endTree(
     if (root) await run("taskkill", ["/F", "/T", "/PID", `${root}`]);
   } else {
     const family = new Set(root ? [root] : []);
-    // One that is stopped starts no other, so the set is whole when a look adds nothing.
-    for (let size = -1; family.size > size;) {
-      size = family.size;
-      signalAll(family, "SIGSTOP");
-      await addRelatives(family, mark);
-    }
+    await stopAll(family, mark);
     if (gently) {
-      for (const signal of ["SIGTERM", "SIGCONT"] as const) signalAll(family, signal);
-      await waitAtMost(child.status, GRACE_MS);
+      signalAll(family, "SIGTERM");
+      await letEnd(family);
+      await stopAll(family, mark);
     }
     signalAll(family, "SIGKILL");
   }
@@ -45,6 +41,29 @@ export async function endTree(
   await waitAtMost(child.status, GRACE_MS);
 }
 
+/** Whether {@link endTree} can find and end more than the command itself. */
+export function reachesDescendants(): boolean {
+  return may("run");
+}
+
+/** Stops them, and adds their relatives. One that is stopped starts no other, so this ends. */
+async function stopAll(family: Set<number>, mark: string): Promise<void> {
+  for (let size = -1; family.size > size;) {
+    size = family.size;
+    signalAll(family, "SIGSTOP");
+    await addRelatives(family, mark);
+  }
+}
+
+/** Lets them run until the grace is over, and forgets each that has ended. */
+async function letEnd(family: Set<number>): Promise<void> {
+  for (const ends = performance.now() + GRACE_MS; performance.now() < ends;) {
+    for (const pid of family) if (!signalOne(pid, "SIGCONT")) family.delete(pid);
+    if (family.size === 0) return;
+    await sleep(LOOK_MS);
+  }
+}
+
 /** Gives `value` once a promise that is already settled has had its turn. */
 async function later<T>(value: T): Promise<T> {
   await new Promise((resolve) => setTimeout(resolve));
@@ -52,18 +71,22 @@ async function later<T>(value: T): Promise<T> {
 }
 
 function signalAll(pids: Set<number>, signal: Deno.Signal): void {
-  if (!may("run")) return;
-  for (const pid of pids) {
-    try {
-      Deno.kill(pid, signal);
-    } catch {
-      // It has ended, or is another user's.
-    }
+  for (const pid of pids) signalOne(pid, signal);
+}
+
+function signalOne(pid: number, signal: Deno.Signal): boolean {
+  if (!reachesDescendants()) return false;
+  try {
+    Deno.kill(pid, signal);
+    return true;
+  } catch {
+    return false; // It has ended, or is another user's.
   }
 }
 
 async function addRelatives(family: Set<number>, mark: string): Promise<void> {
-  const processes = Deno.build.os === "linux" ? fromProc(mark) : await fromPs();
+  const hasProc = Deno.build.os === "linux" && mayOpenKernelFiles();
+  const processes = hasProc ? fromProc(mark) : await fromPs();
   for (const { pid, parent, marked } of processes) {
     if (marked || family.has(parent)) family.add(pid);
   }
@@ -76,7 +99,6 @@ interface Process {
 }
 
 function fromProc(mark: string): Process[] {
-  if (!mayOpenKernelFiles()) return [];
   const read = (pid: string, name: string) => {
     try {
       return Deno.readTextFileSync(`/proc/${pid}/${name}`);
