@@ -74,7 +74,9 @@ function commandLine(...words: (string | false | undefined)[]): string {
 
 /** The command that was given as `args`, with the code that it made and the port that it got. */
 export function rerunLine(args: string[], code: string, port: number): string {
+  const ours = args.concat("--").indexOf("--");
   const words = args.map((word, at) => {
+    if (at >= ours) return word;
     const given = word.startsWith("--") ? word.split("=")[0] : args[at - 1];
     if (given === "--port") return word.replace(/(^|=)0+$/, `$1${port}`);
     return given === "--host" && parseAddress(word.replace("--host=", "")).port === 0

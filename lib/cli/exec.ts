@@ -2,15 +2,28 @@ import { delimiter, join } from "node:path";
 import { LocalError } from "../errors.ts";
 import { bestEffort, system } from "../files/system.ts";
 import { fromCommand } from "../io/command.ts";
-import { may } from "../io/permissions.ts";
+import { may, mayOpenKernelFiles } from "../io/permissions.ts";
+import { reachesDescendants } from "../io/process_tree.ts";
+import type { Report } from "./report.ts";
 
 export function outputOf(command: string[]): ReadableStream<Uint8Array> {
   checkCommand(command);
   return fromCommand(command);
 }
 
+/** As {@link checkCommand}, and warns of each guard that Deno's permissions switch off. */
+export function checkConsumer(command: string[], report: Report): void {
+  checkCommand(command);
+  const lapses = [
+    !reachesDescendants() && "a process that the command starts can take a cut for the end",
+    system.os === "linux" && !mayOpenKernelFiles() &&
+    "a command that leaves the last of its input unread is not noticed",
+  ].filter(Boolean);
+  if (lapses.length > 0) report.caution(`Without Deno's -A, ${lapses.join(", and ")}.`);
+}
+
 /** Refuses now, before any connection, a command that could only fail later. */
-export function checkCommand([program]: string[]): void {
+function checkCommand([program]: string[]): void {
   const mayAsk = Deno.permissions.querySync({ name: "env", variable: "PATH" }).state === "granted";
   // Windows has more places to look, and endings to try.
   if (system.os === "windows" || !may("read") || !mayAsk) return;

@@ -111,13 +111,14 @@ export function failureOf(error: unknown, command?: string): Failure {
   const advice = key && ADVICE[key]?.replace("%DIAL", command === "send" ? "--to" : "--from");
   const resume = resumable && transient && !advice;
   const how = resume ? "To resume with the same code, run" : "To keep the same code, run it as";
+  const general = stream.length === 0 && key !== "PEER_INTERRUPTED" && ADVICE[code];
   const sentences = [
     error instanceof SluiceError || error instanceof UsageError ? error.message : causeOf(error),
     kept.length > 0 && `The bytes so far are in ${kept[0].path}${more}.`,
     useless && `A new run cannot use ${which}, as ${useless.uselessBecause}.`,
     ...stream,
     code === "USAGE" && `See: sluice ${command ? `${command} ` : ""}--help`,
-    resume ? !rerun && "Run it again to resume." : advice ?? (stream.length === 0 && ADVICE[code]),
+    resume ? !rerun && "Run it again to resume." : advice ?? general,
     rerun && `${how}: ${rerun}`,
   ].filter((sentence) => typeof sentence === "string");
   if (sentences.length > 1 && !/[.?]$/.test(sentences[0])) sentences[0] += ".";

@@ -44,6 +44,7 @@ async function dispatch([name, ...args]: string[], report: Report): Promise<void
   if (flags.help) return print(helpOf(name));
   report.json = flags.json ?? false;
   report.quiet = flags.quiet ?? false;
+  report.sharesTerminal = parsed.command !== undefined;
 
   checkRuntime();
   refuseRemotePaths(name, { flags, operands });

@@ -20,15 +20,19 @@ export function forbidReconnect(flags: Flags, what: string): void {
 
 /** The option for a transfer whose next connection would come `through` this. */
 export function reconnecting(through: Reconnect["through"], within: number, report: Report) {
+  let connected = true;
   const onLost: Reconnect["onLost"] = (error, left) => {
     const [{ code, message }, seconds] = [error, left / 1000];
-    const what = reasonOf(error) === "OTHER_JOB" ? "Not connected yet" : "Lost the connection";
+    const lost = connected && reasonOf(error) !== "OTHER_JOB";
+    const what = lost ? "Lost the connection" : "Not connected yet";
+    connected = false;
     const wait = `Waiting up to ${formatDuration(seconds)} for a new one; Ctrl-C stops.`;
     report.endProgress();
     report.event("reconnecting", { code, message, seconds });
     report.say(`${what}: ${message}. ${wait}`);
   };
   const onBack = () => {
+    connected = true;
     report.event("reconnected", {});
     report.say("Connected again.");
   };

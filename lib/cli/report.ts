@@ -6,6 +6,8 @@ import { type Progress, ProgressLine } from "./progress.ts";
 type Output = typeof Deno.stdout | typeof Deno.stderr;
 
 const TICK_MS = 200;
+/** A command that has moved this much is past asking for a password, which progress would erase. */
+const PROMPT_BYTES = 1024 * 1024;
 const CLEAR_LINE = "\r\x1b[K";
 const [BOLD, RED, YELLOW] = [1, 31, 33];
 
@@ -27,6 +29,8 @@ export class Report {
   quiet = false;
   /** Set when stdout carries data, so that events must not go there. */
   stdoutTaken = false;
+  /** Set when a command that we run can write to the terminal too. */
+  sharesTerminal = false;
   command: string | undefined;
   readonly #terminal = Deno.stderr.isTerminal();
   #line = new ProgressLine();
@@ -112,6 +116,7 @@ export class Report {
     const progress = this.#progress!;
     try {
       if (this.json) return this.event("progress", progress);
+      if (this.sharesTerminal && progress.bytes <= PROMPT_BYTES) return;
       this.#toStderr(this.#line.draw(progress, Deno.consoleSize().columns || 80));
       this.#drawn = true;
     } catch {

@@ -7,6 +7,7 @@
 import { isLostConnection, reasonOf, SluiceError } from "../errors.ts";
 import type { TransferProgress } from "../inbox/ledger.ts";
 import { isTransient } from "../transfer/protocol/reasons.ts";
+import type { Kept } from "./failure.ts";
 import type { Flags } from "./flags.ts";
 import type { Report } from "./report.ts";
 
@@ -55,8 +56,8 @@ export class StreamWords implements Disposable {
     clearTimeout(this.#timer);
   }
 
-  /** The sentences that follow the cause of a failure. */
-  after(error: unknown): string[] {
+  /** The sentences that follow the cause of a failure, and what is said of the files in `kept`. */
+  after(error: unknown, kept: Kept[] = []): string[] {
     if (!this.#stream) return [];
     const { phase, transferred = 0 } = this.#progress ?? {};
     const lost = isLostConnection(error) && reasonOf(error) !== "PEER_INTERRUPTED";
@@ -73,9 +74,10 @@ export class StreamWords implements Disposable {
       used && exec && "The command was killed" +
         (closed ? ", with all of its input." : " before its input ended."),
       used && output === "-" && "Do not take what went to stdout for the whole.",
-      lost && !keep && "A new run starts a stream from its beginning.",
+      lost && !keep && !kept.some((one) => one.uselessBecause) &&
+      "A new run starts a stream from its beginning.",
       lost && !keep && !this.#stream.reconnects &&
-      "With --reconnect at both ends, it outlasts a lost connection.",
+      "To outlast a lost connection, both ends need --reconnect and a release after 0.2.0.",
     ].filter((sentence) => typeof sentence === "string");
   }
 

@@ -1,4 +1,5 @@
 import assert from "node:assert/strict";
+import { rerunLine } from "../../lib/cli/announcement.ts";
 import { connect } from "../../mod.ts";
 import { badLink, cuts } from "../support/bad_link.ts";
 import { noise, sha256, text, utf8 } from "../support/bytes.ts";
@@ -105,6 +106,53 @@ Deno.test("a command never sees the end of a stream that is not whole", async ()
   }
 });
 
+Deno.test({
+  name: "a receiver that is killed takes along a descendant with an environment of its own",
+  ignore: Deno.build.os !== "linux",
+}, async () => {
+  using temp = tempFolder();
+  const stage = "head -c 1 >/dev/null; echo reading >&2; cat >/dev/null; : >committed";
+  await using receiver = await receiving(temp, sh('env -i sh -c "$0"; true', stage));
+  await using _sender = start(["send", "--to", receiver.address, ...sh("echo a; exec sleep 9")]);
+  await receiver.until(/reading/);
+  receiver.kill("SIGKILL");
+  await receiver.ended;
+  assert.deepEqual(survey(temp.path), {});
+});
+
+Deno.test("with narrow permissions, a receiver warns of what it cannot guard, and does what it can", async () => {
+  using temp = tempFolder();
+  const permissions = ["--allow-net=127.0.0.1", "--allow-env=SLUICE_CODE", "--allow-run"];
+  await using receiver = await receiving(temp, TRUSTING, { permissions });
+  await using sender = start(["send", "--to", receiver.address, ...sh("seq 99999; exec sleep 9")]);
+  const [, pid] = await receiver.until(/<(\d+)>/);
+  while (!(survey(temp.path).got?.length > 0)) await isRunning(pid);
+  sender.kill("SIGINT");
+  const { stderr } = await receiver.ended;
+  assert.equal(/Without Deno's -A/.test(stderr), Deno.build.os === "linux");
+  assert.deepEqual(Object.keys(survey(temp.path)), ["got"]);
+});
+
+Deno.test("Ctrl-C that also reaches the command is exit 130, whatever the command makes of it", async () => {
+  for (const script of Array(3).fill(["", "trap 'exit 0' INT;"]).flat()) {
+    using temp = tempFolder();
+    const command = sh(`${script} cat >/dev/null; echo ready >&2; while sleep 0.1; do :; done`);
+    await using receiver = await receiving(temp, command, { detached: true });
+    await using sender = start(["send", "-", "--to", receiver.address], { input: "all" });
+    await receiver.until(/ready/);
+    Deno.kill(-receiver.pid, "SIGINT");
+    assert.deepEqual([(await receiver.ended).code, (await sender.ended).code], [130, 3]);
+
+    await using second = await receiving(temp, ["-o", "-"]);
+    const args = ["send", "--to", second.address, ...sh("echo ready; exec sleep 60")];
+    await using producer = start(args, { detached: true });
+    await second.until(/ready/);
+    Deno.kill(-producer.pid, "SIGINT");
+    assertFails(await producer.ended, 130, /interrupted/);
+    assert.doesNotMatch((await second.ended).last, /Check the other end/);
+  }
+});
+
 Deno.test("no producer is left behind, though it ignores signals or has lost its parent", async () => {
   const script = 'trap "" TERM INT PIPE; (sleep 600 2>&- & echo "<$!>" >&2); echo some; sleep 600';
   for (const end of ["sender", "receiver"]) {
@@ -175,4 +223,10 @@ Deno.test("a command that cannot run, or a flag that cannot work, is refused bef
     const where = name === "send" ? ["--listen", "--port", 0] : ["--port", 0];
     assertFails(await sluice([name, ...where, ...args], { cwd: temp.path }), exit, words);
   }
+});
+
+Deno.test("the line for a rerun has the port that was chosen, and the command as it was given", () => {
+  const command = "--exec -- psql --port 0 --host /run/db";
+  const line = rerunLine(`receive --port 0 ${command}`.split(" "), "a-b-c", 4242);
+  assert.ok(line.includes(` receive --port 4242 ${command}`), line);
 });

@@ -81,7 +81,8 @@ Deno.test("after a cut, a stream at either end is not said to resume", async () 
     const sent = await sluice(["send", source, "--to", link.address], options);
     const received = await receiver.ended;
     for (const end of [sent, received]) {
-      assertFails(end, 3, /from its beginning\. With --reconnect at both ends|may have taken it/);
+      assertFails(end, 3, /both ends need --reconnect|may have taken it/);
+      assert.ok(end.last.split("A new run").length <= 2, end.last);
       assert.doesNotMatch(end.last, /to resume|after \d+ bytes/);
     }
     assert.equal(/went to stdout/.test(received.last), output === "-");

@@ -29,7 +29,7 @@ const STRAYS = {
 
 export async function run(context: Context): Promise<void> {
   const { report, signal, args, command } = context;
-  const flags = command ? await execFlags(context.flags, command) : context.flags;
+  const flags = command ? await execFlags(context.flags, command, report) : context.flags;
   if (flags["keep-both"]) forbid(flags, ["force", "udp"], "contradicts --keep-both");
   if (flags.udp && !flags.web) return await (await import("./receive_udp.ts")).run(context);
   const { output = "." } = flags;
@@ -71,10 +71,10 @@ export async function run(context: Context): Promise<void> {
 }
 
 /** A raw stream may be cut, so a command is never fed one. */
-async function execFlags(flags: Flags, command: string[]): Promise<Flags> {
+async function execFlags(flags: Flags, command: string[], report: Report): Promise<Flags> {
   forbid(flags, ["output", "force", "keep-both", "fsync"], "is for files, and --exec writes none");
   forbid(flags, ["raw", "udp", "web", "keep"], "does not work with --exec");
-  (await import("../exec.ts")).checkCommand(command);
+  (await import("../exec.ts")).checkConsumer(command, report);
   return { ...flags, "no-raw": true };
 }
 
@@ -82,7 +82,7 @@ async function execFlags(flags: Flags, command: string[]): Promise<Flags> {
 async function admit(peer: Peer, flags: Flags, report: Report, signal: AbortSignal): Promise<void> {
   const wait = { signal, timeout: flags.timeout };
   const { output = "." } = flags;
-  const overwrites = !flags.raw && output !== "-" && wouldOverwrite(output);
+  const overwrites = !flags.raw && !flags.exec && output !== "-" && wouldOverwrite(output);
   if (flags["no-raw"] || overwrites) {
     const opening = await peer.identify(wait);
     if (opening === "sluice") {

@@ -46,7 +46,7 @@ export async function receiveFrom(
     // A rerun builds on whole files and on partial ones, but never on what went to a stream.
     const gained = wrote || kept.length === 0 || kept.some((one) => !one.uselessBecause);
     const resumable = !stream.isStream && output !== "-" && !command && gained;
-    throw withRecovery(error, { kept, resumable, stream: stream.after(error) });
+    throw withRecovery(error, { kept, resumable, stream: stream.after(error, kept) });
   });
   await peer.close();
 }
