@@ -61,12 +61,18 @@ export class Arrivals {
     const working = this.#working ??= this.#work();
     if (!this.readsAhead) return await working;
     await waitAtMost(working, patience);
-    const queue = this.#queue = this.#queue.slice(this.#next);
-    for (let at = Math.max(0, this.#borrowed - this.#next); at < queue.length; at++) {
+    this.#keep();
+    if (this.#bytes > MOST_BYTES) await abortable(working, signal);
+  }
+
+  /** Copies what is still in the reader's buffer. The work is in proportion to what was added. */
+  #keep(): void {
+    const queue = this.#queue;
+    for (let at = Math.max(this.#next, this.#borrowed); at < queue.length; at++) {
       queue[at] = { type: queue[at]!.type, payload: queue[at]!.payload.slice() };
     }
-    [this.#next, this.#borrowed] = [0, queue.length];
-    if (this.#bytes > MOST_BYTES) await abortable(working, signal);
+    if (2 * this.#next > queue.length) [this.#queue, this.#next] = [queue.slice(this.#next), 0];
+    this.#borrowed = this.#queue.length;
   }
 
   async #work(first?: unknown): Promise<void> {
