@@ -6,14 +6,17 @@ import { MARK } from "./process_tree.ts";
 /**
  * It holds the command's input open, and says so. Unless it is then given a line, we have been
  * killed, and it stops and kills the command and its descendants before it lets go. The second look
- * is for those that were started during the first.
+ * is for those that were started during the first. As in `process_tree.ts`, a daemon is spared.
  */
 const SCRIPT = `
+session() { read -r stat </proc/$1/stat && set -- \${stat##*) } && echo $4; }
+ours=$(session $PPID)
 [ -p /proc/$1/fd/0 ] && exec 3>>/proc/$1/fd/0
 echo
 read dismissed && exit
 tree() { for pid do echo $pid; tree $(cat /proc/$pid/task/*/children); done; }
-family() { tree $1 $(grep -ls "$2" /proc/[0-9]*/environ | cut -d/ -f3); }
+marked() { grep -ls "$1" /proc/[0-9]*/environ | cut -d/ -f3; }
+family() { tree $1 $(for pid in $(marked "$2"); do [ "$(session $pid)" = "$ours" ] && echo $pid; done); }
 kill -STOP $(family "$@")
 kill -STOP $(family "$@")
 kill -KILL $(family "$@")

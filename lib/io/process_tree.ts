@@ -24,13 +24,20 @@ export async function endTree(
     if (root) await run("taskkill", ["/F", "/T", "/PID", `${root}`]);
   } else {
     const family = new Set(root ? [root] : []);
-    await stopAll(family, mark);
-    if (gently) {
-      signalAll(family, "SIGTERM");
-      await letEnd(family);
+    const killAll = () => signalAll(family, "SIGKILL");
+    // A program that exits meanwhile, as at a second Ctrl-C, must not leave them running or stopped.
+    addEventListener("unload", killAll);
+    try {
       await stopAll(family, mark);
+      if (gently) {
+        signalAll(family, "SIGTERM");
+        await letEnd(family);
+        await stopAll(family, mark);
+      }
+    } finally {
+      removeEventListener("unload", killAll);
+      killAll();
     }
-    signalAll(family, "SIGKILL");
   }
   try {
     // This needs no permission beyond that to run the command.

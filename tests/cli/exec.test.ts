@@ -107,17 +107,20 @@ Deno.test("a command never sees the end of a stream that is not whole", async ()
 });
 
 Deno.test({
-  name: "a receiver that is killed takes along a descendant with an environment of its own",
+  name:
+    "a receiver that is killed takes along a descendant with its own environment, but no daemon",
   ignore: Deno.build.os !== "linux",
 }, async () => {
   using temp = tempFolder();
   const stage = "head -c 1 >/dev/null; echo reading >&2; cat >/dev/null; : >committed";
-  await using receiver = await receiving(temp, sh('env -i sh -c "$0"; true', stage));
+  const script = '(setsid sleep 9 >&- 2>&- & echo "<$!>" >&2); sleep 0.2; env -i sh -c "$0"; true';
+  await using receiver = await receiving(temp, sh(script, stage));
   await using _sender = start(["send", "--to", receiver.address, ...sh("echo a; exec sleep 9")]);
-  await receiver.until(/reading/);
+  const [, daemon] = await receiver.until(/<(\d+)>\nreading/);
   receiver.kill("SIGKILL");
   await receiver.ended;
-  assert.deepEqual(survey(temp.path), {});
+  assert.deepEqual([survey(temp.path), await isRunning(daemon)], [{}, true]);
+  Deno.kill(Number(daemon), "SIGKILL");
 });
 
 Deno.test("with narrow permissions, a receiver warns of what it cannot guard, and does what it can", async () => {
@@ -165,6 +168,18 @@ Deno.test("no producer is left behind, though it ignores signals or has lost its
     if (Deno.build.os === "linux") await untilGone(orphan);
     else Deno.kill(Number(orphan), "SIGKILL");
   }
+});
+
+Deno.test("a second Ctrl-C kills a producer that was still being given time", async () => {
+  using temp = tempFolder();
+  await using receiver = await receiving(temp, []);
+  const script = 'trap "echo asked >&2" TERM; echo "<$$>" >&2; while :; do sleep 0.05; done';
+  await using sender = start(["send", "--to", receiver.address, ...sh(script)]);
+  const [, pid] = await sender.until(/<(\d+)>/);
+  sender.kill("SIGINT");
+  await sender.until(/asked/);
+  sender.kill("SIGINT");
+  await untilGone(pid).catch((error) => (Deno.kill(Number(pid), "SIGKILL"), assert.fail(error)));
 });
 
 Deno.test("a command does not run until there is another end, and never for a raw client", async () => {
