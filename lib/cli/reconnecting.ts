@@ -20,19 +20,22 @@ export function forbidReconnect(flags: Flags, what: string): void {
 
 /** The option for a transfer whose next connection would come `through` this. */
 export function reconnecting(through: Reconnect["through"], within: number, report: Report) {
-  let connected = true;
+  /** What was last said of this outage, and when its wait ends. */
+  let said: { message: string; ends: number } | undefined;
   const onLost: Reconnect["onLost"] = (error, left) => {
     const [{ code, message }, seconds] = [error, left / 1000];
-    const lost = connected && reasonOf(error) !== "OTHER_JOB";
+    const lost = !said && reasonOf(error) !== "OTHER_JOB";
     const what = lost ? "Lost the connection" : "Not connected yet";
-    connected = false;
     const wait = `Waiting up to ${formatDuration(seconds)} for a new one; Ctrl-C stops.`;
     report.endProgress();
     report.event("reconnecting", { code, message, seconds });
+    const ends = performance.now() + left;
+    if (said?.message === message && Math.abs(said.ends - ends) < 1000) return;
+    said = { message, ends };
     report.say(`${what}: ${message}. ${wait}`);
   };
   const onBack = () => {
-    connected = true;
+    said = undefined;
     report.event("reconnected", {});
     report.say("Connected again.");
   };

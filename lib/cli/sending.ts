@@ -62,13 +62,13 @@ function checked(source: Streamed, flags: Flags): Streamed {
     digest !== undefined && new Sha256Stream({ expected: digest }),
   ].filter((check) => check !== false);
   if (checks.length === 0) return { ...source, size };
-  const { vouched = digest === undefined ? undefined : true, released } = fastPathsOf(
+  const { vouched = digest === undefined ? undefined : true, released, failure } = fastPathsOf(
     source.stream,
   );
   const stream = fromFirstRead(() =>
     checks.reduce((all, next) => all.pipeThrough(next), source.stream)
   );
-  return { ...source, size, stream: addFastPaths(stream, { vouched, released }) };
+  return { ...source, size, stream: addFastPaths(stream, { vouched, released, failure }) };
 }
 
 /** Piping reads at once, which would start a command before there is a receiver for its output. */

@@ -97,12 +97,19 @@ export function fromCommand(
   const run = new Run(command, options);
   let started: ReturnType<typeof start> | undefined;
   let whole = false;
+  const failure = Promise.withResolvers<unknown>();
   const start = () => {
     const child = run.start("stdout");
     const reader = child.stdout.getReader({ mode: "byob" });
     const failed = new AbortController();
-    child.status.then((status) => status.success || failed.abort(run.failure(status)));
-    return { child, reader, failed: failed.signal, room: new Uint8Array(PIPE_BYTES), late: 0 };
+    const exit = child.status.then(async (status) => {
+      if (status.success) return;
+      failed.abort(run.failure(status));
+      await sleep(SIGNAL_MS);
+      failure.resolve(failed.signal.reason);
+    });
+    const room = new Uint8Array(PIPE_BYTES);
+    return { child, reader, exit, failed: failed.signal, room, late: 0 };
   };
   const next = async () => {
     const { child, reader, failed, room } = started ??= start();
@@ -127,10 +134,12 @@ export function fromCommand(
   const end = lazily(async () => {
     if (!whole) await run.end({ gently: true });
     await started?.reader.cancel().catch(ignore);
+    if (started) await waitAtMost(started.exit, EXIT_MS);
   });
   const read = gathered(() => next().catch(after(end)));
   return addFastPaths(readableFrom({ read, finish: end, released: end }), {
     vouched: true,
+    failure: failure.promise,
   });
 }
 

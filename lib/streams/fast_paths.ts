@@ -32,6 +32,8 @@ export interface FastPaths {
   borrows?: true;
   /** A source whose end proves that it is whole, as that of a pipe does not. */
   vouched?: true;
+  /** Resolves with the failure that a source's reads will come to, whether or not it is being read. */
+  failure?: Promise<unknown>;
   /** Ends whatever is behind the stream, and resolves when that has gone. */
   released?(): Promise<void>;
   /** Shows the first bytes without consuming them. */

@@ -13,7 +13,7 @@ import { checkOptions, checkPositive, type OptionKinds } from "../streams/argume
 import type { Duplex } from "../streams/byte_streams.ts";
 import { duplexOf } from "../streams/ends.ts";
 import { abortable, Deadline } from "../streams/waiting.ts";
-import type { Loss } from "./protocol/channel.ts";
+import type { Channel, Loss } from "./protocol/channel.ts";
 import { Link, type Role } from "./protocol/link.ts";
 import { isTransient } from "./protocol/reasons.ts";
 import {
@@ -93,7 +93,7 @@ class Reconnection implements AsyncDisposable {
   /** The connections that are open, or still being closed. */
   readonly #links = new Set<Link>();
   /** Since the last connection that got anywhere. */
-  #outage: { error: unknown; deadline: Deadline; ends: number } | undefined;
+  #outage: { error: unknown; deadline: Deadline; ends: number; succeeded: boolean } | undefined;
   /** A connection from an end that does not have the job, which needs a new attempt. */
   #successor: Link | undefined;
   #gaveUp = false;
@@ -153,7 +153,7 @@ class Reconnection implements AsyncDisposable {
   async #rejoin(attempt: Attempt, loss: Loss): Promise<Link> {
     const { channel } = attempt;
     for (let { error, useful } = loss;; useful = false) {
-      const link = await this.#next({ ...loss, error, useful }, channel.signal);
+      const link = await this.#nextFor(channel, { error, useful });
       const waiting = AbortSignal.any([this.#outage!.deadline.signal, channel.signal]);
       try {
         if (await abortable(channel.continues(link), waiting)) {
@@ -175,21 +175,37 @@ class Reconnection implements AsyncDisposable {
       error = new RefusedError("another transfer came, and was turned away", {
         reason: "OTHER_JOB",
       });
-      if (this.#role === "sender" && this.#source instanceof Redialler) {
-        throw new NetworkError("the receiver was started again, and no longer has the stream");
+      if (this.#source instanceof Redialler) {
+        const other = this.#role === "sender" ? "receiver" : "sender";
+        throw new NetworkError(`the ${other} was started again, and no longer has the stream`);
       }
     }
   }
 
+  /** As {@link #next}. If the work ends well meanwhile, the wait becomes that for a receipt. */
+  async #nextFor({ signal, success }: Channel, loss: Loss): Promise<Link> {
+    if (!success.aborted) {
+      try {
+        return await this.#next({ ...loss, succeeded: false }, AbortSignal.any([signal, success]));
+      } catch (failure) {
+        if (signal.aborted || !success.aborted) throw failure;
+      }
+    }
+    return await this.#next({ ...loss, succeeded: true }, signal);
+  }
+
   /** Reports a loss, and waits for a connection for as long as is left. */
-  async #next({ error, useful, succeeded }: Loss, signal?: AbortSignal): Promise<Link> {
+  async #next(
+    { error, useful, succeeded }: Loss & { succeeded: boolean },
+    signal?: AbortSignal,
+  ): Promise<Link> {
     const [{ within, onLost }, { signal: userSignal }] = [this.#reconnect, this.#options];
     const time = succeeded ? Math.min(within, RECEIPT_MS) : within;
-    const renewed = !this.#outage || useful;
+    const renewed = !this.#outage || useful || (succeeded && !this.#outage.succeeded);
     if (renewed) {
       this.#outage?.deadline.clear();
       const deadline = new Deadline(time, "no connection", userSignal);
-      this.#outage = { error, deadline, ends: performance.now() + time };
+      this.#outage = { error, deadline, ends: performance.now() + time, succeeded };
       this.#source.reset?.();
     }
     const { deadline, ends, error: cause } = this.#outage!;

@@ -1,7 +1,8 @@
 // Two ends that both reconnect remember their job, and go on from the byte where they were.
 
 import assert from "node:assert/strict";
-import { connect, listen, LocalError, receive, send, toCommand } from "../../mod.ts";
+import { connect, fromCommand, listen, LocalError, receive, send, toCommand } from "../../mod.ts";
+import { sleep } from "../../lib/streams/waiting.ts";
 import { badLink, cuts } from "../support/bad_link.ts";
 import { collector, manual, noise, sha256, streamOf, text } from "../support/bytes.ts";
 import { overBadLink } from "../support/jobs.ts";
@@ -131,6 +132,12 @@ Deno.test("a sender's failure or abort gets past a consumer that has stalled", a
   }
 });
 
+Deno.test("a producer that dies while the window is full is reported without the consumer", async () => {
+  const dump = fromCommand(["sh", "-c", "yes & sleep 2; exit 7"]);
+  const { sender, receiver } = await overBadLink(named(dump), stalled().output);
+  for (const { error } of [sender, receiver]) assert.match(error.message, /exited with status 7/);
+});
+
 Deno.test("a receiver that dials notices a silent link while its consumer has stalled", async () => {
   const { output, sink, go } = stalled();
   const faultOf = (index) => index === 0 ? { kind: "stall", position: 3 * MIB, back: true } : go();
@@ -198,6 +205,39 @@ Deno.test("a receiver that was started again is given no part of a stream", asyn
     [],
     "aborted",
   ]);
+});
+
+Deno.test("a receiver that dials does not wait for a sender that was started again", async () => {
+  const [sink, [near, far]] = [collector(), memoryPair()];
+  const never = { within: 100, through: (signal) => Promise.reject(signal.reason) };
+  let second;
+  const through = () => {
+    second ??= send(near, named(streamOf([DATA])), { reconnect: never }).catch((error) => error);
+    return Promise.resolve(far);
+  };
+  const { receiver } = await transfer(named(streamOf([DATA])), sink, {
+    ends: memoryPair(wire({ position: 2 * MIB })),
+    sending: { reconnect: never },
+    receiving: { reconnect: { within: 3000, through } },
+  });
+  assert.match(receiver.error.message, /sender was started again/);
+  assert.deepEqual([(await second).code, sink.ending], ["REFUSED", "aborted"]);
+});
+
+Deno.test("a receiver whose consumer finishes during an outage waits only to give its receipt", async () => {
+  const [[near, far], lost, waits] = [memoryPair(), Promise.withResolvers(), []];
+  const [cut, stop] = [new AbortController(), new AbortController()];
+  const through = (signal) => sleep(60_000, signal);
+  const cuttable = near.writable.getWriter();
+  const writable = new WritableStream({ write: (bytes) => cuttable.write(bytes) });
+  const output = new WritableStream({ close: () => (cuttable.close(), cut.abort(), lost.promise) });
+  const onLost = (_, wait) => (lost.resolve(), waits.push(wait) === 2 && stop.abort());
+  const { codes } = await transfer(named(streamOf(["all"])), output, {
+    ends: [{ readable: near.readable, writable }, far],
+    sending: { reconnect: { within: 100, through }, signal: cut.signal },
+    receiving: { reconnect: { within: 3_600_000, through, onLost }, signal: stop.signal },
+  });
+  assert.deepEqual([codes[1], waits], [undefined, [3_600_000, 30_000]]);
 });
 
 Deno.test("a slow producer's bytes are passed on at once", async () => {

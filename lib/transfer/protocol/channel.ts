@@ -32,8 +32,6 @@ export interface Loss {
   error: unknown;
   /** Whether that connection did its part: it got further, or had nothing to wait for. */
   useful: boolean;
-  /** Whether all is in place, and only the other end's word of that is missing. */
-  succeeded: boolean;
 }
 
 /** Packets are acknowledged after this many bytes of them, and with each heartbeat. */
@@ -53,6 +51,7 @@ export class Channel {
   /** Finds a connection that {@link continues} the job. */
   recover: ((loss: Loss) => Promise<Link>) | undefined;
   readonly #failed = new AbortController();
+  readonly #succeeded = new AbortController();
   readonly #userSignal: AbortSignal | undefined;
   readonly #changed = new Condition();
   /** The connection in use, or the last one. */
@@ -66,7 +65,6 @@ export class Channel {
   #shielded: Promise<unknown> | undefined;
   #unacknowledgedBytes = 0;
   #useful = false;
-  #succeeded = false;
   #finished = false;
 
   constructor(link: Link, signal: AbortSignal | undefined) {
@@ -76,6 +74,11 @@ export class Channel {
 
   get signal(): AbortSignal {
     return this.#failed.signal;
+  }
+
+  /** Aborts when all is in place, and only the other end's word of that may be missing. */
+  get success(): AbortSignal {
+    return this.#succeeded.signal;
   }
 
   /**
@@ -94,7 +97,7 @@ export class Channel {
       await abortable(Promise.all([listening, working = work?.()]), this.signal);
     } catch (error) {
       this.#failed.abort(error);
-      if (this.#succeeded) return;
+      if (this.success.aborted) return;
       this.#link.report(error, this.#userSignal);
       // That lies behind our data. Without it, the other end would wait for us, or lack the cause.
       const needed = this.#job ? !isTransient(error) : reasonOf(error) === "COMMAND";
@@ -109,13 +112,14 @@ export class Channel {
 
   /** Marks the exchange as a success. Whatever becomes of the connection no longer matters. */
   succeed(): void {
-    this.#succeeded = true;
+    this.#succeeded.abort();
   }
 
   /** Marks the exchange as a success, and stops listening. With `last`, that is sent first. */
   finish(last?: Message): void {
     if (last) this.#sendAhead(last);
-    this.#succeeded = this.#finished = true;
+    this.#finished = true;
+    this.succeed();
   }
 
   /** Lets `work` end even if the other end is lost meanwhile. */
@@ -126,6 +130,12 @@ export class Channel {
   /** Ends the exchange from outside. */
   fail(error: unknown): void {
     this.#failed.abort(error);
+  }
+
+  /** As {@link fail}, when the other end can be told. */
+  async failOnceConnected(error: unknown): Promise<void> {
+    while (!this.isConnected && !this.signal.aborted) await this.#changed.wait();
+    this.fail(error);
   }
 
   /** Gives up the connection in use. A job goes on over the next. */
@@ -271,11 +281,7 @@ export class Channel {
         link.fail(error);
         link.report(error);
         link.close();
-        const next = await this.recover!({
-          error,
-          useful: this.#useful,
-          succeeded: this.#succeeded,
-        });
+        const next = await this.recover!({ error, useful: this.#useful });
         this.#resume(next, await next.hello());
       }
     }

@@ -130,6 +130,10 @@ export class Content {
     // What has a size is usually a disk, whose image is best kept sparse.
     const feed = this.#feed(id, { sparse: size !== undefined });
     let length = 0;
+    // The next read may be far off. Only a job's receiver hears of it while its consumer is stalled.
+    if (channel.isJob) {
+      fastPathsOf(stream).failure?.then((error) => channel.failOnceConnected(error));
+    }
     try {
       await channel.flush();
       for (let bytes; (bytes = await abortable(next(), channel.signal));) {
