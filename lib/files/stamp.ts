@@ -32,9 +32,13 @@ export function changeIn(before: Stamp, info: Deno.FileInfo): Change | undefined
   return same ? undefined : "changed";
 }
 
-/** False proves that they are two files. True proves that they are one only with an exact inode. */
+/**
+ * False proves that they are two files. True proves that they are one only with an exact inode, and
+ * while one is open: a removed file's number goes to the next entry, which may be a link or a FIFO.
+ */
 export function isSameFile(a: Deno.FileInfo, b: Deno.FileInfo | undefined): boolean {
-  return a.dev === b?.dev && a.ino === b.ino;
+  return a.dev === b?.dev && a.ino === b.ino && a.isFile === b.isFile &&
+    a.isDirectory === b.isDirectory;
 }
 
 /** The warning for a file that was still being written, of which a copy has `size` bytes. */

@@ -82,3 +82,17 @@ Deno.test("another's file that takes its path at the last moment replaces nothin
   assert.throws(() => partial.commit(temp.at("f"), { mayReplace }), /replaced/);
   assert.equal(Deno.readTextFileSync(temp.at("f")), "old");
 });
+
+Deno.test("another's file of the same size that takes its path as it is named loses the name", () => {
+  using temp = tempFolder();
+  using partial = begun(temp);
+  using _calls = interceptFileCalls(({ name }, proceed) => {
+    if (name === "link") {
+      swap(temp);
+      Deno.utimeSync(partial.path, 7, 7);
+    }
+    return proceed();
+  });
+  assert.throws(() => partial.commit(temp.at("f"), {}), /replaced/);
+  assert.deepEqual(survey(temp.path), { moved: "ours", part: "half" });
+});

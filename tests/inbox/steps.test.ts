@@ -5,6 +5,7 @@ import { BLOCK_BYTES, digestOf } from "../../lib/files/blocks.ts";
 import { Cutter } from "../../lib/files/chunks.ts";
 import { Destination } from "../../lib/inbox/destination.ts";
 import { FileStore } from "../../lib/inbox/file_store.ts";
+import { Book } from "../../lib/inbox/journal_book.ts";
 import { Stage } from "../../lib/inbox/stage.ts";
 import { outwait } from "../../lib/inbox/takeover.ts";
 import { Unstorable } from "../../lib/inbox/unstorable.ts";
@@ -333,4 +334,66 @@ Deno.test("a file that is removed just as it is opened for comparing is asked fo
   });
   await file.compare([digestOf(ABC)]);
   assert.equal(file.need.type, "bytes");
+});
+
+Deno.test("a partial file that is written to in every pause is given up", async () => {
+  using hand = await byHand();
+  const file = hand.offer(6);
+  for (let pause = 0; pause < 3; pause++) {
+    await file.write(0, ABC);
+    file.suspend();
+    rewrite(hand.out.at(PARTIAL));
+    file.resume();
+  }
+  assert.match(hand.entries.at(-1).reason, /another transfer/);
+});
+
+Deno.test("a symlink that takes a journal's place as it is opened is not written through", () => {
+  using out = tempFolder();
+  plant(out.path, { journal: "", precious: "mine" });
+  using book = new Book(out.at("journal"));
+  using _calls = interceptFileCalls(({ name, path }, proceed) => {
+    if (name === "open") {
+      Deno.removeSync(path);
+      Deno.symlinkSync("precious", path);
+    }
+    return proceed();
+  });
+  book.append("origin", [["f", 3]]);
+  assert.equal(Deno.readTextFileSync(out.at("precious")), "mine");
+});
+
+Deno.test("a symlink that takes a file's place before it is compared is not read through", async () => {
+  using hand = await byHand({ before: { f: "old", secret: "abc" } });
+  const file = hand.offer(3);
+  Deno.removeSync(hand.out.at("f"));
+  Deno.symlinkSync("secret", hand.out.at("f"));
+  const read = [];
+  using _calls = interceptFileCalls(({ name, path }, proceed) => {
+    if (name === "file.read") read.push(path);
+    return proceed();
+  });
+  await file.compare([digestOf(ABC)]);
+  assert.deepEqual([read, hand.entries.at(-1).status], [[], "conflict"]);
+});
+
+Deno.test("an equal file with a second name does not cost another run its partial file", async () => {
+  using hand = await byHand({ before: { f: "abc", [PARTIAL]: "a" } });
+  Deno.linkSync(hand.out.at("f"), hand.out.at("g"));
+  using lock = Deno.openSync(hand.out.at(PARTIAL));
+  lock.lockSync(true);
+  await hand.offer(3).compare([digestOf(ABC)]);
+  assert.equal(hand.entries.at(-1).status, "present");
+  assert.ok(namesIn(hand.out.path).includes(PARTIAL));
+});
+
+Deno.test("a different file that becomes equal meanwhile gets no numbered copy", async () => {
+  using hand = await byHand({ before: { f: "old" }, keepBoth: true });
+  const file = hand.offer(3);
+  await file.compare([digestOf(ABC)]);
+  await file.write(0, ABC);
+  rewrite(hand.out.at("f"), ABC);
+  await file.end();
+  (await hand.delivery.finish()).verdict();
+  assert.deepEqual(survey(hand.out.path), { f: "abc" });
 });
