@@ -96,7 +96,7 @@ export function fromCommand(
 ): ReadableStream<Uint8Array> {
   const run = new Run(command, options);
   let started: ReturnType<typeof start> | undefined;
-  let whole = false;
+  let [whole, ending] = [false, false];
   const failure = Promise.withResolvers<unknown>();
   const start = () => {
     const child = run.start("stdout");
@@ -105,8 +105,10 @@ export function fromCommand(
     const exit = child.status.then(async (status) => {
       if (status.success) return;
       failed.abort(run.failure(status));
+      // If we have ended it, its status is an effect and no cause.
+      const isCause = !ending;
       await sleep(SIGNAL_MS);
-      failure.resolve(failed.signal.reason);
+      if (isCause) failure.resolve(failed.signal.reason);
     });
     const room = new Uint8Array(PIPE_BYTES);
     return { child, reader, exit, failed: failed.signal, room, late: 0 };
@@ -132,6 +134,7 @@ export function fromCommand(
     return null;
   };
   const end = lazily(async () => {
+    ending = true;
     if (!whole) await run.end({ gently: true });
     await started?.reader.cancel().catch(ignore);
     if (started) await waitAtMost(started.exit, EXIT_MS);

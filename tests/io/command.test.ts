@@ -1,6 +1,7 @@
 // How a command and its descendants are ended. The library's rules for both streams are in the table.
 
 import assert from "node:assert/strict";
+import { fastPathsOf } from "../../lib/streams/fast_paths.ts";
 import { copy, fromCommand, toCommand } from "../../mod.ts";
 import { noise, streamOf } from "../support/bytes.ts";
 import { isRunning, survey, tempFolder } from "../support/system.ts";
@@ -25,4 +26,12 @@ Deno.test("a copy that fails has ended its consumer, unless that is to stay open
     if (!preventClose) assert.throws(() => Deno.kill(pid, "SIGCONT"), Deno.errors.NotFound);
     else assert.ok(await isRunning(pid) && await restore.close().then(() => true));
   }
+});
+
+Deno.test("a producer that we ended ourselves is not given as the cause of a failure", async () => {
+  const dump = fromCommand(["sh", "-c", "echo some; exec sleep 600"]);
+  const reader = dump.getReader();
+  await reader.read();
+  await reader.cancel(new Error("it is over the limit"));
+  assert.equal(await Promise.race([fastPathsOf(dump).failure, Promise.resolve("none")]), "none");
 });
