@@ -397,3 +397,18 @@ Deno.test("a different file that becomes equal meanwhile gets no numbered copy",
   (await hand.delivery.finish()).verdict();
   assert.deepEqual(survey(hand.out.path), { f: "abc" });
 });
+
+Deno.test("a symlink that takes a file's place before it is patched is not read through", async () => {
+  using hand = await byHand({ ...PATCHABLE, before: { f: "x".repeat(OLD.length), secret: OLD } });
+  const file = hand.offer(OLD.length);
+  Deno.removeSync(hand.out.at("f"));
+  Deno.symlinkSync("secret", hand.out.at("f"));
+  const read = [];
+  using _calls = interceptFileCalls(({ name, path }, proceed) => {
+    if (name === "file.read") read.push(path);
+    return proceed();
+  });
+  assert.equal(file.need.type, "chunks");
+  await outline(file, OLD);
+  assert.deepEqual([read, file.need.type], [[], "bytes"]);
+});
