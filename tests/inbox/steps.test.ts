@@ -412,3 +412,55 @@ Deno.test("a symlink that takes a file's place before it is patched is not read 
   await outline(file, OLD);
   assert.deepEqual([read, file.need.type], [[], "bytes"]);
 });
+
+Deno.test("a chunk with the old one's CRC and another digest is asked for", async () => {
+  using hand = await byHand(PATCHABLE);
+  const file = hand.offer(OLD.length);
+  for (let need; (need = file.need).type === "chunks";) {
+    const cutter = new Cutter(need.grain, need.every);
+    const chunks = [...cutter.feed(OLD), ...cutter.finish()];
+    await file.match(chunks.map((chunk) => ({ ...chunk, digest: DIGEST })), { last: true });
+  }
+  assert.deepEqual([file.need.type, hand.entries], ["bytes", []]);
+});
+
+/** Makes each file call `name` on a path that ends with `ending` throw `error`. */
+const failing = (name, ending, error) =>
+  interceptFileCalls((call, proceed) => {
+    if (call.name === name && call.path.endsWith(ending)) throw error;
+    return proceed();
+  });
+const ioError = () => Object.assign(new Error("Input/output error (os error 5)"), { code: "EIO" });
+
+Deno.test("a fault of ours in the last look at a stored file is not called its removal", async () => {
+  using hand = await byHand();
+  await hand.store("f", "abc");
+  using _calls = failing("lstat", "/f", new TypeError("a fault of ours"));
+  await assert.rejects(hand.delivery.finish(), /a fault of ours/);
+});
+
+Deno.test("a disk that fails as a file is opened for comparing is named as the cause", async () => {
+  using hand = await byHand({ before: { f: "abc" } });
+  const file = hand.offer(3);
+  using _calls = failing("open", "/f", ioError());
+  const error = await file.compare([digestOf(ABC)]).catch((error) => error);
+  assert.match(error?.message ?? hand.entries.at(-1).reason, /input\/output/i);
+});
+
+Deno.test("a hidden folder that cannot be made is not taken for a leftover", () => {
+  using out = tempFolder();
+  const error = ioError();
+  using _calls = failing("mkdir", "hidden", error);
+  const make = () => new Stage(out.at("d"), out.at("hidden"), 0o755, (rename) => rename());
+  assert.throws(make, (thrown) => thrown === error);
+});
+
+Deno.test("a numbered copy that the user has changed is not given to a rerun", async () => {
+  using hand = await byHand({ before: { f: "mine" }, keepBoth: true });
+  await hand.store("f", "one");
+  rewrite(hand.out.at("f (2)"), utf8("edited"));
+  hand.inbox.interrupt(new Error("cut"));
+  hand.delivery = await hand.open();
+  await hand.store("f", "two");
+  assert.deepEqual(survey(hand.out.path), { f: "mine", "f (2)": "edited", "f (3)": "two" });
+});
