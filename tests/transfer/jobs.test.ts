@@ -13,7 +13,6 @@ const MIB = 2 ** 20;
 const DATA = noise(6 * MIB);
 const code = "orbit-maple-tide";
 const named = (stream) => [{ name: "s", stream }];
-const sleep = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
 
 for (
   const [name, how] of Object.entries({
@@ -136,6 +135,17 @@ Deno.test("a producer that dies while the window is full is reported without the
   const dump = fromCommand(["sh", "-c", "yes & sleep 2; exit 7"]);
   const { sender, receiver } = await overBadLink(named(dump), stalled().output);
   for (const { error } of [sender, receiver]) assert.match(error.message, /exited with status 7/);
+});
+
+Deno.test("a producer's death is the cause that is given when an outage does not end", async () => {
+  const dump = fromCommand(["sh", "-c", "yes & sleep 0.5; exit 7"]);
+  const through = (signal) => sleep(60_000, signal);
+  const { sender } = await transfer(named(dump), collector(), {
+    ends: memoryPair(wire({ position: MIB })),
+    sending: { reconnect: { within: 2000, through } },
+    receiving: { reconnect: { within: 100, through } },
+  });
+  assert.match(sender.error.message, /exited with status 7/);
 });
 
 Deno.test("a receiver that dials notices a silent link while its consumer has stalled", async () => {

@@ -64,6 +64,8 @@ export class Channel {
   #arrivals!: Arrivals;
   #shielded: Promise<unknown> | undefined;
   #unacknowledgedBytes = 0;
+  /** A failure that waits for a connection to be told over. */
+  #untold: { error: unknown } | undefined;
   #useful = false;
   #finished = false;
 
@@ -132,8 +134,9 @@ export class Channel {
     this.#failed.abort(error);
   }
 
-  /** As {@link fail}, when the other end can be told. */
+  /** As {@link fail}, when the other end can be told, or never will be. */
   async failOnceConnected(error: unknown): Promise<void> {
+    this.#untold ??= { error };
     while (!this.isConnected && !this.signal.aborted) await this.#changed.wait();
     this.fail(error);
   }
@@ -281,7 +284,9 @@ export class Channel {
         link.fail(error);
         link.report(error);
         link.close();
-        const next = await this.recover!({ error, useful: this.#useful });
+        const next = await this.recover!({ error, useful: this.#useful }).catch((error) => {
+          throw (this.#untold ?? { error }).error;
+        });
         this.#resume(next, await next.hello());
       }
     }
