@@ -19,7 +19,9 @@ export async function endTree(
   mark: string,
   { gently }: { gently: boolean },
 ) {
-  const root = await Promise.race([child.status.then(() => undefined), later(child.pid)]);
+  // Of two that are settled, the first wins. No timer comes in between, and so no second Ctrl-C.
+  const state = await Promise.race([child.status, "running"]);
+  const root = state === "running" ? child.pid : undefined;
   if (Deno.build.os === "windows") {
     if (root) await run("taskkill", ["/F", "/T", "/PID", `${root}`]);
   } else {
@@ -69,12 +71,6 @@ async function letEnd(family: Set<number>): Promise<void> {
     if (family.size === 0) return;
     await sleep(LOOK_MS);
   }
-}
-
-/** Gives `value` once a promise that is already settled has had its turn. */
-async function later<T>(value: T): Promise<T> {
-  await new Promise((resolve) => setTimeout(resolve));
-  return value;
 }
 
 function signalAll(pids: Set<number>, signal: Deno.Signal): void {
