@@ -137,6 +137,25 @@ Deno.test("a producer that dies while the window is full is reported without the
   for (const { error } of [sender, receiver]) assert.match(error.message, /exited with status 7/);
 });
 
+Deno.test("a sender's abort gets past a stalled consumer behind tiny packets too", async () => {
+  const stop = new AbortController();
+  let count = 0;
+  const drops = new ReadableStream({ pull: (to) => (count++, to.enqueue(Uint8Array.of(1))) });
+  const { receiver } = await overBadLink(named(drops), stalled().output, undefined, {
+    within: 1000,
+    sending: { signal: stop.signal },
+    async meanwhile() {
+      let before;
+      while ((count < 1000 || count !== before) && count < 200_000) {
+        before = count;
+        await sleep(200);
+      }
+      stop.abort();
+    },
+  });
+  assert.deepEqual([/it was interrupted/.test(receiver.error.message), receiver.lost], [true, []]);
+});
+
 Deno.test("a producer's death is the cause that is given when an outage does not end", async () => {
   const dump = fromCommand(["sh", "-c", "yes & sleep 0.5; exit 7"]);
   const through = (signal) => sleep(60_000, signal);

@@ -1,13 +1,11 @@
 import type { Packet } from "../../framing/packets.ts";
 import { abortable, waitAtMost } from "../../streams/waiting.ts";
-import { MOST_UNACKNOWLEDGED_BYTES } from "./backlog.ts";
+import { MOST_UNACKNOWLEDGED_BYTES, OVERHEAD_BYTES } from "./backlog.ts";
 import { FIRST_COUNTED_TYPE, MAX_PAYLOAD_BYTES } from "./messages.ts";
 
 /** How long the next read waits for the work, which spares a copy: at first, and once it lags. */
 const [PATIENCE_MS, LAGGING_MS] = [50, 10];
-/** What a packet that waits costs besides its bytes. */
-const OVERHEAD_BYTES = 256;
-/** Only a sender of tiny packets, or one that ignores its window, gets here. */
+/** Only a sender that ignores its window stays above this. */
 const MOST_BYTES = MOST_UNACKNOWLEDGED_BYTES + 2 * MAX_PAYLOAD_BYTES;
 
 export interface Worker {

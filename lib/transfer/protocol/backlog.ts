@@ -3,6 +3,8 @@ import { packetBytesAt } from "./wire.ts";
 
 /** The most memory for packets that are not yet acknowledged. It fills 1 Gbit/s at 200 ms. */
 export const MOST_UNACKNOWLEDGED_BYTES = 32 * 1024 * 1024;
+/** What a packet costs a receiver that holds it, besides its bytes. */
+export const OVERHEAD_BYTES = 256;
 
 /** Whole packets, from the start of `buffer`. `end` is the number of the one after them. */
 interface Segment {
@@ -17,21 +19,29 @@ interface Segment {
  */
 export class Backlog {
   readonly #bufferBytes: number;
+  readonly #overheadBytes: number;
   readonly #segments: Segment[] = [];
   readonly #spare: Uint8Array[] = [];
   /** The number of the first packet that is held. */
   #first = 0;
-  /** How many packets the other end is known to have. */
+  /** How many packets the other end is known to have, and to be done with. */
   #arrived = 0;
+  #acknowledged = 0;
   #bytes = 0;
 
-  constructor(bufferBytes: number) {
-    this.#bufferBytes = bufferBytes;
+  /** Each packet that is not acknowledged counts as `overheadBytes` more than it takes here. */
+  constructor(bufferBytes: number, overheadBytes: number) {
+    [this.#bufferBytes, this.#overheadBytes] = [bufferBytes, overheadBytes];
   }
 
   /** Whether nothing more should be added for now. */
   get full(): boolean {
-    return this.#bytes >= MOST_UNACKNOWLEDGED_BYTES;
+    const overhead = this.#overheadBytes * (this.#sent - this.#acknowledged);
+    return this.#bytes + overhead >= MOST_UNACKNOWLEDGED_BYTES;
+  }
+
+  get #sent(): number {
+    return this.#segments.at(-1)?.end ?? 0;
   }
 
   /** A buffer of at least `size` bytes to build packets in. */
@@ -50,7 +60,7 @@ export class Backlog {
 
   /** The other end has `count` packets. Returns whether that is more than before, or all of them. */
   arrived(count: number): boolean {
-    const [sent, before] = [this.#segments.at(-1)?.end ?? 0, this.#arrived];
+    const [sent, before] = [this.#sent, this.#arrived];
     if (count > sent) throw violation("an acknowledgement of more than was sent");
     this.#arrived = Math.max(before, count);
     return count > before || count === sent;
@@ -59,6 +69,7 @@ export class Backlog {
   /** As {@link arrived}, for packets that the other end no longer holds either, which makes room. */
   acknowledge(count: number): boolean {
     const [segments, news] = [this.#segments, this.arrived(count)];
+    this.#acknowledged = Math.max(this.#acknowledged, count);
     // The last may still be added to.
     while (segments.length > 1 && segments[0].end <= count) {
       const { buffer, end } = segments.shift()!;

@@ -10,6 +10,7 @@ import {
   within,
 } from "../../streams/waiting.ts";
 import { Arrivals } from "./arrivals.ts";
+import { OVERHEAD_BYTES } from "./backlog.ts";
 import { claimIn, Job } from "./job.ts";
 import { CLOSE_WAIT_MS, type Link } from "./link.ts";
 import { heartbeatInterval } from "./liveness.ts";
@@ -355,9 +356,8 @@ export class Channel {
   }
 
   #handle(packet: Packet, handler: Handler): void | Promise<void> {
-    if (this.#job && (this.#unacknowledgedBytes += packet.payload.length) >= ACKNOWLEDGE_BYTES) {
-      this.#beat();
-    }
+    this.#unacknowledgedBytes += OVERHEAD_BYTES + packet.payload.length;
+    if (this.#job && this.#unacknowledgedBytes >= ACKNOWLEDGE_BYTES) this.#beat();
     const message = readMessage(packet);
     if (message) return handler(message);
   }

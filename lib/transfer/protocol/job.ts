@@ -1,5 +1,5 @@
 import { concat, getUint, putUint } from "../../streams/bytes.ts";
-import { Backlog } from "./backlog.ts";
+import { Backlog, OVERHEAD_BYTES } from "./backlog.ts";
 import type { Role } from "./link.ts";
 
 const ID_BYTES = 16;
@@ -21,7 +21,8 @@ export class Job {
 
   constructor(role: Role, id = crypto.getRandomValues(new Uint8Array(ID_BYTES)).toHex()) {
     this.id = id;
-    this.backlog = new Backlog(BUFFER_BYTES[role]);
+    // Only a receiver reads ahead, and so holds packets.
+    this.backlog = new Backlog(BUFFER_BYTES[role], role === "sender" ? OVERHEAD_BYTES : 0);
   }
 
   /** The `job` of a hello, from an end that has `count` packets. */
