@@ -14,7 +14,7 @@ import { gathered } from "../streams/gather.ts";
 import { abortable, ignore, lazily, sleep, waitAtMost, within } from "../streams/waiting.ts";
 import { InputGuard } from "./input_guard.ts";
 import { SIGNAL_MS } from "./pipe.ts";
-import { endTree, MARK } from "./process_tree.ts";
+import { MARK, ProcessTree } from "./process_tree.ts";
 import { cannot } from "./system_errors.ts";
 
 /** Options for {@link fromCommand} and {@link toCommand}. */
@@ -36,7 +36,7 @@ class Run {
   readonly mark = crypto.randomUUID();
   readonly #command: readonly string[];
   readonly #options: CommandOptions;
-  #child: Deno.ChildProcess | undefined;
+  #tree: ProcessTree | undefined;
 
   constructor(command: readonly string[], options: CommandOptions | undefined) {
     if (!Array.isArray(command) || command.length === 0) {
@@ -53,7 +53,9 @@ class Run {
     const streams = { stdin: "inherit", stdout: "inherit", [piped]: "piped" } as const;
     try {
       const options = { args, cwd, env: { ...env, [MARK]: this.mark }, ...streams };
-      return this.#child = new Deno.Command(program, options).spawn();
+      const child = new Deno.Command(program, options).spawn();
+      this.#tree = new ProcessTree(child, this.mark);
+      return child;
     } catch (error) {
       const missing = error instanceof Deno.errors.NotFound && cwd === undefined;
       throw missing ? this.error("was not found") : cannot(`run ${program}`, error);
@@ -71,8 +73,14 @@ class Run {
     return new LocalError(message, { reason: "COMMAND" });
   }
 
+  /** Its stream is whole, so what it has left running stays. */
+  succeed(): void {
+    this.#tree?.spare();
+    this.#tree = undefined;
+  }
+
   async end(how: { gently: boolean }): Promise<void> {
-    if (this.#child) await endTree(this.#child, this.mark, how);
+    await this.#tree?.end(how);
   }
 }
 
@@ -96,7 +104,7 @@ export function fromCommand(
 ): ReadableStream<Uint8Array> {
   const run = new Run(command, options);
   let started: ReturnType<typeof start> | undefined;
-  let [whole, ending] = [false, false];
+  let ending = false;
   const failure = Promise.withResolvers<unknown>();
   const start = () => {
     const child = run.start("stdout");
@@ -128,14 +136,14 @@ export function fromCommand(
     }
     const status = await child.status;
     if (!status.success) throw run.failure(status);
-    whole = true;
+    run.succeed();
     // One that answers Ctrl-C with exit 0 has not finished its work.
     await sleep(SIGNAL_MS);
     return null;
   };
   const end = lazily(async () => {
     ending = true;
-    if (!whole) await run.end({ gently: true });
+    await run.end({ gently: true });
     await started?.reader.cancel().catch(ignore);
     if (started) await waitAtMost(started.exit, EXIT_MS);
   });
@@ -168,7 +176,7 @@ export function toCommand(
   const run = new Run(command, options);
   const EARLY = " before the end of its input";
   let starting: ReturnType<typeof start> | undefined;
-  let [closing, whole] = [false, false];
+  let closing = false;
   let fail: (error: unknown) => void;
   const start = async () => {
     const child = run.start("stdin");
@@ -199,11 +207,11 @@ export function toCommand(
     const status = await child.status;
     const unread = await guard.hasUnread();
     if (unread || !status.success) throw run.failure(status, unread ? EARLY : "");
-    whole = true;
+    run.succeed();
     await Promise.all([end(), sleep(SIGNAL_MS)]);
   };
   const end = lazily(async () => {
-    if (!whole) await run.end({ gently: false });
+    await run.end({ gently: false });
     const started = await starting?.catch(ignore);
     await started?.guard[Symbol.asyncDispose]();
     if (started) await waitAtMost(started.writer.abort(), EXIT_MS);

@@ -5,7 +5,7 @@
  * @module
  */
 
-import { ignore, sleep, waitAtMost } from "../streams/waiting.ts";
+import { sleep, waitAtMost } from "../streams/waiting.ts";
 import { may, mayOpenKernelFiles } from "./permissions.ts";
 
 /** In the environment of a command, it finds a descendant whose parent has gone. */
@@ -13,54 +13,64 @@ export const MARK = "SLUICE_EXEC";
 /** How long processes that were asked to end have for it, and how often they are looked for. */
 const [GRACE_MS, LOOK_MS] = [1000, 20];
 
-/** Ends them all. With `gently` they may tidy up. Without, none sees another end, or its input. */
-export async function endTree(
-  child: Deno.ChildProcess,
-  mark: string,
-  { gently }: { gently: boolean },
-) {
-  // Of two that are settled, the first wins. No timer comes in between, and so no second Ctrl-C.
-  const state = await Promise.race([child.status, "running"]);
-  const root = state === "running" ? child.pid : undefined;
-  if (Deno.build.os === "windows") {
-    if (root) await run("taskkill", ["/F", "/T", "/PID", `${root}`]);
-  } else {
-    const family = new Set(root ? [root] : []);
-    const killAll = () => signalAll(family, "SIGKILL");
-    // A program that exits meanwhile, as at a second Ctrl-C, must not leave them running or stopped.
-    addEventListener("unload", killAll);
-    try {
-      await stopAll(family, mark);
-      if (gently) {
-        signalAll(family, "SIGTERM");
-        await letEnd(family);
-        await stopAll(family, mark);
-      }
-    } finally {
-      removeEventListener("unload", killAll);
-      killAll();
+/** A command and its descendants. A program that exits before it lets go of them kills them. */
+export class ProcessTree {
+  readonly #child: Deno.ChildProcess;
+  readonly #mark: string;
+  /** Those that have been found, and are not known to have ended. */
+  readonly #family: Set<number>;
+
+  constructor(child: Deno.ChildProcess, mark: string) {
+    [this.#child, this.#mark, this.#family] = [child, mark, new Set([child.pid])];
+    child.status.then(() => this.#family.delete(child.pid));
+    addEventListener("unload", this.#kill);
+  }
+
+  /** Lets whatever still runs outlive us. */
+  spare(): void {
+    removeEventListener("unload", this.#kill);
+  }
+
+  /** Ends them all. With `gently` they may tidy up. Without, none sees another end, or its input. */
+  async end({ gently }: { gently: boolean }): Promise<void> {
+    if (gently && Deno.build.os !== "windows") {
+      stopAll(this.#family, this.#mark);
+      signalAll(this.#family, "SIGTERM");
+      await letEnd(this.#family);
     }
+    this.#kill();
+    await waitAtMost(this.#child.status, GRACE_MS);
   }
-  try {
-    // This needs no permission beyond that to run the command.
-    child.kill("SIGKILL");
-  } catch {
-    // It has ended, or is another user's.
-  }
-  await waitAtMost(child.status, GRACE_MS);
+
+  /** It awaits nothing, as a program that exits, at a second Ctrl-C for one, would not wait. */
+  readonly #kill = (): void => {
+    this.spare();
+    if (Deno.build.os === "windows") {
+      for (const pid of this.#family) run("taskkill", ["/F", "/T", "/PID", `${pid}`]);
+    } else {
+      stopAll(this.#family, this.#mark);
+      signalAll(this.#family, "SIGKILL");
+    }
+    try {
+      // This needs no permission beyond that to run the command.
+      this.#child.kill("SIGKILL");
+    } catch {
+      // It has ended, or is another user's.
+    }
+  };
 }
 
-/** Whether {@link endTree} can find and end more than the command itself. */
+/** Whether a {@link ProcessTree} can find and end more than the command itself. */
 export function reachesDescendants(): boolean {
   return may("run");
 }
 
 /** Stops them, and adds their relatives. One that is stopped starts no other, so this ends. */
-async function stopAll(family: Set<number>, mark: string): Promise<void> {
+function stopAll(family: Set<number>, mark: string): void {
   for (let size = -1; family.size > size;) {
     size = family.size;
     signalAll(family, "SIGSTOP");
-    await addRelatives(family, mark);
+    addRelatives(family, mark);
   }
 }
 
@@ -87,9 +97,9 @@ function signalOne(pid: number, signal: Deno.Signal): boolean {
   }
 }
 
-async function addRelatives(family: Set<number>, mark: string): Promise<void> {
+function addRelatives(family: Set<number>, mark: string): void {
   const hasProc = Deno.build.os === "linux" && mayOpenKernelFiles();
-  const processes = hasProc ? fromProc(mark) : await fromPs();
+  const processes = hasProc ? fromProc(mark) : fromPs();
   for (const { pid, parent, marked } of processes) {
     if (marked || family.has(parent)) family.add(pid);
   }
@@ -121,14 +131,18 @@ function fromProc(mark: string): Process[] {
   });
 }
 
-async function fromPs(): Promise<Process[]> {
-  const rows = (await run("ps", ["-A", "-o", "pid=", "-o", "ppid="])).matchAll(/(\d+) +(\d+)/g);
+function fromPs(): Process[] {
+  const rows = run("ps", ["-A", "-o", "pid=", "-o", "ppid="]).matchAll(/(\d+) +(\d+)/g);
   return Array.from(rows, ([, pid, parent]) => ({ pid: Number(pid), parent: Number(parent) }));
 }
 
 /** Its output, or nothing if it cannot be run. */
-async function run(program: string, args: string[]): Promise<string> {
+function run(program: string, args: string[]): string {
   if (!may("run")) return "";
-  const running = Promise.try(() => new Deno.Command(program, { args, stdin: "null" }).output());
-  return new TextDecoder().decode((await running.catch(ignore))?.stdout);
+  try {
+    const { stdout } = new Deno.Command(program, { args, stdin: "null" }).outputSync();
+    return new TextDecoder().decode(stdout);
+  } catch {
+    return "";
+  }
 }

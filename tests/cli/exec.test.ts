@@ -1,5 +1,6 @@
 import assert from "node:assert/strict";
 import { rerunLine } from "../../lib/cli/announcement.ts";
+import { sleep } from "../../lib/streams/waiting.ts";
 import { connect } from "../../mod.ts";
 import { badLink, cuts } from "../support/bad_link.ts";
 import { noise, sha256, text, utf8 } from "../support/bytes.ts";
@@ -134,6 +135,27 @@ Deno.test("with narrow permissions, a receiver warns of what it cannot guard, an
   const { stderr } = await receiver.ended;
   assert.equal(/Without Deno's -A/.test(stderr), Deno.build.os === "linux");
   assert.deepEqual(Object.keys(survey(temp.path)), ["got"]);
+});
+
+Deno.test("a second Ctrl-C shows no end to a consumer that nothing else guards", async () => {
+  using temp = tempFolder();
+  const permissions = ["--allow-net=127.0.0.1", "--allow-env=SLUICE_CODE", "--allow-run"];
+  const script = "sh -c 'read line; echo \"<$$>\" >&2; cat >/dev/null; : >ended'; true";
+  await using receiver = await receiving(temp, sh(script), { permissions });
+  const producer = sh("while echo a; do sleep 0.1; done");
+  await using sender = start(["send", "--to", receiver.address, ...producer]);
+  const [, pid] = await receiver.until(/<(\d+)>/);
+  // The receiver then spends a second on a farewell that is not answered.
+  sender.kill("SIGSTOP");
+  try {
+    receiver.kill("SIGINT");
+    await sleep(200);
+    receiver.kill("SIGINT");
+    await untilGone(pid);
+  } finally {
+    sender.kill("SIGCONT");
+  }
+  assert.deepEqual([(await receiver.ended).code, survey(temp.path)], [130, {}]);
 });
 
 Deno.test("Ctrl-C that also reaches the command is exit 130, whatever the command makes of it", async () => {
