@@ -21,6 +21,7 @@ import {
   type Current,
   hangUp,
   type LinkSource,
+  MOST_REFUSALS,
   Redialler,
   type Transport,
   turnAway,
@@ -152,7 +153,7 @@ class Reconnection implements AsyncDisposable {
   /** Waits for a connection that continues the job of `attempt`. */
   async #rejoin(attempt: Attempt, loss: Loss): Promise<Link> {
     const { channel } = attempt;
-    for (let { error, useful } = loss;; useful = false) {
+    for (let { error, useful } = loss, refusals = 0;; useful = false) {
       const link = await this.#nextFor(channel, { error, useful });
       const waiting = AbortSignal.any([this.#outage!.deadline.signal, channel.signal]);
       try {
@@ -163,7 +164,9 @@ class Reconnection implements AsyncDisposable {
       } catch (failure) {
         // Any message could be taken for a failure of the job, by an end that has gone on with it.
         link.close(0);
-        if (failure instanceof RefusedError) throw failure;
+        refusals = failure instanceof RefusedError ? refusals + 1 : 0;
+        // A greeting has no checksum, as the packets after it have.
+        if (refusals >= (link.greeted ? 1 : MOST_REFUSALS)) throw failure;
         if (isTransient(failure)) error = failure;
         continue;
       }

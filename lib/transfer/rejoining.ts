@@ -21,7 +21,7 @@ export type Transport = Duplex | Deno.Conn;
 const [FIRST_PAUSE_MS, LONGEST_PAUSE_MS] = [250, 4000];
 const GREETING_MS = 5000;
 /** A damaged handshake looks like a wrong code or a stranger, so one is believed only if it stays. */
-const MOST_REFUSALS = 3;
+export const MOST_REFUSALS = 3;
 
 /** The exchange that is under way, and whether a new one could take its place. */
 export interface Current {

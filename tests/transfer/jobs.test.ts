@@ -188,6 +188,29 @@ Deno.test("a damaged pairing on a new connection is tried again", async () => {
   assert.deepEqual([codes, struck.length, sha256(sink.bytes())], [OK, 3, sha256(DATA)]);
 });
 
+Deno.test("no wrong bit in the role or version of a new connection's greeting ends a job", async () => {
+  const faults = [8, 9].flatMap((position) =>
+    Array.from({ length: 16 }, (_, n) => ({ kind: "flip", position, bit: n % 8, back: n >= 8 }))
+  );
+  for (const pulls of [false, true]) {
+    await Promise.all(faults.map(async (fault) => {
+      const faultOf = (at) => [{ kind: "cut", position: 5000, back: pulls }, { ...fault }][at];
+      const stream = streamOf([DATA.slice(0, 9000)]);
+      const { codes, struck } = await overBadLink(named(stream), collector(), faultOf, { pulls });
+      assert.deepEqual([codes, struck.length], [OK, 2], JSON.stringify({ pulls, ...fault }));
+    }));
+  }
+});
+
+Deno.test("a greeting that asks for a code three times in a row is believed", async () => {
+  const asking = { kind: "flip", position: 8, bit: 4, back: true };
+  const faultOf = (at) => at === 0 ? { kind: "cut", position: MIB } : { ...asking };
+  const { sender, struck } = await overBadLink(named(streamOf([DATA])), collector(), faultOf, {
+    within: 6000,
+  });
+  assert.deepEqual([sender.error.reason, struck.length], ["CODE_NEEDED", 4]);
+});
+
 Deno.test("only the same job continues a stream, even with the code", async () => {
   const [source, sink, lost] = [manual(), collector(), Promise.withResolvers()];
   await using listener = await listen({ port: 0, code });

@@ -168,6 +168,11 @@ export class Link {
     return this.#closing ??= this.#close(wait);
   }
 
+  /** Whether the other end's greeting has come, and fits. */
+  get greeted(): boolean {
+    return this.#greeted;
+  }
+
   async #readHello(): Promise<MessageOf<"hello">> {
     const timeout = Math.min(this.timeout, this.role === "sender" ? GREETING_MS : Infinity);
     this.#source.idleTimeout = timeout;
