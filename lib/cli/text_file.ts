@@ -5,6 +5,7 @@
  */
 
 import { LimitError } from "../errors.ts";
+import { MARKS } from "../framing/byte_order_marks.ts";
 import { openSource } from "../sources/input.ts";
 import { formatSize } from "./units.ts";
 import { UsageError } from "./usage.ts";
@@ -21,15 +22,6 @@ export interface TextFileOptions {
 
 /** What DOS programs and `copy` put at the end of a text file. */
 const CTRL_Z = 0x1a;
-
-/** The mark of UTF-32LE starts with that of UTF-16LE, so it is tried first. */
-const MARKS: [encoding: string, mark: number[]][] = [
-  ["utf-32", [0xff, 0xfe, 0, 0]],
-  ["utf-32", [0, 0, 0xfe, 0xff]],
-  ["utf-8", [0xef, 0xbb, 0xbf]],
-  ["utf-16le", [0xff, 0xfe]],
-  ["utf-16be", [0xfe, 0xff]],
-];
 
 /** Reads the file or pipe that `flag` names. The lines of the result end in LF. */
 export async function readTextFile(

@@ -1,6 +1,7 @@
 import { CorruptError, LimitError } from "../errors.ts";
 import { checkChoice, checkLimit, DEFAULT_LIMIT, type OptionKinds } from "../streams/arguments.ts";
 import type { DecoderInput } from "../streams/byte_buffer.ts";
+import { MARKS } from "./byte_order_marks.ts";
 import { checkCodecOptions } from "./codec_options.ts";
 import { DecoderStream, SELF_LIMITED } from "./decoder_stream.ts";
 import type { Decoder } from "./driver.ts";
@@ -55,15 +56,6 @@ const OPTIONS: OptionKinds<LineOptions & LineEncoderOptions> = {
 
 const LF = 0x0a;
 const CR = 0x0d;
-
-/** The mark of UTF-32LE starts with that of UTF-16LE, so it is tried first. */
-const MARKS: [encoding: string, mark: number[]][] = [
-  ["utf-32", [0xff, 0xfe, 0, 0]],
-  ["utf-32", [0, 0, 0xfe, 0xff]],
-  ["utf-8", [0xef, 0xbb, 0xbf]],
-  ["utf-16le", [0xff, 0xfe]],
-  ["utf-16be", [0xfe, 0xff]],
-];
 
 class LineDecoder implements Decoder<Line> {
   readonly #fatal: boolean;
