@@ -54,10 +54,13 @@ inBrowser(
     plant(temp.at("from"), { ...sent, large: noise(2e6) });
     plant(temp.at("in"), { taken: "theirs", large: "theirs" });
     await using receiver = await web(["receive"], { cwd: temp.at("in") });
-    await visit(receiver.url);
+    // The browser is told to intercept the dialog without waiting, so a key could overtake that.
     const [chooser] = await Promise.all([
       page.waitForEvent("filechooser"),
-      page.keyboard.press("Tab").then(() => page.keyboard.press("Enter")),
+      visit(receiver.url).then(async () => {
+        await page.keyboard.press("Tab");
+        await page.keyboard.press("Enter");
+      }),
     ]);
     await chooser.setFiles([...Object.keys(sent), "large"].map((name) => temp.at(`from/${name}`)));
     await page.getByText("3 files arrived, and 2 did not. The receiver has finished.").waitFor();
