@@ -363,16 +363,21 @@ Deno.test("a symlink that takes a journal's place as it is opened is not written
   assert.equal(Deno.readTextFileSync(out.at("precious")), "mine");
 });
 
-Deno.test("a symlink that takes a file's place before it is compared is not read through", async () => {
-  using hand = await byHand({ before: { f: "old", secret: "abc" } });
-  const file = hand.offer(3);
-  Deno.removeSync(hand.out.at("f"));
-  Deno.symlinkSync("secret", hand.out.at("f"));
-  const read = [];
-  using _calls = interceptFileCalls(({ name, path }, proceed) => {
+/** Puts a symlink to "secret" in the place of `file`, and from then on notes in `read` what is read. */
+function linkToSecret(file, read) {
+  Deno.removeSync(file);
+  Deno.symlinkSync("secret", file);
+  return interceptFileCalls(({ name, path }, proceed) => {
     if (name === "file.read") read.push(path);
     return proceed();
   });
+}
+
+Deno.test("a symlink that takes a file's place before it is compared is not read through", async () => {
+  using hand = await byHand({ before: { f: "old", secret: "abc" } });
+  const file = hand.offer(3);
+  const read = [];
+  using _calls = linkToSecret(hand.out.at("f"), read);
   await file.compare([digestOf(ABC)]);
   assert.deepEqual([read, hand.entries.at(-1).status], [[], "conflict"]);
 });
@@ -401,13 +406,8 @@ Deno.test("a different file that becomes equal meanwhile gets no numbered copy",
 Deno.test("a symlink that takes a file's place before it is patched is not read through", async () => {
   using hand = await byHand({ ...PATCHABLE, before: { f: "x".repeat(OLD.length), secret: OLD } });
   const file = hand.offer(OLD.length);
-  Deno.removeSync(hand.out.at("f"));
-  Deno.symlinkSync("secret", hand.out.at("f"));
   const read = [];
-  using _calls = interceptFileCalls(({ name, path }, proceed) => {
-    if (name === "file.read") read.push(path);
-    return proceed();
-  });
+  using _calls = linkToSecret(hand.out.at("f"), read);
   assert.equal(file.need.type, "chunks");
   await outline(file, OLD);
   assert.deepEqual([read, file.need.type], [[], "bytes"]);
