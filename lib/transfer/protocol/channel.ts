@@ -66,7 +66,7 @@ export class Channel {
   #shielded: Promise<unknown> | undefined;
   #unacknowledgedBytes = 0;
   /** A failure that waits for a connection to be told over. */
-  #untold: { error: unknown } | undefined;
+  #untold: unknown;
   #useful = false;
   #finished = false;
 
@@ -137,7 +137,7 @@ export class Channel {
 
   /** As {@link fail}, when the other end can be told, or never will be. */
   async failOnceConnected(error: unknown): Promise<void> {
-    this.#untold ??= { error };
+    this.#untold ??= error;
     while (!this.isConnected && !this.signal.aborted) await this.#changed.wait();
     this.fail(error);
   }
@@ -286,7 +286,7 @@ export class Channel {
         link.report(error);
         link.close();
         const next = await this.recover!({ error, useful: this.#useful }).catch((error) => {
-          throw (this.#untold ?? { error }).error;
+          throw this.#untold ?? error;
         });
         this.#resume(next, await next.hello());
       }
