@@ -47,11 +47,29 @@ export function prioritizeAccepts(): void {
   held = 3;
 }
 
-/** Returns a time by which all that had arrived has been read. Busy, Deno polls every 61st round. */
+/** Busy, Deno polls its sockets in every 61st round of the event loop. */
+const POLL_ROUNDS = 64;
+
+/** Returns a time by which all that had arrived has been read. */
 export async function pollSockets(): Promise<number> {
   const start = performance.now();
-  for (let round = 0; round < 64; round++) await new Promise<void>(later);
+  for (let round = 0; round < POLL_ROUNDS; round++) await new Promise<void>(later);
   return start;
+}
+
+/**
+ * Calls `expire` after `ms`, once what has arrived by then has been read, and returns the function
+ * that cancels it. A process that was stopped or busy sees its timers before its sockets, and would
+ * take an answer that waits there for silence.
+ */
+export function expireAfter(ms: number, expire: () => void): () => void {
+  let poll: ReturnType<typeof setImmediate> | undefined;
+  const after = (rounds: number) => {
+    if (rounds === 0 || !globalThis.setImmediate) expire();
+    else poll = setImmediate(after, rounds - 1);
+  };
+  const timer = setTimeout(after, ms, POLL_ROUNDS);
+  return () => poll === undefined ? clearTimeout(timer) : clearImmediate(poll);
 }
 
 /** Shares the turn for a stream, but only now and then, so that a short exchange never queues. */

@@ -1,5 +1,6 @@
 import { TimeoutError } from "../errors.ts";
 import type { OptionKinds } from "./arguments.ts";
+import { expireAfter } from "./turns.ts";
 
 /** The silence after which a transfer, an upload or a download gives up. */
 export const DEFAULT_TIMEOUT_MS = 60_000;
@@ -51,30 +52,30 @@ export function within<T>(
 ): Promise<T> {
   if (ms === undefined || ms > LONGEST_TIMER) return work;
   return new Promise((resolve, reject) => {
-    const timer = setTimeout(
-      () => reject(new TimeoutError(`${what} for ${ms / 1000} s`)),
+    const cancel = expireAfter(
       Math.max(0, Math.ceil(ms - spent)),
+      () => reject(new TimeoutError(`${what} for ${ms / 1000} s`)),
     );
-    work.finally(() => clearTimeout(timer)).then(resolve, reject);
+    work.finally(cancel).then(resolve, reject);
   });
 }
 
 /** A signal that aborts with the `TimeoutError` "`what` in N s", or sooner along with another. */
 export class Deadline {
   readonly signal: AbortSignal;
-  readonly #timer: ReturnType<typeof setTimeout> | undefined;
+  readonly #cancel: () => void;
   readonly #link: Disposable;
 
   constructor(ms: number, what: string, other?: AbortSignal) {
     const controller = new AbortController();
     const expire = () => controller.abort(new TimeoutError(`${what} in ${ms / 1000} s`));
     this.signal = controller.signal;
-    this.#timer = ms > LONGEST_TIMER ? undefined : setTimeout(expire, ms);
+    this.#cancel = ms > LONGEST_TIMER ? ignore : expireAfter(ms, expire);
     this.#link = follow(other, controller);
   }
 
   clear(): void {
-    clearTimeout(this.#timer);
+    this.#cancel();
     this.#link[Symbol.dispose]();
   }
 }
