@@ -6,7 +6,7 @@
 
 import { resolve } from "node:path";
 import { type Address, DEFAULT_PORT, formatAddress, isWildcard, LOOPBACK } from "../net/address.ts";
-import { outsideInterfaces } from "../net/interfaces.ts";
+import { outsideAddresses } from "../net/interfaces.ts";
 import type { Listener } from "../peers/listen.ts";
 import type { Peer } from "../peers/peer.ts";
 import type { Flags } from "./flags.ts";
@@ -28,7 +28,7 @@ export function requireNoCode(what: string, flags: Flags): void {
 /** The addresses to give to a client, the most likely first. */
 export function reachableAt({ host, port }: Address): Address[] {
   if (!isWildcard(host)) return [{ host, port }];
-  const hosts = outsideInterfaces().map(({ address }) => address)
+  const hosts = outsideAddresses().map(({ address }) => address)
     .filter((outside) => host === "::" || !outside.includes(":"));
   return (hosts.length > 0 ? hosts : [LOOPBACK]).map((host) => ({ host, port }));
 }

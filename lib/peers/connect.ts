@@ -15,6 +15,7 @@ import { normalizeCode } from "../secure/code.ts";
 import { loadPairing } from "../secure/secure.ts";
 import { checkOptions, checkTimes, type OptionKinds } from "../streams/arguments.ts";
 import { release } from "../streams/socket.ts";
+import { topicOf } from "./nearby/topic.ts";
 import { type Peer, peerOf } from "./peer.ts";
 import { WatchedSocket } from "./watched_socket.ts";
 
@@ -31,10 +32,13 @@ export interface ConnectOptions extends DenoAddress {
   /** Milliseconds to wait for an answer, and as long again for TLS. Default: 10,000. */
   timeout?: number;
   /**
-   * In place of an address: tries up to four listeners on this network that `announce` the same
-   * topic, and takes the one that has the code. `true` is the empty topic. Default: false.
+   * In place of an address: takes the listener on this network that has the code, of those that
+   * `announce` the same topic. A numbered code picks its own; with any other, up to four are tried.
+   * `true` is the empty topic. Default: false.
    */
   find?: boolean | string;
+  /** With `find`: told why nothing has been found, after 5 s and whenever that changes. */
+  onTrouble?: (error: Error) => void;
   /**
    * In place of an address: waits at this magic-wormhole transit relay for a listener, or another
    * `connect`, with the same numbered code. A wrong code rejects only the end that came later.
@@ -58,6 +62,7 @@ const OPTIONS: OptionKinds<ConnectOptions> = {
   tls: ["boolean", "object"],
   timeout: "number",
   find: ["boolean", "string"],
+  onTrouble: "function",
   via: "object",
   onWaiting: "function",
   onRejected: "function",
@@ -99,12 +104,13 @@ export async function connect(options?: ConnectOptions): Promise<Peer> {
     throw new TypeError("find and via each need a code, and take the place of host and port");
   }
   if (options.via) return await meetAt(relayAddress(options.via), code, options);
-  const [{ find }, { topicOf }] = await Promise.all([import("./find.ts"), import("./announce.ts")]);
+  const { find, SEARCH_MS } = await import("./nearby/find.ts");
+  const [topic, { onTrouble }] = [topicOf("find", options.find)!, options];
   const timeout = options.timeout ?? NEARBY_MS;
   return await find(
     (address, signal, mayGuess) =>
       reach(address, { ...options, code, signal, timeout, patience: 0 }, mayGuess),
-    { topic: topicOf("find", options.find)!, patience: patience ?? 5000, signal },
+    { code, topic, patience: patience ?? SEARCH_MS, onTrouble, signal },
   );
 }
 

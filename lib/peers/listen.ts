@@ -11,7 +11,7 @@ import {
 } from "../net/address.ts";
 import { bind, isExposed, type TlsIdentity } from "../net/bind.ts";
 import type { Port } from "../net/port.ts";
-import { normalizeCode } from "../secure/code.ts";
+import { normalizeCode, publicNumberOf } from "../secure/code.ts";
 import { loadPairing } from "../secure/secure.ts";
 import {
   checkCount,
@@ -24,6 +24,7 @@ import {
 import type { ReadWait } from "../streams/byte_reader.ts";
 import { Deadline, onAbort, WAIT_OPTIONS } from "../streams/waiting.ts";
 import { Admission } from "./admission.ts";
+import { topicOf } from "./nearby/topic.ts";
 import type { Peer } from "./peer.ts";
 
 /** Options for {@link listen}. */
@@ -41,7 +42,8 @@ export interface ListenOptions extends DenoAddress {
   tls?: TlsIdentity;
   /**
    * Lets `connect` find this listener by DNS-SD, under a topic; `true` is the empty one. It takes
-   * effect beyond loopback, with a code, where multicast can be used. Default: false.
+   * effect beyond loopback, with a code, on each network that has multicast, as they come and go.
+   * The number of a code such as `48213-orbit-maple-tide` is announced too. Default: false.
    */
   announce?: boolean | string;
   /**
@@ -51,6 +53,8 @@ export interface ListenOptions extends DenoAddress {
   via?: { host: string; port: number };
   /** With `via`: milliseconds that the relay may be out of reach once it has answered. Default: 0. */
   patience?: number;
+  /** With `via` and `patience`: told when the relay is out of reach, and with no error when it is back. */
+  onTrouble?: (error?: Error) => void;
   /**
    * A last check, after TLS and the code: return `false`, or throw, to turn the client away. Any
    * other answer, or none, admits it. Until it resolves, the client takes no place and a newcomer
@@ -81,7 +85,7 @@ export interface Listener extends AsyncIterable<Peer>, AsyncDisposable {
   readonly host: string;
   /** The port that was bound. */
   readonly port: number;
-  /** Whether it has announced itself. */
+  /** Whether it is announced on any network now. */
   readonly announced: boolean;
   /**
    * The next admitted peer. Rejects once stopped; `timeout` and `signal` lose no client. Close or
@@ -102,6 +106,7 @@ const OPTIONS: OptionKinds<ListenOptions> = {
   announce: ["boolean", "string"],
   via: "object",
   patience: "number",
+  onTrouble: "function",
   admit: "function",
   onRejected: "function",
   maxPeers: "number",
@@ -163,20 +168,25 @@ export async function listen(options?: ListenOptions): Promise<Listener> {
   if (code) await loadPairing();
   signal?.throwIfAborted();
 
-  const announcing = options.announce && code ? await import("./announce.ts") : undefined;
-  const topic = announcing?.topicOf("announce", options.announce);
+  const topic = code && topicOf("announce", options.announce);
+  const announcing = topic === undefined ? undefined : await import("./nearby/announce.ts");
 
   const bound = via ? await portAt(via, code!, options) : bind(address, tls);
   const admission = new Admission(bound, { ...options, ...limits, code });
   const announcer = isLoopback(bound.address.host)
     ? undefined
-    : await announcing?.Announcer.start(bound.address, topic!);
+    : await announcing?.Announcer.start(bound.address, {
+      topic: topic!,
+      number: publicNumberOf(code!),
+    });
   let withdrawing: Promise<void> | undefined;
   onAbort(admission.stopped, () => withdrawing = announcer?.[Symbol.asyncDispose]());
   const close = () => admission.close(shutdownTimeout).then(() => withdrawing);
   return {
     ...bound.address,
-    announced: announcer !== undefined,
+    get announced() {
+      return announcer?.announced ?? false;
+    },
     async accept(options) {
       const { timeout = Infinity, signal } = checkOptions(options, "{ signal }", WAIT_OPTIONS);
       const deadline = new Deadline(checkPositive("timeout", timeout), "no client came", signal);
@@ -196,9 +206,9 @@ export async function listen(options?: ListenOptions): Promise<Listener> {
 async function portAt(
   via: Address,
   code: string,
-  { signal, patience = 0 }: ListenOptions,
+  { signal, patience = 0, onTrouble }: ListenOptions,
 ): Promise<Port> {
   const transit = new (await import("./transit.ts")).Transit(via, code);
   await transit.check(signal);
-  return transit.asPort(patience);
+  return transit.asPort(patience, onTrouble);
 }

@@ -66,12 +66,16 @@ export class Transit {
     throw new NetworkError(message, { reason: "NOT_RELAY" });
   }
 
-  /** Waits for another end. It claims to have waited since `since`, by `performance.now()`. */
-  async meet(since: number, signal?: AbortSignal): Promise<Rendezvous> {
+  /**
+   * Waits for another end. It claims to have waited since `since`, by `performance.now()`.
+   * `onReached` is called whenever the relay has taken a request.
+   */
+  async meet(since: number, signal?: AbortSignal, onReached?: () => void): Promise<Rendezvous> {
     while (true) {
       await sleep(Math.max(0, this.#lastMeeting + MEETING_GAP_MS - performance.now()), signal);
       using undo = new DisposableStack();
       const conn = undo.use(await this.#request(await this.#token, this.#side, signal));
+      onReached?.();
       try {
         if (await within(abortable(readText(conn), signal), RENEW_MS, "nobody came") !== OK) {
           continue;
@@ -90,23 +94,26 @@ export class Transit {
   }
 
   /** The meetings as a port. It fails once the relay has been out of reach for `patience`. */
-  asPort(patience: number): Port {
+  asPort(patience: number, onTrouble?: (error?: Error) => void): Port {
     const stop = new AbortController();
+    let giveUp: number | undefined;
+    const onReached = () => {
+      if (giveUp === undefined) return;
+      giveUp = undefined;
+      onTrouble?.();
+    };
     return {
       address: this.address,
       descriptorsEach: 1,
       accept: async () => {
-        for (let giveUp: number | undefined;; await sleep(MEETING_GAP_MS, stop.signal)) {
-          const start = performance.now();
+        for (;; await sleep(MEETING_GAP_MS, stop.signal)) {
           try {
-            return {
-              ...await this.meet(-Infinity, stop.signal),
-              address: this.address,
-              relayed: true,
-            };
+            const rendezvous = await this.meet(-Infinity, stop.signal, onReached);
+            return { ...rendezvous, address: this.address, relayed: true };
           } catch (error) {
-            if (this.#lastMeeting > start) giveUp = undefined;
-            if (performance.now() >= (giveUp ??= performance.now() + patience)) throw error;
+            const [first, now] = [giveUp === undefined, performance.now()];
+            if (stop.signal.aborted || now >= (giveUp ??= now + patience)) throw error;
+            if (first) onTrouble?.(error as Error);
           }
         }
       },

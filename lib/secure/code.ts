@@ -5,7 +5,8 @@ const MIN_CHARACTERS = 8;
 
 /**
  * Makes a pairing code: three random words of the BIP-39 English list, which is 33 bits. With
- * `numbered` it starts with five digits, which are no secret: a relay knows the two ends by them.
+ * `numbered` it starts with five digits, which are no secret: a relay knows the two ends by them,
+ * and `find` its listener.
  *
  * @example
  * ```ts
@@ -17,12 +18,17 @@ const MIN_CHARACTERS = 8;
  */
 export async function generateCode(options?: { numbered?: boolean }): Promise<string> {
   const { numbered } = checkOptions(options, "{ numbered: true }", { numbered: "boolean" });
-  const { wordlist } = await import("npm:@scure/bip39@^2.0.1/wordlists/english.js");
+  const wordlist = await codeWords();
   // The list has 2,048 words, which divides 2^16, so every word is equally likely.
   const numbers = crypto.getRandomValues(new Uint16Array(3));
   const words = Array.from(numbers, (number) => wordlist[number % wordlist.length]);
   const number = 10_000 + crypto.getRandomValues(new Uint32Array(1))[0] % 90_000;
   return [...numbered ? [number] : [], ...words].join("-");
+}
+
+/** The words that generated codes are made of. */
+export async function codeWords(): Promise<string[]> {
+  return (await import("npm:@scure/bip39@^2.0.1/wordlists/english.js")).wordlist;
 }
 
 /** The one form of all the ways to type a code. `\s` includes the byte order mark. */
@@ -42,4 +48,13 @@ export function numberOf(code: string): string {
   }
   normalizeCode(secret);
   return number;
+}
+
+/**
+ * The number that may be announced for a normalized code. Only a code in the generated form has
+ * one: in any other, such as a row of digits, the start may be part of the secret.
+ */
+export function publicNumberOf(code: string): string | undefined {
+  const [, number, words] = /^(\d{1,5})((?:-\p{L}+){3,})$/u.exec(code) ?? [];
+  return number && [...words.replaceAll("-", "")].length >= MIN_CHARACTERS ? number : undefined;
 }
