@@ -14,7 +14,7 @@ import {
   parseAddress,
 } from "../net/address.ts";
 import type { Flags } from "./flags.ts";
-import { describe, ownName, reachableAt } from "./listening.ts";
+import { describe, followAddress, isOffline, OFFLINE, ownName, reachableAt } from "./listening.ts";
 import type { Report } from "./report.ts";
 
 /** `partner` is the command that the other end runs, up to the address. */
@@ -31,30 +31,34 @@ interface Listening extends Announcement {
   findable: boolean;
 }
 
-export function announce(listening: Listening, flags: Flags, report: Report): void {
+/** Shows the first screen. Until the result is disposed of, it also shows each new address. */
+export function announce(listening: Listening, flags: Flags, report: Report): Disposable {
   const { partner, address, made, coded, tls, findable } = listening;
-  const [best] = reachableAt(address);
   const open = !coded && !isLoopback(address.host);
-  const usual = best.host === LOOPBACK && best.port === DEFAULT_PORT && partner.endsWith("--to");
-  const dial = usual ? partner.replace(/ --to$/, "") : `${partner} ${quoted(formatAddress(best))}`;
-  const line = commandLine(dial, flags.raw && "--raw", open && "--no-code", tls && "--tls");
-  const short = commandLine(partner.replace(/--\w+$/, "--find"), flags.raw && "--raw");
+  const target = () => reachableAt(address) ?? { host: "HOST", port: address.port };
+  const byAddress = () => {
+    const where = formatAddress(target());
+    const usual = where === `${LOOPBACK}:${DEFAULT_PORT}` && partner.endsWith("--to");
+    const dial = usual ? partner.replace(/ --to$/, "") : `${partner} ${quoted(where)}`;
+    return commandLine(dial, flags.raw && "--raw", open && "--no-code", tls && "--tls");
+  };
+  const byCode = commandLine(partner.replace(/--\w+$/, "--find"), flags.raw && "--raw");
   const where = `Listening on ${describe(address)}.`;
   if (made) {
-    report.tell(`${where} The code is ${made}. On the other machine, run:`);
-    if (findable) report.tell(`  ${short}`);
-    if (findable) report.tell("and type the code. If that finds nothing, or in a script:");
-    report.tell(`  SLUICE_CODE=${made} ${line}`);
-    report.tell("In PowerShell or cmd, leave out SLUICE_CODE=..., and type the code when asked.");
+    showCode(where, findable ? byCode : byAddress(), made, report);
+    const when = findable ? "If that finds nothing, or in a script" : "In a script";
+    showScripted(when, byAddress(), made, report);
   } else {
     const netcat = !coded && !tls && report.command === "receive" && !flags["no-raw"];
-    const more = netcat ? netcatLine(best, { open }) : "";
-    const next = `${findable ? `${short}  or  ` : ""}${line}`;
+    const more = netcat ? netcatLine(target(), { open }) : "";
+    const next = `${findable ? `${byCode}  or  ` : ""}${byAddress()}`;
     report.say(`${where} Next: ${next}${coded ? "  with the same code in SLUICE_CODE" : more}`);
   }
+  if (isOffline(address)) report.caution(OFFLINE);
   if (open) {
     report.caution(`No code: anyone who can reach this port gets in${tls ? "" : ", unencrypted"}.`);
   }
+  return followAddress(address, report, () => report.say(`  ${byAddress()}`));
 }
 
 export function announceRelay(waiting: Announcement, flags: Flags, report: Report): void {
@@ -62,10 +66,27 @@ export function announceRelay(waiting: Announcement, flags: Flags, report: Repor
   const where = `Waiting at the relay ${formatAddress(address)}.`;
   if (!made) return report.say(where);
   const via = `${partner.replace(/--\w+$/, "--via")} ${quoted(formatAddress(address))}`;
-  const [powerShell, cmd] = [`$env:SLUICE_CODE="${made}";`, `set SLUICE_CODE=${made}&&`];
-  report.tell(`${where} The code is ${made}. On the other machine, run:`);
-  report.tell(`  SLUICE_CODE=${made} ${commandLine(via, flags.raw && "--raw")}`);
-  report.tell(`In PowerShell, start it with ${powerShell} and in cmd with ${cmd}`);
+  const line = commandLine(via, flags.raw && "--raw");
+  showCode(where, line, made, report);
+  showScripted("In a script", line, made, report);
+}
+
+function showCode(where: string, line: string, code: string, report: Report): void {
+  // A log has the code in its first line too, which is where a script looks for it.
+  report.tellPlainly(report.interactive ? where : `${where} The code is ${code}.`);
+  for (const [lead, text] of [["On the other machine, run", line], ["and type the code", code]]) {
+    report.tellPlainly(lead, "");
+    report.tell(`  ${text}`);
+    report.tellPlainly("");
+  }
+}
+
+function showScripted(when: string, line: string, code: string, report: Report): void {
+  report.tellPlainly(
+    `${when}:`,
+    `  SLUICE_CODE=${code} ${line}`,
+    "In PowerShell or cmd, leave out SLUICE_CODE=..., and type the code.",
+  );
 }
 
 function commandLine(...words: (string | false | undefined)[]): string {

@@ -1,6 +1,7 @@
 import { parseArgs } from "node:util";
 import { COMMANDS } from "./commands.ts";
 import { type Flag, type FlagName, FLAGS, type Flags } from "./flags.ts";
+import { suggestion } from "./spelling.ts";
 import { asUsage, UsageError } from "./usage.ts";
 
 export type Parsed = { flags: Flags; operands: string[]; command?: string[] };
@@ -72,24 +73,4 @@ function unknownFlag(typed: string, known: string[]): UsageError {
     ? "other users can read arguments, so give the code in SLUICE_CODE or --code-file"
     : `unknown flag ${typed}${suggestion(typed.replace(/^-+/, ""), known, "--")}`;
   return new UsageError(message);
-}
-
-/** "; did you mean X?" for the closest of `known`, if one is close. */
-export function suggestion(typed: string, known: string[], prefix = ""): string {
-  const cost = (name: string) => name.startsWith(typed) ? 1 : distance(typed, name);
-  const best = known.reduce((a, b) => cost(b) < cost(a) ? b : a);
-  return typed.length > 1 && cost(best) <= 2 ? `; did you mean ${prefix}${best}?` : "";
-}
-
-/** Levenshtein's. */
-function distance(a: string, b: string): number {
-  let row = Array.from({ length: b.length + 1 }, (_, index) => index);
-  for (let i = 0; i < a.length; i++) {
-    const next = [i + 1];
-    for (let j = 0; j < b.length; j++) {
-      next.push(Math.min(next[j] + 1, row[j + 1] + 1, row[j] + Number(a[i] !== b[j])));
-    }
-    row = next;
-  }
-  return row[b.length];
 }

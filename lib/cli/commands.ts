@@ -23,7 +23,16 @@ export interface Command {
   load(): Promise<{ run(context: Context): Promise<void> }>;
 }
 
-const MEETING: FlagName[] = [...LISTENING, "find", "via", "reconnect", "exec", "web", "raw"];
+const MEETING: FlagName[] = [
+  ...LISTENING,
+  "find",
+  "via",
+  "wait",
+  "reconnect",
+  "exec",
+  "web",
+  "raw",
+];
 const SECURITY: FlagName[] = ["no-code", "code-file", ...TLS];
 const LIMITS: FlagName[] = ["timeout", "limit-rate"];
 const CHECKS: FlagName[] = [...LIMITS, ...EXPECTATIONS, "sha256"];
@@ -49,10 +58,11 @@ export const COMMANDS: Record<string, Command> = {
     load: () => import("./commands/receive.ts"),
   },
   send: {
-    usage: "PATH...|- [--to HOST[:PORT] | --find | --listen]",
+    usage: "PATH...|- [--to HOST[:PORT] | --find | --lan | --listen]",
     summary: "Send files, folders or stdin, with proof of arrival; run it again to resume",
     examples: [
       ["send photos/ --find", "find the receiver on this network by its code"],
+      ["send photos/ --lan", "wait for a receiver on this network, and show a code"],
       ["send photos/ --web --lan", "show a link and a QR code, for any browser"],
       ["send notes.txt --to box", "send to the machine called box"],
       ["send --exec -- pg_dump shop", "send a command's output, which counts only if it succeeds"],
@@ -115,7 +125,7 @@ Usage: sluice COMMAND [options]
 ${table(Object.entries(COMMANDS).map(([name, { summary }]) => [name, summary]))}
 
 On one machine:   sluice receive        then  sluice send FILE
-Between two:      sluice receive --lan  then run the line that it prints
+Between two:      sluice receive --lan  or  sluice send FILE --lan, then do as it says
 
 See also: sluice COMMAND --help, sluice --version`;
 }

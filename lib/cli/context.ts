@@ -1,5 +1,6 @@
 import type { Flags } from "./flags.ts";
 import type { Report } from "./report.ts";
+import type { Wait } from "./wait.ts";
 
 /** All that a command gets. Its `run` hands each of its functions only what that needs. */
 export interface Context {
@@ -10,6 +11,7 @@ export interface Context {
   /** All that was typed, from the command's name on. */
   args: string[];
   report: Report;
-  /** Aborts on Ctrl-C. */
+  /** Aborts on Ctrl-C, and when the time of `--wait` is over. */
   signal: AbortSignal;
+  wait: Wait;
 }

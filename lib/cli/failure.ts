@@ -42,6 +42,8 @@ const EXITS: Record<Failure["code"], number> = {
   INTERRUPTED: 130,
 };
 
+const NO_WAY = "Check the address, and that no firewall on that machine blocks the port.";
+
 /** By the error's reason, or the system's name for its cause, or failing those by its code. */
 const ADVICE: Partial<Record<Reason | `E${string}` | Failure["code"], string>> = {
   EXISTS: "Use --force to replace it, or choose another name.",
@@ -52,20 +54,31 @@ const ADVICE: Partial<Record<Reason | `E${string}` | Failure["code"], string>> =
   EDQUOT: "Free some space and run it again.",
   EADDRINUSE: "Choose another with --port.",
   EADDRNOTAVAIL: "Give an address of this machine, or use --lan.",
-  ECONNREFUSED: "Start the other end first, and check the address and port.",
+  ECONNREFUSED:
+    "Start the other end first, with --lan if it is on another machine. Check the address and port.",
+  EHOSTUNREACH: NO_WAY,
+  NO_ANSWER: NO_WAY,
+  NOBODY_CAME: "Start it sooner, or allow longer with --wait.",
+  SAME_ROLE: "One end must run `sluice send`, and the other `sluice receive`.",
   CONFLICT: "Move it away, or give the receiver --force to replace files, or --keep-both.",
   OBSTACLE: "Move it away, as it is never replaced.",
   NOT_SLUICE:
     "If it is not sluice, use --raw; if it uses TLS, add --tls; if it is busy, try later.",
   OLD_DENO: "Run `deno upgrade`.",
-  NOT_FOUND: "Give the address that it shows, with %DIAL.",
-  NOT_FOUND_BY_CODE: "Check the code, or give the address that the other end shows, with %DIAL.",
+  CANNOT_LOOK: "In place of --find, give the address that the other end shows, with %DIAL.",
+  NOT_FOUND:
+    "Start it with --lan. Or in place of --find, give the address that it shows, with %DIAL.",
+  NOT_FOUND_BY_CODE:
+    "Check the code. Or in place of --find, give the address that the other end shows, with %DIAL.",
+  UNREACHABLE: "A firewall is the likely cause: let that port in on that machine. " +
+    "Or turn the roles round, with --lan here in place of --find, and --find there in place of --lan.",
+  NEW_CODE: "Run this again with the code that it shows now.",
   RELAY_DOWN: "Check its address, and that it is running.",
   NOT_RELAY: "Give the address of a magic-wormhole transit relay.",
   TAIL: "To take it as it is, add --allow-tail.",
   CODE_NEEDED: "Give the same code to both ends, in SLUICE_CODE or with --code-file.",
   CODE_UNUSED: "An end with a code never falls back to plain: give it to both ends, or to neither.",
-  WRONG_CODE: "Check the code that the listening end shows.",
+  WRONG_CODE: "Check the code that the other end shows.",
   TLS: "Check that the other end listens with TLS.",
   TLS_CERT: "Check the host name, or name the issuer's certificate with --tls-ca.",
   TLS_CA: "Make the server's certificate with basicConstraints=CA:FALSE.",
@@ -84,6 +97,8 @@ export interface Recovery {
   kept?: Kept[];
   /** Whether running the command again goes on from here. */
   resumable?: boolean;
+  /** What is known of why no new connection came, in sentences. */
+  outage?: string[];
   /** What has become of a stream, in sentences. */
   stream?: string[];
   /** The command to run again, where it is not the same one. */
@@ -101,8 +116,8 @@ export function withRecovery(error: unknown, more: Recovery): unknown {
 
 export function failureOf(error: unknown, command?: string): Failure {
   const code = codeOf(error);
-  const { kept = [], resumable = false, stream = [], rerun }: Recovery = Object(error).recovery ??
-    {};
+  const recovery: Recovery = Object(error).recovery ?? {};
+  const { kept = [], resumable = false, outage = [], stream = [], rerun } = recovery;
   const transient = isLostConnection(error) || code === "INTERRUPTED";
   const more = kept.length > 1 ? ` and ${kept.length - 1} more` : "";
   const useless = kept.find(({ uselessBecause }) => uselessBecause);
@@ -114,6 +129,7 @@ export function failureOf(error: unknown, command?: string): Failure {
   const general = stream.length === 0 && key !== "PEER_INTERRUPTED" && ADVICE[code];
   const sentences = [
     error instanceof SluiceError || error instanceof UsageError ? error.message : causeOf(error),
+    ...outage,
     kept.length > 0 && `The bytes so far are in ${kept[0].path}${more}.`,
     useless && `A new run cannot use ${which}, as ${useless.uselessBecause}.`,
     ...stream,

@@ -83,7 +83,12 @@ const MEETING = {
   via: {
     value: "HOST:PORT",
     parse: withPort,
-    help: "meet at this relay; the end with no code makes one",
+    help: "meet at this relay; an end with no code shows one",
+  },
+  wait: {
+    value: "TIME",
+    parse: parseTimeout,
+    help: "how long the other end may take to come; 0 is for ever",
   },
   reconnect: {
     value: "TIME",

@@ -6,11 +6,16 @@
 
 import { resolve } from "node:path";
 import { type Address, DEFAULT_PORT, formatAddress, isWildcard, LOOPBACK } from "../net/address.ts";
-import { outsideAddresses } from "../net/interfaces.ts";
+import { mayListInterfaces, outsideAddresses } from "../net/interfaces.ts";
 import type { Listener } from "../peers/listen.ts";
 import type { Peer } from "../peers/peer.ts";
 import type { Flags } from "./flags.ts";
+import type { Report } from "./report.ts";
 import { forbid, UsageError } from "./usage.ts";
+
+const FOLLOW_EVERY_MS = 1000;
+
+export const OFFLINE = "This machine is on no network yet. Its address will follow when it is.";
 
 export function listeningAddress(flags: Flags): Address {
   if (flags.lan) forbid(flags, ["host"], "contradicts --lan");
@@ -25,17 +30,41 @@ export function requireNoCode(what: string, flags: Flags): void {
   if (!flags["no-code"]) throw new UsageError(`${what} ${risk}`);
 }
 
-/** The addresses to give to a client, the most likely first. */
-export function reachableAt({ host, port }: Address): Address[] {
-  if (!isWildcard(host)) return [{ host, port }];
-  const hosts = outsideAddresses().map(({ address }) => address)
-    .filter((outside) => host === "::" || !outside.includes(":"));
-  return (hosts.length > 0 ? hosts : [LOOPBACK]).map((host) => ({ host, port }));
+/** Those of this machine's addresses that lead to a listener on every address, the likeliest first. */
+function leadingTo({ host, port }: Address): (Address & { down: boolean })[] {
+  return outsideAddresses().filter(({ address }) => host === "::" || !address.includes(":"))
+    .map(({ address, down }) => ({ host: address, port, down }));
 }
 
-export function describe(address: Address): string {
-  if (!isWildcard(address.host)) return formatAddress(address);
-  return `every address (${reachableAt(address).map(formatAddress).join(", ")})`;
+/** The address to give to a client, if one is known. */
+export function reachableAt(bound: Address): Address | undefined {
+  return isWildcard(bound.host) ? leadingTo(bound).find(({ down }) => !down) : bound;
+}
+
+/** Whether no other machine can reach `bound` until a network comes up. */
+export function isOffline(bound: Address): boolean {
+  return mayListInterfaces() && !reachableAt(bound);
+}
+
+export function describe(bound: Address): string {
+  if (!isWildcard(bound.host)) return formatAddress(bound);
+  return `every address (${leadingTo(bound).map(formatAddress).join(", ") || `*:${bound.port}`})`;
+}
+
+/** Says so whenever the address to give out has changed, and has `show` give out the new one. */
+export function followAddress(bound: Address, report: Report, show: () => void): Disposable {
+  let last = reachableAt(bound)?.host;
+  const timer = setInterval(() => {
+    const host = reachableAt(bound)?.host;
+    if (host === last) return;
+    last = host;
+    if (host === undefined) {
+      return report.say("This machine has lost its network. Still listening.");
+    }
+    report.say(`Now listening on ${describe(bound)}.`);
+    show();
+  }, FOLLOW_EVERY_MS);
+  return { [Symbol.dispose]: () => clearInterval(timer) };
 }
 
 /** How to run this command: from a checkout, there may be no `sluice` to type. */

@@ -1,12 +1,14 @@
 import { descriptorOf } from "../files/special.ts";
 import { checkRuntime } from "../files/system.ts";
 import { abortable } from "../streams/waiting.ts";
-import { parseArguments, type Parsed, suggestion } from "./arguments.ts";
+import { parseArguments, type Parsed } from "./arguments.ts";
 import { COMMANDS, helpOf, overview } from "./commands.ts";
 import { refuseRemotePaths } from "./remote_paths.ts";
 import { Report, writeText } from "./report.ts";
 import { watchSignals } from "./signals.ts";
+import { suggestion } from "./spelling.ts";
 import { UsageError } from "./usage.ts";
+import { Wait } from "./wait.ts";
 
 /** As in deno.json, which a packed copy does not have. A test keeps the two equal. */
 const VERSION = "0.2.0";
@@ -49,6 +51,7 @@ async function dispatch([name, ...args]: string[], report: Report): Promise<void
   checkRuntime();
   refuseRemotePaths(name, { flags, operands });
   using signals = watchSignals();
+  using wait = new Wait(flags.wait, signals.interrupt);
   const { run } = await COMMANDS[name].load();
   const context = {
     ...parsed,
@@ -56,7 +59,8 @@ async function dispatch([name, ...args]: string[], report: Report): Promise<void
     operands,
     args: [name, ...args],
     report,
-    signal: signals.interrupt,
+    signal: wait.signal,
+    wait,
   };
   await abortable(run(context), signals.giveUp);
 }

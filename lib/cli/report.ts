@@ -37,6 +37,8 @@ export class Report {
   #progress: Progress | undefined;
   #timer: ReturnType<typeof setInterval> | undefined;
   #drawn = false;
+  /** The prompt that the cursor stands behind. */
+  #question = "";
 
   /** A message that `--quiet` leaves out. */
   say(text: string): void {
@@ -48,9 +50,34 @@ export class Report {
     this.#words(text, BOLD);
   }
 
+  /** As {@link tell}, for the lines around what should stand out. */
+  tellPlainly(...lines: string[]): void {
+    for (const line of lines) this.#words(line);
+  }
+
   /** Whether there is a person to ask. */
   get interactive(): boolean {
     return this.#terminal && !this.json;
+  }
+
+  /** Shows `question` until `answer` settles. It is erased unless a line was typed. */
+  async ask(question: string, answer: Promise<string | undefined>): Promise<string | undefined> {
+    this.endProgress();
+    this.#toStderr(question);
+    this.#question = question;
+    let line: string | undefined;
+    try {
+      return line = await answer;
+    } finally {
+      this.#question = "";
+      if (line === undefined) this.#toStderr(CLEAR_LINE);
+    }
+  }
+
+  /** Says what to check when a wait has become long. A program gets it as a warning. */
+  hint(message: string): void {
+    this.event("warning", { message });
+    this.say(message);
   }
 
   /** White on black whatever the terminal's own colours are, unless `NO_COLOR` is set. */
@@ -131,6 +158,8 @@ export class Report {
   }
 
   #toStderr(text: string): void {
+    // What has been typed so far stays in view, and still counts.
+    if (this.#question) text = `\n${text}${this.#question}`;
     try {
       writeText(Deno.stderr, this.#drawn ? CLEAR_LINE + text : text);
     } catch {

@@ -6,13 +6,21 @@
 
 import { isDualStack } from "../files/system.ts";
 import { attempt } from "../io/system_errors.ts";
-import { type Address, addressOf, formatAddress, isLoopback } from "../net/address.ts";
+import { type Address, addressOf, formatAddress, isLoopback, LOOPBACK } from "../net/address.ts";
 import { BACKLOG, orIpv4, type TlsIdentity } from "../net/bind.ts";
 import { ignore, waitAtMost } from "../streams/waiting.ts";
 import type { WebHandler, WebOptions } from "../web/gate.ts";
 import { tlsIdentity } from "./certificates.ts";
+import type { Context } from "./context.ts";
 import { DIALLING, type FlagName, type Flags, TLS_DIALLING } from "./flags.ts";
-import { describe, listeningAddress, reachableAt } from "./listening.ts";
+import {
+  describe,
+  followAddress,
+  isOffline,
+  listeningAddress,
+  OFFLINE,
+  reachableAt,
+} from "./listening.ts";
 import { qrLines } from "./qr.ts";
 import type { Report } from "./report.ts";
 import { checksOf } from "./streams.ts";
@@ -33,19 +41,31 @@ export function webOptions(flags: Flags, report: Report, signal: AbortSignal): W
 export async function serveWeb(
   handler: WebHandler,
   curl: (url: string) => string,
-  flags: Flags,
-  report: Report,
+  { flags, report, wait }: Pick<Context, "flags" | "report" | "wait">,
 ): Promise<AsyncDisposable> {
   const tls = await tlsIdentity(flags);
-  const servers = serveOn(listeningAddress(flags), handler, tls);
+  const servers = serveOn(listeningAddress(flags), tls, async (request, info) => {
+    const response = await handler(request, info);
+    // Only one who has the link gets an answer that is no error.
+    if (response.status < 400) wait.arrived();
+    return freeingChunks(response);
+  });
   const address = addressOf(servers[0].addr);
-  const origin = `${tls ? "https" : "http"}://${formatAddress(reachableAt(address)[0])}`;
-  const url = origin + handler.path;
-  report.event("listening", { ...address, url });
-  report.say(`Listening on ${describe(address)}. Open this in a browser:`);
-  report.tell(`  ${url}`);
-  if (report.interactive && !report.quiet) report.picture(await qrLines(url));
-  report.say(`Or run: ${curl(url)}`);
+  const link = () => {
+    const reachable = reachableAt(address) ?? { ...address, host: LOOPBACK };
+    return `${tls ? "https" : "http"}://${formatAddress(reachable)}${handler.path}`;
+  };
+  const show = async (url: string) => {
+    report.tell(`  ${url}`);
+    if (report.interactive && !report.quiet) report.picture(await qrLines(url));
+    report.say(`Or run: ${curl(url)}`);
+  };
+  const [where, offline] = [`Listening on ${describe(address)}.`, isOffline(address)];
+  const following = followAddress(address, report, () => show(link()));
+  report.event("listening", { ...address, url: link() });
+  report.say(offline ? where : `${where} Open this in a browser:`);
+  if (offline) report.caution(OFFLINE);
+  else await show(link());
   if (isLoopback(address.host)) {
     report.say("Only this machine can reach it. For a phone, add --lan.");
   } else if (!tls) {
@@ -53,16 +73,21 @@ export async function serveWeb(
     report.caution(`This connection is not encrypted: ${risk}.`);
   }
   const shutDown = () => Promise.all(servers.map((server) => server.shutdown()));
-  return { [Symbol.asyncDispose]: () => waitAtMost(shutDown(), CLOSING_MS) };
+  return {
+    [Symbol.asyncDispose]() {
+      following[Symbol.dispose]();
+      return waitAtMost(shutDown(), CLOSING_MS);
+    },
+  };
 }
 
-function serveOn(address: Address, handler: WebHandler, tls: TlsIdentity | undefined) {
+function serveOn(address: Address, tls: TlsIdentity | undefined, handler: Deno.ServeHandler) {
   // Deno would print the error of a download that breaks off, which the handler has reported.
   const onError = () => new Response(null, { status: 500 });
   const on = (hostname: string, port: number) =>
     Deno.serve(
       { hostname, port, ...tls, tcpBacklog: BACKLOG, onListen: ignore, onError },
-      async (request, info) => freeingChunks(await handler(request, info)),
+      handler,
     );
   return attempt(`listen on ${formatAddress(address)}${tls ? " with TLS" : ""}`, () => {
     const first = orIpv4(address.host, (host) => on(host, address.port));

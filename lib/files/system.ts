@@ -148,9 +148,16 @@ export function makeLink(target: string, path: string, { toFolder }: { toFolder:
 }
 
 /** Opens the keyboard, whatever stdin is. The Windows console is found only by its full name. */
-export function openTerminal(): Promise<Deno.FsFile> {
-  if (system.os !== "windows") return Deno.open("/dev/tty");
-  return Deno.open("\\\\.\\CONIN$", { read: true, write: true });
+export async function openTerminal(): Promise<number> {
+  const { openSync } = await import("node:fs");
+  return system.os === "windows" ? openSync("\\\\.\\CONIN$", "r+") : openSync("/dev/tty", "r");
+}
+
+/** Whether a shell has given our terminal to another job. Only Linux tells. */
+export function isInBackground(): boolean {
+  const stat = readKernelFile("/proc/self/stat") ?? "";
+  const [, , ours, , , front] = stat.slice(stat.lastIndexOf(") ") + 2).split(" ");
+  return Number(front) > 0 && front !== ours;
 }
 
 /** Whether a socket on "::" takes IPv4 clients too. */

@@ -1,4 +1,4 @@
-import { causeOf, NetworkError, SluiceError } from "../errors.ts";
+import { causeOf, NetworkError, SluiceError, TimeoutError, withReason } from "../errors.ts";
 import { release } from "../streams/socket.ts";
 import { abortable, ignore, sleep, within } from "../streams/waiting.ts";
 import { type Address, addressOf, formatAddress } from "./address.ts";
@@ -39,7 +39,8 @@ async function connect(address: Address, timeout: number, signal?: AbortSignal) 
   const conn = await within(abortable(connecting, signal), timeout, what).catch((error) => {
     stop.abort();
     connecting.then(release, ignore);
-    throw error;
+    const silent = error instanceof TimeoutError && !signal?.aborted;
+    throw silent ? withReason(error, "NO_ANSWER") : error;
   });
   // Dialling a free port again and again can connect a socket to itself.
   if (formatAddress(addressOf(conn.localAddr)) === formatAddress(addressOf(conn.remoteAddr))) {

@@ -58,14 +58,19 @@ export async function readGreeting(source: ByteSource, role: Role): Promise<Uint
   return buffer.take(GREETING_BYTES).slice();
 }
 
+/** Greets ahead of the transfer, which can follow at once. */
+export function greet(peer: Duplex, role: Role): Promise<void> {
+  const writer = peer.writable.getWriter();
+  // A write fails if the peer has left, and what it said before that tells more.
+  const writing = writer.write(greetingDue(Connection.of(peer), role)).catch(ignore);
+  writer.releaseLock();
+  return writing;
+}
+
 /** Greets, and checks the answer without consuming it, so that the transfer can still follow. */
 export async function meet(peer: Duplex, role: Role): Promise<void> {
-  const { readable, writable } = peer;
-  const writer = writable.getWriter();
-  // A write fails if the peer has left, and what it said before that tells more.
-  await writer.write(greetingDue(Connection.of(peer), role)).catch(ignore);
-  writer.releaseLock();
-  checkGreeting((await startOf(readable, isDecisive)).bytes, role);
+  await greet(peer, role);
+  checkGreeting((await startOf(peer.readable, isDecisive)).bytes, role);
 }
 
 function isDecisive(start: Uint8Array): boolean {
@@ -84,7 +89,9 @@ function checkGreeting(start: Uint8Array, role: Role): void {
   const theirs = roleIn(start);
   if (!theirs || start[MAGIC.length + 1] < 1) throw new CorruptError("the greeting is damaged");
   if (theirs === PARTNERS[role]) return;
-  if (theirs === role) throw new RefusedError(`the other end is also a sluice ${role}`);
+  if (theirs === role) {
+    throw new RefusedError(`the other end is also a sluice ${role}`, { reason: "SAME_ROLE" });
+  }
   if (role === "sender" || role === "receiver") throw codeNeeded();
   throw new RefusedError("the other end has no pairing code", { reason: "CODE_UNUSED" });
 }

@@ -5,6 +5,8 @@ export interface Start {
   bytes: Uint8Array;
   /** Whether the stream ends, or fails, after those bytes. */
   ended: boolean;
+  /** Whether that was a failure. */
+  failed: boolean;
 }
 
 type Read = (buffer: Uint8Array) => number | null | Promise<number | null>;
@@ -19,6 +21,7 @@ export class Preview {
   #reading: Promise<void> | undefined;
   /** How often the stream itself has read. */
   #reads = 0;
+  #failed = false;
 
   constructor(read: Read) {
     this.#read = read;
@@ -32,7 +35,7 @@ export class Preview {
     ) {
       await (this.#reading ??= this.#more().finally(() => this.#reading = undefined));
     }
-    return { bytes: this.#bytes, ended: this.#ending !== undefined };
+    return { bytes: this.#bytes, ended: this.#ending !== undefined, failed: this.#failed };
   }
 
   /** Waits for a look that is under way, and takes all that has been seen. */
@@ -63,6 +66,7 @@ export class Preview {
       if (count === null) this.#ending = () => null;
       else this.#bytes = concat([this.#bytes, buffer.subarray(0, count)]);
     } catch (error) {
+      this.#failed = true;
       this.#ending = () => {
         throw error;
       };

@@ -15,13 +15,12 @@ import { duplexOf } from "../streams/ends.ts";
 import { abortable, Deadline } from "../streams/waiting.ts";
 import type { Channel, Loss } from "./protocol/channel.ts";
 import { Link, type Role } from "./protocol/link.ts";
-import { isTransient } from "./protocol/reasons.ts";
+import { isTransient, MOST_REFUSALS } from "./protocol/reasons.ts";
 import {
   Acceptor,
   type Current,
   hangUp,
   type LinkSource,
-  MOST_REFUSALS,
   Redialler,
   type Transport,
   turnAway,

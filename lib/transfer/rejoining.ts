@@ -14,14 +14,12 @@ import type { Duplex } from "../streams/byte_streams.ts";
 import { abortable, Condition, sleep, within } from "../streams/waiting.ts";
 import type { Channel } from "./protocol/channel.ts";
 import type { Link, Role } from "./protocol/link.ts";
-import { isTransient } from "./protocol/reasons.ts";
+import { isTransient, MOST_REFUSALS } from "./protocol/reasons.ts";
 
 export type Transport = Duplex | Deno.Conn;
 
 const [FIRST_PAUSE_MS, LONGEST_PAUSE_MS] = [250, 4000];
 const GREETING_MS = 5000;
-/** A damaged handshake looks like a wrong code or a stranger, so one is believed only if it stays. */
-export const MOST_REFUSALS = 3;
 
 /** The exchange that is under way, and whether a new one could take its place. */
 export interface Current {

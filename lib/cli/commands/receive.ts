@@ -4,6 +4,7 @@ import { isUnfinished } from "../../inbox/named_output.ts";
 import { probe } from "../../io/system_errors.ts";
 import { formatAddress } from "../../net/address.ts";
 import { meet } from "../../net/greeting.ts";
+import type { ListenOptions } from "../../peers/listen.ts";
 import type { Peer } from "../../peers/peer.ts";
 import { ignore, lazily, within } from "../../streams/waiting.ts";
 import type { Context } from "../context.ts";
@@ -11,6 +12,7 @@ import type { Flags } from "../flags.ts";
 import { Meeting } from "../meeting.ts";
 import { forbidReconnect } from "../reconnecting.ts";
 import type { Report } from "../report.ts";
+import { hearSender } from "../silence.ts";
 import { forbid, UsageError } from "../usage.ts";
 
 const loadJobs = lazily(() => import("./receive_jobs.ts"));
@@ -53,13 +55,15 @@ export async function run(context: Context): Promise<void> {
 
   const load = () => loadJobs().then<unknown>((jobs) => flags.raw || jobs.loadReceiver());
   const preload = setTimeout(() => load().catch(ignore), PRELOAD_MS);
-  const meeting = new Meeting(flags, report, signal, async (peer, reconnectIf) => {
+  const hear = (peer: Peer, signal: AbortSignal) => hearSender(peer, flags, report, signal);
+  const meeting = new Meeting({ ...context, flags }, async (peer, reconnectIf) => {
     clearTimeout(preload);
+    if (!flags.raw && !flags.keep) await hear(peer, signal);
     if (dials || (flags.via && !flags.keep)) await admit(peer, flags, report, signal);
     await (await loadJobs()).receiveFrom(peer, reconnectIf, { ...context, flags });
   });
   if (dials && !flags.via) return await meeting.dial(flags.from);
-  await meeting.wait("send FILE --to", args, {
+  const options: ListenOptions = {
     admit: (peer) => admit(peer, flags, report, signal),
     ...flags.keep && { displaceAfter: DISPLACE_AFTER_MS },
     async whileWaiting(peer, signal) {
@@ -67,7 +71,8 @@ export async function run(context: Context): Promise<void> {
       const { holdSender } = await loadHold();
       await holdSender(peer, signal, { idleTimeout: flags.timeout });
     },
-  });
+  };
+  await meeting.wait({ partner: "send FILE --to", args, options, hear });
 }
 
 /** A raw stream may be cut, so a command is never fed one. */

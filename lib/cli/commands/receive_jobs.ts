@@ -16,7 +16,7 @@ export const loadReceiver = lazily(() => import("../../transfer/receive/receiver
 export async function receiveFrom(
   peer: Peer,
   reconnectIf: ReconnectIf,
-  { flags, report, signal, command }: Omit<Context, "operands" | "args">,
+  { flags, report, signal, command }: Pick<Context, "flags" | "report" | "signal" | "command">,
 ): Promise<void> {
   const sluice = !flags.raw && await peer.isSluice({ signal, timeout: flags.timeout });
   const [client, { output }] = [formatAddress(peer), flags];

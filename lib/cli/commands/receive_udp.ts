@@ -14,7 +14,7 @@ import { plural } from "../units.ts";
 import { forbid, UsageError } from "../usage.ts";
 
 /** UDP has no end of its own, so Ctrl-C and `--timeout` are how a capture is finished. */
-export async function run({ flags, report, signal }: Context): Promise<void> {
+export async function run({ flags, report, signal, wait }: Context): Promise<void> {
   const others: FlagName[] = [...DIALLING, "via", "reconnect", "keep", "no-raw", ...TLS];
   forbid(flags, others, "does not work with --udp");
   if (await givenCode(flags, signal)) {
@@ -39,7 +39,9 @@ export async function run({ flags, report, signal }: Context): Promise<void> {
       const reading = datagramsIn.read();
       await within(reading, flags.timeout, "no datagram came").catch(socket.close);
       const { done, value } = await reading;
+      if (wait.expired) throw signal.reason;
       if (done) return controller.close();
+      wait.arrived();
       datagrams++;
       controller.enqueue(value.data);
     },

@@ -11,7 +11,7 @@ import { receivedWords, receivingOptions } from "../receiving.ts";
 import { proofOf } from "../streams.ts";
 import { serveWeb, webOptions } from "../web.ts";
 
-export async function run({ flags, report, signal }: Context): Promise<void> {
+export async function run({ flags, report, signal, wait }: Context): Promise<void> {
   const jobs = new WeakMap<UploadBatch, Job>();
   const running = new Set<Promise<void>>();
   const end = Promise.withResolvers<void>();
@@ -28,6 +28,7 @@ export async function run({ flags, report, signal }: Context): Promise<void> {
     onRenamed: (path, storedAs, batch) => jobs.get(batch)!.onRenamed(path, storedAs),
     onWarning: (message, batch) => jobs.get(batch)!.onWarning(message),
     onBatch(batch) {
+      wait.arrived();
       const job = new Job(report, flags.keep && batch.client);
       jobs.set(latest = batch, job);
       const isLast = () => !flags.keep && batch === latest;
@@ -47,7 +48,7 @@ export async function run({ flags, report, signal }: Context): Promise<void> {
   using _interrupt = onAbort(signal, interrupt);
   end.promise.catch(ignore);
   const curl = (url: string) => `curl -fT FILE ${quoted(url)}`;
-  await using _server = await serveWeb(handler, curl, flags, report);
+  await using _server = await serveWeb(handler, curl, { flags, report, wait });
   await end.promise;
 }
 

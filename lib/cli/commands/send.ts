@@ -27,16 +27,17 @@ export async function run(context: Context): Promise<void> {
     forbid(flags, ["raw", "web"], "does not work with --exec: it cannot carry a failure");
   }
   if (flags.web) return await (await import("./send_web.ts")).run(context);
-  if (flags.listen) forbid(flags, ["to", "find"], "contradicts --listen");
+  const listens = flags.listen ? "--listen" : flags.lan && "--lan";
+  if (listens) forbid(flags, ["to", "find"], `contradicts ${listens}, with which this end waits`);
   else forbid(flags, LISTENING, "needs --listen; to dial, use --to HOST:PORT");
   const handle = flags.raw
     ? await rawSender(operands, flags, report, signal)
     : await fileSender(context);
-  const meeting = new Meeting(flags, report, signal, handle);
-  if (!flags.listen && !flags.via) return await meeting.dial(flags.to);
+  const meeting = new Meeting(context, handle);
+  if (!listens && !flags.via) return await meeting.dial(flags.to);
   const admit = (peer: Peer) =>
     within(meet(peer, "sender"), GREETING_MS, "it did not greet as a sluice receiver");
-  await meeting.wait("receive --from", args, flags.raw ? {} : { admit });
+  await meeting.wait({ partner: "receive --from", args, options: flags.raw ? {} : { admit } });
 }
 
 async function fileSender({ operands, command, flags, report, signal }: Context) {

@@ -12,7 +12,7 @@ import { formatSize, plural } from "../units.ts";
 import { forbid, UsageError } from "../usage.ts";
 import { serveWeb, webOptions } from "../web.ts";
 
-export async function run({ flags, operands, report, signal }: Context): Promise<void> {
+export async function run({ flags, operands, report, signal, wait }: Context): Promise<void> {
   const options = webOptions(flags, report, signal);
   forbid(flags, ["reconnect", ...EXPECTATIONS, "sha256", "no-growing"], "does not work with --web");
   if (operands.some((path) => path === "-" || isStreamed(path))) {
@@ -47,7 +47,7 @@ export async function run({ flags, operands, report, signal }: Context): Promise
   // Not -J, with which curl would drop the accents.
   const curl = (url: string) =>
     `curl -f -o ${quoted(saved)} ${quoted(url + (name ? encodeURIComponent(name) : "?zip"))}`;
-  await using _server = await serveWeb(handler, curl, flags, report);
+  await using _server = await serveWeb(handler, curl, { flags, report, wait });
   report.say("It runs until Ctrl-C, or the page's Done button.");
   await abortable(done.promise, signal);
   while (running.size > 0) await abortable(Promise.all(running), signal);

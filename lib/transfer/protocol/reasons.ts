@@ -29,6 +29,9 @@ const DAMAGED = /^(damaged packet|encrypted record|the data was damaged)/;
 const IN_THE_WAY = / is in the way$/;
 const REPLACEABLE = /^a (different file|symlink|file that cannot be read) is/;
 
+/** A damaged handshake looks like a wrong code or a stranger, so one is believed only if it stays. */
+export const MOST_REFUSALS = 3;
+
 /** What the peer is told of a failure. Local paths stay here. */
 export function errorMessageFor(error: unknown, signal?: AbortSignal): MessageOf<"error"> {
   const say = (code: string, message: string) => ({ type: "error" as const, code, message });

@@ -1,0 +1,147 @@
+import { causeOf, reasonOf, RefusedError } from "../errors.ts";
+import type { Peer } from "../peers/peer.ts";
+import { publicNumberOf } from "../secure/code.ts";
+import { abortable, follow, ignore, sleep } from "../streams/waiting.ts";
+import { isTransient, MOST_REFUSALS } from "../transfer/protocol/reasons.ts";
+import { type CodePrompt, sentence, slipsIn } from "./code_prompt.ts";
+import type { Context } from "./context.ts";
+import { failureOf } from "./failure.ts";
+import { LONG_OUTAGE_MS } from "./reconnecting.ts";
+import type { Route } from "./routes.ts";
+
+/** How many codes a person may try for one connection. Each gives an impostor a guess. */
+const MOST_TYPED = 5;
+/** When a silent wait is explained. One who types a code has just read it off a waiting end. */
+const [TYPED_HINT_MS, GIVEN_HINT_MS] = [5000, 15_000];
+/** The pause between tries doubles, to the longest for a first connection or for a lost one. */
+const [FIRST_PAUSE_MS, LONGEST_PAUSE_MS, LONGEST_REDIAL_PAUSE_MS] = [500, 1000, 4000];
+
+/** With a `prompt`, a person has typed the code, and can type another. */
+export interface DialCode {
+  code: string | undefined;
+  prompt?: CodePrompt;
+}
+
+/** Tries a route until it connects, says why it has not, and takes a better code meanwhile. */
+export class Dialler {
+  readonly #route: Route;
+  readonly #context: Pick<Context, "report" | "wait">;
+  readonly #prompt: CodePrompt | undefined;
+  #code: string | undefined;
+  /** Why the last try to replace a lost connection failed. */
+  #outage: { trouble?: unknown } | undefined;
+
+  constructor(route: Route, { code, prompt }: DialCode, context: Pick<Context, "report" | "wait">) {
+    [this.#route, this.#code, this.#prompt, this.#context] = [route, code, prompt, context];
+  }
+
+  connect(signal: AbortSignal): Promise<Peer> {
+    return this.#withRightCode(signal);
+  }
+
+  readonly reconnect = async (signal: AbortSignal): Promise<Peer> => {
+    this.#outage ??= {};
+    const peer = await this.#withRightCode(signal);
+    this.#outage = undefined;
+    return peer;
+  };
+
+  /** What is known of why a lost connection has not been replaced, in sentences. */
+  get outage(): string[] {
+    if (!this.#outage) return [];
+    const { trouble } = this.#outage;
+    if (reasonOf(trouble) === "NEW_CODE") return [sentence(causeOf(trouble)), "Use that one."];
+    const shown = this.#code && (this.#prompt || publicNumberOf(this.#code));
+    return [
+      trouble !== undefined && sentence(`the last try failed: ${causeOf(trouble)}`),
+      shown && `If the ${this.#other} was started again, it may show a new code: use that.`,
+    ].filter((one) => typeof one === "string");
+  }
+
+  get #other(): string {
+    return this.#context.report.command === "send" ? "receiver" : "sender";
+  }
+
+  async #withRightCode(signal: AbortSignal): Promise<Peer> {
+    for (let typed = 1;; typed++) {
+      const prompt = typed < MOST_TYPED ? this.#prompt : undefined;
+      const stop = new AbortController();
+      using _link = follow(signal, stop);
+      const troubled = Promise.withResolvers<void>();
+      const retyping = this.#whenLong(prompt, troubled.promise, stop.signal).finally(() => {
+        if (prompt) stop.abort();
+      }).catch(ignore);
+      try {
+        return await this.#keepTrying(stop.signal, troubled.resolve).finally(() => stop.abort());
+      } catch (error) {
+        signal.throwIfAborted();
+        const code = await retyping || prompt && await this.#askAgain(prompt, error, signal);
+        if (!code) throw error;
+        this.#code = code;
+      } finally {
+        await retyping;
+      }
+    }
+  }
+
+  /** Explains a wait that has become long, and resolves with a code that is typed after that. */
+  async #whenLong(prompt: CodePrompt | undefined, troubled: Promise<void>, signal: AbortSignal) {
+    const { report } = this.#context;
+    if (this.#outage) {
+      await sleep(LONG_OUTAGE_MS, signal);
+      report.hint(["Still not connected.", ...this.outage].join(" "));
+    } else if (this.#route.hint) {
+      await sleep(this.#prompt ? TYPED_HINT_MS : GIVEN_HINT_MS, signal);
+      if (!this.#context.wait.trouble) report.hint(this.#route.hint(this.#code!));
+    } else await abortable(troubled, signal);
+    return await prompt?.offer("Wait, or type another code", signal);
+  }
+
+  /** `undefined` unless `error` is one of the code, and another is typed. */
+  async #askAgain(prompt: CodePrompt, error: unknown, signal: AbortSignal) {
+    const { report } = this.#context;
+    if (!isOfCode(error)) return;
+    const slips = this.#outage ? [] : await slipsIn(this.#code!);
+    for (const line of [sentence(causeOf(error)), ...slips]) report.warn(line);
+    return await prompt.ask("Code (Enter gives up)", signal).catch(() => signal.throwIfAborted());
+  }
+
+  /** `onDoubt` is called when the code may be why a first connection has not come. */
+  async #keepTrying(signal: AbortSignal, onDoubt: () => void): Promise<Peer> {
+    const [route, outage, { report, wait }] = [this.#route, this.#outage, this.#context];
+    const longest = outage ? LONGEST_REDIAL_PAUSE_MS : LONGEST_PAUSE_MS;
+    const onTrouble = (error: unknown) => {
+      if (outage) return void (outage.trouble = error);
+      const news = !wait.trouble || causeOf(wait.trouble) !== causeOf(error);
+      wait.trouble = error;
+      if (news) report.hint(`Still trying: ${failureOf(error, report.command).message}`);
+      if (isOfCode(error)) onDoubt();
+    };
+    for (let pause = FIRST_PAUSE_MS, refusals = 0;; pause = Math.min(2 * pause, longest)) {
+      try {
+        return await route.reach({ code: this.#code, signal, again: Boolean(outage), onTrouble });
+      } catch (error) {
+        signal.throwIfAborted();
+        const refused = reasonOf(error) === "WRONG_CODE";
+        refusals = refused ? refusals + 1 : 0;
+        const cause = outage && refused ? this.#newCode() : error;
+        // The transfer itself dials until it believes a refusal. A person is asked only then.
+        const doubted = refused && this.#prompt && refusals < MOST_REFUSALS;
+        if (outage) outage.trouble = cause;
+        if (outage ? !isTransient(error) && !doubted : !route.persists(error)) throw cause;
+        if (!route.tellsTrouble) onTrouble(cause);
+      }
+      await sleep(pause, signal);
+    }
+  }
+
+  #newCode(): RefusedError {
+    const message = `wrong code: the ${this.#other} has a new one, as if it was started again`;
+    return new RefusedError(message, { reason: "NEW_CODE" });
+  }
+}
+
+function isOfCode(error: unknown): boolean {
+  const reason = reasonOf(error);
+  return reason === "WRONG_CODE" || reason === "NOT_FOUND_BY_CODE" || reason === "NEW_CODE";
+}

@@ -1,0 +1,108 @@
+/**
+ * The three ways to dial the other end: by its address, by its code alone, and through a relay.
+ *
+ * @module
+ */
+
+import { isLostConnection, type Reason, reasonOf } from "../errors.ts";
+import type { Address } from "../net/address.ts";
+import type { ConnectOptions } from "../peers/connect.ts";
+import type { Peer } from "../peers/peer.ts";
+import { numberOf } from "../secure/code.ts";
+import type { RelayWatch } from "./relay_watch.ts";
+
+/** One try at a connection. */
+export interface Try {
+  code: string | undefined;
+  signal: AbortSignal;
+  /** Whether it is to replace one that was lost. */
+  again: boolean;
+  /** Told why a try that goes on has got nowhere yet. */
+  onTrouble(error: Error): void;
+}
+
+export interface Route {
+  reach(attempt: Try): Promise<Peer>;
+  /** Whether to try for the first connection again after `error`. */
+  persists(error: unknown): boolean;
+  /** Whether it says itself why it persists. */
+  tellsTrouble?: boolean;
+  /** What to check if a try for the first connection is silent for long. */
+  hint?(code: string): string;
+}
+
+/** `patient` is whether `--wait` bounds the trying. */
+type Settings = ConnectOptions & { patient: boolean };
+
+/** How long a dialler waits, without `--wait`, for an end that is still starting. */
+const STARTING_MS = 5000;
+/** A machine on this network answers sooner than this. */
+const NEARBY_MS = 2000;
+/** No waiting helps with these. */
+const LASTING: (Reason | undefined)[] = ["TLS", "TLS_CA", "TLS_CERT", "NOT_RELAY", "CANNOT_LOOK"];
+
+/** A listener starts sooner without it. */
+async function connect(options: ConnectOptions): Promise<Peer> {
+  return await (await import("../peers/connect.ts")).connect(options);
+}
+
+/** Whether the other end may yet turn up after `error`. */
+function mayPass(error: unknown): boolean {
+  return isLostConnection(error) && !LASTING.includes(reasonOf(error));
+}
+
+export function byAddress(address: Address, { patient, ...options }: Settings): Route {
+  return {
+    reach: ({ code, signal, again }) =>
+      connect({
+        ...options,
+        ...address,
+        code,
+        signal,
+        patience: again || patient ? 0 : STARTING_MS,
+      }),
+    persists: (error) => patient && mayPass(error),
+  };
+}
+
+/** Once the listener has been found, its address is tried first: multicast is the first thing to fail. */
+export function byCode(topic: string, { patient, ...options }: Settings): Route {
+  const timeout = Math.min(options.timeout ?? NEARBY_MS, 2 * NEARBY_MS);
+  let known: Address | undefined;
+  let searched = false;
+  const reach = async ({ code, signal, again, onTrouble }: Try) => {
+    const given = { ...options, code, signal, timeout };
+    const find = (patience?: number) => connect({ ...given, find: topic, patience, onTrouble });
+    if (!again) return await find(patient ? Infinity : undefined);
+    return await connect({ ...given, ...known }).catch((error) => {
+      // A listener with another code may only have taken the address. One search tells.
+      const refused = reasonOf(error) === "WRONG_CODE";
+      if (refused && searched) throw error;
+      searched = refused;
+      return find(refused ? NEARBY_MS : undefined).catch(() => Promise.reject(error));
+    });
+  };
+  return {
+    async reach(attempt) {
+      const peer = await reach(attempt);
+      searched = false;
+      known = { host: peer.host, port: peer.port };
+      return peer;
+    },
+    persists: () => false,
+  };
+}
+
+export function byRelay(via: Address, watch: RelayWatch, { patient, ...options }: Settings): Route {
+  return {
+    reach({ code, signal, again }) {
+      const patience = again || patient || watch.hasAnswered ? 0 : STARTING_MS;
+      return connect({ ...options, via, code, signal, patience, onWaiting: watch.onReached });
+    },
+    persists: (error) => watch.persists(error),
+    tellsTrouble: true,
+    hint: (code) =>
+      "Nobody has come yet. Check that the other end is running with this relay, " +
+      `and that its code has the same number, ${numberOf(code)}.`,
+  };
+}

@@ -1,0 +1,47 @@
+import { causeOf, reasonOf, SluiceError, TimeoutError } from "../errors.ts";
+import { Deadline, follow, onAbort } from "../streams/waiting.ts";
+
+/** `--wait`: the time that the other end has to turn up, by whatever means. */
+export class Wait implements Disposable {
+  /** Whether the flag was given. A dialler then keeps trying. */
+  readonly given: boolean;
+  /** Why the last try failed, for the error to tell. */
+  trouble: unknown;
+  readonly #stop = new AbortController();
+  readonly #deadline: Deadline;
+  readonly #interrupt: Disposable;
+
+  constructor(ms: number | undefined, interrupt: AbortSignal) {
+    this.given = ms !== undefined;
+    this.#interrupt = follow(interrupt, this.#stop);
+    const { signal } = this.#deadline = new Deadline(ms ?? Infinity, "the other end did not come");
+    onAbort(signal, () => this.#stop.abort(this.#explained(signal.reason)));
+  }
+
+  /** Aborts on Ctrl-C, and when the time is over before the other end has {@link arrived}. */
+  get signal(): AbortSignal {
+    return this.#stop.signal;
+  }
+
+  get expired(): boolean {
+    return this.signal.reason instanceof TimeoutError;
+  }
+
+  readonly arrived = (): void => this.#deadline.clear();
+
+  [Symbol.dispose](): void {
+    this.#deadline.clear();
+    this.#interrupt[Symbol.dispose]();
+  }
+
+  #explained({ message }: Error): TimeoutError {
+    const { trouble } = this;
+    if (!(trouble instanceof SluiceError)) {
+      return new TimeoutError(message, { reason: "NOBODY_CAME" });
+    }
+    return new TimeoutError(`${message}: ${causeOf(trouble)}`, {
+      cause: trouble,
+      reason: reasonOf(trouble),
+    });
+  }
+}
