@@ -14,4 +14,6 @@ export interface Context {
   /** Aborts on Ctrl-C, and when the time of `--wait` is over. */
   signal: AbortSignal;
   wait: Wait;
+  /** Lets the tidying after Ctrl-C go on until a second one. */
+  takeTime(): void;
 }

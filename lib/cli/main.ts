@@ -61,6 +61,7 @@ async function dispatch([name, ...args]: string[], report: Report): Promise<void
     report,
     signal: wait.signal,
     wait,
+    takeTime: signals.takeTime,
   };
   await abortable(run(context), signals.giveUp);
 }

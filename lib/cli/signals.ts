@@ -10,6 +10,8 @@ export interface Signals extends Disposable {
   interrupt: AbortSignal;
   /** Aborts at the second, or when the time to tidy up is over. */
   giveUp: AbortSignal;
+  /** Lifts that time limit, for tidying that has said what it waits for, and has its own. */
+  takeTime(): void;
 }
 
 export function watchSignals(): Signals {
@@ -22,8 +24,13 @@ export function watchSignals(): Signals {
     Deno.addSignalListener("SIGTERM", onSignal);
   }
   Deno.addSignalListener("SIGINT", onSignal);
-  const deadline = onAbort(interrupt.signal, () => sleep(TIDY_MS).then(onSignal, ignore));
-  return { interrupt: interrupt.signal, giveUp: giveUp.signal, ...deadline };
+  const lifted = new AbortController();
+  const deadline = onAbort(
+    interrupt.signal,
+    () => sleep(TIDY_MS, lifted.signal).then(onSignal, ignore),
+  );
+  const takeTime = () => lifted.abort();
+  return { interrupt: interrupt.signal, giveUp: giveUp.signal, takeTime, ...deadline };
 }
 
 /** Whether we were started as `nohup` starts a program. */

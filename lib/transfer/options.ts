@@ -29,6 +29,7 @@ const EITHER_END = {
   // Programs written for 0.2 pass 0 and 1.
   compress: ["boolean", "number"],
   onWaiting: "function",
+  onStopping: "function",
   output: INBOX_OPTIONS.output,
   keepBoth: "boolean",
   onName: "function",

@@ -60,7 +60,7 @@ export interface Attempt extends Current {
 }
 
 type Start = (link: Link, account: Account) => Attempt | Promise<Attempt>;
-type Options = TransferOptions & { reconnect?: Reconnect };
+type Options = TransferOptions & { reconnect?: Reconnect; onStopping?: () => void };
 
 /** How long a receiver that has everything waits for a sender that may lack the receipt. */
 const RECEIPT_MS = 30_000;
@@ -80,8 +80,8 @@ export async function runAttempts(first: Transport, role: Role, start: Start, op
 }
 
 /** A receiver limits the rate at which it takes bytes, and not its answers. */
-function linkOptions(role: Role, { idleTimeout, bytesPerSecond }: Options) {
-  return { idleTimeout, bytesPerSecond: role === "sender" ? bytesPerSecond : undefined };
+function linkOptions(role: Role, { idleTimeout, bytesPerSecond, onStopping }: Options) {
+  return role === "sender" ? { idleTimeout, bytesPerSecond, onStopping } : { idleTimeout };
 }
 
 class Reconnection implements AsyncDisposable {

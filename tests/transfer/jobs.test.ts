@@ -84,7 +84,7 @@ Deno.test("while the link is down, the producer is stalled at a bound", async ()
   const how = { idleTimeout: 1500, within: 500 };
   const { codes } = await overBadLink(named(endless), collector(), faultOf, how);
   assert.deepEqual(codes, ["TIMEOUT", "TIMEOUT"]);
-  assert.ok(pulled > 8 && pulled < 40, `${pulled} MiB were taken`);
+  assert.ok(pulled > 1 && pulled < 8, `${pulled} MiB were taken`);
 });
 
 Deno.test("a consumer that stalls for longer than every limit, through a cut, loses nothing", async () => {

@@ -40,7 +40,7 @@ export async function run(context: Context): Promise<void> {
   await meeting.wait({ partner: "receive --from", args, options: flags.raw ? {} : { admit } });
 }
 
-async function fileSender({ operands, command, flags, report, signal }: Context) {
+async function fileSender({ operands, command, flags, report, signal, takeTime }: Context) {
   const [{ send }, { sourcesOf }] = await Promise.all([
     import("../../transfer/send/send.ts"),
     import("../sending.ts"),
@@ -64,6 +64,12 @@ async function fileSender({ operands, command, flags, report, signal }: Context)
       onWaiting() {
         report.event("waiting", {});
         report.say("The receiver is busy with others. Waiting for a turn.");
+      },
+      onStopping() {
+        report.endProgress();
+        if (!signal.aborted) return report.say("Stopping, once the receiver has heard why.");
+        report.say("Stopping, once the receiver has heard of it. Ctrl-C again stops at once.");
+        takeTime();
       },
     });
     const words = { verb: "Sent", where: `to ${formatAddress(peer)}`, proof: verified(command) };

@@ -23,6 +23,7 @@ import {
 } from "./messages.ts";
 import { Outbox } from "./outbox.ts";
 import { isTransient } from "./reasons.ts";
+import { ACKNOWLEDGE_BYTES, Window } from "./window.ts";
 import { Sequence } from "./wire.ts";
 
 /** Handles one message. The bytes in it are valid only until this returns, or resolves. */
@@ -35,8 +36,6 @@ export interface Loss {
   useful: boolean;
 }
 
-/** Packets are acknowledged after this many bytes of them, and with each heartbeat. */
-const ACKNOWLEDGE_BYTES = 1024 * 1024;
 /** How long a sender that has failed gives a slow link or consumer to get to the reason. */
 const LAST_WORD_MS = 10_000;
 
@@ -58,6 +57,7 @@ export class Channel {
   /** The connection in use, or the last one. */
   #link: Link;
   #job: Job | undefined;
+  #window: Window | undefined;
   #roots = 0;
   #sequence: Sequence | undefined;
   #haves: MessageOf<"haves"> | undefined;
@@ -91,6 +91,7 @@ export class Channel {
   async run(roots: number, handler: Handler, work?: () => Promise<void>): Promise<void> {
     using _link = follow(this.#userSignal, this.#failed);
     let [working, wait]: [Promise<void> | undefined, number] = [undefined, CLOSE_WAIT_MS];
+    let lingers = false;
     try {
       this.#link.introduce(this.#roots = roots);
       const listening = this.#listen(handler).catch(async (error) => {
@@ -105,9 +106,10 @@ export class Channel {
       // That lies behind our data. Without it, the other end would wait for us, or lack the cause.
       const needed = this.#job ? !isTransient(error) : reasonOf(error) === "COMMAND";
       if (needed && this.#link.role === "sender" && !this.#userSignal?.aborted) wait = LAST_WORD_MS;
+      lingers = this.#userSignal?.aborted || !isTransient(error);
       throw error;
     } finally {
-      await this.#link.close(this.#finished ? 5 * CLOSE_WAIT_MS : wait);
+      await this.#link.close(this.#finished ? 5 * CLOSE_WAIT_MS : wait, { lingers });
       // It may still have a file open, which Windows would not let the caller remove.
       if (working) await waitAtMost(working, CLOSE_WAIT_MS);
     }
@@ -221,16 +223,18 @@ export class Channel {
   readonly pause = (): Promise<void> | undefined =>
     pauseUnless(this.signal)?.then(() => this.flush()).then(() => this.signal.throwIfAborted());
 
-  /** Sends what is gathered. It waits through a lost connection, and while the backlog is full. */
+  /** Sends what is gathered. It waits through a lost connection, and while too much is unacknowledged. */
   flush(): Promise<void> | undefined {
     this.#endRun();
     if (this.outbox.empty) return;
-    this.#link.outlet.push(this.outbox.take());
+    const bytes = this.outbox.take();
+    this.#window?.sent(bytes.length, this.outbox.taken);
+    this.#link.outlet.push(bytes);
     return this.#untilSent();
   }
 
   async #untilSent(): Promise<void> {
-    const backlog = this.#job?.backlog;
+    const [backlog, window] = [this.#job?.backlog, this.#window];
     for (let link; !this.signal.aborted && link !== this.#link;) {
       const sending = this.#untilWritten(link = this.#link);
       // A sender always reads. A receiver may be slow, and then its heartbeats speak for it.
@@ -242,7 +246,7 @@ export class Channel {
     }
     // Acknowledgements are among the messages, so whoever handles those must not wait for one.
     if (this.#link.role === "receiver" && backlog?.full) throw violation("no acknowledgements");
-    while (backlog?.full && !this.signal.aborted) await this.#changed.wait();
+    while ((backlog?.full || window?.isFull()) && !this.signal.aborted) await this.#changed.wait();
     this.signal.throwIfAborted();
   }
 
@@ -306,6 +310,7 @@ export class Channel {
         throw new NetworkError("the receiver went on with a job that has ended");
       }
       this.#job = new Job(link.role, id);
+      if (link.role === "sender" && this.uses("lastWords")) this.#window = new Window();
       this.outbox.backlog = this.#job.backlog;
       // What is not handled is not acknowledged, and that bounds what a sender brings.
       this.#arrivals.readsAhead = link.role === "receiver";
@@ -317,8 +322,10 @@ export class Channel {
     const { backlog } = this.#job!;
     this.#link = link;
     if (this.signal.aborted) link.fail(this.signal.reason);
+    const { count } = claimIn(hello.job)!;
     // It is the sender that knows when a job gets nowhere.
-    this.#useful = backlog.arrived(claimIn(hello.job)!.count) || link.role === "receiver";
+    this.#useful = backlog.arrived(count) || link.role === "receiver";
+    this.#noteArrived(count);
     this.#attach(hello);
     this.#sequence!.allowRepeats();
     for (const bytes of backlog.missing()) link.outlet.push(bytes);
@@ -329,6 +336,11 @@ export class Channel {
   #attach(hello: MessageOf<"hello">): void {
     this.#link.outlet.onProgress = () => this.#changed.notify();
     this.#link.accept(hello, this.#job?.claim(this.#sequence!.count), () => this.#beat());
+    this.#link.whileTaking(() => this.#sayTaking());
+  }
+
+  #sayTaking(): void {
+    this.#sendAhead({ type: "taking", count: this.#sequence?.count ?? 0 });
   }
 
   #beat(): void {
@@ -347,12 +359,16 @@ export class Channel {
           undefined;
         if (message?.type === "hello") throw violation("a second hello");
         if (message?.type === "ack" && this.#job) this.#acknowledged(message);
+        else if (message?.type === "taking") this.#noteArrived(message.count);
         else if (packet && message?.type !== "heartbeat") this.#arrivals.add(packet);
       }
     } finally {
       // What came before a failure is valid.
       await this.#arrivals.settle(link.signal);
     }
+    // An `ack` waits for the work, and the sender's window must not.
+    const lags = this.#arrivals.readsAhead && this.#arrivals.taken < this.#sequence!.count;
+    if (lags && this.uses("lastWords")) this.#sayTaking();
   }
 
   #handle(packet: Packet, handler: Handler): void | Promise<void> {
@@ -364,6 +380,11 @@ export class Channel {
 
   #acknowledged({ count, busy }: MessageOf<"ack">): void {
     if (this.#job!.backlog.acknowledge(count) || busy) this.#useful = true;
+    this.#noteArrived(count);
+  }
+
+  #noteArrived(count: number): void {
+    this.#window?.arrived(count);
     this.#changed.notify();
   }
 }

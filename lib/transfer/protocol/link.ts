@@ -19,7 +19,7 @@ import { brokenConnection } from "../../streams/socket.ts";
 import { abortable, DEFAULT_TIMEOUT_MS, ignore, waitAtMost } from "../../streams/waiting.ts";
 import { featuresFor, receiverHello } from "./hold.ts";
 import { heartbeatInterval, toldTimeout, Watchdog } from "./liveness.ts";
-import { Feature, type Message, type MessageOf, readMessage } from "./messages.ts";
+import { Feature, type Message, type MessageOf, readMessage, TAKING_TYPE } from "./messages.ts";
 import { Outlet } from "./outlet.ts";
 import { errorFrom, errorMessageFor } from "./reasons.ts";
 import { encodePacket, formatOf } from "./wire.ts";
@@ -31,6 +31,8 @@ export interface LinkOptions {
   bytesPerSecond?: number;
   /** Whether this end could go on with the job over another connection. */
   keepsJobs?: boolean;
+  /** Called if the closing goes on past its time, as the other end is still taking what was sent. */
+  onStopping?(): void;
   /** Called when both streams have been released. */
   hangUp?(): Promise<void>;
 }
@@ -39,6 +41,10 @@ export interface LinkOptions {
 const GREETING_MS = 5000;
 /** How long to wait for either end's last message. */
 export const CLOSE_WAIT_MS = 1000;
+/** How often a receiver says that it is taking bytes, if more than heartbeats have come. */
+const [TAKING_MS, TAKING_BYTES] = [500, 1024];
+/** A sender that is closing waits this long after each of those, and this long in all. */
+const [STILL_TAKING_MS, LONGEST_CLOSE_MS] = [2500, 120_000];
 
 /**
  * One connection: its greeting and hellos, its packets, the silence that ends it, and a closing that
@@ -59,14 +65,17 @@ export class Link {
   readonly #driver: Driver<Packet>;
   readonly #watchdog: Watchdog;
   readonly #ours: number;
-  readonly #hangUp: LinkOptions["hangUp"];
+  readonly #options: LinkOptions;
   readonly #failed = new AbortController();
   readonly #closed = new AbortController();
   #hello: Promise<MessageOf<"hello">> | undefined;
   /** Those that came along with the hello. */
   #early: Packet[] = [];
   #reading: Promise<unknown> = Promise.resolve();
-  #heartbeat: ReturnType<typeof setInterval> | undefined;
+  #fetching: Promise<unknown> = Promise.resolve();
+  readonly #timers: ReturnType<typeof setInterval>[] = [];
+  /** When the other end last said that it is taking our bytes. */
+  #takenAt = -Infinity;
   #closing: Promise<void> | undefined;
   #introduced = false;
   #greeted = false;
@@ -76,12 +85,12 @@ export class Link {
     const { idleTimeout = DEFAULT_TIMEOUT_MS, bytesPerSecond, keepsJobs } = options;
     this.role = role;
     this.timeout = checkPositive("idleTimeout", idleTimeout);
-    this.#hangUp = options.hangUp;
+    this.#options = options;
     this.#connection = Connection.of(duplex);
     this.#ours = featuresFor(duplex, { keepsJobs });
-    const { buffer } = this.#source = new ByteSource(duplex.readable, { reuse: true });
+    this.#source = new ByteSource(duplex.readable, { reuse: true });
     this.#driver = new Driver(this.#source, new PacketDecoder(this.format));
-    this.#watchdog = new Watchdog(this.timeout, () => buffer.offset + buffer.length);
+    this.#watchdog = new Watchdog(this.timeout, () => this.#arrived);
     this.outlet = new Outlet(duplex.writable, { signal: this.#closed.signal, bytesPerSecond });
     // A write fails when the other end has left, and its reason may be waiting to be read.
     this.outlet.closed.catch(async (error) => {
@@ -125,11 +134,26 @@ export class Link {
       this.send({ ...receiverHello(this.#ours, theirs, this.timeout), job });
     }
     let seen = 0;
-    this.#heartbeat = setInterval(() => {
+    this.#timers.push(setInterval(() => {
       const { queued, written } = this.outlet;
       if (written === queued && written === seen) beat();
       seen = written;
-    }, heartbeatInterval(theirs.timeout));
+    }, heartbeatInterval(theirs.timeout)));
+  }
+
+  /**
+   * A sender's reason for stopping lies behind its data, and is lost if it hangs up sooner. A
+   * receiver that would then wait for a new connection calls `tell` while that data is arriving.
+   */
+  whileTaking(tell: () => void): void {
+    const wanted = this.role === "receiver" && this.#options.keepsJobs;
+    if (!wanted || !(this.features! & Feature.lastWords)) return;
+    let seen = this.#arrived;
+    this.#timers.push(setInterval(() => {
+      if (this.#arrived - seen < TAKING_BYTES) return;
+      seen = this.#arrived;
+      tell();
+    }, TAKING_MS));
   }
 
   /** Sends a message about the connection, behind all that is queued. */
@@ -163,14 +187,22 @@ export class Link {
     if (!this.#otherEndFailed) this.send(errorMessageFor(error, signal));
   }
 
-  /** Releases both streams, after up to `wait` milliseconds for the other end to finish too. */
-  close(wait: number = CLOSE_WAIT_MS): Promise<void> {
-    return this.#closing ??= this.#close(wait);
+  /**
+   * Releases both streams, after up to `wait` milliseconds for the other end to finish too. With
+   * `lingers`, it waits on while that is taking what was sent.
+   */
+  close(wait: number = CLOSE_WAIT_MS, { lingers = false } = {}): Promise<void> {
+    return this.#closing ??= this.#close(wait, lingers);
   }
 
   /** Whether the other end's greeting has come, and fits. */
   get greeted(): boolean {
     return this.#greeted;
+  }
+
+  get #arrived(): number {
+    const { offset, length } = this.#source.buffer;
+    return offset + length;
   }
 
   async #readHello(): Promise<MessageOf<"hello">> {
@@ -193,7 +225,7 @@ export class Link {
 
   async #nextPackets(): Promise<Packet[]> {
     this.#watchdog.restart();
-    const packets = await this.#driver.next().catch((error) => {
+    const packets = await (this.#fetching = this.#driver.next()).catch((error) => {
       if (error instanceof CorruptError || error instanceof LimitError) {
         withReason(error, "DAMAGED");
       }
@@ -201,31 +233,45 @@ export class Link {
     });
     this.#watchdog.stop();
     if (packets === null) throw this.#cut();
+    if (this.role === "sender" && packets.some(({ type }) => type === TAKING_TYPE)) {
+      this.#takenAt = performance.now();
+    }
     return packets;
   }
 
   #cut(): CutError {
-    const { offset, length } = this.#source.buffer;
-    const error = new CutError("the connection", { received: offset + length });
+    const error = new CutError("the connection", { received: this.#arrived });
     // The count is of the protocol's bytes in one direction, and would be taken for that of content.
     return Object.assign(error, { message: "the connection was cut short" });
   }
 
+  async #hearAll(): Promise<never> {
+    for (await this.#fetching;;) await this.#nextPackets();
+  }
+
   /** Closing a socket with unread input resets it, which can destroy our last message. */
-  async #close(wait: number): Promise<void> {
-    clearInterval(this.#heartbeat);
+  async #close(wait: number, lingers: boolean): Promise<void> {
+    this.#timers.forEach(clearInterval);
     this.fail(new TypeError("the connection is closed"));
     this.outlet.close();
     this.#connection.endedByTransfer = true;
     const drain = async () => {
       await this.#reading.catch(ignore);
       this.#source.watch = undefined;
+      // At the end of the input, or at damage, there are no more packets to hear.
+      if (lingers) await this.#hearAll().catch(ignore);
       await this.#source.drain();
     };
     const waits = this.#otherEndFailed ? [] : [this.outlet.closed, this.#greeted && drain()];
-    await waitAtMost(Promise.allSettled(waits), wait);
+    let over = false;
+    const ending = Promise.allSettled(waits).then(() => over = true);
+    await waitAtMost(ending, wait);
+    const giveUp = performance.now() + LONGEST_CLOSE_MS;
+    const left = () => Math.min(this.#takenAt + STILL_TAKING_MS, giveUp) - performance.now();
+    if (lingers && !over && left() > 0) this.#options.onStopping?.();
+    while (lingers && !over && left() > 0) await waitAtMost(ending, left());
     this.#closed.abort();
     this.#source.cancel().catch(ignore);
-    await this.#hangUp?.();
+    await this.#options.hangUp?.();
   }
 }

@@ -45,6 +45,8 @@ export const Feature = {
   pipes: 1 << 23,
   /** The `job` of a hello, and `ack`. Only an end that will reconnect sets it. */
   jobs: 1 << 24,
+  /** `taking`. */
+  lastWords: 1 << 25,
 } as const;
 
 export const ALL_FEATURES: number = Object.values<number>(Feature).reduce((all, bit) => all | bit);
@@ -74,6 +76,7 @@ const MESSAGES = {
   queued: [4, {}],
   thanks: [5, {}],
   ack: [6, { count: "u64", busy: "u8" }],
+  taking: [7, { count: "u64" }],
   // From the sender. Offers are numbered from 0, and `id` is that number.
   offer: [16, {
     kind: "u8",
@@ -117,6 +120,7 @@ const MESSAGES = {
   displaced: [44, { path: "text", keptAs: "text" }],
 } as const satisfies Record<string, readonly [number, Record<string, keyof FieldTypes>]>;
 
+export const TAKING_TYPE: number = MESSAGES.taking[0];
 /** A message of a lower type is about the connection, can overtake others, and is not counted. */
 export const FIRST_COUNTED_TYPE = 16;
 /** A message of this type or above may be ignored by an end that does not know it. */

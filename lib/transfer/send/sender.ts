@@ -42,6 +42,11 @@ export interface SendOptions extends TransferOptions {
   reconnect?: Reconnect;
   /** Called once if the receiver is busy with others. The transfer starts when its turn comes. */
   onWaiting?: () => void;
+  /**
+   * Called if an abort or a failure takes long to reach a receiver that would otherwise wait for a
+   * new connection. The call then rejects when it has, or when the link stalls, within 2 minutes.
+   */
+  onStopping?: () => void;
 }
 
 type Request = MessageOf<"want" | "patch" | "check" | "outline">;
