@@ -1,7 +1,7 @@
 // A sender's reason for stopping lies behind its data, which a slow link takes long to deliver.
 
 import assert from "node:assert/strict";
-import { connect, copy, listen, LocalError, receive, send } from "../../mod.ts";
+import { copy, listen, LocalError, receive, send } from "../../mod.ts";
 import { sleep } from "../../lib/streams/waiting.ts";
 import { Window } from "../../lib/transfer/protocol/window.ts";
 import { collector, forever, noise, streamOf } from "../support/bytes.ts";
@@ -10,7 +10,7 @@ import * as system from "../support/system.ts";
 const MIB = 2 ** 20;
 
 /**
- * Passes 1 MB a second towards `port` while `flows`. As a relay does, it drops what it holds when
+ * Passes 400 kB a second towards `port` while `flows`. As a relay does, it drops what it holds when
  * its write to the dialler fails.
  */
 function slowLink(port) {
@@ -19,7 +19,7 @@ function slowLink(port) {
   const serving = (async () => {
     using near = await listener.accept();
     using far = await system.connect(port);
-    const forward = async (buffer = new Uint8Array(50_000)) => {
+    const forward = async (buffer = new Uint8Array(20_000)) => {
       for (let count; link.flows && (count = await near.read(buffer)) !== null; await sleep(50)) {
         for (let at = 0; at < count;) at += await far.write(buffer.subarray(at, count));
       }
@@ -37,10 +37,11 @@ function slowLink(port) {
 async function stopped(how, { senderReconnects, stalls }) {
   await using listener = await listen({ port: 0, shutdownTimeout: 0 });
   await using link = slowLink(listener.port);
-  await using client = await connect({ port: link.port });
+  // A bare socket is gone when the call ends, as a command's is. A peer would stay open a while.
+  const client = await system.connect(link.port);
   await using server = await listener.accept();
   const [stop, flowing] = [new AbortController(), Promise.withResolvers()];
-  const chunks = how === "abort" ? forever(noise(MIB)) : [noise(4 * MIB)];
+  const chunks = how === "abort" ? forever(noise(MIB)) : [noise(2 * MIB)];
   const stream = streamOf(chunks, new LocalError("the dump died"));
   const seen = { stopping: 0, lost: 0 };
   const sending = send(client, [{ name: "s", stream }], {
@@ -52,7 +53,7 @@ async function stopped(how, { senderReconnects, stalls }) {
     output: collector(),
     idleTimeout: stalls ? 6000 : undefined,
     reconnect: { within: 100, through: listener, onLost: () => seen.lost++ },
-    onProgress: ({ bytes }) => bytes > MIB && flowing.resolve(),
+    onProgress: ({ bytes }) => bytes > 0 && flowing.resolve(),
   }).catch((error) => error);
   await flowing.promise;
   link.flows = !stalls;
