@@ -151,5 +151,6 @@ export function opening(
     if (!chunk) source.cancel().catch(ignore);
     return chunk;
   };
-  return addFastPaths(readable, { takeLend: () => takeRead?.() && lend });
+  const arrived = () => source.buffer.offset + source.buffer.length;
+  return addFastPaths(readable, { takeLend: () => takeRead?.() && lend, arrived });
 }

@@ -36,6 +36,8 @@ export interface FastPaths {
   failure?: Promise<unknown>;
   /** Ends whatever is behind the stream, and resolves when that has gone. */
   released?(): Promise<void>;
+  /** How many bytes have come from below, with those that cannot be read yet. */
+  arrived?(): number;
   /** Shows the first bytes without consuming them. */
   preview?: Preview;
   /** How a writable stream stands, and how to close it through whoever holds its lock. */

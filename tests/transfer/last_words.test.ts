@@ -84,16 +84,24 @@ Deno.test("an abort does not wait for a link that has stalled", async () => {
   assert.equal((await stopped("abort", { senderReconnects: false, stalls: true })).first, "sender");
 });
 
-Deno.test("the window grows with what arrives, and shrinks when that slows", () => {
+/** The MiB that a window lets out at each of `times`, when all that went before has arrived. */
+function bursts(times) {
   const window = new Window();
   let packets = 0;
-  const fill = (now) => {
+  return times.map((now) => {
     const before = packets;
-    while (!window.isFull(now)) window.sent(MIB / 4, ++packets);
+    window.arrived(packets, now);
+    while (!window.isFull(now)) window.sent(MIB / 4, ++packets, now);
     return (packets - before) / 4;
-  };
-  const roundTrip = (now) => (window.arrived(packets, now), fill(now));
-  assert.deepEqual([fill(0), ...[100, 200, 300].map(roundTrip)], [1.25, 2.5, 5, 10]);
-  window.arrived(packets, 400);
-  assert.deepEqual([fill(2000), roundTrip(4000)], [1.25, 2.5]);
+  });
+}
+
+Deno.test("the window doubles with each round trip, however long that is", () => {
+  for (const ms of [100, 1500]) {
+    assert.deepEqual(bursts([0, ms, 2 * ms, 3 * ms]), [1.25, 2.5, 5, 10]);
+  }
+});
+
+Deno.test("the window forgets what arrived before the link slowed", () => {
+  assert.deepEqual(bursts([0, 100, 200, 300, 5000]), [1.25, 2.5, 5, 10, 11.25]);
 });

@@ -14,6 +14,7 @@ import { greetingDue, readGreeting } from "../../net/greeting.ts";
 import { checkPositive } from "../../streams/arguments.ts";
 import { ByteSource } from "../../streams/byte_source.ts";
 import type { Duplex } from "../../streams/byte_streams.ts";
+import { fastPathsOf } from "../../streams/fast_paths.ts";
 import { produce } from "../../streams/pull_transform.ts";
 import { brokenConnection } from "../../streams/socket.ts";
 import { abortable, DEFAULT_TIMEOUT_MS, ignore, waitAtMost } from "../../streams/waiting.ts";
@@ -64,6 +65,8 @@ export class Link {
   readonly #source: ByteSource;
   readonly #driver: Driver<Packet>;
   readonly #watchdog: Watchdog;
+  /** Inside a code, bytes come a record at a time, and on a slow link that takes many seconds. */
+  readonly #arrivedBelow: (() => number) | undefined;
   readonly #ours: number;
   readonly #options: LinkOptions;
   readonly #failed = new AbortController();
@@ -89,6 +92,7 @@ export class Link {
     this.#connection = Connection.of(duplex);
     this.#ours = featuresFor(duplex, { keepsJobs });
     this.#source = new ByteSource(duplex.readable, { reuse: true });
+    this.#arrivedBelow = fastPathsOf(duplex.readable).arrived;
     this.#driver = new Driver(this.#source, new PacketDecoder(this.format));
     this.#watchdog = new Watchdog(this.timeout, () => this.#arrived);
     this.outlet = new Outlet(duplex.writable, { signal: this.#closed.signal, bytesPerSecond });
@@ -148,10 +152,11 @@ export class Link {
   whileTaking(tell: () => void): void {
     const wanted = this.role === "receiver" && this.#options.keepsJobs;
     if (!wanted || !(this.features! & Feature.lastWords)) return;
-    let seen = this.#arrived;
+    const arrived = this.#arrivedBelow ?? (() => this.#arrived);
+    let seen = arrived();
     this.#timers.push(setInterval(() => {
-      if (this.#arrived - seen < TAKING_BYTES) return;
-      seen = this.#arrived;
+      if (arrived() - seen < TAKING_BYTES) return;
+      seen = arrived();
       tell();
     }, TAKING_MS));
   }
