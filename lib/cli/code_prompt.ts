@@ -4,11 +4,10 @@
  * @module
  */
 
-import { mayOpenKernelFiles } from "../io/permissions.ts";
 import { cannot } from "../io/system_errors.ts";
 import { codeWords, normalizeCode, numberOf } from "../secure/code.ts";
 import { abortable } from "../streams/waiting.ts";
-import { checkKeyboard, nextLine } from "./keyboard.ts";
+import { checkKeyboard, nextLine, politely, untilFree } from "./keyboard.ts";
 import type { Report } from "./report.ts";
 import { suggestion } from "./spelling.ts";
 import { UsageError } from "./usage.ts";
@@ -33,7 +32,7 @@ export class CodePrompt {
   async ask(question: string, signal: AbortSignal): Promise<string | undefined> {
     await checkKeyboard().catch((error) => Promise.reject(cannot("ask for the code", error)));
     while (true) {
-      const line = await this.#report.ask(`${question}: `, nextLine(signal, { optional: false }));
+      const line = await this.#report.ask(`${question}: `, nextLine(signal));
       if (line === undefined) throw new UsageError("no code was typed");
       if (line.trim() === "") return;
       const code = this.#codeIn(line);
@@ -43,11 +42,11 @@ export class CodePrompt {
 
   /** While the command waits for something else too. If nobody can answer, only `signal` ends it. */
   async offer(question: string, signal: AbortSignal): Promise<string> {
-    // Deno would ask for leave to open the terminal, and nothing else would run meanwhile.
-    const allowed = Deno.stdin.isTerminal() || mayOpenKernelFiles();
-    for (const there = allowed && await checkKeyboard().then(() => true, () => false); there;) {
-      signal.throwIfAborted();
-      const line = await this.#report.ask(`${question}: `, nextLine(signal, { optional: true }));
+    const report = this.#report;
+    const isFree = !report.terminalIsData && await politely({ shared: report.sharesTerminal });
+    while (isFree) {
+      await untilFree(isFree, signal);
+      const line = await report.ask(`${question}: `, nextLine(signal, isFree));
       if (line === undefined) break;
       const code = line.trim() && this.#codeIn(line);
       if (code) return code;

@@ -58,7 +58,7 @@ const ADVICE: Partial<Record<Reason | `E${string}` | Failure["code"], string>> =
     "Start the other end first, with --lan if it is on another machine. Check the address and port.",
   EHOSTUNREACH: NO_WAY,
   NO_ANSWER: NO_WAY,
-  NOBODY_CAME: "Start it sooner, or allow longer with --wait.",
+  NOBODY_CAME: "Check the other end, or allow longer with --wait.",
   SAME_ROLE: "One end must run `sluice send`, and the other `sluice receive`.",
   CONFLICT: "Move it away, or give the receiver --force to replace files, or --keep-both.",
   OBSTACLE: "Move it away, as it is never replaced.",
@@ -122,7 +122,7 @@ export function failureOf(error: unknown, command?: string): Failure {
   const more = kept.length > 1 ? ` and ${kept.length - 1} more` : "";
   const useless = kept.find(({ uselessBecause }) => uselessBecause);
   const which = more ? `those in ${useless?.path}` : "them";
-  const key = reasonOf(error) ?? errnoOf(error);
+  const key = keyOf(error);
   const advice = key && ADVICE[key]?.replace("%DIAL", command === "send" ? "--to" : "--from");
   const resume = resumable && transient && !advice;
   const how = resume ? "To resume with the same code, run" : "To keep the same code, run it as";
@@ -141,6 +141,13 @@ export function failureOf(error: unknown, command?: string): Failure {
   const exit = error instanceof CutError ? EXITS.NETWORK : EXITS[code];
   const message = printable(sentences.join(" "));
   return { exit, code, message, kept: kept.map(({ path }) => path) };
+}
+
+/** What the advice goes by. For a wait that is over, that is why its last try failed, if known. */
+function keyOf(error: unknown): Reason | `E${string}` | undefined {
+  const key = reasonOf(error) ?? errnoOf(error);
+  const deeper = key === "NOBODY_CAME" && keyOf((error as Error).cause);
+  return deeper && deeper in ADVICE ? deeper : key;
 }
 
 function codeOf(error: unknown): Failure["code"] {

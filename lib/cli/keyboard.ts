@@ -5,11 +5,12 @@
  * @module
  */
 
-import { isInBackground, openTerminal } from "../files/system.ts";
-import { abortable, Condition, lazily, waitAtMost } from "../streams/waiting.ts";
+import { isInBackground, openTerminal, system } from "../files/system.ts";
+import { mayOpenKernelFiles } from "../io/permissions.ts";
+import { abortable, Condition, lazily, sleep, waitAtMost } from "../streams/waiting.ts";
 
-/** How soon a move to the background, or back, is noticed. */
-const CHECK_EVERY_MS = 200;
+/** How soon it is noticed that the terminal is in other use, or free again. */
+const CHECK_EVERY_MS = 300;
 
 const typed = { text: "", ended: false, changed: new Condition() };
 
@@ -29,22 +30,52 @@ export async function checkKeyboard(): Promise<void> {
   await open();
 }
 
+/** Whether a line may be read now without taking it from another program. */
+export type IsFree = () => boolean | Promise<boolean>;
+
 /**
- * The next line, or `undefined` at the end of input. The system stops a background job that reads
- * its terminal, so a line that is `optional` is read only in the foreground.
+ * For a question that need not be answered, or `undefined` if it had better not be asked. `shared`
+ * is whether another program of this job may use the terminal too.
  */
-export async function nextLine(signal: AbortSignal, { optional }: { optional: boolean }) {
+export async function politely({ shared }: { shared: boolean }): Promise<IsFree | undefined> {
+  shared ||= !Deno.stdin.isTerminal() || !Deno.stdout.isTerminal();
+  // Deno would ask for leave to open the terminal or to run stty, and nothing else would run meanwhile.
+  if (shared && (system.os === "windows" || !mayOpenKernelFiles())) return;
+  if (!await open().catch(() => false)) return;
+  // The system stops a background job that reads its terminal.
+  return async () => !isInBackground() && (!shared || await isInLineMode());
+}
+
+/** A program that asks for a password, or reads single keys, has changed the terminal's mode. */
+async function isInLineMode(): Promise<boolean> {
+  const stty = new Deno.Command("sh", { args: ["-c", "stty -a </dev/tty"], stdin: "null" });
+  const modes = await stty.output().then(
+    ({ stdout }) => new TextDecoder().decode(stdout),
+    () => "",
+  );
+  return /\sicanon\s/.test(modes) && /\secho\s/.test(modes);
+}
+
+export async function untilFree(isFree: IsFree, signal: AbortSignal): Promise<void> {
+  while (!await isFree()) await sleep(CHECK_EVERY_MS, signal);
+  signal.throwIfAborted();
+}
+
+/** The next line, or `undefined` at the end of input. */
+export async function nextLine(signal: AbortSignal, isFree: IsFree = () => true) {
   const stream = await open();
   try {
     while (true) {
+      const free = await isFree();
+      signal.throwIfAborted();
       const [taken, line] = /^([^\n]*)\n/.exec(typed.text) ?? [];
       if (taken) {
         typed.text = typed.text.slice(taken.length);
         return line;
       }
       if (typed.ended) return;
-      if (optional && isInBackground()) stream.pause();
-      else stream.resume();
+      if (free) stream.resume();
+      else stream.pause();
       await abortable(waitAtMost(typed.changed.wait(), CHECK_EVERY_MS), signal);
     }
   } finally {

@@ -4,7 +4,7 @@
  * @module
  */
 
-import { isLostConnection, reasonOf } from "../errors.ts";
+import { isLostConnection, NetworkError, type Reason, reasonOf } from "../errors.ts";
 import { type Address, DEFAULT_PORT, formatAddress, isLoopback, LOOPBACK } from "../net/address.ts";
 import { isExposed } from "../net/bind.ts";
 import { listen, type Listener, type ListenOptions } from "../peers/listen.ts";
@@ -50,6 +50,11 @@ const RELAY_PAUSE_MS = 1000;
 
 type Setting = Pick<Context, "flags" | "report" | "signal" | "wait">;
 
+/** What is known if `--wait` is over before the first try is. */
+function noAnswer(address: Address, reason: Reason): NetworkError {
+  return new NetworkError(`${formatAddress(address)} did not answer`, { reason });
+}
+
 /** The ways in which one command can meet the other end. Each runs `handle` on what it finds. */
 export class Meeting {
   readonly #context: Setting;
@@ -88,6 +93,7 @@ export class Meeting {
     const run = () => this.#dialled(route, code, code ? prompt : undefined);
     const looking = "Looking for the other end on this network.";
     report.say(flags.find ? looking : `Connecting to ${formatAddress(address)}.`);
+    if (!flags.find) this.#context.wait.trouble = noAnswer(address, "NO_ANSWER");
     await run().catch(async (error) => {
       if (code || !wantsCode || reasonOf(error) !== "CODE_NEEDED") throw error;
       if (!(code = await prompt?.ask("Code", signal))) throw error;
@@ -133,6 +139,7 @@ export class Meeting {
       report.event("listening", { ...via, code: made });
       announceRelay({ partner, address: via, made }, flags, report);
     });
+    wait.trouble = noAnswer(via, "RELAY_DOWN");
     const route = byRelay(via, watch, this.#dialling);
     if (!made && !flags.keep) return await this.#dialled(route, code);
 

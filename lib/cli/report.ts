@@ -31,6 +31,8 @@ export class Report {
   stdoutTaken = false;
   /** Set when a command that we run can write to the terminal too. */
   sharesTerminal = false;
+  /** Set when what is typed is to be sent, and so is no answer to a question. */
+  terminalIsData = false;
   command: string | undefined;
   readonly #terminal = Deno.stderr.isTerminal();
   #line = new ProgressLine();
@@ -77,7 +79,7 @@ export class Report {
   /** Says what to check when a wait has become long. A program gets it as a warning. */
   hint(message: string): void {
     this.event("warning", { message });
-    this.say(message);
+    if (!this.quiet || this.interactive) this.#words(message);
   }
 
   /** White on black whatever the terminal's own colours are, unless `NO_COLOR` is set. */

@@ -72,8 +72,9 @@ export function byCode(topic: string, { patient, ...options }: Settings): Route 
   let searched = false;
   const reach = async ({ code, signal, again, onTrouble }: Try) => {
     const given = { ...options, code, signal, timeout };
-    const find = (patience?: number) => connect({ ...given, find: topic, patience, onTrouble });
-    if (!again) return await find(patient ? Infinity : undefined);
+    const find = (patience?: number) => connect({ ...given, find: topic, patience });
+    if (!again && !patient) return await find();
+    if (!again) return await connect({ ...given, find: topic, patience: Infinity, onTrouble });
     return await connect({ ...given, ...known }).catch((error) => {
       // A listener with another code may only have taken the address. One search tells.
       const refused = reasonOf(error) === "WRONG_CODE";

@@ -26,11 +26,14 @@ export async function hearSender(peer: Peer, flags: Flags, report: Report, signa
   // An end that has paired is Sluice, and a greeting does it no harm. Any other may be a program
   // that would take it for data, and that is only slow to start.
   const paired = Connection.of(peer).authenticates(peer.readable);
-  const explain = () =>
+  let suspected = flags.from !== undefined;
+  const explain = () => {
+    suspected = true;
     report.hint(
       `${formatAddress(peer)} is connected, but has sent nothing yet. ` +
         "If it is a receiver too, stop this, and run `sluice send` at one end.",
     );
+  };
   const timers = [setTimeout(explain, EXPLAIN_AFTER_MS)];
   if (paired && !flags.raw) timers.push(setTimeout(greet, GREET_AFTER_MS, peer, "receiver"));
   try {
@@ -38,8 +41,8 @@ export async function hearSender(peer: Peer, flags: Flags, report: Report, signa
     const { bytes, failed } = await within(start, flags.timeout, "no data arrived");
     return bytes.length > 0 || !failed;
   } catch (error) {
-    // A receiver that was dialled would take a close without a word for a whole, empty stream.
-    if (flags.from && !flags.raw) await waitAtMost(greet(peer, "receiver"), PARTING_MS);
+    // A receiver would take a close without a word for a whole, empty stream.
+    if (suspected && !flags.raw) await waitAtMost(greet(peer, "receiver"), PARTING_MS);
     throw error;
   } finally {
     timers.forEach(clearTimeout);

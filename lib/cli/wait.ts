@@ -1,4 +1,4 @@
-import { causeOf, reasonOf, SluiceError, TimeoutError } from "../errors.ts";
+import { causeOf, TimeoutError } from "../errors.ts";
 import { Deadline, follow, onAbort } from "../streams/waiting.ts";
 
 /** `--wait`: the time that the other end has to turn up, by whatever means. */
@@ -35,13 +35,8 @@ export class Wait implements Disposable {
   }
 
   #explained({ message }: Error): TimeoutError {
-    const { trouble } = this;
-    if (!(trouble instanceof SluiceError)) {
-      return new TimeoutError(message, { reason: "NOBODY_CAME" });
-    }
-    return new TimeoutError(`${message}: ${causeOf(trouble)}`, {
-      cause: trouble,
-      reason: reasonOf(trouble),
-    });
+    const { trouble: cause } = this;
+    const why = cause === undefined ? "" : `: ${causeOf(cause)}`;
+    return new TimeoutError(message + why, { cause, reason: "NOBODY_CAME" });
   }
 }

@@ -37,7 +37,7 @@ export interface ConnectOptions extends DenoAddress {
    * `true` is the empty topic. Default: false.
    */
   find?: boolean | string;
-  /** With `find`: told why nothing has been found, after 5 s and whenever that changes. */
+  /** With `find`: told why nothing has been found, within 5 s and whenever that changes. */
   onTrouble?: (error: Error) => void;
   /**
    * In place of an address: waits at this magic-wormhole transit relay for a listener, or another

@@ -73,17 +73,18 @@ Deno.test("two receivers with a code tell each other, and store nothing", async 
 });
 
 Deno.test("two receivers without a code say what may be wrong, and neither succeeds", async () => {
-  for (const ending of ["SIGINT", "--timeout"]) {
+  for (const ending of ["the dialler", "the listener", "--timeout"]) {
     using temp = tempFolder();
-    const [cwd, limit] = [temp.path, ending === "SIGINT" ? [] : [ending, "1s"]];
+    const [cwd, limit] = [temp.path, ending === "--timeout" ? [ending, "1s"] : []];
     await using listener = await listening(["receive"], { cwd });
     await using dialler = start(["receive", "--from", listener.address, ...limit], { cwd });
-    if (ending === "SIGINT") {
+    const [stops, other] = ending === "the listener" ? [listener, dialler] : [dialler, listener];
+    if (ending !== "--timeout") {
       await Promise.all([listener, dialler].map((end) => end.until(/If it is a receiver too/)));
-      dialler.kill(ending);
+      stops.kill("SIGINT");
     }
-    assertFails(await listener.ended, 5, /also a sluice receiver/);
-    assert.notEqual((await dialler.ended).code, 0);
+    assertFails(await other.ended, 5, /also a sluice receiver/);
+    assert.notEqual((await stops.ended).code, 0);
     assert.deepEqual(namesIn(temp.path), []);
   }
 });

@@ -89,7 +89,7 @@ Deno.test("a guess goes only to a listener that may have the code", () => {
       [CODE, ["1", "", undefined], [], [2], /the one listener found has another$/],
       [CODE, ["1", ""], [], [], /the 2 listeners found have another number/],
       ["orbit-maple-tide", ["1", "", undefined], [1, 2], [], /the 2 listeners found/],
-      ["orbit-maple-tide", ["48213"], [], [], /a code with another start/],
+      ["orbit-maple-tide", ["48213"], [], [], /a number in front/],
       ["1-own-password", ["1", ""], [0, 1], [], /wrong code/],
       ["own-password", Array(9).fill(""), [0, 1, 2, 3], [], /no more than 4/],
     ]

@@ -62,6 +62,7 @@ for (const verdict of ["drop", "reject with tcp reset", "reject with icmpx admin
     await using receiver = start(KEEP, on(a, CODE));
     await receiver.until(/Listening/);
     assertFails(await sluice(FIND, on(b, CODE)), 3, /10.0.0.1:8888.* firewall(?!.*--to)/);
+    assertFails(await sluice([...FIND, "--wait", "4s"], on(b, CODE)), 3, /in 4 s: .* firewall/);
     {
       await using turned = start(["send", "FILE", "--lan"], on(b, CODE));
       assertSucceeds(
@@ -132,4 +133,19 @@ scene("a sender says that its receiver has a new code, with which it resumes", a
   const resumed = await sluice(send, on(b, (await second.until(/"code":"(.*?)"/))[1]));
   assertSucceeds(resumed, await second.ended);
   assert.match(resumed.last, /was already there/);
+});
+
+scene("Ctrl-C crosses a link on which one encrypted record takes seconds", async (given) => {
+  const { a, b, on } = given;
+  await b.run("tc qdisc add dev eth0 root tbf rate 400kbit burst 16k latency 300ms".split(" "));
+  await using receiver = start(["receive", "--lan", "--reconnect", "5s", "--json"], on(a, CODE));
+  await using sender = start(["send", "-", "--find"], { ...on(b, CODE), input: "open" });
+  await new Blob([noise(7e5)]).stream().pipeTo(sender.stdin, { preventClose: true });
+  await receiver.until(/"bytes":\d{6}/);
+  sender.kill("SIGINT");
+  assert.match(
+    (await receiver.ended).events.at(-1).message,
+    /the sender stopped: it was interrupted/,
+  );
+  assertFails(await sender.ended, 130, /interrupted/);
 });

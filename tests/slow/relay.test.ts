@@ -65,7 +65,6 @@ scene(
     const shell = await terminalOn(a);
     await shell.type(`sluice ${RECEIVE.join(" ")} --force &`);
     const [, code] = await shell.sees(CODE_LINE);
-    await shell.sees(/code here: /);
     await shell.type("sleep 1\nwait $!; echo status $?");
     assertSucceeds(await sluice(SEND, on(b, code)));
     assert.equal((await shell.sees(/status (\d+)/))[1], "0");
@@ -130,3 +129,29 @@ for (const restarted of ["receiver", "sender"]) {
     assert.equal(got(temp).length, 4e6);
   });
 }
+
+scene("what is typed as the data is no answer to a question", async (given) => {
+  const { a, b, on, temp, terminalOn, startRelay } = given;
+  await startRelay();
+  const sender = await terminalOn(b);
+  await sender.type(`sluice send - --via ${RELAY}`);
+  const [, code] = await sender.sees(CODE_LINE);
+  await sender.press("first\nsecond\n\x04");
+  assertSucceeds(await sluice(RECEIVE, on(a, code)));
+  await sender.succeeds();
+  assert.equal(got(temp), "first\nsecond\n");
+});
+
+scene("in a pipeline, the question waits for a program that reads single keys", async (given) => {
+  const { a, b, temp, terminalOn, startRelay } = given;
+  await startRelay();
+  const [receiver, sender] = [await showing(given, a, RECEIVE), await terminalOn(b)];
+  const asks = "stty -icanon -echo; sleep 3; echo Keys >&2; sleep 1; head -c 4; stty icanon echo";
+  await sender.type(`(${asks}) | sluice send - --via ${RELAY}`);
+  await sender.sees(/Keys\n/);
+  await sender.press("keys");
+  await sender.sees(/code here: /);
+  await sender.type(receiver.code);
+  for (const screen of [sender, receiver]) await screen.succeeds();
+  assert.equal(got(temp), "keys");
+});

@@ -27,9 +27,10 @@ export async function run(context: Context): Promise<void> {
     forbid(flags, ["raw", "web"], "does not work with --exec: it cannot carry a failure");
   }
   if (flags.web) return await (await import("./send_web.ts")).run(context);
+  report.terminalIsData = operands.includes("-") && Deno.stdin.isTerminal();
   const listens = flags.listen ? "--listen" : flags.lan && "--lan";
   if (listens) forbid(flags, ["to", "find"], `contradicts ${listens}, with which this end waits`);
-  else forbid(flags, LISTENING, "needs --listen; to dial, use --to HOST:PORT");
+  else forbid(flags, LISTENING, "needs --lan or --listen; to dial, use --to HOST:PORT");
   const handle = flags.raw
     ? await rawSender(operands, flags, report, signal)
     : await fileSender(context);

@@ -5,7 +5,7 @@ import type { Peer } from "../peer.ts";
 import { Membership, type Segment } from "./multicast.ts";
 import { GROUP, mayMulticast } from "./permissions.ts";
 import { pointerTo, SERVICE, servicesIn } from "./records.ts";
-import { type Sighting, Sightings } from "./sightings.ts";
+import { ALL_HEARD_MS, type Sighting, Sightings } from "./sightings.ts";
 
 /** The pause between queries doubles (RFC 6762, 5.2). It stops growing, as a person is waiting. */
 const [FIRST_PAUSE_MS, LONGEST_PAUSE_MS] = [1010, 65_000];
@@ -22,7 +22,7 @@ export interface FindOptions {
   topic: string;
   /** Milliseconds to look for. */
   patience: number;
-  /** Told why nothing has been found, once a search is long, and whenever that changes. */
+  /** Told why nothing has been found, once that is known, and whenever it changes. */
   onTrouble?: (error: SluiceError) => void;
   signal?: AbortSignal;
 }
@@ -81,8 +81,10 @@ export async function find(attempt: Attempt, options: FindOptions): Promise<Peer
       const now = elapsed();
       const looking = now < patience && !sightings.isHopeless(now);
       if (!looking && tries.size === 0) throw whyNot(patience);
-      const trouble = looking && now >= SEARCH_MS && whyNot();
-      if (trouble && trouble.message !== told) {
+      const trouble = looking && now >= ALL_HEARD_MS && whyNot();
+      // Silence is no news at first.
+      const due = trouble && (now >= SEARCH_MS || trouble.reason !== "NOT_FOUND");
+      if (trouble && due && trouble.message !== told) {
         told = trouble.message;
         onTrouble?.(trouble);
       }

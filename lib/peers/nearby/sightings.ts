@@ -120,7 +120,9 @@ export class Sightings {
       return new NetworkError(message, { reason: "NOT_FOUND" });
     }
     if (this.#others.size > 0) {
-      const what = this.#numbered ? "another number" : "a code with another start";
+      const what = /^\d+-/.test(this.#code)
+        ? "another number"
+        : "a code with a number in front, which must be given too";
       return byCode(`${found(this.#others.size)} ${what}`);
     }
     const why = "it may not be running, or be on another network, or multicast may be blocked here";
