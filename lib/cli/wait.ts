@@ -1,4 +1,5 @@
-import { causeOf, TimeoutError } from "../errors.ts";
+import { causeOf, NetworkError, type Reason, TimeoutError } from "../errors.ts";
+import { type Address, formatAddress } from "../net/address.ts";
 import { Deadline, follow, onAbort } from "../streams/waiting.ts";
 
 /** `--wait`: the time that the other end has to turn up, by whatever means. */
@@ -25,6 +26,11 @@ export class Wait implements Disposable {
 
   get expired(): boolean {
     return this.signal.reason instanceof TimeoutError;
+  }
+
+  /** Notes what will be known if the time is over before the first try is. */
+  dials(address: Address, reason: Reason): void {
+    this.trouble = new NetworkError(`${formatAddress(address)} did not answer`, { reason });
   }
 
   readonly arrived = (): void => this.#deadline.clear();

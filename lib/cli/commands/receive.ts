@@ -9,11 +9,12 @@ import type { Peer } from "../../peers/peer.ts";
 import { ignore, lazily, within } from "../../streams/waiting.ts";
 import type { Context } from "../context.ts";
 import type { Flags } from "../flags.ts";
-import { Meeting } from "../meeting.ts";
+import { awaitOther, dialOther } from "../meeting.ts";
 import { forbidReconnect } from "../reconnecting.ts";
 import type { Report } from "../report.ts";
 import { hearSender } from "../silence.ts";
 import { forbid, UsageError } from "../usage.ts";
+import { Work } from "../work.ts";
 
 const loadJobs = lazily(() => import("./receive_jobs.ts"));
 const loadHold = lazily(() => import("../../transfer/protocol/hold.ts"));
@@ -56,13 +57,13 @@ export async function run(context: Context): Promise<void> {
   const load = () => loadJobs().then<unknown>((jobs) => flags.raw || jobs.loadReceiver());
   const preload = setTimeout(() => load().catch(ignore), PRELOAD_MS);
   const hear = (peer: Peer, signal: AbortSignal) => hearSender(peer, flags, report, signal);
-  const meeting = new Meeting({ ...context, flags }, async (peer, reconnectIf) => {
+  const work = new Work({ ...context, flags }, async (peer, reconnectIf) => {
     clearTimeout(preload);
     if (!flags.raw && !flags.keep) await hear(peer, signal);
     if (dials || (flags.via && !flags.keep)) await admit(peer, flags, report, signal);
     await (await loadJobs()).receiveFrom(peer, reconnectIf, { ...context, flags });
   });
-  if (dials && !flags.via) return await meeting.dial(flags.from);
+  if (dials && !flags.via) return await dialOther(work, flags.from);
   const options: ListenOptions = {
     admit: (peer) => admit(peer, flags, report, signal),
     ...flags.keep && { displaceAfter: DISPLACE_AFTER_MS },
@@ -72,7 +73,7 @@ export async function run(context: Context): Promise<void> {
       await holdSender(peer, signal, { idleTimeout: flags.timeout });
     },
   };
-  await meeting.wait({ partner: "send FILE --to", args, options, hear });
+  await awaitOther(work, { partner: "send FILE --to", args, options, hear });
 }
 
 /** A raw stream may be cut, so a command is never fed one. */

@@ -5,10 +5,10 @@ import type { Context } from "../context.ts";
 import { type Kept, withRecovery } from "../failure.ts";
 import type { Flags } from "../flags.ts";
 import { Job, verified } from "../job.ts";
-import type { ReconnectIf } from "../meeting.ts";
 import { listNames, receivedWords, receivingOptions } from "../receiving.ts";
 import { StreamWords } from "../stream_words.ts";
 import { copyChecked, fromPipe, openNameless, proofOf } from "../streams.ts";
+import type { ReconnectIf } from "../work.ts";
 
 export const loadReceiver = lazily(() => import("../../transfer/receive/receiver.ts"));
 

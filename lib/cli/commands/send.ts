@@ -9,12 +9,13 @@ import type { Context } from "../context.ts";
 import { withRecovery } from "../failure.ts";
 import { type Flags, LISTENING } from "../flags.ts";
 import { Job, verified } from "../job.ts";
-import { Meeting, type ReconnectIf } from "../meeting.ts";
+import { awaitOther, dialOther } from "../meeting.ts";
 import { forbidReconnect } from "../reconnecting.ts";
 import type { Report } from "../report.ts";
 import { StreamWords } from "../stream_words.ts";
 import { copyChecked, openInput } from "../streams.ts";
 import { forbid, UsageError } from "../usage.ts";
+import { type ReconnectIf, Work } from "../work.ts";
 
 /** How long a raw sender waits for the receiver to hang up, which is when a reset would show. */
 const HANG_UP_MS = 5000;
@@ -34,11 +35,11 @@ export async function run(context: Context): Promise<void> {
   const handle = flags.raw
     ? await rawSender(operands, flags, report, signal)
     : await fileSender(context);
-  const meeting = new Meeting(context, handle);
-  if (!listens && !flags.via) return await meeting.dial(flags.to);
+  const work = new Work(context, handle);
+  if (!listens && !flags.via) return await dialOther(work, flags.to);
   const admit = (peer: Peer) =>
     within(meet(peer, "sender"), GREETING_MS, "it did not greet as a sluice receiver");
-  await meeting.wait({ partner: "receive --from", args, options: flags.raw ? {} : { admit } });
+  await awaitOther(work, { partner: "receive --from", args, options: flags.raw ? {} : { admit } });
 }
 
 async function fileSender({ operands, command, flags, report, signal, takeTime }: Context) {

@@ -1,0 +1,106 @@
+/**
+ * A command's work on the connection that a meeting has made, and what all ways to meet share.
+ *
+ * @module
+ */
+
+import { isLostConnection } from "../errors.ts";
+import { formatAddress } from "../net/address.ts";
+import type { Listener, ListenOptions } from "../peers/listen.ts";
+import type { Peer } from "../peers/peer.ts";
+import type { Reconnect } from "../transfer/reconnect.ts";
+import { rerunLine } from "./announcement.ts";
+import type { CodePrompt } from "./code_prompt.ts";
+import type { Context } from "./context.ts";
+import { Dialler } from "./dialler.ts";
+import type { Hear } from "./either_code.ts";
+import { withRecovery } from "./failure.ts";
+import { serveEach } from "./listening.ts";
+import { reconnecting, reconnectTime } from "./reconnecting.ts";
+import type { Route } from "./routes.ts";
+
+/** Told whether the work could go on over another connection, it says where that would come from. */
+export type ReconnectIf = (wanted: boolean) => Reconnect | undefined;
+
+/** Does the command's work on a connection, which is then hung up. It first calls `reconnectIf`. */
+export type Handler = (peer: Peer, reconnectIf: ReconnectIf) => Promise<void>;
+
+/** What a command that waits to be dialled brings. */
+export interface Waiting {
+  /** The command that the other end runs, up to the address. */
+  partner: string;
+  /** This command, as it was typed. */
+  args: string[];
+  options: ListenOptions;
+  hear?: Hear;
+}
+
+export class Work {
+  readonly context: Pick<Context, "flags" | "report" | "signal" | "wait">;
+  readonly #handle: Handler;
+
+  constructor(context: Work["context"], handle: Handler) {
+    [this.context, this.#handle] = [context, handle];
+  }
+
+  get otherRole(): string {
+    return this.context.report.command === "send" ? "receiver" : "sender";
+  }
+
+  get common(): Pick<ListenOptions, "signal" | "writeTimeout" | "onRejected"> {
+    const { flags, report, signal } = this.context;
+    return {
+      signal,
+      // The file protocol has heartbeats to tell a slow peer from a dead one; a raw stream has not.
+      writeTimeout: flags.raw && flags.timeout,
+      onRejected: (client, { message }) => report.rejected(formatAddress(client), message),
+    };
+  }
+
+  get dialling() {
+    const { flags, wait } = this.context;
+    return { ...this.common, timeout: flags.timeout, patient: wait.given };
+  }
+
+  async dialled(route: Route, code: string | undefined, prompt?: CodePrompt): Promise<void> {
+    const dialler = new Dialler(route, { code, prompt }, this.context);
+    await this.use(await dialler.connect(this.context.signal), dialler);
+  }
+
+  async use(peer: Peer, dialler: Dialler): Promise<void> {
+    await using _peer = peer;
+    this.context.wait.arrived();
+    const reconnect = this.#reconnecting(dialler.reconnect);
+    await this.#handle(peer, (wanted) => wanted ? reconnect : undefined).catch((error) => {
+      throw isLostConnection(error) ? withRecovery(error, { outage: dialler.outage }) : error;
+    });
+  }
+
+  /** `made` is given if this run made its code: run as it was, it would make another. */
+  async serve(peer: Peer, listener: Listener, made: string | undefined, args: string[]) {
+    await using _peer = peer;
+    this.context.wait.arrived();
+    const hint = made &&
+      `Still not connected. If the ${this.otherRole} was started again, give it the code ${made}`;
+    const reconnect = this.#reconnecting(listener, hint);
+    if (!reconnect) listener.stop();
+    const rerun = made && rerunLine(args, made, listener.port);
+    await this.#handle(peer, (wanted) => wanted ? reconnect : void listener.stop())
+      .catch((error) => Promise.reject(rerun ? withRecovery(error, { rerun }) : error));
+  }
+
+  async serveAll(listener: Listener, onClient?: () => void): Promise<void> {
+    const { report, signal, wait } = this.context;
+    await serveEach(listener, (peer) => {
+      wait.arrived();
+      onClient?.();
+      return this.#handle(peer, () => undefined);
+    }, report.fail);
+    signal.throwIfAborted();
+  }
+
+  #reconnecting(through: Reconnect["through"], hint?: string): Reconnect | undefined {
+    const { flags, report } = this.context;
+    return reconnecting(through, reconnectTime(flags, report), report, hint);
+  }
+}
