@@ -78,6 +78,7 @@ export class Dialler {
         const code = await retyping || prompt && await this.#askAgain(prompt, error, signal);
         if (!code) throw error;
         this.#code = code;
+        this.#context.wait.trouble = undefined;
       } finally {
         await retyping;
       }
@@ -99,8 +100,9 @@ export class Dialler {
 
   /** `undefined` unless `error` is one of the code, and another is typed. */
   async #askAgain(prompt: CodePrompt, error: unknown, signal: AbortSignal) {
-    const { report } = this.#context;
+    const { report, wait } = this.#context;
     if (!isOfCode(error)) return;
+    wait.trouble = error;
     const slips = this.#outage ? [] : await slipsIn(this.#code!);
     for (const line of [sentence(causeOf(error)), ...slips]) report.warn(line);
     return await prompt.ask("Code (Enter gives up)", signal).catch(() => signal.throwIfAborted());

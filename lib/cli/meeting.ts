@@ -21,7 +21,7 @@ import { forbid, UsageError } from "./usage.ts";
 import type { Waiting, Work } from "./work.ts";
 
 export async function dialOther(work: Work, to: Partial<Address> | undefined): Promise<void> {
-  const { flags, report, signal } = work.context;
+  const { flags, report, signal, wait } = work.context;
   forbid(flags, [...LISTENING, "keep"], "is for the end that listens; this one dials HOST:PORT");
   forbid(flags, TLS_LISTENING, "is for the end that listens; this one takes --tls");
   if (flags.find) forbid(flags, ["to", "from", "no-code", ...TLS_DIALLING], "contradicts --find");
@@ -33,6 +33,7 @@ export async function dialOther(work: Work, to: Partial<Address> | undefined): P
   let code = await givenCode(flags, signal);
   // A script that gives a wrong code must get its exit code, even if it runs on a terminal.
   const prompt = report.interactive && !code ? new CodePrompt(report) : undefined;
+  if (prompt) wait.trouble = new UsageError("no code was typed");
   // Asked before dialling: an impostor would simply claim to need no code.
   if (flags.find && !(code ??= await prompt?.ask("Code", signal))) {
     throw new UsageError("--find needs the code, in SLUICE_CODE or --code-file");
@@ -49,7 +50,8 @@ export async function dialOther(work: Work, to: Partial<Address> | undefined): P
   const run = () => work.dialled(route, code, code ? prompt : undefined);
   const looking = "Looking for the other end on this network.";
   report.say(flags.find ? looking : `Connecting to ${formatAddress(address)}.`);
-  if (!flags.find) work.context.wait.dials(address, "NO_ANSWER");
+  if (flags.find) wait.trouble = undefined;
+  else wait.dials(address, "NO_ANSWER");
   await run().catch(async (error) => {
     if (code || !wantsCode || reasonOf(error) !== "CODE_NEEDED") throw error;
     if (!(code = await prompt?.ask("Code", signal))) throw error;

@@ -113,3 +113,15 @@ Deno.test("slips are pointed out only in a code that looks generated", async () 
     })
   ) assert.match((await slipsIn(code)).join(" "), expected, code);
 });
+
+Deno.test("a wait that ends at a question names the code", { ignore: !hasTerminals }, async () => {
+  await using receiver = await listening(["receive", "-o", "-"], { env: { SLUICE_CODE: CODE } });
+  await using screen = await terminal(".");
+  await screen.type("sluice receive --find --wait 1s");
+  await screen.sees(/did not come in 1 s: no code was typed/);
+  // Beyond loopback the question comes first, and this name for it counts as that.
+  await screen.type(`sluice send - --to 0.0.0.0:${receiver.port} --wait 4s </dev/null`);
+  await screen.sees(/Code.*: /);
+  await screen.type("48213-orbit-maple-able");
+  await screen.sees(/did not come in 4 s: wrong code.*Check the code/);
+});

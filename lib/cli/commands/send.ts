@@ -28,7 +28,8 @@ export async function run(context: Context): Promise<void> {
     forbid(flags, ["raw", "web"], "does not work with --exec: it cannot carry a failure");
   }
   if (flags.web) return await (await import("./send_web.ts")).run(context);
-  report.terminalIsData = operands.includes("-") && Deno.stdin.isTerminal();
+  report.terminalIsData = operands.includes("/dev/tty") ||
+    (operands.includes("-") && Deno.stdin.isTerminal());
   const listens = flags.listen ? "--listen" : flags.lan && "--lan";
   if (listens) forbid(flags, ["to", "find"], `contradicts ${listens}, with which this end waits`);
   else forbid(flags, LISTENING, "needs --lan or --listen; to dial, use --to HOST:PORT");
