@@ -7,10 +7,10 @@ import { release } from "../streams/socket.ts";
 import { Pacer } from "../streams/throttle_stream.ts";
 import { Deadline, DEFAULT_TIMEOUT_MS, follow, ignore, onAbort } from "../streams/waiting.ts";
 import { answer, json, Rejection } from "./answers.ts";
+import { isUnmodified, rangeOf } from "./conditions.ts";
 import { gated, type Visit, WEB_OPTIONS, type WebHandler, type WebOptions } from "./gate.ts";
 import { contentsOf, readUnchanged, validatorOf, whyUnservable } from "./offered.ts";
 import { sendingPage } from "./page.ts";
-import { rangeOf } from "./ranges.ts";
 import { zip, zipLength } from "./zip.ts";
 
 /** One answer with the bytes of a file or a zip. */
@@ -100,6 +100,7 @@ export async function sendHandler(
     names.map((path): Entry => tree.at([path]) ?? { kind: "omitted", path, reason: "it is gone" });
 
   const zipped = async (visit: Visit, name: string, from: Entry[]) => {
+    if (isUnmodified(visit.request.headers, {})) return answer(304, null);
     const above = visit.steps.slice(0, -1).join("/").length;
     const entries = (await look(from)).entries.map((entry) => ({
       name: entry.path.slice(above && above + 1),
@@ -116,8 +117,10 @@ export async function sendHandler(
   const file = (visit: Visit, entry: DiskEntry) => {
     const why = whyUnservable(entry);
     if (why) throw new Rejection(403, `${entry.path}: ${why}`);
-    const [{ size, modified }, etag] = [entry.stamp, validatorOf(entry)];
-    const range = rangeOf(visit.request.headers, size, etag);
+    const [{ size }, etag] = [entry.stamp, validatorOf(entry)];
+    const modified = 1000 * Math.floor(Math.min(entry.stamp.modified, Date.now()) / 1000);
+    if (isUnmodified(visit.request.headers, { etag, modified })) return answer(304, null, { etag });
+    const range = rangeOf(visit.request, size, etag);
     const [start, end] = range ?? [0, size];
     const headers = {
       etag,
