@@ -44,7 +44,10 @@ export const WEB_OPTIONS: OptionKinds<WebOptions> = {
 /** Answers requests, as `Deno.serve` asks. Give it `info`, or all clients count as one host. */
 export interface WebHandler {
   /** Answers one request. Anything outside `path` is a 404. */
-  (request: Request, info?: { remoteAddr: Deno.Addr }): Promise<Response>;
+  (
+    request: Request,
+    info?: { remoteAddr: Deno.Addr; completed?: Promise<void> },
+  ): Promise<Response>;
   /** The path of the page, secret included. It ends with a slash. */
   readonly path: string;
 }
@@ -56,6 +59,10 @@ export interface Visit {
   /** The names below the page, each a plain step. */
   steps: string[];
   query: URLSearchParams;
+  /** Set if the link lacks its last slash, without which a page's own links lead astray. */
+  redirect?: Response;
+  /** Settles when the server has written the whole answer, if it tells. */
+  completed(): Promise<void> | undefined;
 }
 
 /** A guess that has had no turn by then is sent away unchecked. */
@@ -97,7 +104,7 @@ export async function gated(
     }
   };
 
-  const handle = async (request: Request, info?: { remoteAddr: Deno.Addr }) => {
+  const handle = async (...[request, info]: Parameters<WebHandler>) => {
     const client = info && "hostname" in info.remoteAddr
       ? addressOf(info.remoteAddr).host
       : "unknown";
@@ -111,17 +118,18 @@ export async function gated(
         if (!SECRET.test(guess)) return line(404, message);
         throw new Rejection(404, message);
       }
-      if (asked.length < path.length && request.method === "GET") {
-        return answer(308, null, { location: path });
-      }
+      // A proxy may have put us under a prefix, so neither the redirect nor the cookie names a path.
+      const location = `${path.split("/").at(-2)}/${query && `?${query}`}`;
       const response = await serve({
         request,
         client,
         steps: stepsIn(asked.slice(path.length)),
         query: new URLSearchParams(query),
+        redirect: asked.length < path.length ? answer(308, null, { location }) : undefined,
+        completed: () => info?.completed,
       });
-      if (secret) {
-        response.headers.set("set-cookie", `${pass}; Path=${path}; HttpOnly; SameSite=Strict`);
+      if (secret && asked === path) {
+        response.headers.set("set-cookie", `${pass}; HttpOnly; SameSite=Strict`);
       }
       return response;
     } catch (error) {

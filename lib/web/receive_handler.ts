@@ -135,7 +135,7 @@ export async function receiveHandler(options: ReceiveHandlerOptions = {}): Promi
       throw new Rejection(405, "upload with PUT, as curl -T does", { allow: "GET, HEAD, PUT" });
     }
     if (steps.length > 0) throw new Rejection(404, "this end only takes files");
-    return receivingPage();
+    return visit.redirect ?? receivingPage();
   });
 }
 

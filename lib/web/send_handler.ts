@@ -55,7 +55,8 @@ interface Body {
 /**
  * Makes a request handler that offers files and folders: a page at `path`, each file at `path` and
  * its name, with ranges, and each folder there as a zip. `?zip` is everything. Nothing else can be
- * reached, and a file that changes breaks its download.
+ * reached, and a file that changes breaks its download. At `path`, a client that does not ask for
+ * HTML gets the offer itself: its one file, or a zip.
  *
  * @example
  * ```ts
@@ -133,6 +134,24 @@ export async function sendHandler(
     return attach(visit, range ? 206 : 200, body, options);
   };
 
+  const zipOfAll = (visit: Visit) =>
+    zipped(visit, names.length === 1 ? names[0] : "files", everything());
+
+  const named = async (visit: Visit, steps: string[]) => {
+    const entry = tree.at(steps);
+    if (entry?.kind === "folder") return await zipped(visit, steps.at(-1)!, [entry]);
+    if (entry?.kind === "file") return file(visit, entry);
+    throw new Rejection(404, `${steps.join("/")} is not on offer`);
+  };
+
+  /** Any other client would save the page, or a redirect, and take that for what was offered. */
+  const atLink = async (visit: Visit) => {
+    if (!isBrowser(visit.request)) {
+      return await (names.length === 1 ? named(visit, names) : zipOfAll(visit));
+    }
+    return visit.redirect ?? sendingPage(await look(everything()), { done: onDone !== undefined });
+  };
+
   const handler = await gated(options, async (visit) => {
     const { request: { method }, steps, query } = visit;
     if (closed) throw new Rejection(410, "the link has been closed");
@@ -145,18 +164,21 @@ export async function sendHandler(
       throw new Rejection(405, "this end only offers files", { allow: "GET, HEAD" });
     }
     if (steps.length === 0) {
-      if (query.has("zip")) {
-        return await zipped(visit, names.length === 1 ? names[0] : "files", everything());
-      }
-      return sendingPage(await look(everything()), { done: onDone !== undefined });
+      if (query.has("zip")) return await zipOfAll(visit);
+      const response = await atLink(visit);
+      response.headers.set("vary", "accept");
+      return response;
     }
-    const entry = tree.at(steps);
-    if (entry?.kind === "folder") return await zipped(visit, steps.at(-1)!, [entry]);
-    if (entry?.kind === "file") return file(visit, entry);
-    throw new Rejection(404, `${steps.join("/")} is not on offer`);
+    return await named(visit, steps);
   });
   if (onOmitted) await look(everything());
   return handler;
+}
+
+/** Java's own client asks for HTML unless it is told otherwise. */
+function isBrowser({ headers }: Request): boolean {
+  return /\btext\/html\b/i.test(headers.get("accept") ?? "") &&
+    !headers.get("user-agent")?.startsWith("Java/");
 }
 
 /** Always an attachment: a file that ran as a page could read the secret. */

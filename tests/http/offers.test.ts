@@ -87,7 +87,8 @@ Deno.test("nothing but what is offered can be reached", async () => {
     await get("d/in/file"),
   ], [405, 404, 200]);
   for (const path of ["", "d", "?zip"]) {
-    assert.doesNotMatch((await ask(sender.url + path)).text, /private|key\.pem|\.git/);
+    const { text } = await ask(sender.url + path, { headers: { accept: "text/html" } });
+    assert.doesNotMatch(text, /private|key\.pem|\.git/);
   }
   Deno.renameSync(temp.at("d/in"), temp.at("moved"));
   Deno.symlinkSync("../moved", temp.at("d/in"));

@@ -286,7 +286,7 @@ Deno.test("--web refuses the flags of a Sluice peer, and warns beyond loopback",
   assert.match(
     (await ask(`http://${receiver.address}${receiver.path.slice(0, -1)}`, { redirect: "manual" }))
       .headers.get("location"),
-    /^\/[a-z-]+\/$/,
+    /^[a-z-]+\/$/,
   );
 });
 

@@ -27,7 +27,12 @@ export function downloadScript({ $, add, sizeOf, filesIn, urlOf, shown, say }, {
   }
   const more = omitted ? ` ${omitted} more could not be offered.` : "";
   $("summary").textContent = `${filesIn(files)}, ${sizeOf(bytes)}.${more}`;
-  $("all").hidden = roots.length < 2;
+  const [{ name, count } = { name: "" }, other] = roots;
+  $("all").hidden = !name;
+  if (!other) {
+    const textContent = count === undefined ? "Download" : "Download as a zip";
+    Object.assign($("all"), { textContent, href: urlOf(name) });
+  }
   $("done")?.addEventListener("click", async () => {
     await fetch("?done", { method: "POST" }).catch(() => {});
     $("list").hidden = $("all").hidden = $("done").hidden = true;
