@@ -34,10 +34,11 @@ export {
 } from "./lib/net/datagrams.ts";
 export { download, type DownloadOptions, type DownloadResult } from "./lib/http/download.ts";
 export { type RequestOptions, resolveUrl } from "./lib/http/request.ts";
+export type { WebDownload } from "./lib/web/attachment.ts";
 export type { WebHandler, WebOptions } from "./lib/web/gate.ts";
 export type { ReceiveHandlerOptions, UploadBatch } from "./lib/web/receive_options.ts";
 export { receiveHandler } from "./lib/web/receive_handler.ts";
-export { sendHandler, type SendHandlerOptions, type WebDownload } from "./lib/web/send_handler.ts";
+export { sendHandler, type SendHandlerOptions } from "./lib/web/send_handler.ts";
 export { relay, type RelayOptions, type RelayResult } from "./lib/net/relay.ts";
 
 export type { DenoAddress } from "./lib/net/address.ts";

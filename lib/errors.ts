@@ -41,6 +41,8 @@ export type Reason =
   // In a download. No retry helps with a LASTING failure.
   | "NO_SUCH_HOST"
   | "LASTING"
+  // Of an offer, after Done.
+  | "LINK_CLOSED"
   // Something is in the way. Force replaces what EXISTS and a CONFLICT, and never an OBSTACLE.
   | "EXISTS"
   | "CONFLICT"

@@ -75,6 +75,7 @@ const ADVICE: Partial<Record<Reason | `E${string}` | Failure["code"], string>> =
   NEW_CODE: "Run this again with the code that it shows now.",
   RELAY_DOWN: "Check its address, and that it is running.",
   NOT_RELAY: "Give the address of a magic-wormhole transit relay.",
+  LINK_CLOSED: "Run it again, and open the new link.",
   TAIL: "To take it as it is, add --allow-tail.",
   CODE_NEEDED: "Give the same code to both ends, in SLUICE_CODE or with --code-file.",
   CODE_UNUSED: "An end with a code never falls back to plain: give it to both ends, or to neither.",

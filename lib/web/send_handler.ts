@@ -1,29 +1,16 @@
-import { LocalError, NetworkError } from "../errors.ts";
+import { LocalError } from "../errors.ts";
 import { isStreamed } from "../files/special.ts";
 import { checkRuntime, portableMode } from "../files/system.ts";
 import { type DiskEntry, type Entry, Tree } from "../sources/walk.ts";
 import { checkOptions, checkType, describeValue, type OptionKinds } from "../streams/arguments.ts";
-import { release } from "../streams/socket.ts";
-import { Pacer } from "../streams/throttle_stream.ts";
-import { Deadline, DEFAULT_TIMEOUT_MS, follow, ignore, onAbort } from "../streams/waiting.ts";
+import { ignore } from "../streams/waiting.ts";
 import { answer, json, Rejection } from "./answers.ts";
+import { attach, type WebDownload } from "./attachment.ts";
 import { isUnmodified, rangeOf } from "./conditions.ts";
 import { gated, type Visit, WEB_OPTIONS, type WebHandler, type WebOptions } from "./gate.ts";
 import { contentsOf, readUnchanged, validatorOf, whyUnservable } from "./offered.ts";
 import { sendingPage } from "./page.ts";
 import { zip, zipLength } from "./zip.ts";
-
-/** One answer with the bytes of a file or a zip. */
-export interface WebDownload {
-  /** The client's host. */
-  readonly client: string;
-  /** The file's path in the offer, or the zip's name. */
-  readonly path: string;
-  /** The length of the answer. */
-  readonly bytes: number;
-  /** Resolves when the server has taken the last byte, which is no proof of arrival. It need not be awaited. */
-  readonly result: Promise<void>;
-}
 
 /** Options for {@link sendHandler}. */
 export interface SendHandlerOptions extends WebOptions {
@@ -44,13 +31,6 @@ const OPTIONS: OptionKinds<SendHandlerOptions> = {
   onOmitted: "function",
   onDone: "function",
 };
-
-interface Body {
-  path: string;
-  bytes: number;
-  chunks: AsyncGenerator<Uint8Array>;
-  headers: Record<string, string>;
-}
 
 /**
  * Makes a request handler that offers files and folders: a page at `path`, each file at `path` and
@@ -88,7 +68,18 @@ export async function sendHandler(
   const twice = tree.repeatedName;
   if (twice) throw new LocalError(`cannot offer two things with the name ${twice}`);
 
-  let closed = false;
+  let [closed, running] = [false, 0];
+  const serving = {
+    ...options,
+    onDownload(download: WebDownload) {
+      running++;
+      download.result.catch(ignore).then(() => running--);
+      options.onDownload?.(download);
+    },
+  };
+  const checkOpen = () => {
+    if (closed) throw new Rejection(410, "the link has been closed");
+  };
   const told = new Set<string>();
   const look = async (from: Entry[]) => {
     const contents = await contentsOf(tree, from);
@@ -110,9 +101,11 @@ export async function sendHandler(
       modified: entry.stamp.modified,
       read: entry.kind === "file" ? () => readUnchanged(entry) : undefined,
     }));
+    // Done may have come during the walk, and nobody would wait for this download.
+    checkOpen();
     const headers = { "content-type": "application/zip" };
     const body = { path: `${name}.zip`, bytes: zipLength(entries), chunks: zip(entries), headers };
-    return attach(visit, 200, body, options);
+    return attach(visit, 200, body, serving);
   };
 
   const file = (visit: Visit, entry: DiskEntry) => {
@@ -131,7 +124,7 @@ export async function sendHandler(
     };
     const chunks = readUnchanged(entry, start, end);
     const body = { path: entry.path, bytes: end - start, chunks, headers };
-    return attach(visit, range ? 206 : 200, body, options);
+    return attach(visit, range ? 206 : 200, body, serving);
   };
 
   const zipOfAll = (visit: Visit) =>
@@ -154,11 +147,11 @@ export async function sendHandler(
 
   const handler = await gated(options, async (visit) => {
     const { request: { method }, steps, query } = visit;
-    if (closed) throw new Rejection(410, "the link has been closed");
+    checkOpen();
     if (method === "POST" && onDone && steps.length === 0 && query.has("done")) {
       closed = true;
       onDone();
-      return json(200, {});
+      return json(200, { running });
     }
     if (method !== "GET" && method !== "HEAD") {
       throw new Rejection(405, "this end only offers files", { allow: "GET, HEAD" });
@@ -179,62 +172,4 @@ export async function sendHandler(
 function isBrowser({ headers }: Request): boolean {
   return /\btext\/html\b/i.test(headers.get("accept") ?? "") &&
     !headers.get("user-agent")?.startsWith("Java/");
-}
-
-/** Always an attachment: a file that ran as a page could read the secret. */
-function attach(visit: Visit, status: number, body: Body, options: SendHandlerOptions): Response {
-  const [{ request, client }, { path, bytes, headers }] = [visit, body];
-  const name = path.slice(path.lastIndexOf("/") + 1);
-  const ascii = name.replace(/[^ -~]|["\\%]/g, "_");
-  const percent = (character: string) => `%${character.charCodeAt(0).toString(16)}`;
-  const encoded = encodeURIComponent(name).replace(/['()*]/g, percent);
-  const served = request.method === "HEAD" ? undefined : pulled(body, options);
-  if (served) options.onDownload?.({ client, path, bytes, result: served.result });
-  return answer(status, served?.stream ?? null, {
-    "content-type": "application/octet-stream",
-    "content-length": `${bytes}`,
-    "content-disposition": `attachment; filename="${ascii}"; filename*=UTF-8''${encoded}`,
-    ...headers,
-  });
-}
-
-/** Reads on demand, and lets go of the files when the client leaves or stalls. */
-function pulled({ chunks, bytes }: Body, options: WebOptions) {
-  const { idleTimeout = DEFAULT_TIMEOUT_MS, bytesPerSecond, signal } = options;
-  if (bytes === 0) return { stream: null, result: Promise.resolve() };
-  const { promise: result, resolve, reject } = Promise.withResolvers<void>();
-  const pacer = bytesPerSecond === undefined ? undefined : new Pacer(bytesPerSecond);
-  const stop = new AbortController();
-  let controller!: ReadableStreamDefaultController<Uint8Array>;
-  let idle: Deadline | undefined;
-  const wait = () => {
-    idle = new Deadline(idleTimeout, "the client took nothing");
-    follow(idle.signal, stop);
-  };
-  const stream = new ReadableStream<Uint8Array>({
-    start: (given) => void (controller = given),
-    async pull() {
-      idle!.clear();
-      try {
-        const { value } = await chunks.next();
-        await pacer?.spend(value.length, stop.signal);
-        controller.enqueue(value);
-        // A server that knows the length may never ask for the end.
-        if ((bytes -= value.length) > 0) return wait();
-        controller.close();
-        await chunks.return(undefined).then(() => resolve());
-      } catch (error) {
-        stop.abort(error);
-      }
-    },
-    cancel: () => stop.abort(new NetworkError("the client hung up")),
-  }, { highWaterMark: 0 });
-  wait();
-  onAbort(stop.signal, () => {
-    controller.error(stop.signal.reason);
-    chunks.return(undefined).finally(() => reject(stop.signal.reason));
-  });
-  const link = follow(signal, stop);
-  result.catch(ignore).finally(() => (idle!.clear(), release(link)));
-  return { stream, result };
 }

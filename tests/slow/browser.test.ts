@@ -179,3 +179,30 @@ inBrowser(
     assert.match(ended.last, /Served 3 downloads/);
   },
 );
+
+inBrowser("one file has a button, and Done says only what the sender has heard", async (given) => {
+  const { page, temp, visit } = given;
+  plant(temp.path, { f: "text" });
+  await using sender = await web(["send", "f"], { cwd: temp.path });
+  await visit(sender.url);
+  const [download] = await Promise.all([
+    page.waitForEvent("download"),
+    page.getByRole("link", { name: "Download", exact: true }).click(),
+  ]);
+  assert.equal(Deno.readTextFileSync(await download.path()), "text");
+  const done = page.getByRole("button", { name: "Done" });
+  for (
+    const intercept of [
+      (route) => route.abort(),
+      (route) => route.fulfill({ status: 502, body: "<h1>Bad Gateway</h1>" }),
+      (route) => route.fulfill({ status: 200, body: "<h1>Sign in to this Wi-Fi</h1>" }),
+    ]
+  ) {
+    await page.route(/done$/, intercept, { times: 1 });
+    await done.click();
+    await page.getByText("the link may still be open").waitFor();
+  }
+  await done.click();
+  await page.getByText("The link is closed.", { exact: true }).waitFor();
+  assertSucceeds(await sender.ended);
+});

@@ -1,5 +1,5 @@
 import { basename, resolve } from "node:path";
-import { causeOf } from "../../errors.ts";
+import { causeOf, NetworkError } from "../../errors.ts";
 import { isStreamed } from "../../files/special.ts";
 import { probe } from "../../io/system_errors.ts";
 import { abortable } from "../../streams/waiting.ts";
@@ -21,11 +21,13 @@ export async function run({ flags, operands, report, signal, wait }: Context): P
   const done = Promise.withResolvers<void>();
   const running = new Set<Promise<void>>();
   const served = { files: 0, bytes: 0 };
+  /** What broke off after Done, when it could no longer be resumed. */
+  let lost: string[] | undefined;
 
   const handler = await sendHandler(operands, {
     ...options,
     exclude: flags.exclude,
-    onDone: done.resolve,
+    onDone: () => (lost = [], done.resolve()),
     onOmitted: (path, reason) => new Job(report).onEntry({ path, status: "skipped", reason }),
     onDownload({ client, path, bytes, result }) {
       const task = result.then(() => {
@@ -35,6 +37,7 @@ export async function run({ flags, operands, report, signal, wait }: Context): P
         report.say(`Served ${path}, ${formatSize(bytes)}, to ${client}.`);
       }, (error) => {
         const message = `The download of ${path} by ${client} broke off: ${causeOf(error)}.`;
+        lost?.push(path);
         if (!signal.aborted) report.caution(message, client);
       }).finally(() => running.delete(task));
       running.add(task);
@@ -50,7 +53,15 @@ export async function run({ flags, operands, report, signal, wait }: Context): P
   await using _server = await serveWeb(handler, curl, { flags, report, wait });
   report.say("It runs until Ctrl-C, or the page's Done button.");
   await abortable(done.promise, signal);
+  if (running.size > 0) {
+    report.say(`The link is closed. Finishing ${plural(running.size, "download")}.`);
+  }
   while (running.size > 0) await abortable(Promise.all(running), signal);
+  if (lost?.length) {
+    throw new NetworkError(`the link was closed, and then the download of ${lost[0]} broke off`, {
+      reason: "LINK_CLOSED",
+    });
+  }
   report.event("done", { ...served, verified: false });
   const total = `${plural(served.files, "download")}, ${formatSize(served.bytes)}`;
   report.say(`Done. Served ${total}; only the other end knows what arrived.`);

@@ -33,9 +33,27 @@ export function downloadScript({ $, add, sizeOf, filesIn, urlOf, shown, say }, {
     const textContent = count === undefined ? "Download" : "Download as a zip";
     Object.assign($("all"), { textContent, href: urlOf(name) });
   }
+
+  /** @returns {Promise<{ running: number } | undefined>} Only the sender's own answer counts. */
+  const close = async () => {
+    const reply = await fetch("?done", { method: "POST", signal: AbortSignal.timeout(10000) });
+    if (reply.status === 410) return { running: 0 };
+    const { running } = await reply.json();
+    return reply.ok && running >= 0 ? { running } : undefined;
+  };
   $("done")?.addEventListener("click", async () => {
-    await fetch("?done", { method: "POST" }).catch(() => {});
-    $("list").hidden = $("all").hidden = $("done").hidden = true;
-    say("The link is closed. Downloads that have begun will finish.");
+    const button = Object.assign($("done"), { disabled: true });
+    say("Closing the link.");
+    const closed = await close().catch(() => {});
+    button.disabled = false;
+    if (!closed) {
+      return say(
+        "The sender did not answer, so the link may still be open. Try Done again.",
+        "bad",
+      );
+    }
+    $("list").hidden = $("all").hidden = button.hidden = true;
+    const rest = closed.running ? " Downloads under way go on, but cannot be resumed." : "";
+    say(`The link is closed.${rest}`);
   });
 }
