@@ -104,7 +104,8 @@ export async function gated(
     }
   };
 
-  const handle = async (...[request, info]: Parameters<WebHandler>) => {
+  // `Deno.serve` passes only as many arguments as a handler declares.
+  const handle = async (request: Request, info?: Parameters<WebHandler>[1]) => {
     const client = info && "hostname" in info.remoteAddr
       ? addressOf(info.remoteAddr).host
       : "unknown";
