@@ -2,14 +2,15 @@ import { causeOf, type ErrorCode, LocalError, NetworkError, SluiceError } from "
 import { checkRuntime } from "../files/system.ts";
 import { checkInboxOptions } from "../inbox/entrance.ts";
 import type { TransferEntry } from "../inbox/verdict.ts";
+import { attempt, probe } from "../io/system_errors.ts";
 import { checkLimit, checkOptions } from "../streams/arguments.ts";
-import { addFastPaths } from "../streams/fast_paths.ts";
 import { ignore } from "../streams/waiting.ts";
 import { json, line, Rejection } from "./answers.ts";
 import { type Answer, Batch, type Offer } from "./batch.ts";
 import { gated, type Visit, type WebHandler } from "./gate.ts";
 import { receivingPage } from "./page.ts";
 import { RECEIVE_HANDLER_OPTIONS, type ReceiveHandlerOptions } from "./receive_options.ts";
+import { bodyOf } from "./upload_body.ts";
 
 const MAX_BATCHES = 1024;
 const STATUSES = { transferred: 201, present: 200, conflict: 409, skipped: 422 };
@@ -49,17 +50,18 @@ export async function receiveHandler(options: ReceiveHandlerOptions = {}): Promi
   if (output !== undefined && typeof output !== "string" && !once) {
     throw new TypeError("a stream takes one file, so it needs once: true");
   }
+  options = { ...options, output: lastingOutput(options) };
   const batches = new Map<string, Batch>();
   let latest: Batch | undefined;
   let over = false;
 
-  const begin = (id: string | null, client: string) => {
+  const begin = (id: string | null, client: string, own: ReceiveHandlerOptions = {}) => {
     if (over) throw new Rejection(410, "the receiver has finished");
     if (batches.size >= MAX_BATCHES || (once && latest && !latest.isAbandoned)) {
       throw new Rejection(503, "the receiver is busy with another upload", { "retry-after": "3" });
     }
     const [key, abandoned] = [id ?? crypto.randomUUID(), once ? latest : undefined];
-    const batch = latest = new Batch(client, options, { fromPage: id !== null });
+    const batch = latest = new Batch(client, { ...options, ...own }, { fromPage: id !== null });
     batches.set(key, batch);
     batch.result.catch(ignore).finally(() => {
       batches.delete(key);
@@ -89,9 +91,9 @@ export async function receiveHandler(options: ReceiveHandlerOptions = {}): Promi
       offset: number("offset"),
       modified: number("modified"),
     };
+    const body = request.method === "PUT" ? bodyOf(request) : undefined;
     const batch = batches.get(id) ?? begin(id, client);
     try {
-      const body = request.method === "PUT" ? bodyOf(request) : undefined;
       return json(200, await batch.take(offer, body));
     } catch (error) {
       const [status, message] = explain(error);
@@ -114,10 +116,15 @@ export async function receiveHandler(options: ReceiveHandlerOptions = {}): Promi
     if (checked === undefined && !request.headers.has("transfer-encoding")) {
       throw new Rejection(411, "an upload of unknown length must be chunked: give curl --http1.1");
     }
-    const batch = begin(null, client);
+    if (request.headers.has("if-match")) {
+      throw new Rejection(412, "this end keeps no versions that If-Match could name");
+    }
+    const onlyNew = request.headers.get("if-none-match") === "*";
+    const body = bodyOf(request);
+    const batch = begin(null, client, onlyNew ? { force: false, keepBoth: false } : {});
     try {
       const offer: Offer = { path, kind: "file", index: 0, roots: 1, size, total: size, offset: 0 };
-      return inWords(await batch.take(offer, bodyOf(request)));
+      return inWords(await batch.take(offer, body), onlyNew ? { conflict: 412 } : {});
     } catch (error) {
       const [status, message] = explain(error);
       return line(status, `Not stored ${path}: ${message}.`);
@@ -139,15 +146,18 @@ export async function receiveHandler(options: ReceiveHandlerOptions = {}): Promi
   });
 }
 
-/** A server's byte stream is read into one buffer, which nearly doubles the speed. */
-function bodyOf({ body }: Request): ReadableStream<Uint8Array> {
-  if (!body) return ReadableStream.from<Uint8Array>([]);
-  try {
-    body.getReader({ mode: "byob" }).releaseLock();
-    return addFastPaths(body, { fillsInPlace: true });
-  } catch {
-    return body;
+/**
+ * The output as it will be read for as long as the handler lives. A folder stays one, even if it is
+ * removed. A name for one file would have each upload replace the last, so it cannot go with `force`.
+ */
+function lastingOutput({ output, force, once }: ReceiveHandlerOptions) {
+  if (typeof output !== "string" || once) return output;
+  const there = attempt(`write ${output}`, () => probe(output, Deno.statSync));
+  if (force && there?.isFile) {
+    throw new TypeError(`each upload would replace ${output}: give a folder, or once: true`);
   }
+  const isFolder = there ? there.isDirectory : force;
+  return isFolder && !output.endsWith("/") ? `${output}/` : output;
 }
 
 function countIn(text: string | null, name: string): number {
@@ -155,13 +165,13 @@ function countIn(text: string | null, name: string): number {
   throw new Rejection(400, `${name} is not a whole number`);
 }
 
-function inWords(outcome: Answer): Response {
+function inWords(outcome: Answer, statuses: Partial<typeof STATUSES>): Response {
   const { path, status, bytes, reason, storedAs } = outcome as TransferEntry;
   const name = storedAs === undefined ? path : `${path} as ${storedAs}`;
   const words = reason
     ? `Not stored ${path}: ${reason}.`
     : `${status === "present" ? "Already had" : "Stored"} ${name}, ${bytes} bytes.`;
-  return line(STATUSES[status], words);
+  return line(statuses[status] ?? STATUSES[status], words);
 }
 
 /** A client is told the cause, and nothing of this machine's paths. */
