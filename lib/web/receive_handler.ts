@@ -119,7 +119,9 @@ export async function receiveHandler(options: ReceiveHandlerOptions = {}): Promi
     if (request.headers.has("if-match")) {
       throw new Rejection(412, "this end keeps no versions that If-Match could name");
     }
-    const onlyNew = request.headers.get("if-none-match") === "*";
+    // A file's time is its source's, and does not tell since when it has been here.
+    const onlyNew = request.headers.get("if-none-match") === "*" ||
+      request.headers.has("if-unmodified-since");
     const body = bodyOf(request);
     const batch = begin(null, client, onlyNew ? { force: false, keepBoth: false } : {});
     try {
@@ -150,13 +152,13 @@ export async function receiveHandler(options: ReceiveHandlerOptions = {}): Promi
  * The output as it will be read for as long as the handler lives. A folder stays one, even if it is
  * removed. A name for one file would have each upload replace the last, so it cannot go with `force`.
  */
-function lastingOutput({ output, force, once }: ReceiveHandlerOptions) {
+function lastingOutput({ output, force, keepBoth, once }: ReceiveHandlerOptions) {
   if (typeof output !== "string" || once) return output;
   const there = attempt(`write ${output}`, () => probe(output, Deno.statSync));
   if (force && there?.isFile) {
     throw new TypeError(`each upload would replace ${output}: give a folder, or once: true`);
   }
-  const isFolder = there ? there.isDirectory : force;
+  const isFolder = there ? there.isDirectory : force || keepBoth;
   return isFolder && !output.endsWith("/") ? `${output}/` : output;
 }
 

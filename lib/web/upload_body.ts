@@ -14,7 +14,7 @@ const AS_IT_IS = "send the file as it is, as curl -T does";
 export function bodyOf({ body, bodyUsed, headers }: Request): ReadableStream<Uint8Array> {
   const codings = (name: string) =>
     (headers.get(name) ?? "").toLowerCase().split(/\s*,\s*/).filter((one) => one !== "");
-  if (/^multipart\/form-data\b/i.test(headers.get("content-type") ?? "")) {
+  if (/^multipart\//i.test(headers.get("content-type") ?? "")) {
     throw new Rejection(415, `a form wraps its file: ${AS_IT_IS}`);
   }
   const packed = codings("content-encoding").find((one) => one !== "identity") ??

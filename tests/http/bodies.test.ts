@@ -29,6 +29,7 @@ Deno.test("a body that is wrapped, encoded or already read begins no upload", as
         [415, upload(path, { ...CHUNKED, "content-type": "Multipart/Form-Data; boundary=x" })],
         [415, upload(path, { ...CHUNKED, "content-encoding": "identity, gzip" })],
         [415, upload(path, { "transfer-encoding": "gzip, chunked" })],
+        [415, upload(path, { ...CHUNKED, "content-type": "multipart/mixed; boundary=x" })],
         [500, read],
         [500, peeked],
         [500, held],
@@ -74,7 +75,15 @@ Deno.test("a condition on an upload keeps what is there, whatever force says", a
   assert.deepEqual([
     await statusOf("f", { "if-none-match": "*" }),
     await statusOf("f", { "if-match": '"old"' }),
+    await statusOf("f", { "if-unmodified-since": "Sun, 06 Nov 1994 08:49:37 GMT" }),
     await statusOf("new", { "if-none-match": "*" }),
-  ], [412, 412, 201]);
+  ], [412, 412, 412, 201]);
   assert.deepEqual(survey(temp.path), { f: "mine, and longer", new: "four" });
+});
+
+Deno.test("with keepBoth, uploads keep their names in an output that was missing", async () => {
+  using temp = tempFolder();
+  const handler = await receiveHandler({ output: temp.at("in"), keepBoth: true, secret: false });
+  for (const name of ["a", "b"]) await handler(upload(name));
+  assert.deepEqual(survey(temp.at("in")), { a: "four", b: "four" });
 });

@@ -54,3 +54,16 @@ Deno.test("a download is over only when the server has written it", async () => 
     assert.equal(await result, outcome);
   }
 });
+
+Deno.test("a connection that its client has replaced by resuming is no failure", async () => {
+  using temp = tempFolder();
+  plant(temp.path, { f: noise(30e6) });
+  await using sender = await web(["send", "f"], { cwd: temp.path });
+  using dead = await rawRequest(sender.port, "GET", `${sender.path}f`);
+  await dead.status();
+  await ask(`${sender.url}f`, { headers: { range: "bytes=29000000-" } });
+  await ask(`${sender.url}?done`, { method: "POST" });
+  dead.conn.close();
+  await sender.until(/broke off/);
+  assertSucceeds(await sender.ended);
+});

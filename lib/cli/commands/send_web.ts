@@ -22,7 +22,10 @@ export async function run({ flags, operands, report, signal, wait }: Context): P
   const running = new Set<Promise<void>>();
   const served = { files: 0, bytes: 0 };
   /** What broke off after Done, when it could no longer be resumed. */
-  let lost: string[] | undefined;
+  let lost: { key: string; path: string; number: number }[] | undefined;
+  /** For each client and path, the number of the latest download that was served. */
+  const latest = new Map<string, number>();
+  let begun = 0;
 
   const handler = await sendHandler(operands, {
     ...options,
@@ -30,14 +33,16 @@ export async function run({ flags, operands, report, signal, wait }: Context): P
     onDone: () => (lost = [], done.resolve()),
     onOmitted: (path, reason) => new Job(report).onEntry({ path, status: "skipped", reason }),
     onDownload({ client, path, bytes, result }) {
+      const [key, number] = [`${client} ${path}`, ++begun];
       const task = result.then(() => {
+        latest.set(key, Math.max(number, latest.get(key) ?? 0));
         served.files++;
         served.bytes += bytes;
         report.event("served", { client, path, bytes });
         report.say(`Served ${path}, ${formatSize(bytes)}, to ${client}.`);
       }, (error) => {
         const message = `The download of ${path} by ${client} broke off: ${causeOf(error)}.`;
-        lost?.push(path);
+        lost?.push({ key, path, number });
         if (!signal.aborted) report.caution(message, client);
       }).finally(() => running.delete(task));
       running.add(task);
@@ -57,10 +62,15 @@ export async function run({ flags, operands, report, signal, wait }: Context): P
     report.say(`The link is closed. Finishing ${plural(running.size, "download")}.`);
   }
   while (running.size > 0) await abortable(Promise.all(running), signal);
-  if (lost?.length) {
-    throw new NetworkError(`the link was closed, and then the download of ${lost[0]} broke off`, {
-      reason: "LINK_CLOSED",
-    });
+  // A client that has resumed may have left its old connection to time out.
+  const broken = lost?.find(({ key, number }) => number > (latest.get(key) ?? 0));
+  if (broken) {
+    throw new NetworkError(
+      `the link was closed, and then the download of ${broken.path} broke off`,
+      {
+        reason: "LINK_CLOSED",
+      },
+    );
   }
   report.event("done", { ...served, verified: false });
   const total = `${plural(served.files, "download")}, ${formatSize(served.bytes)}`;

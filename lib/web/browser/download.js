@@ -48,7 +48,7 @@ export function downloadScript({ $, add, sizeOf, filesIn, urlOf, shown, say }, {
     button.disabled = false;
     if (!closed) {
       return say(
-        "The sender did not answer, so the link may still be open. Try Done again.",
+        "No answer came. The sender may have ended, or the link may still be open.",
         "bad",
       );
     }
