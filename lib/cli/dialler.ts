@@ -51,15 +51,12 @@ export class Dialler {
     if (!this.#outage) return [];
     const { trouble } = this.#outage;
     if (reasonOf(trouble) === "NEW_CODE") return [sentence(causeOf(trouble)), "Use that one."];
+    const { otherRole } = this.#context.report;
     const shown = this.#code && (this.#prompt || publicNumberOf(this.#code));
     return [
       trouble !== undefined && sentence(`the last try failed: ${causeOf(trouble)}`),
-      shown && `If the ${this.#other} was started again, it may show a new code: use that.`,
+      shown && `If the ${otherRole} was started again, it may show a new code: use that.`,
     ].filter((one) => typeof one === "string");
-  }
-
-  get #other(): string {
-    return this.#context.report.command === "send" ? "receiver" : "sender";
   }
 
   async #withRightCode(signal: AbortSignal): Promise<Peer> {
@@ -113,7 +110,6 @@ export class Dialler {
     const [route, outage, { report, wait }] = [this.#route, this.#outage, this.#context];
     const longest = outage ? LONGEST_REDIAL_PAUSE_MS : LONGEST_PAUSE_MS;
     const onTrouble = (error: unknown) => {
-      if (outage) return void (outage.trouble = error);
       const news = !wait.trouble || causeOf(wait.trouble) !== causeOf(error);
       wait.trouble = error;
       if (news) report.hint(`Still trying: ${failureOf(error, report.command).message}`);
@@ -131,14 +127,15 @@ export class Dialler {
         const doubted = refused && this.#prompt && refusals < MOST_REFUSALS;
         if (outage) outage.trouble = cause;
         if (outage ? !isTransient(error) && !doubted : !route.persists(error)) throw cause;
-        if (!route.tellsTrouble) onTrouble(cause);
+        if (!outage && !route.tellsTrouble) onTrouble(cause);
       }
       await sleep(pause, signal);
     }
   }
 
   #newCode(): RefusedError {
-    const message = `wrong code: the ${this.#other} has a new one, as if it was started again`;
+    const { otherRole } = this.#context.report;
+    const message = `wrong code: the ${otherRole} has a new one, as if it was started again`;
     return new RefusedError(message, { reason: "NEW_CODE" });
   }
 }

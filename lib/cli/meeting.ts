@@ -45,7 +45,7 @@ export async function dialOther(work: Work, to: Partial<Address> | undefined): P
 
   // A listener announces its role, so that only the opposite command spends a guess on it.
   const route = flags.find
-    ? byCode(work.otherRole, work.dialling)
+    ? byCode(report.otherRole, work.dialling)
     : byAddress(address, { ...work.dialling, tls });
   const run = () => work.dialled(route, code, code ? prompt : undefined);
   const looking = "Looking for the other end on this network.";

@@ -57,6 +57,11 @@ export class Report {
     for (const line of lines) this.#words(line);
   }
 
+  /** What the other end of `send` or `receive` is called. */
+  get otherRole(): string {
+    return this.command === "send" ? "receiver" : "sender";
+  }
+
   /** Whether there is a person to ask. */
   get interactive(): boolean {
     return this.#terminal && !this.json;

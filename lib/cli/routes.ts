@@ -17,7 +17,7 @@ export interface Try {
   signal: AbortSignal;
   /** Whether it is to replace one that was lost. */
   again: boolean;
-  /** Told why a try that goes on has got nowhere yet. */
+  /** Told why a first try that goes on has got nowhere yet. */
   onTrouble(error: Error): void;
 }
 
@@ -39,16 +39,11 @@ const STARTING_MS = 5000;
 /** A machine on this network answers sooner than this. */
 const NEARBY_MS = 2000;
 /** No waiting helps with these. */
-const LASTING: (Reason | undefined)[] = ["TLS", "TLS_CA", "TLS_CERT", "NOT_RELAY", "CANNOT_LOOK"];
+const LASTING: (Reason | undefined)[] = ["TLS", "TLS_CA", "TLS_CERT"];
 
 /** A listener starts sooner without it. */
 async function connect(options: ConnectOptions): Promise<Peer> {
   return await (await import("../peers/connect.ts")).connect(options);
-}
-
-/** Whether the other end may yet turn up after `error`. */
-function mayPass(error: unknown): boolean {
-  return isLostConnection(error) && !LASTING.includes(reasonOf(error));
 }
 
 export function byAddress(address: Address, { patient, ...options }: Settings): Route {
@@ -61,7 +56,7 @@ export function byAddress(address: Address, { patient, ...options }: Settings): 
         signal,
         patience: again || patient ? 0 : STARTING_MS,
       }),
-    persists: (error) => patient && mayPass(error),
+    persists: (error) => patient && isLostConnection(error) && !LASTING.includes(reasonOf(error)),
   };
 }
 

@@ -34,7 +34,7 @@ export class StreamWords implements Disposable {
   readonly onStream = (stream: { reconnects: boolean }): void => {
     this.#stream = stream;
     if (stream.reconnects || !this.#flags.reconnect) return;
-    const other = this.#sends ? "receiver" : "sender";
+    const other = this.#report.otherRole;
     this.#report.caution(
       `This stream will not outlast a lost connection: the ${other} needs --reconnect too, ` +
         "and a release after 0.2.0.",

@@ -43,10 +43,6 @@ export class Work {
     [this.context, this.#handle] = [context, handle];
   }
 
-  get otherRole(): string {
-    return this.context.report.command === "send" ? "receiver" : "sender";
-  }
-
   get common(): Pick<ListenOptions, "signal" | "writeTimeout" | "onRejected"> {
     const { flags, report, signal } = this.context;
     return {
@@ -79,9 +75,10 @@ export class Work {
   /** `made` is given if this run made its code: run as it was, it would make another. */
   async serve(peer: Peer, listener: Listener, made: string | undefined, args: string[]) {
     await using _peer = peer;
-    this.context.wait.arrived();
+    const { report, wait } = this.context;
+    wait.arrived();
     const hint = made &&
-      `Still not connected. If the ${this.otherRole} was started again, give it the code ${made}`;
+      `Still not connected. If the ${report.otherRole} was started again, give it the code ${made}`;
     const reconnect = this.#reconnecting(listener, hint);
     if (!reconnect) listener.stop();
     const rerun = made && rerunLine(args, made, listener.port);

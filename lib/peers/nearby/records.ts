@@ -10,7 +10,7 @@ export const SERVICE = "_sluice._tcp.local";
 const ALL_SERVICES = "_services._dns-sd._udp.local";
 
 /** Short for a PTR or a TXT, as a listener that is killed cannot take them back. */
-export const TTL_SECONDS = 120;
+const TTL_SECONDS = 120;
 /** A one-shot querier hears of no change (RFC 6762, 6.7). */
 const ONE_SHOT_TTL_SECONDS = 10;
 const AUTHORITATIVE = 1 << 10;

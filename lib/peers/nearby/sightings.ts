@@ -10,7 +10,7 @@ import { publicNumberOf } from "../../secure/code.ts";
 import type { Service } from "./records.ts";
 
 /** Each listener that is reached gets one guess at the code, so only this many are tried. */
-export const MOST_GUESSES = 4;
+const MOST_GUESSES = 4;
 /** Bounds the work that false announcements can cause. */
 const MOST_SIGHTINGS = 64;
 /** Every listener has answered by then, though one that has just spoken must pause for a second. */
