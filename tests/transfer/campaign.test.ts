@@ -113,7 +113,9 @@ const later = (fault) => ({ ...fault, position: fault.position + OPENING_BYTES }
 Deno.test(`${FAULTS} faults on streams: no false success, no byte lost or repeated, no hang`, async () => {
   const counts = { faults: 0 };
   let next = Number(Deno.env.get("CAMPAIGN_FROM") ?? 0);
-  await Promise.all(Array.from({ length: Math.min(LANES, FAULTS) }, async () => {
+  await Promise.all(Array.from({ length: Math.min(LANES, FAULTS) }, async (_, lane) => {
+    // All first connections at once, on cold code, can outlast the timeout before there is a job.
+    await sleep(lane * 100);
     while (counts.faults < FAULTS) await round(next++, counts);
   }));
   console.log(counts);
