@@ -44,7 +44,8 @@ Deno.test("the inbox and the sources know no wire, and the page and the wire kno
     inbox: /^(sources|net|secure|peers|transfer|http|web)\//,
     web: /^(transfer|http)\//,
   };
-  const INTERFACE = /^inbox\/(attributes|delivery|entrance|inbox|incoming_file|ledger|verdict)\.ts/;
+  const INTERFACE =
+    /^inbox\/(attributes|delivery|entrance|inbox|incoming_file|ledger|roll|verdict)\.ts/;
   for (const [path, source] of SOURCES) {
     const layer = path.split("/")[0];
     for (

@@ -16,9 +16,16 @@ export class Comparison {
   /** The blocks that differ. Past the limit, the last range takes in all that follow. */
   readonly differing: Range[] = [];
   #offset = 0;
+  /** One that has been opened again is at its start. */
+  #file: Deno.FsFile | undefined;
 
   constructor(length: number) {
     this.length = length;
+  }
+
+  /** Where the next block starts. */
+  get offset(): number {
+    return this.#offset;
   }
 
   get done(): boolean {
@@ -30,6 +37,8 @@ export class Comparison {
     const start = this.#offset;
     const end = this.#offset = Math.min(start + BLOCK_BYTES, this.length);
     const block = (scratch ??= new Uint8Array(BLOCK_BYTES)).subarray(0, end - start);
+    if (file !== this.#file && start > 0) file?.seekSync(start, Deno.SeekMode.Start);
+    this.#file = file;
     const whole = file !== undefined && readFully(file, block) === block.length;
     if (!(whole && isSameDigest(digestOf(block), theirs))) this.add([start, end]);
     return block.length;

@@ -102,7 +102,8 @@ export class Delivery {
     const disk = this.#output;
     return new IncomingFile(offer, this.#shared, () => {
       if (disk instanceof StreamOutput) return disk;
-      const place = this.#locate(disk, path, "file");
+      const place = this.#locate(disk, path, offer.namesake ? "namesake" : "file");
+      if (place && offer.namesake && !place.named) place.namesake = true;
       const revisit = () => this.#enterFolders(disk, path);
       return place && new Site(disk.destination, place, attributes, revisit);
     });
@@ -157,6 +158,30 @@ export class Delivery {
   growing(path: string, size: number): void {
     this.#shared.tally.growing(path, size);
     this.#growing.add(path);
+  }
+
+  /** Where it has put entries called `path`: files of `size`, or without one folders. */
+  placesOf(path: string, size: number | undefined): string[] {
+    return this.#disk ? this.#shared.holdings.find(path, size, this.#disk.destination.diskOf) : [];
+  }
+
+  /** Finishes deliveries that went on side by side, and judges them as one. */
+  static async finishAll([first, ...others]: Delivery[]): Promise<TransferResult> {
+    const finished = [];
+    for (const delivery of [first, ...others]) finished.push(await delivery.finish());
+    finished.forEach(({ confirm }) => confirm());
+    const filesOf = (one: Delivery) =>
+      one.#disk && others.length > 0
+        ? one.#shared.holdings.files(one.#disk.destination.diskOf)
+        : [];
+    const counted = new Map(filesOf(first));
+    for (const other of others) {
+      const files = [...filesOf(other)];
+      const repeats = files.filter(([disk, size]) => counted.get(disk) === size);
+      first.#shared.tally.absorb(other.#shared.tally, repeats.map(([, size]) => size));
+      for (const [disk, size] of files) counted.set(disk, size);
+    }
+    return finished[0].verdict();
   }
 
   /** Makes the links and finishes the folders. A file that is still open has not arrived. */

@@ -39,8 +39,11 @@ const MAX_HELD = 128 * 1024 * 1024;
 /** A longer path, in UTF-16 code units, might fit only under its final name. */
 const MAX_STAGED_PATH = 512;
 
-/** A pushed file comes with its bytes. An implied folder has no mode or time, and may come again. */
-export type EntryKind = "file" | "pushed file" | "folder" | "implied folder" | "link";
+/**
+ * A pushed file comes with its bytes, and a namesake is a file whose name the job also has for
+ * another. An implied folder has no mode or time, and may come again.
+ */
+export type EntryKind = "file" | "namesake" | "pushed file" | "folder" | "implied folder" | "link";
 
 /** The entry `name` of a folder, or with an empty name that folder itself. */
 export interface Location {
@@ -125,7 +128,8 @@ export class Destination {
       if (kind === "implied folder") this.#implied.set(path, spellings);
     }
     // A file that is asked for outlives the call, so it needs its final path.
-    const mayHide = kind !== "file" && path.length <= MAX_STAGED_PATH && !this.#stage?.isDue;
+    const isAsked = kind === "file" || kind === "namesake";
+    const mayHide = !isAsked && path.length <= MAX_STAGED_PATH && !this.#stage?.isDue;
     const hidden = mayHide && parent?.disk !== undefined && this.#stage?.find(parent.disk);
     if (!hidden) this.revealHidden();
     if (!parent) return this.#locateRoot(name, kind);
@@ -230,7 +234,8 @@ export class Destination {
 
   #locateRoot(name: string, kind: EntryKind): Place {
     const repeated = this.#rootsSeen.has(name) && kind !== "implied folder";
-    if (repeated && !(kind === "file" && this.options.keepBoth)) throw Unstorable.collision();
+    const mayRepeat = kind === "namesake" || (kind === "file" && this.options.keepBoth);
+    if (repeated && !mayRepeat) throw Unstorable.collision();
     if (!this.#rootsSeen.has(name)) this.hold(name);
     if (this.#rootsSeen.add(name).size > this.#roots) throw violation("more than it announced");
     const output = this.#output;

@@ -30,7 +30,7 @@ export class FileStore {
   #state:
     | { name: "unclaimed" | "ended" }
     | { name: "open"; partial: PartialFile }
-    | { name: "released"; stamp: Stamp } = { name: "unclaimed" };
+    | { name: "released"; stamp: Stamp | undefined; size: number } = { name: "unclaimed" };
 
   constructor(site: Site, size: number | undefined, line?: Line) {
     [this.site, this.#size, this.line] = [site, size, line];
@@ -67,7 +67,7 @@ export class FileStore {
     destination.journal.begin(wanted);
     let partial = PartialFile.resume(this.path, mode);
     // Whichever ends second is then compared with the first.
-    const shares = !partial && (destination.options.keepBoth || this.double);
+    const shares = !partial && (this.site.keepsBoth || this.double);
     for (let number = 2; shares && !partial && number <= MOST_WRITERS; number++) {
       partial = PartialFile.resume(this.path = sparePath(wanted.disk, number), mode);
     }
@@ -84,14 +84,15 @@ export class FileStore {
     const { partial } = this.#state;
     this.#leave({ name: "unclaimed" });
     const info = partial.abandon({ keep: partial.isUntouched() }) ? probe(this.path) : undefined;
-    if (info) this.#state = { name: "released", stamp: stampOf(info) };
+    this.#state = { name: "released", stamp: info && stampOf(info), size: partial.size };
     return info?.size ?? 0;
   }
 
-  /** Takes it back. False, and left as it is, unless it has just the `size` bytes that it had. */
-  reclaim(size: number): boolean {
-    if (this.#state.name !== "released") return size === 0;
-    const { stamp } = this.#state;
+  /** Takes it back. False, and left as it is, unless it has just the bytes that it had. */
+  reclaim(): boolean {
+    if (this.#state.name !== "released") return true;
+    const { stamp, size } = this.#state;
+    if (!stamp) return size === 0;
     const partial = this.claim();
     if (partial.size === size && !changeIn(stamp, partial.info)) return true;
     this.abandon({ keep: true });
@@ -118,7 +119,7 @@ export class FileStore {
       if (!info) return;
       this.#leave({ name: "ended" });
       const { double } = this;
-      if (double && !destination.options.keepBoth) double.#overtaken = true;
+      if (double && !this.site.keepsBoth) double.#overtaken = true;
       occupancy.own(place, info);
       destination.wrote(place);
       return stampOf(info);

@@ -26,6 +26,9 @@ export class Holdings implements Disposable {
   /** By index, where an entry is if its path does not tell. */
   readonly #elsewhere = new Map<number, string>();
   #index: Set<string> | undefined;
+  /** The indexes of the first `#found` entries, by their shapes and paths. */
+  readonly #byShape = new Map<string, number[]>();
+  #found = 0;
   /** By their paths on the disk, the times that other deliveries have given to equal files. */
   readonly #retimed = new Map<string, { from: number; to: number }>();
 
@@ -49,6 +52,23 @@ export class Holdings implements Disposable {
   /** It is for the end of a delivery, when nothing more is added. */
   has(path: string): boolean {
     return (this.#index ??= new Set(this.#paths)).has(path);
+  }
+
+  /** Where the files called `path` are that have `size`, or without one the folders. */
+  find(path: string, size: number | undefined, diskOf: (path: string) => string): string[] {
+    for (; this.#found < this.#paths.length; this.#found++) {
+      const key = `${this.#numbers[FIELDS * this.#found]}/${this.#paths[this.#found]}`;
+      this.#byShape.set(key, [...this.#byShape.get(key) ?? [], this.#found]);
+    }
+    const indexes = this.#byShape.get(`${size ?? FOLDER}/${path}`) ?? [];
+    return indexes.map((index) => this.#elsewhere.get(index) ?? diskOf(path));
+  }
+
+  *files(diskOf: (path: string) => string): Generator<[disk: string, size: number]> {
+    for (const [index, path] of this.#paths.entries()) {
+      const size = this.#numbers[FIELDS * index];
+      if (size >= 0) yield [this.#elsewhere.get(index) ?? diskOf(path), size];
+    }
   }
 
   async check(diskOf: (path: string) => string, onLoss: (loss: Loss) => void, pause: Pause) {

@@ -13,7 +13,15 @@ import type { Attributes } from "./attributes.ts";
 import type { FileStore } from "./file_store.ts";
 import { adopt, land, type Landed, twinOf, twinOfSmall } from "./landing.ts";
 import type { Occupant } from "./occupant.ts";
-import { type Filling, type Need, needOf, type Phase, put, releaseAll } from "./phases.ts";
+import {
+  type Filling,
+  isSuspendable,
+  type Need,
+  needOf,
+  type Phase,
+  put,
+  releaseAll,
+} from "./phases.ts";
 import { allOf, Planner, whyUnresumable } from "./planner.ts";
 import { Site } from "./site.ts";
 import type { DeliveryState } from "./state.ts";
@@ -27,6 +35,8 @@ export interface FileOffer {
   attributes: Partial<Attributes>;
   /** The SHA-256 of a file of up to a block. */
   digest?: Uint8Array;
+  /** Whether the job has its name for another file too. It is then numbered, as by `keepBoth`. */
+  namesake?: boolean;
 }
 
 /** How often a file starts over because another wrote its partial file, before it gives way. */
@@ -238,31 +248,43 @@ export class IncomingFile {
   /** Lets go of its files until {@link resume}, for an entrance that may never come back. */
   suspend(): void {
     const phase = this.#phase;
-    if (phase.name !== "writing" && phase.name !== "matching") return;
-    if (phase.name === "matching") release(phase.occupant);
-    this.#noteKept(phase, phase.store?.release());
+    if (!isSuspendable(phase)) return;
+    if ("occupant" in phase) release(phase.occupant);
+    if ("store" in phase) this.#noteKept(phase, phase.store?.release());
     this.#phase = { name: "suspended", before: phase };
   }
 
-  /** Goes on from where it was, or starts over if anything has changed on the disk meanwhile. */
-  resume(): void {
+  /**
+   * Goes on from where it was, or starts over if anything has changed on the disk meanwhile. Two
+   * that undo each other must stop, but not one that `gaveWay` while it was another's turn.
+   */
+  resume({ gaveWay = false } = {}): void {
     if (this.#phase.name !== "suspended") return;
     const before = this.#phase = this.#phase.before;
-    const { site } = before.name === "matching" ? before.occupant : before.store;
+    const { site } = "occupant" in before ? before.occupant : before.store;
+    const store = "store" in before ? before.store : undefined;
     try {
       site.revisit?.();
-      const intact = before.store?.reclaim(this.#received) ?? true;
-      if (before.store) this.#shared.job.kept.delete(before.store.path);
+      const intact = store?.reclaim() ?? true;
+      if (store) this.#shared.job.kept.delete(store.path);
       const there = site.occupant();
-      const mayMatch = before.name === "matching" && before.occupant.refresh();
-      const mayStore = before.store && site.hasWay(there);
-      if (intact && (mayMatch || mayStore)) return;
-      if (++this.#restarts > MAX_RESTARTS) throw Unstorable.busy();
+      const mayMatch = before.name === "matching"
+        ? before.occupant.refresh()
+        : before.name === "comparing" && before.occupant.isUnchanged();
+      if (intact && (mayMatch || (store && site.hasWay(there)))) return;
+      if (!gaveWay && ++this.#restarts > MAX_RESTARTS) throw Unstorable.busy();
       releaseAll(before, { keep: false });
       this.#enter(this.#planner.start(site, there));
     } catch (error) {
       this.#fail(error);
     }
+  }
+
+  /** Called when another delivery has stored this very file, and answers for it. */
+  leaveToOther(): void {
+    releaseAll(this.#phase, { keep: true });
+    this.#settle({ stored: false });
+    this.#shared.tally.dropped();
   }
 
   /** For its delivery alone. Ends it with no outcome, and keeps the bytes so far. */

@@ -48,12 +48,18 @@ export class Occupancy {
     return this.#inodes.get(dev)?.has(ino ?? 0) ?? false;
   }
 
+  /** Whether something different at `place` stays, and the entry is numbered. */
+  keepsBoth({ namesake }: Place): boolean {
+    return Boolean(namesake ?? this.#options.keepBoth);
+  }
+
   /** What is already at `place`. Throws if it is another entry of this same delivery. */
-  at({ disk, repeated, named }: Place): Deno.FileInfo | undefined {
+  at(place: Place): Deno.FileInfo | undefined {
+    const { disk, repeated, named } = place;
     const info = probe(disk);
     if (!info) return;
     const own = this.isOwn(info);
-    const twice = repeated && (info.isDirectory ? own : !this.#options.keepBoth);
+    const twice = repeated && (info.isDirectory ? own : !this.keepsBoth(place));
     if (twice || (own && !this.#listings.isSpelledSo(disk))) throw Unstorable.collision();
     if (!named && this.#listings.isShortForm(disk)) {
       throw new Unstorable("its name is the short form of another one here");
@@ -70,20 +76,20 @@ export class Occupancy {
 
   /** Only files and symlinks ever may be replaced. What is from this job needs no `force`. */
   mayReplace(place: Place, info: Deno.FileInfo): boolean {
-    return (info.isFile || info.isSymlink) &&
-      (Boolean(this.#options.force) || this.isFromThisJob(place, info));
+    const forced = Boolean(this.#options.force) && !place.namesake;
+    return (info.isFile || info.isSymlink) && (forced || this.isFromThisJob(place, info));
   }
 
   /** Whether an entry can be stored although `info` is at its place: over that, or beside it. */
   hasWay(place: Place, info: Deno.FileInfo): boolean {
-    return Boolean(this.#options.keepBoth) || this.mayReplace(place, info) ||
+    return this.keepsBoth(place) || this.mayReplace(place, info) ||
       this.earlierVersionOf(place) !== undefined;
   }
 
   earlierVersionOf(wanted: Place): EarlierVersion | undefined {
     for (const written of this.#journal.relatedRecordsOf(wanted.path)) {
       const disk = this.#diskOf(wanted, written);
-      const info = disk === wanted.disk || this.#options.keepBoth ? probe(disk) : undefined;
+      const info = disk === wanted.disk || this.keepsBoth(wanted) ? probe(disk) : undefined;
       if (!info?.isFile || !isAsWritten(written, info)) continue;
       const place = disk === wanted.disk ? wanted : asCopy(wanted, disk);
       return { place, info, outgrown: () => this.#outgrown.set(wanted.path, written) };
@@ -93,7 +99,7 @@ export class Occupancy {
   /** Where an entry goes that is not equal to `info`: over it, or beside it. Throws if neither. */
   wayPast(place: Place, info: Deno.FileInfo): Place {
     if (this.mayReplace(place, info)) return place;
-    if (!this.#options.keepBoth) throw Unstorable.inTheWay(info);
+    if (!this.keepsBoth(place)) throw Unstorable.inTheWay(info);
     // A rerun does not number anew.
     for (const written of this.#recordsOf(place)) {
       const disk = this.#diskOf(place, written);
@@ -105,7 +111,7 @@ export class Occupancy {
 
   /** The places of the numbered copies of an entry that may have `shape`. */
   copiesOf(place: Place, shape: Shape): Place[] {
-    if (!this.#options.keepBoth) return [];
+    if (!this.keepsBoth(place)) return [];
     const copies = this.#numbering.copiesOf(place.original ?? place.disk, shape);
     return copies.map((disk) => asCopy(place, disk));
   }

@@ -35,20 +35,29 @@ export type Resuming = {
   basis?: Basis;
 };
 
+/** The `digests` are kept if there may be numbered copies to compare them with. */
+type Comparing = {
+  name: "comparing";
+  occupant: Occupant;
+  comparison: Comparison;
+  digests?: Uint8Array[];
+};
+
+type Suspendable = Comparing | Resuming | (Filling & { name: "writing" | "matching" });
+
 export type Phase =
-  /** The `digests` are kept if there may be numbered copies to compare them with. */
-  | { name: "comparing"; occupant: Occupant; comparison: Comparison; digests?: Uint8Array[] }
+  | Comparing
   | { name: "outlining"; occupant: Occupant; basis: Basis }
   /** Another connection holds its partial file. */
   | { name: "waiting"; site: Site; holder: FileStore; basis?: Basis }
   | Resuming
   | Filling
-  | { name: "suspended"; before: Filling & { name: "writing" | "matching" } }
+  | { name: "suspended"; before: Suspendable }
   | { name: "ended"; stored: boolean };
 
 /** What a file needs next from the other end. Bytes for a `patch` are followed by their sum. */
 export type Need =
-  | { type: "digests"; length: number }
+  | { type: "digests"; offset: number; length: number }
   | { type: "chunks"; grain: number; every: number }
   | { type: "bytes"; ranges: Range[]; patch: boolean }
   | { type: "time" }
@@ -58,7 +67,7 @@ export function needOf(phase: Phase): Need {
   switch (phase.name) {
     case "comparing":
     case "resuming":
-      return { type: "digests", length: phase.comparison.length };
+      return { type: "digests", offset: phase.comparison.offset, length: phase.comparison.length };
     case "outlining":
       return { type: "chunks", ...phase.basis.request };
     case "waiting":
@@ -71,6 +80,10 @@ export function needOf(phase: Phase): Need {
     default:
       return { type: "bytes", ranges: phase.wanted, patch: phase.name === "patching" };
   }
+}
+
+export function isSuspendable(phase: Phase): phase is Suspendable {
+  return ["comparing", "resuming", "writing", "matching"].includes(phase.name);
 }
 
 export function put(

@@ -17,6 +17,8 @@ export interface Place {
   named?: true;
   /** The sender has used the very same name before. */
   repeated?: boolean;
+  /** The job has its name for another file too, so it is treated as with `keepBoth`. */
+  namesake?: true;
   /** What takes the place of `path`, if it or a folder above it is a numbered copy. */
   storedAs?: string;
   /** What `disk` was, if it is itself a numbered copy. */

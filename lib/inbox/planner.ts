@@ -38,7 +38,7 @@ export class Planner {
   /** `there` is what has the file's name. Throws if that is not equal, and there is no way past it. */
   start(site: Site, there: Deno.FileInfo | undefined): Phase {
     const { size } = this.#file;
-    const { job: { options: { keepBoth } }, entrance: { describes } } = this.#shared;
+    const [{ describes }, { keepsBoth }] = [this.#shared.entrance, site];
     const [candidate] = size === undefined ? [] : site.candidates(size, there);
     // Blocks are far cheaper to compare than chunks, and a file with the same time is seldom new.
     const likely = candidate && there?.mtime?.getTime() === site.attributes.time?.getTime();
@@ -46,9 +46,9 @@ export class Planner {
     if (outlining) return outlining;
     if (candidate && describes !== "nothing") {
       const [occupant, comparison] = [new Occupant(site, candidate), new Comparison(size!)];
-      return { name: "comparing", occupant, comparison, digests: keepBoth ? [] : undefined };
+      return { name: "comparing", occupant, comparison, digests: keepsBoth ? [] : undefined };
     }
-    if (candidate && !keepBoth) {
+    if (candidate && !keepsBoth) {
       const [occupant, hash] = [new Occupant(site, candidate), createHash("sha256")];
       const store = site.mayReplace(candidate.info) ? this.#storeAt(site) : undefined;
       return { name: "matching", wanted: allOf(size), occupant, hash, store };

@@ -31,6 +31,10 @@ export class Site {
     [this.attributes, this.revisit] = [attributes, revisit];
   }
 
+  get keepsBoth(): boolean {
+    return this.destination.occupancy.keepsBoth(this.wanted);
+  }
+
   /** What has its name now. */
   occupant(): Deno.FileInfo | undefined {
     return this.destination.occupancy.at(this.wanted);

@@ -8,7 +8,6 @@
 import { RefusedError, SluiceError, violation } from "../errors.ts";
 import { printable } from "../files/names.ts";
 import { stillGrowing } from "../files/stamp.ts";
-import { probe } from "../io/system_errors.ts";
 
 /** What became of a file, or of any entry that did not arrive. */
 export interface TransferEntry {
@@ -19,7 +18,7 @@ export interface TransferEntry {
    * is. A sender reports "transferred" when it has sent the last byte: only the result is proof.
    */
   status: "transferred" | "present" | "skipped" | "conflict";
-  /** What it is called at the receiver, if `keepBoth` has numbered it or its folder. Receiver only. */
+  /** What it is called at the receiver, if it or its folder has been numbered. Receiver only. */
   storedAs?: string;
   /** The size of a file that is in place. */
   bytes?: number;
@@ -101,6 +100,7 @@ export class Tally {
   #dropped = 0;
   #conflicts = 0;
   #growing = 0;
+  #transferredByOthers = 0;
   #firstSkip = "";
   #firstConflict: Refusal | undefined;
 
@@ -184,6 +184,18 @@ export class Tally {
     Object.assign(this.#counts, { files, bytes });
   }
 
+  /** Takes in the count of another delivery. `repeats` are the sizes of files that both have. */
+  absorb(other: Tally, repeats: number[]): void {
+    const { files, bytes, skipped } = other.close();
+    this.#counts.files += files - repeats.length;
+    this.#counts.bytes += repeats.reduce((rest, size) => rest - size, bytes);
+    this.#counts.skipped += skipped;
+    this.#conflicts += other.#conflicts;
+    this.#firstSkip ||= other.#firstSkip;
+    this.#firstConflict ??= other.#firstConflict;
+    this.#transferredByOthers += other.#ledger.progress.transferred;
+  }
+
   /** Returns the result if everything arrived, and throws otherwise. */
   verdict(): TransferResult {
     const { files, bytes, skipped } = this.close();
@@ -197,22 +209,10 @@ export class Tally {
         : undefined;
       throw new RefusedError(`not stored: ${message}${more(this.#conflicts)}`, { reason });
     }
-    const [{ transferred }, growing] = [this.#ledger.progress, this.#growing];
+    const transferred = this.#ledger.progress.transferred + this.#transferredByOthers;
+    const growing = this.#growing;
     const result = { files, bytes, transferred, skipped, ...growing > 0 && { growing } };
     if (skipped === 0) return result;
     throw new SkippedError(`skipped ${this.#firstSkip}${more(skipped)}`, result);
-  }
-}
-
-/** What one attempt at a job has left: the names at the top that it wrote, and a partial file. */
-export interface Traces {
-  readonly names: ReadonlySet<string>;
-  readonly kept: string | undefined;
-}
-
-/** Throws the error of any `failed` attempt whose work the `last` did not send again and finish. */
-export function checkRedone(last: Traces, failed: ReadonlyMap<Traces, unknown>): void {
-  for (const [{ names, kept }, error] of failed) {
-    if (!names.isSubsetOf(last.names) || (kept && probe(kept))) throw error;
   }
 }

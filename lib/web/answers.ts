@@ -1,3 +1,4 @@
+import { causeOf, type ErrorCode, LocalError, SluiceError } from "../errors.ts";
 import { printable } from "../files/names.ts";
 
 type Fields = Record<string, string>;
@@ -5,9 +6,18 @@ type Fields = Record<string, string>;
 /** No answer is a page, or is cached or recoded, unless it says so itself. */
 const GUARDS = {
   "content-security-policy": "default-src 'none'; frame-ancestors 'none'; sandbox",
+  // The page tells our answers from those of a proxy by this.
+  "sluice": "1",
   "x-content-type-options": "nosniff",
   "referrer-policy": "no-referrer",
   "cache-control": "private, no-cache, no-transform",
+};
+
+const FAILURES: Partial<Record<ErrorCode, number>> = {
+  LIMIT: 413,
+  TIMEOUT: 408,
+  REFUSED: 409,
+  LOCAL: 507,
 };
 
 export function answer(
@@ -38,4 +48,17 @@ export class Rejection extends Error {
     this.status = status;
     this.headers = headers;
   }
+}
+
+export function countIn(text: string | null, name: string): number {
+  if (/^\d+$/.test(text ?? "") && Number.isSafeInteger(Number(text))) return Number(text);
+  throw new Rejection(400, `${name} is not a whole number`);
+}
+
+/** A client is told the cause, and nothing of this machine's paths. */
+export function explain(error: unknown): [status: number, message: string] {
+  if (error instanceof Rejection) throw error;
+  if (!(error instanceof SluiceError)) return [503, "the receiver has stopped"];
+  if (!(error instanceof LocalError)) return [FAILURES[error.code] ?? 400, error.message];
+  return [507, `the receiver cannot write it${error.cause ? `: ${causeOf(error)}` : ""}`];
 }

@@ -155,11 +155,17 @@ function stepsIn(path: string): string[] {
   } catch {
     throw new Rejection(400, "the name is not percent-encoded UTF-8");
   }
-  if (!steps.every(isPlainName)) {
-    throw new Rejection(400, `the name "${path.slice(0, 200)}" is unsafe`);
+  const objection = objectionTo(steps, path);
+  if (objection) throw objection;
+  return steps;
+}
+
+/** Why `steps` are no path that a client may name, if so. `written` is how it has spelled them. */
+export function objectionTo(steps: string[], written: string): Rejection | undefined {
+  if (!steps.every((step) => isPlainName(step) && step.isWellFormed())) {
+    return new Rejection(400, `the name "${written.slice(0, 200)}" is unsafe`);
   }
   if (steps.length > MAX_DEPTH || isLonger(steps.join("/"), MAX_PATH_BYTES)) {
-    throw new Rejection(414, `a path may have ${MAX_PATH_BYTES} bytes and ${MAX_DEPTH} levels`);
+    return new Rejection(414, `a path may have ${MAX_PATH_BYTES} bytes and ${MAX_DEPTH} levels`);
   }
-  return steps;
 }

@@ -5,16 +5,23 @@
  */
 
 import { answer } from "./answers.ts";
+import { checksums } from "./browser/checksums.js";
+import { chosenFiles } from "./browser/chosen_file.js";
 import { downloadScript, type Root } from "./browser/download.js";
+import { exchanges } from "./browser/exchange.js";
+import { packs } from "./browser/packs.js";
+import { sender } from "./browser/sender.js";
 import { pageTools } from "./browser/tools.js";
 import { uploadScript } from "./browser/upload.js";
+import type { WebOptions } from "./gate.ts";
 import type { Contents } from "./offered.ts";
+import { SIZES } from "./pack.ts";
 import { STYLE } from "./page_style.ts";
 
 /** Of the files inside folders, the page names this many. The zip has them all. */
 const MOST_LISTED = 2000;
 
-export function receivingPage(): Response {
+export function receivingPage({ bytesPerSecond }: WebOptions): Response {
   const main = `
 <h1>Send files</h1>
 <p class="lead">They go straight to the machine that gave you this link.</p>
@@ -28,8 +35,13 @@ export function receivingPage(): Response {
   <input id="folder" type="file" webkitdirectory hidden>
 </section>
 <p id="status" role="status"></p>
+<div id="meter" hidden>
+  <progress id="bar" aria-labelledby="status"></progress>
+  <p id="pace" class="note"></p>
+</div>
 <ul id="list"></ul>`;
-  return page("Send files", main, uploadScript, {});
+  const parts = { checksums, chosenFiles, packs, sender, exchanges };
+  return page("Send files", main, uploadScript, { sizes: SIZES, bytesPerSecond }, parts);
 }
 
 export function sendingPage({ entries, omitted }: Contents, { done }: { done: boolean }): Response {
@@ -59,10 +71,18 @@ export function sendingPage({ entries, omitted }: Contents, { done }: { done: bo
 
 /**
  * A script is served as the source text of its function, which survives packing and bundling. So it
- * may use only its arguments and the browser's globals, and none that needs a secure context.
+ * may use only its arguments and the browser's globals, and none that needs a secure context. Its
+ * arguments are the tools, its `data` and any more `parts`, which are such functions too.
  */
-function page(title: string, main: string, script: CallableFunction, data: object): Response {
+function page(
+  title: string,
+  main: string,
+  script: CallableFunction,
+  data: object,
+  parts: Record<string, CallableFunction> = {},
+): Response {
   const json = JSON.stringify(data).replaceAll("<", "\\u003c");
+  const more = Object.entries(parts).map(([name, part]) => `${name}: ${part}`).join(",\n");
   const nonce = crypto.randomUUID();
   const html = `<!doctype html>
 <html lang="en">
@@ -75,7 +95,7 @@ function page(title: string, main: string, script: CallableFunction, data: objec
 <header>Sluice</header>${main}
 <noscript>This page needs JavaScript. curl works without it.</noscript>
 </main>
-<script type="module" nonce="${nonce}">(${script})((${pageTools})(), ${json})</script>
+<script type="module" nonce="${nonce}">(${script})((${pageTools})(), ${json}, {${more}})</script>
 </html>
 `;
   return answer(200, html, {

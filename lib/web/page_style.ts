@@ -30,7 +30,9 @@ button, .button {
 button:hover, .button:hover { border-color: var(--accent); }
 .primary { border-color: var(--accent); background: var(--accent); color: var(--on-accent); }
 :focus-visible { outline: 3px solid var(--accent); outline-offset: 2px; }
-#status { margin: 1.25rem 0 .75rem; font-weight: 600; }
+#status { margin: 1.25rem 0 .75rem; overflow-wrap: anywhere; font-weight: 600; }
+#meter { margin-bottom: 1rem; }
+#pace { margin: .25rem 0 0; min-height: 1.45em; }
 ul { margin: 0; padding: 0; list-style: none; }
 #list { margin-bottom: 1.25rem; border: 1px solid var(--line); border-radius: 1rem; background: var(--card); }
 li { display: grid; grid-template-columns: minmax(0, 1fr) auto; gap: .15rem 1rem; padding: .8rem 1rem; }
@@ -39,7 +41,7 @@ li li { padding: .4rem 0 .4rem 1rem; }
 .name { overflow-wrap: anywhere; unicode-bidi: isolate; font-weight: 500; }
 a.name { color: var(--accent); }
 .size, .note, summary { color: var(--soft); font-size: .9rem; font-variant-numeric: tabular-nums; }
-.note, progress, details { grid-column: 1 / -1; }
+.note, details { grid-column: 1 / -1; overflow-wrap: anywhere; }
 summary { cursor: pointer; }
 progress { width: 100%; height: .75rem; accent-color: var(--accent); }
 .good { color: var(--good); }

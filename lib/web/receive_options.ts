@@ -4,14 +4,19 @@ import type { TransferEntry, TransferResult } from "../inbox/verdict.ts";
 import type { OptionKinds } from "../streams/arguments.ts";
 import { WEB_OPTIONS, type WebOptions } from "./gate.ts";
 
-/** What one page sends in one go, or one plain `PUT`. */
+/**
+ * What one page sends in one go, or one plain `PUT`. With `once`, it takes in whatever begins while
+ * its page is silent, such as the same page after a reload, and has one result for all of them.
+ */
 export interface UploadBatch {
-  /** The client's host. */
+  /** The host of the client that began it. */
   readonly client: string;
   /** Settles as {@link receive} does. It need not be awaited. */
   readonly result: Promise<TransferResult>;
   /** The names at the top that were written or written into. */
   readonly names: ReadonlySet<string>;
+  /** Whether all its bytes came with checksums, as those from the page do. */
+  readonly checksummed: boolean;
   /** After a failure, the partial file that is kept. */
   readonly kept: string | undefined;
 }
@@ -26,7 +31,7 @@ export interface ReceiveHandlerOptions extends WebOptions, InboxOptions {
   onBatch?: (batch: UploadBatch) => void;
   /** Called with the verdict on each file. */
   onEntry?: (entry: TransferEntry, batch: UploadBatch) => void;
-  /** Called for each entry that `keepBoth` has numbered. */
+  /** Called for each entry that is numbered: by `keepBoth`, or as a page has its name twice. */
   onRenamed?: (path: string, storedAs: string, batch: UploadBatch) => void;
   /** Called for each chunk. */
   onProgress?: (progress: TransferProgress, batch: UploadBatch) => void;

@@ -1,4 +1,3 @@
-import { checkRedone } from "../../inbox/verdict.ts";
 import { ignore, onAbort } from "../../streams/waiting.ts";
 import { receiveHandler } from "../../web/receive_handler.ts";
 import type { UploadBatch } from "../../web/receive_options.ts";
@@ -15,8 +14,6 @@ export async function run({ flags, report, signal, wait }: Context): Promise<voi
   const jobs = new WeakMap<UploadBatch, Job>();
   const running = new Set<Promise<void>>();
   const end = Promise.withResolvers<void>();
-  const displaced = new Map<UploadBatch, unknown>();
-  let latest: UploadBatch | undefined;
 
   const handler = await receiveHandler({
     ...webOptions(flags, report, signal),
@@ -30,18 +27,13 @@ export async function run({ flags, report, signal, wait }: Context): Promise<voi
     onBatch(batch) {
       wait.arrived();
       const job = new Job(report, flags.keep && batch.client);
-      jobs.set(latest = batch, job);
-      const isLast = () => !flags.keep && batch === latest;
-      const task = conclude(batch, job, flags).then(() => {
-        if (!isLast()) return;
-        checkRedone(batch, displaced);
-        end.resolve();
-      }).catch((error) => {
-        if (isLast()) return end.reject(error);
-        if (!flags.keep) displaced.set(batch, error);
-        report.fail(error, batch.client);
-      }).finally(() => running.delete(task));
+      jobs.set(batch, job);
+      const concluded = conclude(batch, job, flags);
+      const task = flags.keep
+        ? concluded.catch((error) => void report.fail(error, batch.client))
+        : concluded.then(end.resolve, end.reject);
       running.add(task);
+      task.finally(() => running.delete(task));
     },
   });
   const interrupt = () => Promise.all(running).then(() => end.reject(signal.reason));
@@ -54,8 +46,11 @@ export async function run({ flags, report, signal, wait }: Context): Promise<voi
 
 async function conclude(batch: UploadBatch, job: Job, flags: Flags): Promise<void> {
   const names: string[] = [];
-  const proof = proofOf(flags) ?? "size verified";
-  const words = () => ({ ...receivedWords(batch.client, names, flags.output), proof });
+  const proof = () => {
+    const bySender = batch.checksummed && flags["expect-sha256"] === undefined;
+    return bySender ? "checksums verified" : proofOf(flags) ?? "size verified";
+  };
+  const words = () => ({ ...receivedWords(batch.client, names, flags.output), proof: proof() });
   const result = batch.result.finally(() => batch.names.forEach((name) => names.push(name)));
   await job.transfer(result, words, { names }).catch((error) => {
     throw withRecovery(error, { kept: batch.kept ? [{ path: batch.kept }] : [] });

@@ -1,128 +1,141 @@
 /**
  * @typedef {[path: string, file?: File]} Entry An entry with no file is an empty folder.
- * @typedef {{ path: string, file?: File, row: HTMLElement, note: HTMLElement }} Item
- * @typedef {{ id: string, items: Item[], roots: Set<string>, total: number }} Batch
- * @typedef {{ status?: string, reason?: string, storedAs?: string, offset?: number }} Outcome
- * @typedef {Outcome & { message?: string, final?: boolean, waiting?: boolean }} Answer
+ * @typedef {import("./packs.js").Item & { before: number, row?: HTMLElement, isGood?: boolean }} Item
+ * @typedef {{ items: Item[], total: number }} Batch An item starts `before` bytes into the total.
+ * @typedef {object} Parts
+ * @property {typeof import("./checksums.js").checksums} checksums
+ * @property {typeof import("./chosen_file.js").chosenFiles} chosenFiles
+ * @property {typeof import("./exchange.js").exchanges} exchanges
+ * @property {typeof import("./packs.js").packs} packs
+ * @property {typeof import("./sender.js").sender} sender
  */
 
 /**
- * Sends what is chosen or dropped. `docs/protocol.md` has the requests that it makes.
+ * Takes what is chosen or dropped, and shows what becomes of it.
  * @param {ReturnType<typeof import("./tools.js").pageTools>} tools
+ * @param {{ sizes: import("./chosen_file.js").Sizes, bytesPerSecond?: number }} data
+ * @param {Parts} parts
  */
-export function uploadScript({ $, add, sizeOf, filesIn, urlOf, shown, say }) {
-  const STALL_MS = 15000;
-  // A browser repeats a request that was cut, unasked and from its start, so none is long.
-  const SLICE_BYTES = 4 * 1024 * 1024;
-  /** @param {number} ms */
-  const sleep = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
+export function uploadScript({ $, add, sizeOf, filesIn, shown, say }, data, parts) {
+  /** Of the rest of a batch, only those get a row that are not stored. */
+  const MOST_ROWS = 2000;
+  /** The speed is that of about this long. */
+  const PACE_MS = 5000;
+  const { sizes } = data;
+  const sums = parts.checksums();
+  const ChosenFile = parts.chosenFiles(sums, sizes, navigator.userAgent);
+  const send = parts.sender(parts.packs(sums, sizes), sizes, parts.exchanges(data.bytesPerSecond));
+  const bar = /** @type {HTMLProgressElement} */ ($("bar"));
   /** @type {Batch | undefined} */
   let current;
   let open = true;
 
-  /**
-   * Resolves with the answer, or with nothing if the connection was lost. With no body, it only asks.
-   * @type {(url: string, body?: Blob, onSent?: (bytes: number) => void) => Promise<Answer | undefined>}
-   */
-  const request = async (url, body, onSent) => {
-    const xhr = new XMLHttpRequest();
-    let timer = setTimeout(() => xhr.abort(), STALL_MS);
-    xhr.upload.onprogress = ({ loaded }) => {
-      clearTimeout(timer);
-      timer = setTimeout(() => xhr.abort(), STALL_MS);
-      onSent?.(loaded);
-    };
-    xhr.open(body ? "PUT" : "POST", url);
-    xhr.send(body);
-    await new Promise((resolve) => xhr.onloadend = resolve);
-    clearTimeout(timer);
-    const [status, text] = [xhr.status, xhr.responseText.trim()];
-    if (status === 0) return;
-    if (xhr.getResponseHeader("content-type") === "application/json") return JSON.parse(text);
-    if (status === 400 || status === 414) return { status: "skipped", reason: text };
-    return { message: text, final: status !== 429 && status < 502, waiting: true };
+  /** @type {(item: Item, text: string, kind?: string) => void} */
+  const note = (item, text, kind = "") => {
+    if (!item.row) {
+      const row = item.row = add($("list"), "li");
+      add(row, "span", "name", shown(item.path) + (item.source ? "" : "/"));
+      add(row, "span", "size", item.source ? sizeOf(item.source.size) : "");
+      add(row, "span");
+    }
+    Object.assign(item.row.children[2], { textContent: text, className: `note ${kind}` });
   };
 
-  /**
-   * Sends one entry, over as many connections as it takes, and returns the receiver's last answer.
-   * @type {(batch: Batch, item: Item, index: number) => Promise<Answer>}
-   */
-  const send = async (batch, { path, file, note, row }, index) => {
-    const [size, modified] = [file?.size ?? 0, Math.max(0, file?.lastModified ?? 0)];
-    const bar = Object.assign(add(row, "progress"), { max: size || 1, value: 0 });
-    bar.ariaLabel = shown(path);
-    let [kind, pause] = [file ? "file" : "folder", 250];
-    let offset = file && 0;
-    let since = { time: performance.now(), offset: 0 };
-    while (true) {
-      const [start, roots] = [offset ?? 0, batch.roots.size];
-      const fields = { batch: batch.id, index, size, offset: start, roots, total: batch.total };
-      const query = Object.entries({ ...fields, modified, [kind]: "" }).map((f) => f.join("="));
-      const slice = offset === undefined ? undefined : file?.slice(start, start + SLICE_BYTES);
-      const answer = await request(`${urlOf(path)}?${query.join("&")}`, slice, (sent) => {
-        bar.value = start + sent;
-        const seconds = Math.max(1, performance.now() - since.time) / 1000;
-        const rate = sizeOf((bar.value - since.offset) / seconds);
-        note.textContent = `${Math.floor(100 * bar.value / bar.max)}%, ${rate}/s`;
-        pause = 250;
-      });
-      if (answer?.status || answer?.final) return bar.remove(), answer;
-      offset = answer?.offset;
-      if (!slice) since = { time: performance.now(), offset: offset ?? 0 };
-      if (offset !== undefined) continue;
-      note.textContent = answer?.waiting
-        ? `Waiting: ${answer.message}`
-        : "The connection was lost. Trying again.";
-      // A file that has changed since it was chosen fails just as a connection does.
-      await file?.slice(0, 1).arrayBuffer().catch(() => kind = "unreadable");
-      await sleep(pause);
-      pause = Math.min(2 * pause, 4000);
-    }
+  /** @type {(item: Item, outcome: import("./exchange.js").Outcome) => void} */
+  const judge = (item, { status, reason = "", storedAs }) => {
+    const good = { transferred: "Stored", present: "Already there" }[status];
+    const bad = status === "unknown" ? "Perhaps not stored" : "Not stored";
+    item.isGood = Boolean(good);
+    if (!good) note(item, `${bad}: ${shown(reason)}`, "bad");
+    else if (item.row) note(item, good + (storedAs ? ` as ${shown(storedAs)}` : ""), "good");
+  };
+
+  /** @param {number} seconds */
+  const timeOf = (seconds) => {
+    if (seconds < 90) return `${Math.ceil(seconds)} s`;
+    return seconds < 5400 ? `${Math.round(seconds / 60)} min` : `${(seconds / 3600).toFixed(1)} h`;
+  };
+
+  /** @param {Batch} batch Returns what shows its progress, and is to be called now and then. */
+  const meterOf = (batch) => {
+    /** @type {{ time: number, bytes: number }[]} */
+    let marks = [];
+    /** @type {(index: number, delay: string) => void} */
+    return (index, delay) => {
+      const [{ items, total }, bytes, time] = [batch, bar.value, performance.now()];
+      marks = [...marks.filter((mark) => !delay && time - mark.time < PACE_MS), { time, bytes }];
+      const rate = 1000 * (bytes - marks[0].bytes) / (time - marks[0].time);
+      const pace = rate > 0 ? `, ${sizeOf(rate)}/s, ${timeOf((total - bytes) / rate)} left` : "";
+      const { source } = items[index] ?? {};
+      const read = source && !source.isSummed && !pace && source.sums.length * sizes.unit;
+      const reading = read ? `, reading the file: ${Math.floor(100 * read / source.size)}%` : "";
+      $("pace").textContent = `${sizeOf(bytes)} of ${sizeOf(total)}${pace}${reading}`;
+      const words = delay || `Sending ${Math.min(index + 1, items.length)} of ${items.length}.`;
+      // A screen reader reads out every change.
+      if ($("status").textContent !== words) say(words);
+    };
   };
 
   /** @param {Batch} batch Whatever is added meanwhile joins it. */
   const run = async (batch) => {
-    let [arrived, missed] = [0, 0];
-    /** @type {Answer | undefined} */
-    let failure;
-    for (const [index, item] of batch.items.entries()) {
-      say(`Sending ${index + 1} of ${batch.items.length}.`);
-      const { status, reason, message, storedAs } = failure ?? await send(batch, item, index);
-      if (!status) failure = { message };
-      const good = { transferred: "Stored", present: "Already there" }[status ?? ""];
-      const name = storedAs ? ` as ${shown(storedAs)}` : "";
-      item.note.textContent = good ? good + name : `Not stored: ${reason ?? message}`;
-      item.note.className = good ? "note good" : "note bad";
-      if (!good) missed++;
-      else if (item.file) arrived++;
+    const [{ items }, meter] = [batch, meterOf(batch)];
+    let [at, delay] = [0, ""];
+    [bar.value, $("meter").hidden] = [0, false];
+    meter(at, delay);
+    const timer = setInterval(() => meter(at, delay), 250);
+    const ended = await send(items, {
+      onOutcome: (index, outcome) => judge(items[index], outcome),
+      onProgress({ index, offset }) {
+        const item = items[at = index];
+        bar.value = (item?.before ?? batch.total) + offset;
+        if (item?.row && item.isGood === undefined && offset > 0) note(item, "Sending");
+      },
+      onDelay: (why) => delay = why,
+      onEnd() {
+        clearInterval(timer);
+        [current, $("meter").hidden] = [undefined, true];
+        say("Finishing.");
+      },
+    });
+    for (const { path, reason } of ended?.lost ?? []) {
+      const namesakes = items.filter((item) => item.isGood && item.path === path);
+      const status = namesakes.length > 1 ? "unknown" : "skipped";
+      for (const item of namesakes) judge(item, { status, reason });
     }
-    current = undefined;
-    const url = `?batch=${batch.id}&count=${batch.items.length}`;
-    const end = () => fetch(url, { method: "POST" }).then((reply) => reply.json()).catch(() => {});
-    let ended;
-    for (let tries = 0; tries < 5 && !(ended = await end()); tries++) await sleep(1000);
+    const missed = items.filter(({ isGood }) => !isGood);
+    // In a long list they would not be found.
+    for (const { row } of missed.slice(0, MOST_ROWS).reverse()) if (row) $("list").prepend(row);
     open = ended?.open ?? false;
     $("drop").hidden = !open;
     if (current) return;
-    const closing = open ? "" : ` The receiver ${ended ? "has finished" : "no longer answers"}.`;
-    const rest = missed ? `, and ${missed} did not` : "";
-    say(`${filesIn(arrived)} arrived${rest}.${closing}`, missed ? "bad" : "good");
+    const arrived = items.filter(({ isGood, source }) => isGood && source).length;
+    const rest = missed.length > 0 ? `, and ${missed.length} did not` : "";
+    const words = `${filesIn(arrived)} arrived${rest}. ${shown(closingOf(ended))}`.trim();
+    say(words, rest || ended?.failure ? "bad" : "good");
+  };
+
+  /** @param {import("./exchange.js").Answer | undefined} ended */
+  const closingOf = (ended) => {
+    if (!ended) return "The receiver no longer answers.";
+    if (ended.failure) return `The receiver has failed: ${ended.failure}.`;
+    if (!ended.open) return "The receiver has finished.";
+    return ended.missing
+      ? `The receiver still waits for files chosen earlier: ${ended.missing}.`
+      : "";
   };
 
   /** @param {Entry[]} entries */
   const enqueue = (entries) => {
     if (!open || entries.length === 0) return;
-    const id = crypto.getRandomValues(new Uint32Array(4)).join("-");
-    const batch = current ??= { id, items: [], roots: new Set(), total: 0 };
+    const isNew = !current;
+    const batch = current ??= { items: [], total: 0 };
     for (const [path, file] of entries) {
-      const row = add($("list"), "li");
-      add(row, "span", "name", shown(path) + (file ? "" : "/"));
-      add(row, "span", "size", file ? sizeOf(file.size) : "");
-      batch.items.push({ path, file, row, note: add(row, "span", "note", "Waiting") });
-      batch.roots.add(path.split("/")[0]);
+      const item = { path, source: file && new ChosenFile(file), before: batch.total };
+      if (batch.items.push(item) <= MOST_ROWS) note(item, "Waiting");
       batch.total += file?.size ?? 0;
     }
-    if (batch.id === id) run(batch);
+    bar.max = batch.total || 1;
+    if (isNew) run(batch);
   };
 
   /** @type {(dropped: FileSystemEntry | File, into: Entry[]) => Promise<unknown>} */

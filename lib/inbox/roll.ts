@@ -1,0 +1,126 @@
+/**
+ * What a sender has announced ahead of its files. It may vanish, and another may bring the same
+ * files, as a page does that has been reloaded. This says what is still missing then.
+ *
+ * @module
+ */
+
+import { crc32 } from "node:zlib";
+import { bestEffort } from "../files/system.ts";
+import { readFully } from "../io/files.ts";
+import type { Delivery } from "./delivery.ts";
+import type { Pause } from "./entrance.ts";
+import type { TransferEntry } from "./verdict.ts";
+
+/** The CRC-32 of some bytes of a file. */
+export type Sum = [offset: number, length: number, crc: number];
+
+export interface Announced {
+  readonly path: string;
+  /** `undefined` for a folder, or a stream. */
+  readonly size: number | undefined;
+  /** What tells the file from another of its name and size, before any of it has come. */
+  readonly sample: Sum[];
+  outcome?: TransferEntry;
+  /** Another sender has stored it. */
+  madeUpFor?: boolean;
+}
+
+/** The entries of one sender, which get their outcomes in order. */
+export class Roll<Entry extends Announced = Announced> {
+  readonly entries: Entry[] = [];
+  readonly #byPath = new Map<string, Entry[]>();
+  /** By their offsets, of the bytes that have come of the entry that is under way. */
+  readonly #arrived = new Map<number, Sum>();
+  #settled = 0;
+  /** The sender's totals, and whether they speak of more than it has named. */
+  #totals = { text: "", exceed: false, madeUpFor: false };
+
+  /** How many entries have their outcome. */
+  get settled(): number {
+    return this.#settled;
+  }
+
+  /** The first entry that has no outcome. */
+  get current(): Entry | undefined {
+    return this.entries[this.#settled];
+  }
+
+  /** The entries that have no outcome, and that nobody else has stored. */
+  get missing(): Entry[] {
+    return this.entries.slice(this.#settled).filter(({ madeUpFor }) => !madeUpFor);
+  }
+
+  /** Whether entries are missing that were counted, but never named. */
+  get lacksUnnamed(): boolean {
+    return this.#totals.exceed && !this.#totals.madeUpFor;
+  }
+
+  add(entry: Entry): void {
+    this.entries.push(entry);
+    const namesakes = this.#byPath.get(entry.path);
+    if (namesakes) namesakes.push(entry);
+    else this.#byPath.set(entry.path, [entry]);
+  }
+
+  /** Takes the `totals` that the sender gives for all its entries, which may `exceed` those here. */
+  expect(totals: (number | undefined)[], { exceed }: { exceed: boolean }): void {
+    this.#totals = { text: totals.join(), exceed, madeUpFor: false };
+  }
+
+  /** Notes bytes of the current entry. */
+  note(sum: Sum): void {
+    this.#arrived.set(sum[0], sum);
+    this.current!.madeUpFor = false;
+  }
+
+  settle(outcome: TransferEntry): void {
+    this.entries[this.#settled++].outcome = outcome;
+    this.#arrived.clear();
+  }
+
+  /** Whether it has the name of `entry` twice, or for what is plainly another file. */
+  hasNamesakeOf({ path, size, sample }: Announced): boolean {
+    const [first, second] = this.#byPath.get(path) ?? [];
+    if (!first || second) return second !== undefined;
+    return first.size !== size || (first.sample.length > 0 && `${first.sample}` !== `${sample}`);
+  }
+
+  /**
+   * Strikes off what the `delivery` of an `other` roll has stored: a file of the same name and size,
+   * which on the disk has the sample and every byte that has come here.
+   */
+  async strikeOff(other: Roll, delivery: Delivery, pause: Pause): Promise<void> {
+    for (const path of other.#byPath.keys()) {
+      for (const entry of this.#byPath.get(path) ?? []) {
+        for (const disk of entry.outcome ? [] : delivery.placesOf(path, entry.size)) {
+          // The iterator also gives what arrives while the disk is being read.
+          const arrived = entry === this.current ? this.#arrived.values() : [];
+          if (entry.madeUpFor) break;
+          entry.madeUpFor = await holds(disk, [entry.sample, arrived], pause);
+        }
+      }
+    }
+    if (!this.lacksUnnamed || other.#totals.text !== this.#totals.text) return;
+    const hasAll = this.entries.every(({ path }) => other.#byPath.has(path));
+    this.#totals.madeUpFor = hasAll && !other.#totals.exceed;
+  }
+}
+
+/** What cannot be read cannot be shown to be the same. */
+async function holds(disk: string, lists: Iterable<Sum>[], pause: Pause): Promise<boolean> {
+  using open = new DisposableStack();
+  let [file, buffer] = [undefined as Deno.FsFile | undefined, new Uint8Array()];
+  for (const list of lists) {
+    for (const [offset, length, crc] of list) {
+      if (buffer.length !== length) buffer = new Uint8Array(length);
+      const count = bestEffort(() => {
+        (file ??= open.use(Deno.openSync(disk))).seekSync(offset, Deno.SeekMode.Start);
+        return readFully(file, buffer);
+      });
+      if (count !== length || crc32(buffer) !== crc) return false;
+      await pause();
+    }
+  }
+  return true;
+}

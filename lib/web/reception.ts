@@ -1,0 +1,61 @@
+import { ignore } from "../streams/waiting.ts";
+import { Rejection } from "./answers.ts";
+import type { Batch, Surroundings } from "./batch.ts";
+import type { ReceiveHandlerOptions } from "./receive_options.ts";
+import { Upload } from "./upload.ts";
+
+const MAX_BATCHES = 1024;
+
+export interface Admitted<Kind extends Batch = Batch> {
+  batch: Kind;
+  upload: Upload;
+}
+
+/** Admits the batches of one handler, and finds them again by their ids. */
+export class Reception {
+  readonly options: ReceiveHandlerOptions;
+  readonly #admitted = new Map<string, Admitted>();
+  /** With `once`, all batches are part of it. They stay known, as a page may not have heard the end. */
+  #only: Upload | undefined;
+
+  constructor(options: ReceiveHandlerOptions) {
+    this.options = options;
+  }
+
+  /** Whether another batch could still be taken, now or later. */
+  get isOpen(): boolean {
+    return !this.#only?.isEnding;
+  }
+
+  find(id: string): Admitted | undefined {
+    return this.#admitted.get(id);
+  }
+
+  /** Begins the batch that `make` returns. `own` are options that hold for it alone. */
+  admit<Kind extends Batch>(
+    { id = crypto.randomUUID(), client }: { id?: string; client: string },
+    make: (surroundings: Surroundings) => Kind,
+    own?: ReceiveHandlerOptions,
+  ): Admitted<Kind> {
+    const joined = this.#only;
+    if (!this.isOpen) throw new Rejection(410, "the receiver has finished");
+    if (this.#admitted.size >= MAX_BATCHES || joined?.admits === false) throw busy();
+    const upload = joined ?? new Upload(client, this.options);
+    const admitted = { upload, batch: upload.add(make, client, own) };
+    this.#admitted.set(id, admitted);
+    if (joined) return admitted;
+    if (this.options.once) this.#only = upload;
+    else upload.result.catch(ignore).then(() => this.#retire(id, upload));
+    this.options.onBatch?.(upload);
+    return admitted;
+  }
+
+  #retire(id: string, ended: Upload): void {
+    this.#admitted.delete(id);
+    for (const { upload } of this.#admitted.values()) upload.learnFrom(ended);
+  }
+}
+
+export function busy(): Rejection {
+  return new Rejection(503, "the receiver is busy with another upload", { "retry-after": "3" });
+}

@@ -1,0 +1,236 @@
+/**
+ * One job at a `receiveHandler`: whose turn it is, and when it is over. It is one batch, or with
+ * `once` also those that begin while that one's page is silent. A page that is silent may be locked
+ * and come back, or may have been reloaded, and nothing tells which.
+ *
+ * @module
+ */
+
+import { NetworkError } from "../errors.ts";
+import { printable } from "../files/names.ts";
+import { Delivery } from "../inbox/delivery.ts";
+import type { TransferResult } from "../inbox/verdict.ts";
+import { release } from "../streams/socket.ts";
+import { pauseUnless } from "../streams/turns.ts";
+import { ignore, onAbort } from "../streams/waiting.ts";
+import type { Batch, Surroundings } from "./batch.ts";
+import type { ReceiveHandlerOptions, UploadBatch } from "./receive_options.ts";
+
+/** A page that is at work is never silent for this long, unless its link is bad. */
+const QUIET_MS = 3000;
+/** By then, a page whose request or answer was lost has asked again. */
+const RETRIED_MS = 20_000;
+const REVIEW_EVERY_MS = 250;
+const MOST_NAMED = 3;
+
+export class Upload implements UploadBatch {
+  readonly client: string;
+  readonly #options: ReceiveHandlerOptions;
+  readonly #batches: Batch[] = [];
+  readonly #result = Promise.withResolvers<TransferResult>();
+  readonly #stop = new AbortController();
+  /** The batch that may work. */
+  #turn: Batch | undefined;
+  /** How often each has lost its turn. It then keeps it for longer, so that slow ones get on. */
+  readonly #turnsLost = new Map<Batch, number>();
+  /** When a batch last ended that may have been another's second try. */
+  #lastClosed = -Infinity;
+  /** The last request at the time of the last search for what is missing, and of the last warning. */
+  #searchedAt = -Infinity;
+  #warnedAt = -Infinity;
+  #review: Promise<void> | undefined;
+  #ending = false;
+
+  constructor(client: string, options: ReceiveHandlerOptions) {
+    [this.client, this.#options] = [client, options];
+    const timer = setInterval(() => this.#review || this.#reviewNow(), REVIEW_EVERY_MS);
+    Deno.unrefTimer(timer as unknown as number);
+    const link = onAbort(options.signal, () => void this.#fail(options.signal?.reason));
+    this.result.catch(ignore).then(() => (clearInterval(timer), release(link)));
+  }
+
+  get result(): Promise<TransferResult> {
+    return this.#result.promise;
+  }
+
+  get kept(): string | undefined {
+    return this.#batches.flatMap(({ inbox }) => inbox.kept).at(-1)?.[0];
+  }
+
+  get names(): ReadonlySet<string> {
+    return new Set(this.#batches.flatMap(({ inbox }) => [...inbox.names]));
+  }
+
+  get checksummed(): boolean {
+    return this.#batches.every(({ lists }) => lists);
+  }
+
+  /** Whether it takes no more requests. Its result may still be on its way. */
+  get isEnding(): boolean {
+    return this.#ending;
+  }
+
+  /** Whether a new batch could begin now. A stream cannot be begun again. */
+  get admits(): boolean {
+    return this.#isTurnFree && this.#batches.every(({ inbox }) => inbox.resumable);
+  }
+
+  /** What the batches that are not closed still lack, in words, if anything. */
+  get missing(): string | undefined {
+    const rolls = this.#batches.filter(({ closed }) => !closed).map(({ roll }) => roll);
+    const entries = rolls.flatMap(({ missing }) => missing);
+    const names = printable(entries.slice(0, MOST_NAMED).map(({ path }) => path).join(", "));
+    if (rolls.some(({ lacksUnnamed }) => lacksUnnamed)) {
+      return names ? `${names} and more` : "the rest of its files";
+    }
+    const more = entries.length - MOST_NAMED;
+    return entries.length === 0 ? undefined : more > 0 ? `${names} and ${more} more` : names;
+  }
+
+  /** Adds the batch that `make` returns. `own` are options that hold for that one alone. */
+  add<Kind extends Batch>(
+    make: (surroundings: Surroundings) => Kind,
+    client: string,
+    own: ReceiveHandlerOptions = {},
+  ): Kind {
+    const { onEntry, onRenamed, onWarning, onProgress } = this.#options;
+    const batch = make({
+      options: { ...this.#options, ...own },
+      listeners: {
+        onEntry: (entry) => onEntry?.(entry, this),
+        onRenamed: (path, storedAs) => onRenamed?.(path, storedAs, this),
+        onWarning: (message) => onWarning?.(message, this),
+        onProgress: onProgress && ((progress) => onProgress(progress, this)),
+      },
+      signal: this.#stop.signal,
+      hasNamesake: (entry) => this.#batches.some(({ roll }) => roll.hasNamesakeOf(entry)),
+    });
+    this.#batches.push(batch);
+    this.takeTurn(batch);
+    if (client !== this.client) onWarning?.(`${client} has joined the upload`, this);
+    return batch;
+  }
+
+  /** Called for each request. Returns whether `batch` may work now. */
+  takeTurn(batch: Batch): boolean {
+    const last = this.#turn;
+    batch.hear();
+    if (last === batch) return true;
+    if (!this.#isTurnFree) return false;
+    this.#turn = batch;
+    if (!last) return true;
+    last.rest();
+    last.gaveWay = true;
+    this.#turnsLost.set(last, (this.#turnsLost.get(last) ?? 0) + 1);
+    return true;
+  }
+
+  /** Called when a client has said that this was all. Resolves when it is over, or must wait. */
+  async close(batch: Batch, count?: number): Promise<void> {
+    if (!batch.closed && !this.#ending) {
+      batch.closed = { count };
+      await batch.halt(new NetworkError("the page has ended"));
+      batch.rest();
+      batch.hear();
+      this.#lastClosed = batch.lastHeard;
+    }
+    while (this.#review) await this.#review;
+    await this.#reviewNow();
+    if (this.#ending) await this.result.catch(ignore);
+  }
+
+  /** Strikes off what an upload that has ended has stored. */
+  async learnFrom(other: Upload): Promise<void> {
+    if (this.#ending || !this.missing) return;
+    await this.#strikeOff(other.#batches).catch((error) => this.#fail(error));
+    if (!this.missing) this.#lastClosed = performance.now();
+  }
+
+  get #isTurnFree(): boolean {
+    const holder = this.#turn;
+    if (!holder || (holder.closed && !holder.failure)) return !holder?.isWorking;
+    return !holder.failure && holder.silence > QUIET_MS * (1 + (this.#turnsLost.get(holder) ?? 0));
+  }
+
+  get #lastHeard(): number {
+    return Math.max(...this.#batches.map(({ lastHeard }) => lastHeard));
+  }
+
+  #reviewNow(): Promise<void> {
+    return this.#review = this.#decide().catch((error) => this.#fail(error))
+      .finally(() => this.#review = undefined);
+  }
+
+  /** Ends the upload if its time has come. */
+  async #decide(): Promise<void> {
+    if (this.#ending) return;
+    const isQuiet = (batch: Batch) => batch.closed ? !batch.isWorking : batch.silence > QUIET_MS;
+    this.#batches.filter(isQuiet).forEach((batch) => batch.rest());
+    // A page is given time to ask why it has failed.
+    const failed = this.#batches.find(({ failure }) => failure);
+    if (failed && isQuiet(failed)) throw failed.failure!.error;
+    if (!this.#batches.every(isQuiet)) return;
+    const heard = this.#lastHeard;
+    if (this.#searchedAt !== heard) await this.#strikeOff(this.#batches);
+    this.#searchedAt = heard;
+    if (this.#ending || heard !== this.#lastHeard || !this.#batches.every(isQuiet)) return;
+
+    const patience = Math.max(this.#options.patience ?? 600_000, QUIET_MS);
+    const silence = performance.now() - heard;
+    const open = this.#batches.filter(({ closed }) => !closed);
+    const isOvertaken = open.every(({ lastHeard }) => lastHeard <= this.#lastClosed);
+    if (!isOvertaken && silence < Math.min(patience, RETRIED_MS)) return;
+    const { missing } = this;
+    if (!missing) return await this.#finish();
+    if (silence >= patience) {
+      throw new NetworkError(`the page has been gone for ${patience / 1000} s, without ${missing}`);
+    }
+    // The page of 0.2.0 is not waited for once another upload has ended.
+    if (isOvertaken && this.#options.once && !open.some(({ lists }) => lists)) {
+      throw new NetworkError(`a page has gone without ${missing}, and another upload has ended`);
+    }
+    if (this.#warnedAt === heard) return;
+    this.#warnedAt = heard;
+    const wait = `waiting up to ${Math.round((patience - silence) / 1000)} s`;
+    const text = `a page has fallen silent: ${wait} for it, or another, to send ${missing}`;
+    this.#options.onWarning?.(text, this);
+  }
+
+  async #strikeOff(others: Batch[]): Promise<void> {
+    const pause = () => pauseUnless(this.#stop.signal);
+    for (const batch of this.#batches) {
+      for (const { roll, delivery } of others) {
+        if (delivery && roll !== batch.roll) await batch.roll.strikeOff(roll, delivery, pause);
+      }
+    }
+  }
+
+  async #finish(): Promise<void> {
+    this.#ending = true;
+    try {
+      for (const batch of this.#batches) batch.conclude();
+      const deliveries = this.#batches.flatMap(({ delivery }) => delivery ?? []);
+      const unbegun = this.#batches.some(({ closed, delivery }) => closed && !delivery);
+      if (unbegun || deliveries.length === 0) {
+        throw new NetworkError("a page has ended before it had named all its files");
+      }
+      this.#result.resolve(await Delivery.finishAll(deliveries));
+    } catch (error) {
+      this.#reject(error);
+    }
+  }
+
+  async #fail(reason: unknown): Promise<void> {
+    this.#stop.abort(reason);
+    if (this.#ending) return;
+    this.#ending = true;
+    for (const batch of this.#batches) batch.failure ??= { error: reason };
+    for (const batch of this.#batches) await batch.halt(reason);
+    this.#reject(reason);
+  }
+
+  #reject(error: unknown): void {
+    for (const { inbox } of this.#batches) inbox.interrupt(error);
+    this.#result.reject(error);
+  }
+}
