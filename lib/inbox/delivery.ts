@@ -9,6 +9,7 @@ import { release } from "../streams/socket.ts";
 import type { Attributes } from "./attributes.ts";
 import type { Destination, EntryKind, Location } from "./destination.ts";
 import { Folders, type Replaced } from "./folders.ts";
+import type { Whereabouts } from "./holdings.ts";
 import { type FileOffer, IncomingFile } from "./incoming_file.ts";
 import type { Outcome } from "./journal.ts";
 import { writtenAs } from "./journal_book.ts";
@@ -16,7 +17,7 @@ import { landSmall } from "./landing.ts";
 import { Leftovers } from "./leftovers.ts";
 import { notOneFile } from "./limits.ts";
 import { Links } from "./links.ts";
-import { type Place, workingPath } from "./place.ts";
+import { markNamesake, type Place, workingPath } from "./place.ts";
 import { Site } from "./site.ts";
 import type { DeliveryState } from "./state.ts";
 import { Unstorable } from "./unstorable.ts";
@@ -103,7 +104,7 @@ export class Delivery {
     return new IncomingFile(offer, this.#shared, () => {
       if (disk instanceof StreamOutput) return disk;
       const place = this.#locate(disk, path, offer.namesake ? "namesake" : "file");
-      if (place && offer.namesake && !place.named) place.namesake = true;
+      if (place && offer.namesake) markNamesake(place);
       const revisit = () => this.#enterFolders(disk, path);
       return place && new Site(disk.destination, place, attributes, revisit);
     });
@@ -160,8 +161,13 @@ export class Delivery {
     this.#growing.add(path);
   }
 
+  /** Called when another delivery has stored every entry that this one has refused so far. */
+  mended(): void {
+    this.#shared.tally.mended();
+  }
+
   /** Where it has put entries called `path`: files of `size`, or without one folders. */
-  placesOf(path: string, size: number | undefined): string[] {
+  placesOf(path: string, size: number | undefined): Whereabouts[] {
     return this.#disk ? this.#shared.holdings.find(path, size, this.#disk.destination.diskOf) : [];
   }
 

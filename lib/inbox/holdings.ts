@@ -16,6 +16,8 @@ export interface Loss {
   how: "removed" | "changed";
 }
 
+export type Whereabouts = Pick<Place, "disk" | "storedAs">;
+
 /** Those of the deliveries of this process that are under way. */
 const open = new Set<Holdings>();
 
@@ -24,7 +26,7 @@ export class Holdings implements Disposable {
   readonly #paths: string[] = [];
   readonly #numbers: number[] = [];
   /** By index, where an entry is if its path does not tell. */
-  readonly #elsewhere = new Map<number, string>();
+  readonly #elsewhere = new Map<number, Whereabouts>();
   #index: Set<string> | undefined;
   /** The indexes of the first `#found` entries, by their shapes and paths. */
   readonly #byShape = new Map<string, number[]>();
@@ -43,7 +45,9 @@ export class Holdings implements Disposable {
   add({ path, disk, storedAs, named }: Place, held: Stamp | "folder" | "link"): void {
     open.add(this);
     this.#retimed.delete(disk);
-    if (named || storedAs !== undefined) this.#elsewhere.set(this.#paths.length, disk);
+    if (named || storedAs !== undefined) {
+      this.#elsewhere.set(this.#paths.length, { disk, storedAs });
+    }
     this.#paths.push(path);
     if (typeof held === "string") this.#numbers.push(held === "link" ? LINK : FOLDER, 0, 0, 0, 0);
     else this.#numbers.push(held.size, held.modified, held.changed, held.born, held.ino ?? 0);
@@ -55,26 +59,26 @@ export class Holdings implements Disposable {
   }
 
   /** Where the files called `path` are that have `size`, or without one the folders. */
-  find(path: string, size: number | undefined, diskOf: (path: string) => string): string[] {
+  find(path: string, size: number | undefined, diskOf: (path: string) => string): Whereabouts[] {
     for (; this.#found < this.#paths.length; this.#found++) {
       const key = `${this.#numbers[FIELDS * this.#found]}/${this.#paths[this.#found]}`;
       this.#byShape.set(key, [...this.#byShape.get(key) ?? [], this.#found]);
     }
     const indexes = this.#byShape.get(`${size ?? FOLDER}/${path}`) ?? [];
-    return indexes.map((index) => this.#elsewhere.get(index) ?? diskOf(path));
+    return indexes.map((index) => this.#elsewhere.get(index) ?? { disk: diskOf(path) });
   }
 
   *files(diskOf: (path: string) => string): Generator<[disk: string, size: number]> {
     for (const [index, path] of this.#paths.entries()) {
       const size = this.#numbers[FIELDS * index];
-      if (size >= 0) yield [this.#elsewhere.get(index) ?? diskOf(path), size];
+      if (size >= 0) yield [this.#elsewhere.get(index)?.disk ?? diskOf(path), size];
     }
   }
 
   async check(diskOf: (path: string) => string, onLoss: (loss: Loss) => void, pause: Pause) {
     for (let index = 0; index < this.#paths.length; index++) {
       const path = this.#paths[index];
-      const how = this.#lossAt(index, this.#elsewhere.get(index) ?? diskOf(path));
+      const how = this.#lossAt(index, this.#elsewhere.get(index)?.disk ?? diskOf(path));
       const size = this.#numbers[FIELDS * index];
       if (how) onLoss({ path, bytes: size < 0 ? undefined : size, how });
       const turn = pause();

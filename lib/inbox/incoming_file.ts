@@ -22,6 +22,7 @@ import {
   put,
   releaseAll,
 } from "./phases.ts";
+import { markNamesake } from "./place.ts";
 import { allOf, Planner, whyUnresumable } from "./planner.ts";
 import { Site } from "./site.ts";
 import type { DeliveryState } from "./state.ts";
@@ -134,6 +135,11 @@ export class IncomingFile {
       occupant.giveWay();
       this.#enter(this.#planner.replace(occupant.site, found === "parts" ? basis : undefined));
     });
+  }
+
+  /** Called when it turns out to be a `namesake` after its offer. */
+  becomeNamesake(): void {
+    if (this.#site) markNamesake(this.#site.wanted);
   }
 
   /** Called when the other end says that the file has holes. */

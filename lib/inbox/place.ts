@@ -45,6 +45,11 @@ export const WORKING = {
   old: "sluice-old-v1.part",
 };
 
+/** A name that the user has chosen is for one file, and is never numbered unasked. */
+export function markNamesake(place: Place): void {
+  if (!place.named) place.namesake = true;
+}
+
 export function workingPath(disk: string, kind: Exclude<keyof typeof WORKING, "spare">): string {
   return besideOf(disk, WORKING[kind]);
 }

@@ -22,16 +22,17 @@ export interface Announced {
   /** What tells the file from another of its name and size, before any of it has come. */
   readonly sample: Sum[];
   outcome?: TransferEntry;
-  /** Another sender has stored it. */
-  madeUpFor?: boolean;
+  /** The outcome that it can fall back on, as another sender has stored it. */
+  madeUpFor?: TransferEntry;
 }
 
 /** The entries of one sender, which get their outcomes in order. */
 export class Roll<Entry extends Announced = Announced> {
   readonly entries: Entry[] = [];
   readonly #byPath = new Map<string, Entry[]>();
-  /** By their offsets, of the bytes that have come of the entry that is under way. */
-  readonly #arrived = new Map<number, Sum>();
+  /** By entry and offset, what the sender has said of the bytes of entries that are not stored. */
+  readonly #sums = new Map<Entry, Map<number, Sum>>();
+  readonly #refused: Entry[] = [];
   #settled = 0;
   /** The sender's totals, and whether they speak of more than it has named. */
   #totals = { text: "", exceed: false, madeUpFor: false };
@@ -56,6 +57,11 @@ export class Roll<Entry extends Announced = Announced> {
     return this.#totals.exceed && !this.#totals.madeUpFor;
   }
 
+  /** Whether some entries were refused, and others have stored all of those since. */
+  get isMended(): boolean {
+    return this.#refused.length > 0 && this.#refused.every(({ madeUpFor }) => madeUpFor);
+  }
+
   add(entry: Entry): void {
     this.entries.push(entry);
     const namesakes = this.#byPath.get(entry.path);
@@ -70,13 +76,16 @@ export class Roll<Entry extends Announced = Announced> {
 
   /** Notes bytes of the current entry. */
   note(sum: Sum): void {
-    this.#arrived.set(sum[0], sum);
-    this.current!.madeUpFor = false;
+    const entry = this.current!;
+    this.#sums.set(entry, (this.#sums.get(entry) ?? new Map<number, Sum>()).set(sum[0], sum));
+    entry.madeUpFor = undefined;
   }
 
   settle(outcome: TransferEntry): void {
-    this.entries[this.#settled++].outcome = outcome;
-    this.#arrived.clear();
+    const entry = this.entries[this.#settled++];
+    entry.outcome = outcome;
+    if (outcome.reason === undefined) this.#sums.delete(entry);
+    else this.#refused.push(entry);
   }
 
   /** Whether it has the name of `entry` twice, or for what is plainly another file. */
@@ -93,11 +102,11 @@ export class Roll<Entry extends Announced = Announced> {
   async strikeOff(other: Roll, delivery: Delivery, pause: Pause): Promise<void> {
     for (const path of other.#byPath.keys()) {
       for (const entry of this.#byPath.get(path) ?? []) {
-        for (const disk of entry.outcome ? [] : delivery.placesOf(path, entry.size)) {
-          // The iterator also gives what arrives while the disk is being read.
-          const arrived = entry === this.current ? this.#arrived.values() : [];
-          if (entry.madeUpFor) break;
-          entry.madeUpFor = await holds(disk, [entry.sample, arrived], pause);
+        // With no sample, one that was refused may be the very file that it differs from.
+        if (entry.outcome && (!entry.outcome.reason || entry.sample.length === 0)) continue;
+        for (const { disk, storedAs } of delivery.placesOf(path, entry.size)) {
+          if (entry.madeUpFor || !await holds(disk, this.#sumsOf(entry), pause)) continue;
+          entry.madeUpFor = { path, status: "present", storedAs };
         }
       }
     }
@@ -105,22 +114,26 @@ export class Roll<Entry extends Announced = Announced> {
     const hasAll = this.entries.every(({ path }) => other.#byPath.has(path));
     this.#totals.madeUpFor = hasAll && !other.#totals.exceed;
   }
+
+  /** It also gives those that come while it is being read. */
+  *#sumsOf(entry: Entry): Generator<Sum> {
+    yield* entry.sample;
+    yield* this.#sums.get(entry)?.values() ?? [];
+  }
 }
 
 /** What cannot be read cannot be shown to be the same. */
-async function holds(disk: string, lists: Iterable<Sum>[], pause: Pause): Promise<boolean> {
+async function holds(disk: string, sums: Iterable<Sum>, pause: Pause): Promise<boolean> {
   using open = new DisposableStack();
   let [file, buffer] = [undefined as Deno.FsFile | undefined, new Uint8Array()];
-  for (const list of lists) {
-    for (const [offset, length, crc] of list) {
-      if (buffer.length !== length) buffer = new Uint8Array(length);
-      const count = bestEffort(() => {
-        (file ??= open.use(Deno.openSync(disk))).seekSync(offset, Deno.SeekMode.Start);
-        return readFully(file, buffer);
-      });
-      if (count !== length || crc32(buffer) !== crc) return false;
-      await pause();
-    }
+  for (const [offset, length, crc] of sums) {
+    if (buffer.length !== length) buffer = new Uint8Array(length);
+    const count = bestEffort(() => {
+      (file ??= open.use(Deno.openSync(disk))).seekSync(offset, Deno.SeekMode.Start);
+      return readFully(file, buffer);
+    });
+    if (count !== length || crc32(buffer) !== crc) return false;
+    await pause();
   }
   return true;
 }

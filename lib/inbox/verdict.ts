@@ -184,6 +184,12 @@ export class Tally {
     Object.assign(this.#counts, { files, bytes });
   }
 
+  /** Forgets the refusals so far, as another delivery has stored all those entries. */
+  mended(): void {
+    this.#counts.skipped = this.#conflicts = 0;
+    [this.#firstSkip, this.#firstConflict] = ["", undefined];
+  }
+
   /** Takes in the count of another delivery. `repeats` are the sizes of files that both have. */
   absorb(other: Tally, repeats: number[]): void {
     const { files, bytes, skipped } = other.close();

@@ -87,13 +87,14 @@ export abstract class Batch {
   /** Gives each entry that is left its outcome. */
   conclude(): void {
     const { roll, delivery } = this;
+    if (roll.isMended) delivery?.mended();
     let excused = 0;
     for (let entry; delivery && (entry = roll.current);) {
       if (!entry.madeUpFor) this.giveUp(TROUBLES.givenUp);
       else {
         if (this.file) this.file.leaveToOther();
         else excused++;
-        this.#settle({ path: entry.path, status: "present" });
+        this.#settle(entry.madeUpFor);
       }
     }
     const { count } = this.closed ?? {};
@@ -140,8 +141,7 @@ export abstract class Batch {
       if (delivery.add({ kind, path }) !== "refused") this.#settle({ path, status: "transferred" });
     } else {
       const attributes = modified ? { time: attributesOf(0, modified).time } : {};
-      const namesake = this.lists && this.surroundings.hasNamesake(entry);
-      const file = delivery.file({ path, size, attributes, namesake });
+      const file = delivery.file({ path, size, attributes, namesake: this.#isNamesake });
       if (!entry.outcome && file.need.type !== "nothing") return void (this.file = file);
     }
     if (!entry.outcome) {
@@ -150,6 +150,7 @@ export abstract class Batch {
   }
 
   protected resume(): void {
+    if (this.file && this.#isNamesake) this.file.becomeNamesake();
     this.file?.resume({ gaveWay: this.gaveWay });
     this.gaveWay = false;
   }
@@ -160,6 +161,10 @@ export abstract class Batch {
     if (this.file) return this.file.withdraw(reason);
     this.ledger.passed(size);
     this.delivery!.omit(path, reason);
+  }
+
+  get #isNamesake(): boolean {
+    return this.lists && this.surroundings.hasNamesake(this.roll.current!);
   }
 
   #settle(outcome: TransferEntry): void {

@@ -6,7 +6,7 @@
  */
 
 import { crc32 } from "node:zlib";
-import { BLOCK_BYTES, DIGEST_BYTES, digestOf, type Range } from "../files/blocks.ts";
+import { BLOCK_BYTES, digestOf, type Range } from "../files/blocks.ts";
 import type { Announced, Sum } from "../inbox/roll.ts";
 import { copy } from "../io/copy.ts";
 import { writableTo } from "../streams/byte_streams.ts";
@@ -25,6 +25,7 @@ export const SIZES = {
 };
 const MAX_PACK_BYTES = SIZES.pack + 1024 * 1024;
 const MAX_SAMPLES = 2;
+const DIGEST = /^[\da-f]{64}$/;
 
 export interface Listed extends Announced {
   readonly kind: "file" | "folder";
@@ -42,6 +43,8 @@ export interface Pack {
   /** How many outcomes the page has heard. */
   heard: number;
   pieces: Piece[];
+  /** Gives back the memory of its bytes, which would otherwise pile up until the next collection. */
+  free(): void;
 }
 
 /** The bytes of an entry from `offset` on, or the digests of its blocks, or why it is given up. */
@@ -55,21 +58,21 @@ export class Piece {
 
   /** `rest` is the body from this piece's bytes on. */
   constructor({ index, offset, length, sums, digests, trouble }: Fields, rest: Uint8Array) {
+    const size = whole(length ?? 0);
     [this.index, this.#offset] = [whole(index), whole(offset ?? 0)];
-    this.bytes = rest.subarray(0, whole(length ?? 0));
+    this.bytes = rest.subarray(0, digests === undefined ? size : 0);
     this.trouble = trouble === undefined || trouble === "changed" ? trouble : "unreadable";
     this.#digests = listOf(digests ?? []).map((hex) => {
-      if (typeof hex !== "string" || !/^[\da-f]*$/.test(hex)) throw malformed();
-      if (hex.length !== 2 * DIGEST_BYTES) throw malformed();
+      if (typeof hex !== "string" || !DIGEST.test(hex)) throw malformed();
       return Uint8Array.fromHex(hex);
     });
     const crcs = listOf(sums ?? []);
-    if (this.bytes.length !== (length ?? 0)) throw new Damaged();
-    if (crcs.length !== Math.ceil(this.bytes.length / SIZES.unit)) throw malformed();
+    if (crcs.length !== Math.ceil(size / SIZES.unit)) throw malformed();
     this.sums = crcs.map((crc, n) => {
-      const unit = this.bytes.subarray(n * SIZES.unit, (n + 1) * SIZES.unit);
-      if (crc32(unit) !== crc) throw new Damaged();
-      return [this.#offset + n * SIZES.unit, unit.length, crc];
+      const [start, end] = [n * SIZES.unit, Math.min(size, (n + 1) * SIZES.unit)];
+      const isRight = () => end <= rest.length && crc32(rest.subarray(start, end)) === crc;
+      if (digests === undefined && !isRight()) throw new Damaged();
+      return [this.#offset + start, end - start, whole(crc)];
     });
   }
 
@@ -132,6 +135,7 @@ export async function readPack(
       rest = rest.subarray(piece.bytes.length);
       return piece;
     }),
+    free: () => void bytes.buffer.transfer(0),
   };
 }
 

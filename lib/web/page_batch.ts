@@ -51,10 +51,10 @@ export class PageBatch extends Batch {
   }
 
   /** Works on the pieces of a pack, as far as they are what is needed. */
-  async take({ pieces }: Pack): Promise<void> {
+  async take({ pieces, free }: Pack): Promise<void> {
     if (this.failure) return;
     // The page has had no answer from that work, so these pieces are out of date.
-    const work = this.running ?? this.run(() => this.#apply(pieces));
+    const work = this.running ?? this.run(() => this.#apply(pieces).then(free));
     await waitAtMost(work, ANSWER_WITHIN_MS);
   }
 

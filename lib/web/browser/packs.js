@@ -84,9 +84,9 @@ export function packs({ crc32 }, { unit, block }) {
         await source.sumUpTo(end);
         const digests = type === "digests" && !source.trouble && await source.digests(start, end);
         if (source.trouble) return { about: { index, trouble: source.trouble } };
-        if (digests) return { about: { index, offset: start, digests } };
         const sums = end > start ? source.sums.slice(start / unit, Math.ceil(end / unit)) : [];
         const about = { index, offset: start, length: end - start, sums };
+        if (digests) return { about: { ...about, digests } };
         return { about, bytes: end > start ? source.file.slice(start, end) : undefined };
       }));
       const head = utf8.encode(JSON.stringify({ ...fields, pieces: parts.map((p) => p.about) }));
