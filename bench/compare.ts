@@ -16,6 +16,7 @@ import { MIB, type Setup, skipped } from "./race.ts";
 import { changes, large, latency, many, trees } from "./suites/files.ts";
 import { memory, startup } from "./suites/footprint.ts";
 import { get } from "./suites/get.ts";
+import { page } from "./suites/page.ts";
 import { pipe } from "./suites/pipe.ts";
 import { buffers, native, raw } from "./suites/raw.ts";
 import { relay } from "./suites/relay.ts";
@@ -35,6 +36,7 @@ const OTHERS: Record<string, Suite> = {
   buffers,
   get,
   upload,
+  page,
   relay,
   memory,
   release,

@@ -85,7 +85,7 @@ export function printTable(title: string, rows: (string | number)[][]): void {
  * A virtual machine hands free memory back to its host, and the first touch of it then costs more
  * than the transfer does. Touching it just before each lap gives every contestant the same start.
  */
-function warmMemory(folder: string, bytes: number): void {
+export function warmMemory(folder: string, bytes: number): void {
   const block = new Uint8Array(MIB);
   using file = Deno.openSync(`${folder}/warm`, { write: true, create: true });
   Deno.removeSync(`${folder}/warm`);

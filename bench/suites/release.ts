@@ -1,29 +1,13 @@
 import { dirname } from "node:path";
-import { type Argv, run } from "../processes.ts";
+import type { Argv } from "../processes.ts";
 import { type Contestant, race, type Setup } from "../race.ts";
+import { againstRelease } from "../trees.ts";
 import { tree } from "./files.ts";
 import { raceToStart } from "./footprint.ts";
 
-const LAST_RELEASE = "38880a8";
-const ROOT = dirname(dirname(import.meta.dirname!));
-
-/** This tree against the last release. That runs twice, which shows how much is noise. */
+/** This tree against the last release. */
 export async function release(setup: Setup): Promise<void> {
-  const [ours, theirs] = [`${setup.folder}/ours`, `${setup.folder}/theirs`];
-  for (const folder of [ours, theirs]) Deno.mkdirSync(folder);
-  await run([
-    "cp",
-    "-r",
-    ...["cli.ts", "deno.json", "deno.lock", "lib"].map((name) => `${ROOT}/${name}`),
-    ours,
-  ]);
-  await run(["git", "-C", ROOT, "archive", "-o", `${theirs}.tar`, LAST_RELEASE]);
-  await run(["tar", "xf", `${theirs}.tar`, "-C", theirs]);
-  const trees = Object.entries({
-    "this tree": ours,
-    [LAST_RELEASE]: theirs,
-    "the same again": theirs,
-  });
+  const trees = await againstRelease(setup.folder);
   const command = (
     root: string,
     ...args: Argv
