@@ -23,7 +23,7 @@ export interface UploadBatch {
 
 /** Options for {@link receiveHandler}. Limits apply to each batch. */
 export interface ReceiveHandlerOptions extends WebOptions, InboxOptions {
-  /** Takes one batch, and refuses others while it runs and after it. Default: false. */
+  /** Takes one batch, and refuses others while it is at work and after it. Default: false. */
   once?: boolean;
   /** Milliseconds to wait for a page that has lost its connection. Default: 600,000. */
   patience?: number;

@@ -35,9 +35,8 @@ export class Upload implements UploadBatch {
   readonly #turnsLost = new Map<Batch, number>();
   /** When a batch last ended that may have been another's second try. */
   #lastClosed = -Infinity;
-  /** The last request at the time of the last search for what is missing, and of the last warning. */
-  #searchedAt = -Infinity;
-  #warnedAt = -Infinity;
+  /** What has been done since the last request. */
+  #since = { searched: false, warned: false };
   #review: Promise<void> | undefined;
   #ending = false;
 
@@ -114,7 +113,7 @@ export class Upload implements UploadBatch {
   /** Called for each request. Returns whether `batch` may work now. */
   takeTurn(batch: Batch): boolean {
     const last = this.#turn;
-    batch.hear();
+    this.#hear(batch);
     if (last === batch) return true;
     if (!this.#isTurnFree) return false;
     this.#turn = batch;
@@ -131,7 +130,7 @@ export class Upload implements UploadBatch {
       batch.closed = { count };
       await batch.halt(new NetworkError("the page has ended"));
       batch.rest();
-      batch.hear();
+      this.#hear(batch);
       this.#lastClosed = batch.lastHeard;
     }
     while (this.#review) await this.#review;
@@ -152,8 +151,9 @@ export class Upload implements UploadBatch {
     return !holder.failure && holder.silence > QUIET_MS * (1 + (this.#turnsLost.get(holder) ?? 0));
   }
 
-  get #lastHeard(): number {
-    return Math.max(...this.#batches.map(({ lastHeard }) => lastHeard));
+  #hear(batch: Batch): void {
+    batch.hear();
+    this.#since = { searched: false, warned: false };
   }
 
   #reviewNow(): Promise<void> {
@@ -170,13 +170,13 @@ export class Upload implements UploadBatch {
     const failed = this.#batches.find(({ failure }) => failure);
     if (failed && isQuiet(failed)) throw failed.failure!.error;
     if (!this.#batches.every(isQuiet)) return;
-    const heard = this.#lastHeard;
-    if (this.#searchedAt !== heard) await this.#strikeOff(this.#batches);
-    this.#searchedAt = heard;
-    if (this.#ending || heard !== this.#lastHeard || !this.#batches.every(isQuiet)) return;
+    const since = this.#since;
+    if (!since.searched) await this.#strikeOff(this.#batches);
+    since.searched = true;
+    if (this.#ending || since !== this.#since || !this.#batches.every(isQuiet)) return;
 
     const patience = Math.max(this.#options.patience ?? 600_000, QUIET_MS);
-    const silence = performance.now() - heard;
+    const silence = Math.min(...this.#batches.map((batch) => batch.silence));
     const open = this.#batches.filter(({ closed }) => !closed);
     const isOvertaken = open.every(({ lastHeard }) => lastHeard <= this.#lastClosed);
     if (!isOvertaken && silence < Math.min(patience, RETRIED_MS)) return;
@@ -189,8 +189,8 @@ export class Upload implements UploadBatch {
     if (isOvertaken && this.#options.once && !open.some(({ lists }) => lists)) {
       throw new NetworkError(`a page has gone without ${missing}, and another upload has ended`);
     }
-    if (this.#warnedAt === heard) return;
-    this.#warnedAt = heard;
+    if (since.warned) return;
+    since.warned = true;
     const wait = `waiting up to ${Math.round((patience - silence) / 1000)} s`;
     const text = `a page has fallen silent: ${wait} for it, or another, to send ${missing}`;
     this.#options.onWarning?.(text, this);

@@ -75,7 +75,7 @@ export function sender(packs, { unit, block, pack }, exchange) {
 
     const prepare = async () => {
       const { list, room: left } = await packs.list(items, listed, room);
-      const hasPieces = !asksOnly && listed + list.length === items.length && left > 0;
+      const hasPieces = !asksOnly && listed + list.length === items.length && left >= unit;
       const { pieces, next } = packs.plan(hasPieces ? items : [], place, left);
       const built = await build(list, pieces);
       // The next pack is summed while this one is on its way.
