@@ -66,8 +66,9 @@ export function uploadScript({ $, add, sizeOf, filesIn, shown, say }, data, part
       marks = [...marks.filter((mark) => !delay && time - mark.time < PACE_MS), { time, bytes }];
       const rate = 1000 * (bytes - marks[0].bytes) / (time - marks[0].time);
       const pace = rate > 0 ? `, ${sizeOf(rate)}/s, ${timeOf((total - bytes) / rate)} left` : "";
-      const { source } = items[index] ?? {};
-      const read = source && !source.isSummed && !pace && source.sums.length * sizes.unit;
+      const { source, before } = items[index] ?? {};
+      const isBeingRead = source && !source.isSummed && bytes === before && !delay;
+      const read = isBeingRead && source.sums.length * sizes.unit;
       const reading = read ? `, reading the file: ${Math.floor(100 * read / source.size)}%` : "";
       $("pace").textContent = `${sizeOf(bytes)} of ${sizeOf(total)}${pace}${reading}`;
       const words = delay || `Sending ${Math.min(index + 1, items.length)} of ${items.length}.`;
