@@ -105,6 +105,7 @@ export class Delivery {
       if (disk instanceof StreamOutput) return disk;
       const place = this.#locate(disk, path, offer.namesake ? "namesake" : "file");
       if (place && offer.namesake) markNamesake(place);
+      if (place && offer.sample) place.sample = offer.sample;
       const revisit = () => this.#enterFolders(disk, path);
       return place && new Site(disk.destination, place, attributes, revisit);
     });

@@ -38,6 +38,8 @@ export interface FileOffer {
   digest?: Uint8Array;
   /** Whether the job has its name for another file too. It is then numbered, as by `keepBoth`. */
   namesake?: boolean;
+  /** Some sums of its content. Two files with other samples need no comparing. */
+  sample?: string;
 }
 
 /** How often a file starts over because another wrote its partial file, before it gives way. */

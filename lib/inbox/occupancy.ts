@@ -27,6 +27,8 @@ export class Occupancy {
   /** The inodes of this delivery's entries, by device. */
   readonly #inodes = new Map<number, Set<number>>();
   readonly #outgrown = new Map<string, Written>();
+  /** Those of this delivery's files, by their paths on the disk. */
+  readonly #samples = new Map<string, string>();
   readonly #listings = new Listings();
   readonly #numbering = new Numbering();
 
@@ -38,8 +40,9 @@ export class Occupancy {
    * Notes an entry as this delivery's. Two names that differ in case, or in Unicode form, may be one
    * name here. `Spellings` knows the usual ways, and the inode hints at any other.
    */
-  own({ disk }: Place, { dev, ino, nlink, isDirectory }: Deno.FileInfo): void {
+  own({ disk, sample }: Place, { dev, ino, nlink, isDirectory }: Deno.FileInfo): void {
     this.#listings.add(disk);
+    if (sample) this.#samples.set(disk, sample);
     if (!isExactInode(ino) || (!isDirectory && nlink !== 1)) return;
     this.#inodes.set(dev, (this.#inodes.get(dev) ?? new Set<number>()).add(ino));
   }
@@ -113,7 +116,12 @@ export class Occupancy {
   copiesOf(place: Place, shape: Shape): Place[] {
     if (!this.keepsBoth(place)) return [];
     const copies = this.#numbering.copiesOf(place.original ?? place.disk, shape);
-    return copies.map((disk) => asCopy(place, disk));
+    return copies.filter((disk) => this.mayHold(disk, place)).map((disk) => asCopy(place, disk));
+  }
+
+  /** False if this delivery has put a file at `disk` that is known to differ from that for `place`. */
+  mayHold(disk: string, { sample }: Place): boolean {
+    return !sample || (this.#samples.get(disk) ?? sample) === sample;
   }
 
   /** With `keepBoth` a record is not enough, as another disk may since have been mounted there. */

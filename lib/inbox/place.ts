@@ -19,6 +19,8 @@ export interface Place {
   repeated?: boolean;
   /** The job has its name for another file too, so it is treated as with `keepBoth`. */
   namesake?: true;
+  /** That of its offer. */
+  sample?: string;
   /** What takes the place of `path`, if it or a folder above it is a numbered copy. */
   storedAs?: string;
   /** What `disk` was, if it is itself a numbered copy. */

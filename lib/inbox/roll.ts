@@ -33,6 +33,8 @@ export class Roll<Entry extends Announced = Announced> {
   /** By entry and offset, what the sender has said of the bytes of entries that are not stored. */
   readonly #sums = new Map<Entry, Map<number, Sum>>();
   readonly #refused: Entry[] = [];
+  /** The paths of the numbered copies that its entries have become. */
+  readonly #copies = new Set<string>();
   #settled = 0;
   /** The sender's totals, and whether they speak of more than it has named. */
   #totals = { text: "", exceed: false, madeUpFor: false };
@@ -84,14 +86,17 @@ export class Roll<Entry extends Announced = Announced> {
   settle(outcome: TransferEntry): void {
     const entry = this.entries[this.#settled++];
     entry.outcome = outcome;
+    if (outcome.storedAs !== undefined) this.#copies.add(outcome.storedAs);
     if (outcome.reason === undefined) this.#sums.delete(entry);
     else this.#refused.push(entry);
   }
 
-  /** Whether it has the name of `entry` twice, or for what is plainly another file. */
+  /** Whether it has the name of `entry` twice, for a stored file, or for what is plainly another. */
   hasNamesakeOf({ path, size, sample }: Announced): boolean {
     const [first, second] = this.#byPath.get(path) ?? [];
-    if (!first || second) return second !== undefined;
+    if (second || this.#copies.has(path)) return true;
+    if (!first) return false;
+    if (first.outcome && !first.outcome.reason) return true;
     return first.size !== size || (first.sample.length > 0 && `${first.sample}` !== `${sample}`);
   }
 
@@ -120,6 +125,21 @@ export class Roll<Entry extends Announced = Announced> {
     yield* entry.sample;
     yield* this.#sums.get(entry)?.values() ?? [];
   }
+}
+
+/** The size of the files of several rolls, in which one that has been announced again counts once. */
+export function distinctBytes(rolls: Roll[]): number {
+  const samples = new Map<string, Set<string>>();
+  let bytes = 0;
+  for (const { path, size = 0, sample } of rolls.flatMap(({ entries }) => entries)) {
+    const key = `${size}/${path}`;
+    const known = samples.get(key);
+    const isOther = sample.length > 0 && known?.size && !known.has(`${sample}`);
+    if (!known || isOther) bytes += size;
+    if (!known) samples.set(key, new Set());
+    if (sample.length > 0) samples.get(key)!.add(`${sample}`);
+  }
+  return bytes;
 }
 
 /** What cannot be read cannot be shown to be the same. */

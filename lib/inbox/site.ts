@@ -52,8 +52,11 @@ export class Site {
   /** Those that may be equal to a file of `size`: what is `there`, and then its numbered copies. */
   *candidates(size: number, there: Deno.FileInfo | undefined): Generator<Candidate> {
     if (!there) return;
-    if (this.#mayEqual(this.wanted, there, size)) yield { place: this.wanted, info: there };
-    for (const place of this.destination.occupancy.copiesOf(this.wanted, size)) {
+    const { wanted, destination: { occupancy } } = this;
+    if (this.#mayEqual(wanted, there, size) && occupancy.mayHold(wanted.disk, wanted)) {
+      yield { place: wanted, info: there };
+    }
+    for (const place of occupancy.copiesOf(wanted, size)) {
       const info = probe(place.disk);
       if (info && this.#mayEqual(place, info, size)) yield { place, info };
     }

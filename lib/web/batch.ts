@@ -19,11 +19,13 @@ export interface Surroundings {
   signal: AbortSignal;
   /** Whether any batch has the name of `entry` for another file too. */
   hasNamesake(entry: Listed): boolean;
+  /** The size of the distinct files that all batches have listed. */
+  bytesInAll(): number;
 }
 
 export const TROUBLES = {
   changed: "it has changed since it was chosen",
-  unreadable: "the browser cannot read it",
+  unreadable: "the browser cannot read it, as when it has changed since it was chosen",
   givenUp: "the page gave it up",
 };
 
@@ -49,6 +51,8 @@ export abstract class Batch {
   protected file: IncomingFile | undefined;
   protected running: Promise<void> | undefined;
   #concluded = false;
+  /** How many entries it had when the whole upload was last held to its limit. */
+  #weighed = 0;
 
   constructor(surroundings: Surroundings) {
     const { options, listeners } = this.surroundings = surroundings;
@@ -129,6 +133,10 @@ export abstract class Batch {
     });
     this.delivery.expect({ roots, bytes });
     this.ledger.progress.total = bytes;
+    const { length } = this.roll.entries;
+    if (length === this.#weighed || this.surroundings.options.maxBytes === undefined) return;
+    this.#weighed = length;
+    this.delivery.expect({ bytes: this.surroundings.bytesInAll() });
   }
 
   /** Offers the current entry to the inbox. Unless that gives it its outcome, it then has a `file`. */
@@ -141,7 +149,8 @@ export abstract class Batch {
       if (delivery.add({ kind, path }) !== "refused") this.#settle({ path, status: "transferred" });
     } else {
       const attributes = modified ? { time: attributesOf(0, modified).time } : {};
-      const file = delivery.file({ path, size, attributes, namesake: this.#isNamesake });
+      const [namesake, sample] = [this.#isNamesake, entry.sample.join() || undefined];
+      const file = delivery.file({ path, size, attributes, namesake, sample });
       if (!entry.outcome && file.need.type !== "nothing") return void (this.file = file);
     }
     if (!entry.outcome) {
@@ -164,7 +173,8 @@ export abstract class Batch {
   }
 
   get #isNamesake(): boolean {
-    return this.lists && this.surroundings.hasNamesake(this.roll.current!);
+    const entry = this.roll.current!;
+    return this.lists && (entry.namesake || this.surroundings.hasNamesake(entry));
   }
 
   #settle(outcome: TransferEntry): void {

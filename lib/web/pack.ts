@@ -31,6 +31,8 @@ export interface Listed extends Announced {
   readonly kind: "file" | "folder";
   /** Milliseconds since 1970, or 0. */
   readonly modified: number;
+  /** The page has sent another file of this name, in a batch that has been given up here. */
+  readonly namesake?: boolean;
 }
 
 export interface Pack {
@@ -140,7 +142,7 @@ export async function readPack(
 }
 
 function listed(described: unknown): Listed {
-  const { path, size, modified = 0, sample = [] } = fieldsOf(described);
+  const { path, size, modified = 0, sample = [], namesake } = fieldsOf(described);
   if (typeof path !== "string" || listOf(sample).length > MAX_SAMPLES) throw malformed();
   const sums = listOf(sample).map((sum): Sum => {
     const [offset, length, crc] = listOf(sum);
@@ -148,7 +150,8 @@ function listed(described: unknown): Listed {
     return [whole(offset), whole(length), whole(crc)];
   });
   if (size === undefined) return { kind: "folder", path, size, modified: 0, sample: [] };
-  return { kind: "file", path, size: whole(size), modified: whole(modified), sample: sums };
+  const file = { size: whole(size), modified: whole(modified), namesake: namesake === true };
+  return { kind: "file", path, sample: sums, ...file };
 }
 
 function parse(bytes: Uint8Array): unknown {

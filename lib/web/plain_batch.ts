@@ -72,7 +72,7 @@ export class PlainBatch extends Batch {
     const entry = this.roll.entries.at(-1)!;
     try {
       if (offer.kind !== "unreadable") this.resume();
-      else if (!entry.outcome) this.giveUp(TROUBLES.unreadable);
+      else if (!entry.outcome) this.giveUp("the browser cannot read it");
       const { file } = this;
       if (file && body && offer.offset === file.received) {
         await this.#receive(body, file, signal);
@@ -86,7 +86,6 @@ export class PlainBatch extends Batch {
 
   async #enrol({ path, kind, index, roots, total, size, modified = 0 }: Offer): Promise<void> {
     const { roll } = this;
-    await this.expect(roots, total);
     if (roll.current) this.giveUp(TROUBLES.givenUp);
     this.#index = index;
     const shape = kind === "folder" ? { kind, size: undefined } : { kind: "file" as const, size };
@@ -96,6 +95,7 @@ export class PlainBatch extends Batch {
     const hasGaps = index >= roll.entries.length;
     const exceed = hasGaps || roots > this.#roots.size || (total ?? 0) > this.#bytes;
     roll.expect([roots, total], { exceed });
+    await this.expect(roots, total);
     if (kind !== "unreadable") this.begin();
   }
 

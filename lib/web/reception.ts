@@ -1,3 +1,4 @@
+import { NetworkError } from "../errors.ts";
 import { ignore } from "../streams/waiting.ts";
 import { Rejection } from "./answers.ts";
 import type { Batch, Surroundings } from "./batch.ts";
@@ -39,7 +40,12 @@ export class Reception {
   ): Admitted<Kind> {
     const joined = this.#only;
     if (!this.isOpen) throw new Rejection(410, "the receiver has finished");
-    if (this.#admitted.size >= MAX_BATCHES || joined?.admits === false) throw busy();
+    if (this.#admitted.size >= MAX_BATCHES || joined?.isTurnFree === false) throw busy();
+    if (joined?.isStreamed) {
+      // Its page has most likely been reloaded, and would be waited for in vain.
+      joined.fail(new NetworkError("its page has gone, and a stream cannot start over"));
+      throw new Rejection(409, "the receiver writes to a stream, which cannot start over");
+    }
     const upload = joined ?? new Upload(client, this.options);
     const admitted = { upload, batch: upload.add(make, client, own) };
     this.#admitted.set(id, admitted);

@@ -9,6 +9,7 @@
 import { NetworkError } from "../errors.ts";
 import { printable } from "../files/names.ts";
 import { Delivery } from "../inbox/delivery.ts";
+import { distinctBytes } from "../inbox/roll.ts";
 import type { TransferResult } from "../inbox/verdict.ts";
 import { release } from "../streams/socket.ts";
 import { pauseUnless } from "../streams/turns.ts";
@@ -44,7 +45,7 @@ export class Upload implements UploadBatch {
     [this.client, this.#options] = [client, options];
     const timer = setInterval(() => this.#review || this.#reviewNow(), REVIEW_EVERY_MS);
     Deno.unrefTimer(timer as unknown as number);
-    const link = onAbort(options.signal, () => void this.#fail(options.signal?.reason));
+    const link = onAbort(options.signal, () => void this.fail(options.signal?.reason));
     this.result.catch(ignore).then(() => (clearInterval(timer), release(link)));
   }
 
@@ -69,14 +70,21 @@ export class Upload implements UploadBatch {
     return this.#ending;
   }
 
-  /** Whether a new batch could begin now. A stream cannot be begun again. */
-  get admits(): boolean {
-    return this.#isTurnFree && this.#batches.every(({ inbox }) => inbox.resumable);
+  /** Whether another batch could begin or go on now. */
+  get isTurnFree(): boolean {
+    const holder = this.#turn;
+    if (!holder || holder.closed) return !holder?.isWorking;
+    return holder.silence > QUIET_MS * (1 + (this.#turnsLost.get(holder) ?? 0));
+  }
+
+  /** Whether it goes to a stream, which no other batch can begin again. */
+  get isStreamed(): boolean {
+    return this.#batches.some(({ inbox }) => !inbox.resumable);
   }
 
   /** What the batches that are not closed still lack, in words, if anything. */
   get missing(): string | undefined {
-    const rolls = this.#batches.filter(({ closed }) => !closed).map(({ roll }) => roll);
+    const rolls = this.#open.map(({ roll }) => roll);
     const entries = rolls.flatMap(({ missing }) => missing);
     const names = printable(entries.slice(0, MOST_NAMED).map(({ path }) => path).join(", "));
     if (rolls.some(({ lacksUnnamed }) => lacksUnnamed)) {
@@ -103,6 +111,10 @@ export class Upload implements UploadBatch {
       },
       signal: this.#stop.signal,
       hasNamesake: (entry) => this.#batches.some(({ roll }) => roll.hasNamesakeOf(entry)),
+      bytesInAll: () => {
+        const rolls = this.#batches.filter(({ failure }) => !failure).map(({ roll }) => roll);
+        return rolls.length > 1 ? distinctBytes(rolls) : 0;
+      },
     });
     this.#batches.push(batch);
     this.takeTurn(batch);
@@ -115,7 +127,7 @@ export class Upload implements UploadBatch {
     const last = this.#turn;
     this.#hear(batch);
     if (last === batch) return true;
-    if (!this.#isTurnFree) return false;
+    if (!this.isTurnFree) return false;
     this.#turn = batch;
     if (!last) return true;
     last.rest();
@@ -141,14 +153,23 @@ export class Upload implements UploadBatch {
   /** Strikes off what an upload that has ended has stored. */
   async learnFrom(other: Upload): Promise<void> {
     if (this.#ending || !this.missing) return;
-    await this.#strikeOff(other.#batches).catch((error) => this.#fail(error));
+    await this.#strikeOff(other.#batches).catch((error) => this.fail(error));
     if (!this.missing) this.#lastClosed = performance.now();
   }
 
-  get #isTurnFree(): boolean {
-    const holder = this.#turn;
-    if (!holder || (holder.closed && !holder.failure)) return !holder?.isWorking;
-    return !holder.failure && holder.silence > QUIET_MS * (1 + (this.#turnsLost.get(holder) ?? 0));
+  /** Breaks off all its batches. */
+  async fail(reason: unknown): Promise<void> {
+    this.#stop.abort(reason);
+    if (this.#ending) return;
+    this.#ending = true;
+    for (const batch of this.#batches) batch.failure ??= { error: reason };
+    for (const batch of this.#batches) await batch.halt(reason);
+    this.#reject(reason);
+  }
+
+  /** The batches from which more may come. */
+  get #open(): Batch[] {
+    return this.#batches.filter(({ closed, failure }) => !closed && !failure);
   }
 
   #hear(batch: Batch): void {
@@ -157,7 +178,7 @@ export class Upload implements UploadBatch {
   }
 
   #reviewNow(): Promise<void> {
-    return this.#review = this.#decide().catch((error) => this.#fail(error))
+    return this.#review = this.#decide().catch((error) => this.fail(error))
       .finally(() => this.#review = undefined);
   }
 
@@ -166,9 +187,7 @@ export class Upload implements UploadBatch {
     if (this.#ending) return;
     const isQuiet = (batch: Batch) => batch.closed ? !batch.isWorking : batch.silence > QUIET_MS;
     this.#batches.filter(isQuiet).forEach((batch) => batch.rest());
-    // A page is given time to ask why it has failed.
-    const failed = this.#batches.find(({ failure }) => failure);
-    if (failed && isQuiet(failed)) throw failed.failure!.error;
+    // One that has failed is given this long to ask why.
     if (!this.#batches.every(isQuiet)) return;
     const since = this.#since;
     if (!since.searched) await this.#strikeOff(this.#batches);
@@ -177,22 +196,26 @@ export class Upload implements UploadBatch {
 
     const patience = Math.max(this.#options.patience ?? 600_000, QUIET_MS);
     const silence = Math.min(...this.#batches.map((batch) => batch.silence));
-    const open = this.#batches.filter(({ closed }) => !closed);
+    const open = this.#open;
     const isOvertaken = open.every(({ lastHeard }) => lastHeard <= this.#lastClosed);
     if (!isOvertaken && silence < Math.min(patience, RETRIED_MS)) return;
     const { missing } = this;
-    if (!missing) return await this.#finish();
-    if (silence >= patience) {
-      throw new NetworkError(`the page has been gone for ${patience / 1000} s, without ${missing}`);
-    }
     // The page of 0.2.0 is not waited for once another upload has ended.
-    if (isOvertaken && this.#options.once && !open.some(({ lists }) => lists)) {
-      throw new NetworkError(`a page has gone without ${missing}, and another upload has ended`);
+    const isGivenUp = isOvertaken && this.#options.once && !open.some(({ lists }) => lists);
+    if (!missing || silence >= patience || isGivenUp) {
+      const failure = this.#batches.find(({ failure }) => failure)?.failure;
+      if (failure) throw failure.error;
+      if (!missing) return await this.#finish();
+      const gone = isGivenUp
+        ? "a page has gone"
+        : `the page has been gone for ${patience / 1000} s`;
+      throw new NetworkError(`${gone}, without ${missing}`);
     }
     if (since.warned) return;
     since.warned = true;
     const wait = `waiting up to ${Math.round((patience - silence) / 1000)} s`;
-    const text = `a page has fallen silent: ${wait} for it, or another, to send ${missing}`;
+    const whom = this.isStreamed ? "it" : "it, or another,";
+    const text = `a page has fallen silent: ${wait} for ${whom} to send ${missing}`;
     this.#options.onWarning?.(text, this);
   }
 
@@ -218,15 +241,6 @@ export class Upload implements UploadBatch {
     } catch (error) {
       this.#reject(error);
     }
-  }
-
-  async #fail(reason: unknown): Promise<void> {
-    this.#stop.abort(reason);
-    if (this.#ending) return;
-    this.#ending = true;
-    for (const batch of this.#batches) batch.failure ??= { error: reason };
-    for (const batch of this.#batches) await batch.halt(reason);
-    this.#reject(reason);
   }
 
   #reject(error: unknown): void {

@@ -27,7 +27,7 @@ const SUMS = new Map(FILES.map((file) => [file, file[1] ? sha256(file[1]) : null
 /** A link with its own luck. `isAnnounced` once the receiver has taken the list. */
 function badLink(roll, ask, clock, { dies }) {
   const rate = [2, 3, 10][roll(3)];
-  let [left, awake] = [dies ? roll(4) : Infinity, undefined];
+  let [left, awake] = [dies ? roll(5) : Infinity, undefined];
   const deliver = async (query, body) => {
     const answer = await ask(query, body);
     if (answer.listed > 0) link.isAnnounced = true;

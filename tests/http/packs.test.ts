@@ -45,14 +45,14 @@ Deno.test("a thousand small files take a few requests, and files may join on the
   assert.deepEqual([(await ended).files, uploads[0].checksummed], [1000, true]);
   const folders = { d0: null, d1: null, d2: null, hollow: null };
   assert.deepEqual(survey(temp.path), { ...folders, ...Object.fromEntries(files) });
-  assert.ok(link.requests <= 10, `${link.requests} requests`);
+  assert.ok(link.requests <= 11, `${link.requests} requests`);
 });
 
 Deno.test("a file that changes at any moment is stored as one of its versions, or reported", async () => {
   for (const size of [0, 10, 3 * MIB]) {
     const old = noise(size, 1);
     for (const now of [noise(size + 5, 2), noise(size >> 1, 2), noise(size, 2), join([old, old])]) {
-      for (let moment = 0; moment < 4; moment++) {
+      for (let moment = 0; moment < 5; moment++) {
         using temp = tempFolder();
         using clock = fakeClock();
         const { ask, ended } = await receiver({ output: temp.path });
@@ -106,7 +106,7 @@ Deno.test("a way that always changes bytes, or refuses all, ends in a failure at
     let requests = 0;
     const page = choose(
       [["first", "1"], ["f", noise(3 * MIB)]],
-      (query, body) => requests++ > 0 && body ? spoil(ask, query, body) : ask(query, body),
+      (query, body) => requests++ > 1 && body ? spoil(ask, query, body) : ask(query, body),
     );
     await clock.until(page.closed);
     assert.deepEqual([page.statuses(), (await ended).code], [
@@ -158,7 +158,7 @@ Deno.test("a comparison outlasts a lock, and starts over if its file has changed
       using clock = fakeClock();
       plant(temp.path, { [name]: bytes });
       const { ask, ended } = await receiver({ output: temp.path, force: true });
-      const link = lockAfter(1, ask);
+      const link = lockAfter(2, ask);
       const page = choose([["movie", bytes]], link);
       await clock.until(link.reached.then(() => clock.sleep(10_000)));
       if (meanwhile) Deno.writeFileSync(temp.at(name), meanwhile);
@@ -312,4 +312,26 @@ Deno.test("the page hears of a stored file that is gone by the end", async () =>
     [{ path: "f", reason }],
     "SKIPPED",
   ]);
+});
+
+Deno.test("a numbered copy is not in the way of a file that has that name", async () => {
+  for (const force of [false, true]) {
+    using temp = tempFolder();
+    const { ask, ended } = await receiver({ output: temp.path, force });
+    await choose([["a.jpg", "1"], ["a.jpg", "2"], ["a (2).jpg", "3"]], ask).closed;
+    assert.equal((await ended).files, 3);
+    assert.deepEqual(survey(temp.path), { "a.jpg": "1", "a (2).jpg": "2", "a (2) (2).jpg": "3" });
+  }
+});
+
+Deno.test("different files of one name and size are not compared, and are sent once", async () => {
+  using temp = tempFolder();
+  let checked = 0;
+  const { ask, ended } = await receiver({
+    output: temp.path,
+    onProgress: (now) => checked = now.checked,
+  });
+  const link = metered(ask);
+  await choose(Array.from({ length: 20 }, (_, n) => ["scan.raw", noise(600_000, n)]), link).closed;
+  assert.deepEqual([(await ended).files, checked, link.bytes < 12.1e6], [20, 0, true]);
 });

@@ -1,7 +1,7 @@
 // The orders of lock, reload, second page and late return, one by one. `crowd.test.ts` mixes them.
 
 import assert from "node:assert/strict";
-import { noise, sha256 } from "../support/bytes.ts";
+import { collector, noise, sha256 } from "../support/bytes.ts";
 import { fakeClock } from "../support/clock.ts";
 import { choose, lockAfter, LOST, metered, receiver } from "../support/page.ts";
 import { survey, tempFolder } from "../support/system.ts";
@@ -17,7 +17,7 @@ function afterLock(name, body, options) {
     using clock = fakeClock();
     const stop = new AbortController();
     const end = await receiver({ output: temp.path, signal: stop.signal, ...options });
-    const link = lockAfter(3, end.ask);
+    const link = lockAfter(4, end.ask);
     const locked = choose(FILES, link);
     await clock.until(link.reached.then(() => clock.sleep(5000)));
     await body({
@@ -188,5 +188,81 @@ Deno.test("slices of the page of 0.2.0 are made up for by the same files alone",
     for (const [index, file] of files.entries()) await put("B", index, files.length, file);
     await ask(`batch=B&count=${files.length}`);
     assert.equal((await clock.until(ended, 1000)).code, code);
+  }
+});
+
+afterLock(
+  "a file that differs from another page's only in its middle is kept too",
+  async (given) => {
+    const { send, unlock, ended, stored } = given;
+    const other = PHOTO.with(1e6, ~PHOTO[1e6]);
+    await send([["image.jpg", other]]);
+    await unlock();
+    const both = { ...WHOLE, "image.jpg": sha256(other), "image (2).jpg": sha256(PHOTO) };
+    assert.deepEqual([(await ended).files, stored()], [4, both]);
+  },
+  { force: true },
+);
+
+afterLock(
+  "the limit is for all pages, and one that breaks it leaves the first its turn",
+  async (given) => {
+    const { clock, ask, unlock, ended, stored } = given;
+    const second = choose([["b", OTHER]], ask);
+    assert.equal((await clock.until(second.closed)).missing, "image.jpg, z");
+    assert.match(second.outcomes[0].reason, /over the limit/);
+    await unlock();
+    assert.deepEqual([(await ended).code, stored()], ["LIMIT", WHOLE]);
+  },
+  { maxBytes: 20e6 },
+);
+
+afterLock("files that are chosen again count once towards the limit", async ({ send, ended }) => {
+  await send(FILES);
+  assert.equal((await ended).files, 3);
+}, { maxBytes: 12e6 + 9 });
+
+Deno.test("a page is known before its first bytes have come", async () => {
+  using temp = tempFolder();
+  const { ask, handler } = await receiver({ output: temp.path });
+  let status;
+  await choose([["f", PHOTO]], async (query, body) => {
+    const request = new Request("http://here/c", {
+      method: "PUT",
+      body: "c",
+      headers: { "content-length": 1 },
+    });
+    if (body?.length > 10_000) status ??= (await handler(request)).status;
+    return await ask(query, body);
+  }).closed;
+  assert.deepEqual([status, Object.keys(survey(temp.path))], [503, ["f"]]);
+});
+
+Deno.test("a second page ends a stream that the first has left, and is told why", async () => {
+  using clock = fakeClock();
+  const output = collector();
+  const { ask, ended, warnings } = await receiver({ output });
+  const link = lockAfter(2, ask);
+  choose([["f", PHOTO]], link);
+  await clock.until(link.reached.then(() => clock.sleep(30_000)));
+  assert.match(warnings[0], /for it to send f$/);
+  const second = choose([["f", PHOTO]], ask);
+  await clock.until(second.closed);
+  assert.match(second.outcomes[0].reason, /a stream, which cannot start over/);
+  assert.deepEqual([(await ended).code, output.ending], ["NETWORK", "aborted"]);
+});
+
+Deno.test("without once, photos of one name stay apart though their batch is forgotten", async () => {
+  for (const force of [false, true]) {
+    using temp = tempFolder();
+    using clock = fakeClock();
+    const { ask, ended } = await receiver({ output: temp.path, once: false, force });
+    const link = lockAfter(2, ask);
+    const page = choose([["image.jpg", "one"], ["image.jpg", PHOTO]], link);
+    await clock.until(ended);
+    link.wake();
+    await clock.until(page.closed);
+    const stored = survey(temp.path, { read: (path) => sha256(Deno.readFileSync(path)) });
+    assert.deepEqual(stored, { "image.jpg": sha256("one"), "image (2).jpg": sha256(PHOTO) });
   }
 });

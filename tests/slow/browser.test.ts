@@ -136,7 +136,7 @@ inBrowsers(
     await using receiver = await web(["receive", "-o", "in/"], { cwd: temp.path });
     let requests = 0;
     await using proxy = proxyTo(receiver, ({ method }) => {
-      if (method !== "POST" || requests++ > 0) return;
+      if (method !== "POST" || requests++ !== 1) return;
       const after = {
         rewritten: noise(3e6, 1),
         longer: noise(3e6 + 1, 1),

@@ -22,8 +22,11 @@ export function packs({ crc32 }, { unit, block }) {
   const utf8 = new TextEncoder();
 
   return {
-    /** @type {(items: Item[], from: number, room: number) => Promise<{ list: object[], room: number }>} */
-    async list(items, from, room) {
+    /**
+     * Describes the items that fit in `room`. `isTaken` knows the names that the receiver has forgotten.
+     * @type {(items: Item[], from: number, room: number, isTaken: (path: string) => boolean) => Promise<object[]>}
+     */
+    async list(items, from, room, isTaken) {
       const some = [];
       for (const item of items.slice(from, from + MOST_LISTED)) {
         room -= LISTED_BYTES + utf8.encode(JSON.stringify(item.path)).length;
@@ -35,11 +38,12 @@ export function packs({ crc32 }, { unit, block }) {
         const described = some.slice(at, at + MOST_PIECES).map(async ({ path, source }) => {
           if (!source) return { path };
           const modified = Math.max(0, Math.floor(source.file.lastModified)) || 0;
-          return { path, size: source.size, modified, sample: await source.sample() };
+          const namesake = isTaken(path) || undefined;
+          return { path, size: source.size, modified, namesake, sample: await source.sample() };
         });
         list.push(...await Promise.all(described));
       }
-      return { list, room };
+      return list;
     },
 
     /**

@@ -61,6 +61,10 @@ export function sender(packs, { unit, block, pack }, exchange) {
     let items = [];
     /** @type {import("./packs.js").Place} */
     let place = { index: 0, type: "bytes" };
+    /** @type {Set<string>} The names of those before them, and of their numbered copies. */
+    const taken = new Set();
+    /** @type {string[]} */
+    const used = [];
     /** Entries up to here may have been stored, though no answer says so. */
     let doubtful = -1;
     let [pause, damaged, asksOnly] = [0, 0, false];
@@ -74,9 +78,10 @@ export function sender(packs, { unit, block, pack }, exchange) {
     const beat = () => build([], []).then((p) => exchange(`batch=${id}&${p.query}`, p.body));
 
     const prepare = async () => {
-      const { list, room: left } = await packs.list(items, listed, room);
-      const hasPieces = !asksOnly && listed + list.length === items.length && left >= unit;
-      const { pieces, next } = packs.plan(hasPieces ? items : [], place, left);
+      const list = await packs.list(items, listed, room, (path) => taken.has(path));
+      // A list goes alone, so that the receiver soon knows of it, however slow the link is.
+      const hasPieces = !asksOnly && list.length === 0;
+      const { pieces, next } = packs.plan(hasPieces ? items : [], place, room);
       const built = await build(list, pieces);
       // The next pack is summed while this one is on its way.
       for (const { source, end } of packs.plan(hasPieces ? items : [], next, room).pieces) {
@@ -104,6 +109,7 @@ export function sender(packs, { unit, block, pack }, exchange) {
         // After a reload, a file that is there is likely to be followed by others.
         const isTelling = (items[index].source?.size ?? 0) > unit;
         if (isTelling) type = outcome.status === "transferred" ? "bytes" : "digests";
+        used.push(items[index].path, outcome.storedAs ?? items[index].path);
         onOutcome(skipped + index++, outcome);
       }
       [listed, place] = [known, { index, need, type: need?.type === "bytes" ? "bytes" : type }];
@@ -132,6 +138,7 @@ export function sender(packs, { unit, block, pack }, exchange) {
         doubtful = Math.max(doubtful, pieces.at(-1)?.index ?? -1);
       }
       if (answer.unknown) {
+        for (const name of used.splice(0)) taken.add(name);
         [id, skipped, items, listed, total] = [newId(), skipped + place.index, [], 0, 0];
         [doubtful, place] = [doubtful - place.index, { index: 0, type: "digests" }];
       }
