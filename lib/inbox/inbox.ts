@@ -50,6 +50,10 @@ export class Inbox {
     return !this.#job.streams;
   }
 
+  get writesToStream(): boolean {
+    return (this.#target ?? this.#stream) !== undefined;
+  }
+
   /** The partial files that have been left, each with the reason why a rerun cannot use it, if so. */
   get kept(): [path: string, uselessBecause: string | undefined][] {
     return [...this.#job.kept].filter(([path]) => bestEffort(() => probe(path)));

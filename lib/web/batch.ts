@@ -21,6 +21,8 @@ export interface Surroundings {
   hasNamesake(entry: Listed): boolean;
   /** The size of the distinct files that all batches have listed. */
   bytesInAll(): number;
+  /** The size of those that they have written. */
+  storedBytes(): number;
 }
 
 export const TROUBLES = {
@@ -156,6 +158,15 @@ export abstract class Batch {
     if (!entry.outcome) {
       this.#settle({ path, status: "skipped", reason: "its folder is not stored" });
     }
+  }
+
+  /** Gives `file` its next bytes. Lists can tell too little, so the limit is for what is written too. */
+  protected write(file: IncomingFile, offset: number, bytes: Uint8Array): Promise<void> {
+    const { options: { maxBytes }, storedBytes } = this.surroundings;
+    if (maxBytes !== undefined) {
+      this.delivery!.expect({ bytes: storedBytes() + file.received + bytes.length });
+    }
+    return file.write(offset, bytes);
   }
 
   protected resume(): void {

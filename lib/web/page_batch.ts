@@ -101,7 +101,7 @@ export class PageBatch extends Batch {
       } else if (next) {
         const bytes = piece.bytesOf(next);
         if (!bytes) return;
-        await abortable(file.write(next[0], bytes), signal);
+        await abortable(this.write(file, next[0], bytes), signal);
       } else await file.end();
     }
   }

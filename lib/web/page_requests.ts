@@ -38,6 +38,9 @@ export class PageRequests {
     const known = this.#reception.find(id);
     // It has been given up here, or this is another process.
     if (!known && pack.from > 0) return json(200, { unknown: true });
+    if (!known && this.#reception.endStreamFor(pack.list)) {
+      return json(200, { failure: "the receiver writes to a stream, which cannot start over" });
+    }
     const { upload, batch } = known ??
       this.#reception.admit({ id, client: visit.client }, (around) => new PageBatch(around));
     if (!(batch instanceof PageBatch)) throw new Rejection(400, "the batch is of another kind");

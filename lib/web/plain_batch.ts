@@ -105,7 +105,7 @@ export class PlainBatch extends Batch {
     let failedHere = false;
     const write = async (bytes: Uint8Array) => {
       if (this.#inSlices) this.roll.note([file.received, bytes.length, crc32(bytes)]);
-      await file.write(file.received, bytes);
+      await this.write(file, file.received, bytes);
       if (file.need.type === "nothing") throw new Error("the file was refused");
       return bytes.length;
     };

@@ -1,4 +1,5 @@
 import { NetworkError } from "../errors.ts";
+import type { Announced } from "../inbox/roll.ts";
 import { ignore } from "../streams/waiting.ts";
 import { Rejection } from "./answers.ts";
 import type { Batch, Surroundings } from "./batch.ts";
@@ -32,6 +33,17 @@ export class Reception {
     return this.#admitted.get(id);
   }
 
+  /**
+   * Ends an upload to a stream, if a new page brings its file again: its own has been reloaded, and
+   * would be waited for in vain. Returns whether it has.
+   */
+  endStreamFor(entries: Announced[]): boolean {
+    const upload = this.#only;
+    if (!upload?.isStreamed || !upload.isTurnFree || !upload.awaits(entries)) return false;
+    upload.fail(new NetworkError("its page has gone, and a stream cannot start over"));
+    return true;
+  }
+
   /** Begins the batch that `make` returns. `own` are options that hold for it alone. */
   admit<Kind extends Batch>(
     { id = crypto.randomUUID(), client }: { id?: string; client: string },
@@ -40,12 +52,8 @@ export class Reception {
   ): Admitted<Kind> {
     const joined = this.#only;
     if (!this.isOpen) throw new Rejection(410, "the receiver has finished");
-    if (this.#admitted.size >= MAX_BATCHES || joined?.isTurnFree === false) throw busy();
-    if (joined?.isStreamed) {
-      // Its page has most likely been reloaded, and would be waited for in vain.
-      joined.fail(new NetworkError("its page has gone, and a stream cannot start over"));
-      throw new Rejection(409, "the receiver writes to a stream, which cannot start over");
-    }
+    const isTaken = joined && (!joined.isTurnFree || joined.isStreamed);
+    if (this.#admitted.size >= MAX_BATCHES || isTaken) throw busy();
     const upload = joined ?? new Upload(client, this.options);
     const admitted = { upload, batch: upload.add(make, client, own) };
     this.#admitted.set(id, admitted);

@@ -9,11 +9,12 @@
 import { NetworkError } from "../errors.ts";
 import { printable } from "../files/names.ts";
 import { Delivery } from "../inbox/delivery.ts";
-import { distinctBytes } from "../inbox/roll.ts";
+import { type Announced, distinctBytes } from "../inbox/roll.ts";
 import type { TransferResult } from "../inbox/verdict.ts";
 import { release } from "../streams/socket.ts";
 import { pauseUnless } from "../streams/turns.ts";
 import { ignore, onAbort } from "../streams/waiting.ts";
+import { explain } from "./answers.ts";
 import type { Batch, Surroundings } from "./batch.ts";
 import type { ReceiveHandlerOptions, UploadBatch } from "./receive_options.ts";
 
@@ -38,6 +39,7 @@ export class Upload implements UploadBatch {
   #lastClosed = -Infinity;
   /** What has been done since the last request. */
   #since = { searched: false, warned: false };
+  #storedBytes = 0;
   #review: Promise<void> | undefined;
   #ending = false;
 
@@ -79,7 +81,7 @@ export class Upload implements UploadBatch {
 
   /** Whether it goes to a stream, which no other batch can begin again. */
   get isStreamed(): boolean {
-    return this.#batches.some(({ inbox }) => !inbox.resumable);
+    return this.#batches.some(({ inbox }) => inbox.writesToStream);
   }
 
   /** What the batches that are not closed still lack, in words, if anything. */
@@ -94,6 +96,13 @@ export class Upload implements UploadBatch {
     return entries.length === 0 ? undefined : more > 0 ? `${names} and ${more} more` : names;
   }
 
+  /** Whether one of `entries` looks like one that a batch has still to send. */
+  awaits(entries: Announced[]): boolean {
+    const keyOf = ({ path, size, sample }: Announced) => `${size}/${sample}/${path}`;
+    const keys = new Set(entries.map(keyOf));
+    return this.#open.some(({ roll }) => roll.missing.some((entry) => keys.has(keyOf(entry))));
+  }
+
   /** Adds the batch that `make` returns. `own` are options that hold for that one alone. */
   add<Kind extends Batch>(
     make: (surroundings: Surroundings) => Kind,
@@ -104,13 +113,17 @@ export class Upload implements UploadBatch {
     const batch = make({
       options: { ...this.#options, ...own },
       listeners: {
-        onEntry: (entry) => onEntry?.(entry, this),
+        onEntry: (entry) => {
+          if (entry.status === "transferred") this.#storedBytes += entry.bytes ?? 0;
+          onEntry?.(entry, this);
+        },
         onRenamed: (path, storedAs) => onRenamed?.(path, storedAs, this),
         onWarning: (message) => onWarning?.(message, this),
         onProgress: onProgress && ((progress) => onProgress(progress, this)),
       },
       signal: this.#stop.signal,
       hasNamesake: (entry) => this.#batches.some(({ roll }) => roll.hasNamesakeOf(entry)),
+      storedBytes: () => this.#storedBytes,
       bytesInAll: () => {
         const rolls = this.#batches.filter(({ failure }) => !failure).map(({ roll }) => roll);
         return rolls.length > 1 ? distinctBytes(rolls) : 0;
@@ -202,8 +215,8 @@ export class Upload implements UploadBatch {
     const { missing } = this;
     // The page of 0.2.0 is not waited for once another upload has ended.
     const isGivenUp = isOvertaken && this.#options.once && !open.some(({ lists }) => lists);
+    const failure = this.#batches.find(({ failure }) => failure)?.failure;
     if (!missing || silence >= patience || isGivenUp) {
-      const failure = this.#batches.find(({ failure }) => failure)?.failure;
       if (failure) throw failure.error;
       if (!missing) return await this.#finish();
       const gone = isGivenUp
@@ -213,6 +226,9 @@ export class Upload implements UploadBatch {
     }
     if (since.warned) return;
     since.warned = true;
+    if (failure) {
+      this.#options.onWarning?.(`an upload has failed: ${explain(failure.error)[1]}`, this);
+    }
     const wait = `waiting up to ${Math.round((patience - silence) / 1000)} s`;
     const whom = this.isStreamed ? "it" : "it, or another,";
     const text = `a page has fallen silent: ${wait} for ${whom} to send ${missing}`;

@@ -10,6 +10,12 @@ const [PHOTO, OTHER] = [noise(12e6), noise(12e6, 1)];
 const FILES = [["a", "first"], ["image.jpg", PHOTO], ["z", "last"]];
 const WHOLE = { a: sha256("first"), "image.jpg": sha256(PHOTO), z: sha256("last") };
 
+/** A plain upload. With `chunked`, its length is not told. */
+function curl(handler, path, body, { chunked = false } = {}) {
+  const headers = chunked ? { "transfer-encoding": "chunked" } : { "content-length": body.length };
+  return handler(new Request(`http://here/${path}`, { method: "PUT", body, headers }));
+}
+
 /** Page A has locked in the middle of its photo, five seconds ago. */
 function afterLock(name, body, options) {
   Deno.test(name, async () => {
@@ -94,14 +100,7 @@ afterLock(
 
 afterLock("curl can bring what is missing, and then not all has checksums", async (given) => {
   for (const [path, body] of FILES.slice(1)) {
-    const response = await given.handler(
-      new Request(`http://here/${path}`, {
-        method: "PUT",
-        body,
-        headers: { "content-length": body.length },
-      }),
-    );
-    assert.equal(response.status, 201);
+    assert.equal((await curl(given.handler, path, body)).status, 201);
   }
   assert.deepEqual([(await given.ended).files, given.uploads[0].checksummed], [3, false]);
 });
@@ -227,12 +226,7 @@ Deno.test("a page is known before its first bytes have come", async () => {
   const { ask, handler } = await receiver({ output: temp.path });
   let status;
   await choose([["f", PHOTO]], async (query, body) => {
-    const request = new Request("http://here/c", {
-      method: "PUT",
-      body: "c",
-      headers: { "content-length": 1 },
-    });
-    if (body?.length > 10_000) status ??= (await handler(request)).status;
+    if (body?.length > 10_000) status ??= (await curl(handler, "c", "c")).status;
     return await ask(query, body);
   }).closed;
   assert.deepEqual([status, Object.keys(survey(temp.path))], [503, ["f"]]);
@@ -241,11 +235,12 @@ Deno.test("a page is known before its first bytes have come", async () => {
 Deno.test("a second page ends a stream that the first has left, and is told why", async () => {
   using clock = fakeClock();
   const output = collector();
-  const { ask, ended, warnings } = await receiver({ output });
+  const { ask, ended, warnings, handler } = await receiver({ output });
   const link = lockAfter(2, ask);
   choose([["f", PHOTO]], link);
   await clock.until(link.reached.then(() => clock.sleep(30_000)));
   assert.match(warnings[0], /for it to send f$/);
+  assert.equal((await curl(handler, "f", "other")).status, 503);
   const second = choose([["f", PHOTO]], ask);
   await clock.until(second.closed);
   assert.match(second.outcomes[0].reason, /a stream, which cannot start over/);
@@ -266,3 +261,22 @@ Deno.test("without once, photos of one name stay apart though their batch is for
     assert.deepEqual(stored, { "image.jpg": sha256("one"), "image (2).jpg": sha256(PHOTO) });
   }
 });
+
+afterLock(
+  "a pipe that joins does not keep a reloaded page out",
+  async ({ handler, send, ended }) => {
+    assert.equal((await curl(handler, "t.tar", "piped", { chunked: true })).status, 201);
+    await send(FILES);
+    assert.equal((await ended).files, 4);
+  },
+);
+
+afterLock(
+  "pipes that join are held to the one limit, and their failure is told at once",
+  async (given) => {
+    const put = (path) => curl(given.handler, path, OTHER, { chunked: true });
+    assert.deepEqual([(await put("1")).status, (await put("2")).status], [201, 413]);
+    assert.ok(given.warnings.some((text) => /an upload has failed: .*over the limit/.test(text)));
+  },
+  { maxBytes: 20e6 },
+);
