@@ -16,6 +16,7 @@ import { MIB, type Setup, skipped } from "./race.ts";
 import { changes, large, latency, many, trees } from "./suites/files.ts";
 import { memory, startup } from "./suites/footprint.ts";
 import { get } from "./suites/get.ts";
+import { following, link, loopback } from "./suites/link.ts";
 import { page } from "./suites/page.ts";
 import { pipe } from "./suites/pipe.ts";
 import { buffers, native, raw } from "./suites/raw.ts";
@@ -26,9 +27,11 @@ import { secure } from "./suites/secure.ts";
 
 type Suite = (setup: Setup) => Promise<void>;
 
-const HEADLINES: Record<string, Suite> = { raw, pipe, large, trees, secure, startup };
+const HEADLINES: Record<string, Suite> = { raw, pipe, large, trees, secure, link, startup };
 /** These run only when they are named. */
 const OTHERS: Record<string, Suite> = {
+  loopback,
+  following,
   many,
   changes,
   latency,

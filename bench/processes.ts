@@ -82,10 +82,13 @@ export function freePort(): number {
 }
 
 /** Waits for a listener without connecting, which would use up one that takes a single client. */
-export async function untilListening(port: number): Promise<void> {
+export async function untilListening(
+  port: number,
+  sockets = () => Deno.readTextFile("/proc/net/tcp"),
+): Promise<void> {
   const row = new RegExp(`:${port.toString(16).toUpperCase().padStart(4, "0")} 0+:0000 0A`);
   for (let tries = 0; tries < 2000; tries++) {
-    if (row.test(await Deno.readTextFile("/proc/net/tcp"))) return;
+    if (row.test(await sockets())) return;
     await new Promise((resolve) => setTimeout(resolve, 10));
   }
   throw new Error(`nothing listens on port ${port}`);

@@ -32,6 +32,8 @@ export interface Contestant {
   env?: Record<string, string>;
   /** Where the listener listens, if not on the trip's free port. */
   port?: number;
+  /** Waits for a listener that is not in this network namespace. */
+  listening?(port: number): Promise<void>;
   /** Started first, and listening before the clock starts. */
   listener?(trip: Trip): Argv;
   client(trip: Trip): Argv;
@@ -99,7 +101,8 @@ async function lap(contestant: Contestant, course: Course, setup: Setup): Promis
   if (course.folder) await run(["sync", "-f", folder]);
   const trip = { source, output, port: contestant.port ?? freePort() };
   const listener = contestant.listener && run(contestant.listener(trip), contestant.env);
-  if (listener) await Promise.race([untilListening(trip.port), listener]);
+  const { listening = untilListening } = contestant;
+  if (listener) await Promise.race([listening(trip.port), listener]);
   const idle = new Promise((resolve) => setTimeout(resolve, 300));
   warmMemory(setup.folder, 1.25 * bytes);
   await idle;

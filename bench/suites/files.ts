@@ -19,14 +19,20 @@ export function tree(
   return { source, [Symbol.dispose]: () => Deno.removeSync(dirname(source), { recursive: true }) };
 }
 
-/** An rsync daemon that writes into `folder`, and its clients. */
-async function rsyncTo(folder: string) {
+/** Writes the settings of an rsync daemon whose module `bench` is `folder`, and returns their path. */
+export function rsyncConfig(folder: string): string {
   const config = `${folder}/rsyncd.conf`;
   const owner = Deno.uid() === 0 ? "uid = 0\ngid = 0\n" : "";
   Deno.writeTextFileSync(
     config,
     `use chroot = no\nmunge symlinks = no\nlog file = /dev/null\nreverse lookup = no\n${owner}[bench]\npath = ${folder}\nread only = no\n`,
   );
+  return config;
+}
+
+/** An rsync daemon that writes into `folder`, and its clients. */
+async function rsyncTo(folder: string) {
+  const config = rsyncConfig(folder);
   const serve = (
     port: number,
   ) => [
