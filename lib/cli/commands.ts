@@ -40,7 +40,7 @@ const ALWAYS: FlagName[] = ["json", "quiet", "help"];
 /** For every command that writes a file, and for both ends of a transfer. */
 const WRITING: FlagName[] = ["force", "fsync", ...CHECKS, ...ALWAYS];
 const EITHER_END: FlagName[] = [...MEETING, ...SECURITY];
-const SOURCES: FlagName[] = ["name", "exclude", "no-growing", "compress"];
+const SOURCES: FlagName[] = ["name", "exclude", "no-growing", "compress", "no-compress"];
 const FORMATS: FlagName[] = ["length", "little-endian", "delimiter", "size", "allow-tail"];
 
 export const COMMANDS: Record<string, Command> = {

@@ -73,7 +73,8 @@ const FILES = {
   name: { value: "NAME", parse: text, help: "the file name for stdin, a pipe or a device" },
   exclude: { value: "PATTERN", parse: text, repeats: true, help: "leave out, as .gitignore does" },
   "no-growing": { help: "refuse a file that is still being written" },
-  compress: { help: "compress with zstd where that helps" },
+  compress: { help: "always try zstd, and not only while the link is the limit" },
+  "no-compress": { help: "never compress" },
 } as const satisfies Record<string, Flag>;
 
 const MEETING = {

@@ -106,6 +106,7 @@ Deno.test("a flag that could not take effect is exit 2, never ignored", async ()
       ["receive", "--tls-cert", "x"],
       ["send", "-", "--port", "1"],
       ["send", "-", "--raw", "--compress"],
+      ["send", "-", "--compress", "--no-compress"],
       ["send", ".", "--expect-size", "1"],
       ["send", "-", "--name", "../x"],
       ["get", "ftp://localhost/x"],

@@ -3,7 +3,7 @@
 import assert from "node:assert/strict";
 import { setTimeout as sleep } from "node:timers/promises";
 import { BLOCK_BYTES } from "../../lib/files/blocks.ts";
-import { dice, join, noise, sha256 } from "./bytes.ts";
+import { dice, join, noise, sha256, utf8 } from "./bytes.ts";
 import { interceptFileCalls } from "./file_calls.ts";
 import { age, plant, survey, tempFolder } from "./system.ts";
 import { OK, transfer } from "./transfer.ts";
@@ -15,7 +15,7 @@ const SOURCE = {
   "tree/a": noise(300),
   "tree/big": noise(2 * BLOCK_BYTES + 77),
   "tree/sub/b": noise(4000),
-  "tree/sub/middle": noise(BLOCK_BYTES + 1, 1),
+  "tree/sub/middle": utf8(noise(BLOCK_BYTES / 2, 1).toHex() + "\n"),
   "tree/z": noise(10),
 };
 const LARGE = ["tree/big", "tree/sub/middle"];
@@ -121,7 +121,7 @@ async function play(number, rounds) {
   await sleep(quiet ? 1030 : 25);
   const run = (receiving) =>
     transfer([temp.at("src/tree")], temp.at("out"), {
-      sending: { signal: AbortSignal.timeout(120_000) },
+      sending: { signal: AbortSignal.timeout(120_000), compress: number % 2 === 1 },
       receiving,
     });
 

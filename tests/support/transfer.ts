@@ -1,6 +1,8 @@
 import assert from "node:assert/strict";
 import { PacketDecoderStream } from "../../lib/framing/mod.ts";
+import { Connection } from "../../lib/net/connection.ts";
 import { greeting, GREETING_BYTES } from "../../lib/net/greeting.ts";
+import { featuresFor } from "../../lib/transfer/protocol/hold.ts";
 import { Feature, Kind, readMessage, writeMessage } from "../../lib/transfer/protocol/messages.ts";
 import { FORMAT, Sequence } from "../../lib/transfer/protocol/wire.ts";
 import { receive, send } from "../../mod.ts";
@@ -28,6 +30,13 @@ export async function transfer(sources, output, { sending, receiving, ends = mem
     receiver,
     codes: [sender, receiver].map((end) => end.result ? undefined : end.error.code ?? "OTHER"),
   };
+}
+
+/** Two ends of which the first lacks a feature, as an older release does. */
+export function lacking(feature, [first, second]) {
+  Connection.of(Connection.attach(first, { paired: false })).heldWith = featuresFor(first) &
+    ~Feature[feature];
+  return [first, second];
 }
 
 export const OK = [undefined, undefined];

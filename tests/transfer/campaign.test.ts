@@ -5,14 +5,15 @@ import assert from "node:assert/strict";
 import { Buffer } from "node:buffer";
 import { fromCommand, toCommand } from "../../mod.ts";
 import { KINDS } from "../support/bad_link.ts";
-import { collector, dice, noise } from "../support/bytes.ts";
+import { collector, dice, noise, utf8 } from "../support/bytes.ts";
 import { overBadLink } from "../support/jobs.ts";
 import { tempFolder } from "../support/system.ts";
 
 const FAULTS = Number(Deno.env.get("CAMPAIGN_FAULTS") ?? 250);
 /** Most of a round is waiting, so many run side by side. */
 const LANES = FAULTS > 1000 ? 96 : 32;
-const DATA = noise(3_000_000);
+/** Every other round compresses. Hex shrinks only by half, so the faults still find its bytes. */
+const DATA = utf8(noise(1_500_000).toHex());
 /** Greetings, pairing and hellos end before this. Until they do, there is no job to go on with. */
 const OPENING_BYTES = 400;
 const HANG_MS = 120_000;
@@ -80,7 +81,8 @@ async function round(number, counts) {
     const kind = KINDS[link(KINDS.length)];
     return { kind, position, back: withData === pulls, bit: link(8), length: 1 + link(60) };
   };
-  const how = { code, pulls, idleTimeout: 500, pairing: 1500, within: 30_000 };
+  const sending = { compress: number % 2 === 1 };
+  const how = { sending, code, pulls, idleTimeout: 500, pairing: 1500, within: 30_000 };
   const hang = setTimeout(() => assert.fail(`round ${number} hangs`), HANG_MS);
   const { codes, struck, sender, receiver } = await overBadLink(
     [{ name: "s", stream }],

@@ -13,7 +13,7 @@ import {
   tempFolder,
   wire,
 } from "../support/system.ts";
-import { messagesIn, OK, transfer } from "../support/transfer.ts";
+import { lacking, messagesIn, OK, transfer } from "../support/transfer.ts";
 
 const digests = { full: true, read: (path) => sha256(Deno.readFileSync(path)) };
 const reasons = ({ entries }) =>
@@ -251,7 +251,10 @@ Deno.test("compression is used only where it helps, and the limit counts what it
   const there = wire();
   const sending = { compress: true };
   assert.deepEqual(
-    (await transfer([temp.at("d")], temp.at("out"), { sending, ends: memoryPair(there) })).codes,
+    (await transfer([temp.at("d")], temp.at("out"), {
+      sending,
+      ends: lacking("bundles", memoryPair(there)),
+    })).codes,
     OK,
   );
   assert.deepEqual(survey(temp.at("out"), digests), survey(temp.at("d"), digests));

@@ -31,6 +31,7 @@ export async function run(context: Context): Promise<void> {
   report.terminalIsData = operands.includes("/dev/tty") ||
     (operands.includes("-") && Deno.stdin.isTerminal());
   const listens = flags.listen ? "--listen" : flags.lan && "--lan";
+  if (flags.compress) forbid(flags, ["no-compress"], "contradicts --compress");
   if (listens) forbid(flags, ["to", "find"], `contradicts ${listens}, with which this end waits`);
   else forbid(flags, LISTENING, "needs --lan or --listen; to dial, use --to HOST:PORT");
   const handle = flags.raw
@@ -58,7 +59,7 @@ async function fileSender({ operands, command, flags, report, signal, takeTime }
       reconnect: reconnectIf(true),
       signal,
       exclude: flags.exclude,
-      compress: flags.compress,
+      compress: flags["no-compress"] ? false : flags.compress || undefined,
       allowGrowing: !flags["no-growing"],
       idleTimeout: flags.timeout,
       bytesPerSecond: flags["limit-rate"],

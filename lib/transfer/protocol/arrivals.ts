@@ -32,6 +32,8 @@ export class Arrivals {
   #next = 0;
   #borrowed = 0;
   #bytes = 0;
+  #worked = 0;
+  #busySince = 0;
   #scratch: Uint8Array<ArrayBuffer> | undefined;
   #working: Promise<void> | undefined;
 
@@ -41,6 +43,11 @@ export class Arrivals {
 
   get busy(): boolean {
     return this.#working !== undefined;
+  }
+
+  /** The milliseconds for which it has been busy so far. */
+  get worked(): number {
+    return this.#worked + (this.busy ? performance.now() - this.#busySince : 0);
   }
 
   /** No packet is handled until `work` has ended. */
@@ -75,6 +82,7 @@ export class Arrivals {
 
   async #work(first?: unknown): Promise<void> {
     const worker = this.#worker;
+    this.#busySince = performance.now();
     try {
       await first;
       do {
@@ -89,6 +97,7 @@ export class Arrivals {
     } catch (error) {
       worker.fail(error);
     } finally {
+      this.#worked += performance.now() - this.#busySince;
       this.#working = undefined;
     }
   }

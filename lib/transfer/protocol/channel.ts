@@ -11,6 +11,7 @@ import {
 } from "../../streams/waiting.ts";
 import { Arrivals } from "./arrivals.ts";
 import { OVERHEAD_BYTES } from "./backlog.ts";
+import { Compression } from "./compression.ts";
 import { claimIn, Job } from "./job.ts";
 import { CLOSE_WAIT_MS, type Link } from "./link.ts";
 import { heartbeatInterval } from "./liveness.ts";
@@ -38,6 +39,8 @@ export interface Loss {
 
 /** How long a sender that has failed gives a slow link or consumer to get to the reason. */
 const LAST_WORD_MS = 10_000;
+/** How often a receiver says how busy it is, while packets come. */
+const LOAD_MS = 100;
 
 /**
  * The messages of one exchange, each given once and in order. If both ends keep it as a job, a lost
@@ -65,6 +68,9 @@ export class Channel {
   #arrivals!: Arrivals;
   #shielded: Promise<unknown> | undefined;
   #unacknowledgedBytes = 0;
+  #compression: Compression | undefined;
+  /** When the load was last told, and the time worked by then. */
+  #loadTold = { time: performance.now(), worked: 0 };
   /** A failure that waits for a connection to be told over. */
   #untold: unknown;
   #useful = false;
@@ -154,6 +160,10 @@ export class Channel {
     return this.#job !== undefined;
   }
 
+  get isRemote(): boolean {
+    return this.#link.isRemote;
+  }
+
   get isConnected(): boolean {
     return !this.#link.signal.aborted;
   }
@@ -189,6 +199,20 @@ export class Channel {
     return ((this.features ?? 0) & Feature[feature]) !== 0;
   }
 
+  /** From now on, a sender compresses while that pays. Nothing may be gathered yet. */
+  compress(how: ConstructorParameters<typeof Compression>[1]): void {
+    this.#compression = new Compression(this.outbox, how);
+  }
+
+  /** Where the bytes of the next message go, if it is `data`. One byte longer than a block. */
+  get blockSpace(): Uint8Array {
+    return this.#box.blockSpace;
+  }
+
+  get #box(): Compression["box"] {
+    return this.#compression?.box ?? this.outbox;
+  }
+
   /** Gathers an answer, for a task that flushes soon. A run of `have`s becomes one message. */
   gather(message: Message): void {
     this.signal.throwIfAborted();
@@ -199,13 +223,13 @@ export class Channel {
     this.#endRun();
     if (message.type === "have" && this.uses("packs")) {
       this.#haves = { type: "haves", id: message.id, count: 1 };
-    } else this.outbox.add(message);
+    } else this.#box.add(message);
   }
 
   /** Gathers a message. Await the result before the next. */
   send(message: Message): Promise<void> | undefined {
     this.gather(message);
-    return this.outbox.full ? this.flush() : undefined;
+    return this.#box.full ? this.flush() : undefined;
   }
 
   /** As {@link send}, for a busy loop. */
@@ -221,16 +245,22 @@ export class Channel {
 
   /** At the end of each turn, what is gathered leaves and the rest of the program runs. */
   readonly pause = (): Promise<void> | undefined =>
-    pauseUnless(this.signal)?.then(() => this.flush()).then(() => this.signal.throwIfAborted());
+    pauseUnless(this.signal)?.then(this.flushSoon).then(() => this.signal.throwIfAborted());
+
+  /** As {@link flush}, for a task that goes on sending. A bundle may first fill up. */
+  readonly flushSoon = (): Promise<void> | undefined =>
+    this.#compression?.isFilling ? undefined : this.flush();
 
   /** Sends what is gathered. It waits through a lost connection, and while too much is unacknowledged. */
   flush(): Promise<void> | undefined {
     this.#endRun();
+    this.#compression?.pack();
     if (this.outbox.empty) return;
     const bytes = this.outbox.take();
     this.#window?.sent(bytes.length, this.outbox.taken);
     this.#link.outlet.push(bytes);
-    return this.#untilSent();
+    const sending = this.#untilSent();
+    return this.#compression?.time(bytes.length, sending) ?? sending;
   }
 
   async #untilSent(): Promise<void> {
@@ -360,6 +390,7 @@ export class Channel {
         if (message?.type === "hello") throw violation("a second hello");
         if (message?.type === "ack" && this.#job) this.#acknowledged(message);
         else if (message?.type === "taking") this.#noteArrived(message.count);
+        else if (message?.type === "load") this.#compression?.noteLoad(message.percent / 100);
         else if (packet && message?.type !== "heartbeat") this.#arrivals.add(packet);
       }
     } finally {
@@ -374,8 +405,18 @@ export class Channel {
   #handle(packet: Packet, handler: Handler): void | Promise<void> {
     this.#unacknowledgedBytes += OVERHEAD_BYTES + packet.payload.length;
     if (this.#job && this.#unacknowledgedBytes >= ACKNOWLEDGE_BYTES) this.#beat();
+    if (this.#link.role === "receiver" && this.uses("bundles")) this.#tellLoad();
     const message = readMessage(packet);
     if (message) return handler(message);
+  }
+
+  /** A sender that waits cannot otherwise tell a slow link from a slow receiver. */
+  #tellLoad(): void {
+    const [last, time] = [this.#loadTold, performance.now()];
+    if (time - last.time < LOAD_MS) return;
+    const { worked } = this.#loadTold = { time, worked: this.#arrivals.worked };
+    const percent = Math.min(100, Math.round(100 * (worked - last.worked) / (time - last.time)));
+    this.#sendAhead({ type: "load", percent });
   }
 
   #acknowledged({ count, busy }: MessageOf<"ack">): void {

@@ -9,6 +9,7 @@ import {
 } from "../../errors.ts";
 import { Driver } from "../../framing/driver.ts";
 import { type Packet, PacketDecoder, type PacketFormat } from "../../framing/packets.ts";
+import { isLoopback } from "../../net/address.ts";
 import { Connection } from "../../net/connection.ts";
 import { greetingDue, readGreeting } from "../../net/greeting.ts";
 import { checkPositive } from "../../streams/arguments.ts";
@@ -55,6 +56,8 @@ export class Link {
   readonly role: Role;
   /** The milliseconds of silence after which this end gives up. */
   readonly timeout: number;
+  /** Whether the other end is known to be on another machine. */
+  readonly isRemote: boolean;
   readonly outlet: Outlet;
   readonly format: PacketFormat = formatOf(() => Boolean(this.features! & Feature.sealed));
   /** The features that both ends have, once the other end's `hello` has come. */
@@ -89,6 +92,7 @@ export class Link {
     this.role = role;
     this.timeout = checkPositive("idleTimeout", idleTimeout);
     this.#options = options;
+    this.isRemote = "host" in duplex && typeof duplex.host === "string" && !isLoopback(duplex.host);
     this.#connection = Connection.of(duplex);
     this.#ours = featuresFor(duplex, { keepsJobs });
     this.#source = new ByteSource(duplex.readable, { reuse: true });

@@ -47,6 +47,8 @@ export const Feature = {
   jobs: 1 << 24,
   /** `taking`. */
   lastWords: 1 << 25,
+  /** `bundle` and `load`. */
+  bundles: 1 << 26,
 } as const;
 
 export const ALL_FEATURES: number = Object.values<number>(Feature).reduce((all, bit) => all | bit);
@@ -77,6 +79,7 @@ const MESSAGES = {
   thanks: [5, {}],
   ack: [6, { count: "u64", busy: "u8" }],
   taking: [7, { count: "u64" }],
+  load: [8, { percent: "u8" }],
   // From the sender. Offers are numbered from 0, and `id` is that number.
   offer: [16, {
     kind: "u8",
@@ -104,6 +107,7 @@ const MESSAGES = {
   grew: [31, { path: "text", size: "u64" }],
   sparse: [48, { id: "u32" }],
   vouch: [49, { id: "u32" }],
+  bundle: [50, { frame: "rest" }],
   // From the receiver.
   want: [32, { id: "u32", ranges: "ranges" }],
   check: [33, { id: "u32", length: "u64" }],

@@ -6,7 +6,7 @@ import type { Delivery, FolderOrLink } from "../../inbox/delivery.ts";
 import { type IncomingFile, unasked } from "../../inbox/incoming_file.ts";
 import type { Channel } from "../protocol/channel.ts";
 import { readChunks, recordsIn } from "../protocol/chunks.ts";
-import { expand } from "../protocol/compression.ts";
+import { expand } from "../protocol/zstd.ts";
 import {
   Kind,
   MAX_ENTRIES,

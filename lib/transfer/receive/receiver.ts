@@ -9,12 +9,15 @@ import type { TransferResult } from "../../inbox/verdict.ts";
 import { checkOptions } from "../../streams/arguments.ts";
 import { roomEach } from "../../streams/byte_source.ts";
 import type { Duplex } from "../../streams/byte_streams.ts";
+import { free } from "../../streams/bytes.ts";
 import { Pacer } from "../../streams/throttle_stream.ts";
 import { RECEIVE_OPTIONS } from "../options.ts";
+import { MAX_BUNDLE_BYTES, messagesIn } from "../protocol/bundle.ts";
 import { Channel } from "../protocol/channel.ts";
 import { homeAt } from "../protocol/home.ts";
 import type { Link } from "../protocol/link.ts";
 import { type Message, MIN_PIECE_BYTES, SEALED_PIECE_BYTES } from "../protocol/messages.ts";
+import { expand } from "../protocol/zstd.ts";
 import { type Attempt, type Reconnect, runAttempts } from "../reconnect.ts";
 import { Offers } from "./offers.ts";
 
@@ -112,6 +115,17 @@ class Receiver implements Attempt {
   }
 
   async #handle(message: Message): Promise<void> {
+    if (message.type !== "bundle") await this.#take(message);
+    else {
+      const bytes = expand(message.frame, MAX_BUNDLE_BYTES);
+      for (const inner of messagesIn(bytes)) await this.#take(inner);
+      free(bytes);
+    }
+    const paid = this.#pacer && paidIn(message);
+    if (paid) await this.#pacer!.spend(paid, this.channel.signal);
+  }
+
+  async #take(message: Message): Promise<void> {
     const [state, channel] = [this.#state, this.channel];
     if (state.name === "greeting" && message.type === "hello") {
       return await this.#open(message.roots);
@@ -125,8 +139,6 @@ class Receiver implements Attempt {
     else if (message.type === "end" && !state.delivery.location && !state.end) state.end = message;
     else await state.offers.handle(message);
     if (!this.resumable) this.ledger.streaming({ reconnects: channel.isJob });
-    const paced = message.type === "pack" ? message.entries : "bytes" in message && message.bytes;
-    if (paced instanceof Uint8Array) await this.#pacer?.spend(paced.length, channel.signal);
     await (channel.outbox.full ? channel.flush() : channel.pause());
   }
 
@@ -188,4 +200,11 @@ class Receiver implements Attempt {
     this.channel.finish();
     finished.confirm();
   }
+}
+
+/** How many bytes of a message count towards the rate. */
+function paidIn(message: Message): number {
+  if (message.type === "bundle") return message.frame.length;
+  if (message.type === "pack") return message.entries.length;
+  return message.type === "data" || message.type === "zstd" ? message.bytes.length : 0;
 }

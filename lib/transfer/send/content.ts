@@ -11,7 +11,7 @@ import { checkLength } from "../../streams/length_streams.ts";
 import { abortable, ignore } from "../../streams/waiting.ts";
 import type { Channel } from "../protocol/channel.ts";
 import { writeChunks } from "../protocol/chunks.ts";
-import { Compressor } from "../protocol/compression.ts";
+import { Compressor } from "../protocol/zstd.ts";
 import type { MessageOf } from "../protocol/messages.ts";
 import { Feed } from "./feed.ts";
 
@@ -50,7 +50,7 @@ export class Content {
     }
     using file = new SourceFile(entry);
     for (let offset = 0; offset < length; offset += BLOCK_BYTES) {
-      const block = file.read(offset, this.#channel.outbox.blockSpace);
+      const block = file.read(offset, this.#channel.blockSpace);
       const digests = digestOf(block);
       this.#ledger.checked(block.length);
       if (offset + BLOCK_BYTES >= length) {
@@ -71,7 +71,7 @@ export class Content {
     const tell = (chunks: Chunk[], last: number) =>
       this.#channel.sendInTurn({ type: "chunks", id, last, chunks: writeChunks(chunks) });
     for (let offset = 0; offset < entry.stamp.size; offset += BLOCK_BYTES) {
-      const block = file.read(offset, this.#channel.outbox.blockSpace);
+      const block = file.read(offset, this.#channel.blockSpace);
       const chunks = cutter.feed(block);
       this.#ledger.checked(block.length);
       await (chunks.length > 0 ? tell(chunks, 0) : this.#channel.pause());
@@ -89,11 +89,11 @@ export class Content {
     const feed = this.#feed(id, { sparse });
     offered.counted = size - bytesIn(ranges);
     this.#ledger.passed(offered.counted);
-    if (size === 0) file.read(0, this.#channel.outbox.blockSpace);
+    if (size === 0) file.read(0, this.#channel.blockSpace);
     for (const [start, end] of ranges) {
       for (let offset = start; offset < end; offset += this.piece) {
         const most = Math.min(this.piece, end - offset);
-        const bytes = file.read(offset, this.#channel.outbox.blockSpace, most);
+        const bytes = file.read(offset, this.#channel.blockSpace, most);
         offered.begun = true;
         await feed.put(offset, bytes);
         await this.#moved(offered, bytes.length);
@@ -122,7 +122,7 @@ export class Content {
           ? buffer.take(Math.min(buffer.length, this.piece))
           : undefined;
       }
-      const space = channel.outbox.blockSpace.subarray(0, this.piece);
+      const space = channel.blockSpace.subarray(0, this.piece);
       const count = await direct(space);
       return count === null ? undefined : space.subarray(0, count);
     };
@@ -164,7 +164,8 @@ export class Content {
   }
 
   compressor(): Compressor | undefined {
-    return this.#options.compress && this.#channel.uses("zstd") ? new Compressor() : undefined;
+    const byBlock = this.#channel.uses("zstd") && !this.#channel.uses("bundles");
+    return this.#options.compress && byBlock ? new Compressor() : undefined;
   }
 
   #feed(id: number, { sparse }: { sparse: boolean }): Feed {

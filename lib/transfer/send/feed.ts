@@ -1,7 +1,7 @@
 import { BLOCK_BYTES, bytesIn, type Range } from "../../files/blocks.ts";
 import { zeroRunsIn } from "../../files/holes.ts";
 import type { Channel } from "../protocol/channel.ts";
-import type { Compressor } from "../protocol/compression.ts";
+import type { Compressor } from "../protocol/zstd.ts";
 import { MAX_ZEROS } from "../protocol/messages.ts";
 
 /** Turns the bytes of one file into messages: plain, compressed, or a count of zeros. */

@@ -5,7 +5,7 @@ import { Snapshot } from "../../sources/snapshot.ts";
 import { QUIET_MS, SourceFile } from "../../sources/source_file.ts";
 import type { DiskEntry } from "../../sources/walk.ts";
 import type { Channel } from "../protocol/channel.ts";
-import type { Compressor } from "../protocol/compression.ts";
+import type { Compressor } from "../protocol/zstd.ts";
 import { Kind } from "../protocol/messages.ts";
 import { ENTRY_OVERHEAD, PackWriter } from "../protocol/pack.ts";
 

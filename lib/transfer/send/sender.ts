@@ -31,7 +31,10 @@ import { Packer } from "./packer.ts";
 export interface SendOptions extends TransferOptions {
   /** Patterns as in a `.gitignore` at the top of each folder that is sent. */
   exclude?: readonly string[];
-  /** Compresses each block with zstd, where that makes it smaller. Default: false. */
+  /**
+   * True always tries zstd, and false never does. Default: while the link is the limit and the data
+   * shrinks, unless `bytesPerSecond` is given.
+   */
   compress?: boolean;
   /**
    * Sends a file that is still being written as it stood at one moment, and counts it in `growing`.
@@ -167,6 +170,7 @@ export class Sender implements Attempt {
     // Names are told only to a peer that has shown itself to be a receiver.
     while (!this.#started) await abortable(this.#changed.wait(), channel.signal);
     if (!this.resumable) this.ledger.streaming({ reconnects: channel.isJob });
+    this.#beginCompression();
     if (channel.uses("packs")) {
       const how = { compressor: this.#content.compressor(), allowGrowing };
       this.#packer = new Packer(channel, this.#content.piece, how);
@@ -193,6 +197,14 @@ export class Sender implements Attempt {
     this.#state = "finishing";
     await channel.send({ type: "finish", offers: this.#offers });
     await channel.flush();
+  }
+
+  #beginCompression(): void {
+    // A rate that the user has set is no slow link, and is to hold for the files' own bytes.
+    const { compress, bytesPerSecond } = this.#options;
+    if (!(compress ?? bytesPerSecond === undefined) || !this.channel.uses("bundles")) return;
+    const [always, most] = [Boolean(compress), 16 * this.#content.piece];
+    this.channel.compress({ always, seemsFast: !this.channel.isRemote, most });
   }
 
   get #started(): boolean {
@@ -230,7 +242,7 @@ export class Sender implements Attempt {
     }
     await this.#packer?.flush();
     await this.#content.tellTotal();
-    await this.channel.flush();
+    await this.channel.flushSoon();
   }
 
   /** Returns false if the entry cannot go in a pack. */

@@ -1,0 +1,102 @@
+/**
+ * Chooses whether a sender compresses, and how hard, from where its time goes. Time that it spends
+ * waiting for the link is free for compressing; no other time is. No I/O.
+ *
+ * @module
+ */
+
+/** Each level of zstd, and its usual milliseconds for a MB. Level 0 is none. */
+const GEARS = [
+  { level: 0, cost: 0 },
+  { level: 1, cost: 3 },
+  { level: 3, cost: 4 },
+  { level: 6, cost: 10 },
+];
+/** The least time that is judged. A socket takes bytes in bursts, so it is longer for going down. */
+const [UP_AFTER_MS, DOWN_AFTER_MS] = [100, 300];
+/** What is older than about this counts for little. */
+const MEMORY_MS = 500;
+/** The share of its time that a sender waits, above which it may go up, and below which it goes down. */
+const [IDLE, NOT_IDLE] = [0.4, 0.08];
+/** The same for the share that the receiver works. A sender may be waiting for that, and not the link. */
+const [LOADED, OVERLOADED] = [0.6, 0.9];
+/** Only a try shows whether the link would take all that is not compressed. Each in vain doubles the wait. */
+const LONGEST_STAY_MS = 5000;
+
+/** What one write has cost. */
+export interface Lap {
+  /** Before and after compression. */
+  bytes: number;
+  sent: number;
+  /** Milliseconds. */
+  compressing: number;
+  waiting: number;
+}
+
+export class Gears {
+  /** The share of its time that the receiver has lately worked. */
+  load: number;
+  readonly #lowest: number;
+  #gear: number;
+  #shiftedAt: number;
+  #lastAt: number;
+  #stay = DOWN_AFTER_MS;
+  /** How many times as long as usual this machine takes to compress. */
+  #slowness = 1;
+  #recent = nothing();
+
+  /** With `always`, it never stops compressing. A link that `seemsFast` starts without. */
+  constructor({ always, seemsFast }: { always: boolean; seemsFast: boolean }, now: number) {
+    this.#lowest = always ? 1 : 0;
+    this.#gear = seemsFast ? this.#lowest : 2;
+    this.load = seemsFast ? 1 : 0;
+    this.#shiftedAt = this.#lastAt = now;
+  }
+
+  get level(): number {
+    return GEARS[this.#gear].level;
+  }
+
+  /** Called as each write ends. */
+  note(lap: Lap, now: number): void {
+    const [recent, gear] = [this.#recent, this.#gear];
+    const fading = Math.exp((this.#lastAt - now) / MEMORY_MS);
+    const time = now - this.#lastAt;
+    const spent = { ...lap, time, shrinking: lap.sent < 0.9 * lap.bytes ? time : 0 };
+    for (const key of SUMMED) recent[key] = fading * recent[key] + spent[key];
+    this.#lastAt = now;
+    const age = now - this.#shiftedAt;
+    if (age < UP_AFTER_MS) return;
+
+    const [megabytes, idle] = [recent.bytes / 1e6, recent.waiting / recent.time];
+    const shrinks = gear === 0 || recent.shrinking > recent.time / 2;
+    // What does not shrink is passed over quickly, and says nothing of the machine.
+    if (gear > 0 && shrinks && megabytes > 1) {
+      this.#slowness = recent.compressing / megabytes / GEARS[gear].cost;
+    }
+    const more = this.#slowness * megabytes * (GEARS[gear + 1]?.cost - GEARS[gear].cost);
+    if (shrinks && idle > IDLE && this.load < LOADED && recent.waiting > 1.2 * more) {
+      const inVain = age < LONGEST_STAY_MS;
+      if (gear === 0) {
+        this.#stay = inVain ? Math.min(2 * this.#stay, LONGEST_STAY_MS) : DOWN_AFTER_MS;
+      }
+      return this.#shift(gear + 1, now);
+    }
+    if (gear === this.#lowest || age < (gear === 1 && shrinks ? this.#stay : DOWN_AFTER_MS)) return;
+    // The lowest level goes on looking for what shrinks, at little cost.
+    if (idle < NOT_IDLE || this.load > OVERLOADED || (!shrinks && gear > 1)) {
+      this.#shift(gear - 1, now);
+    }
+  }
+
+  #shift(gear: number, now: number): void {
+    [this.#gear, this.#shiftedAt, this.#recent] = [gear, now, nothing()];
+  }
+}
+
+/** `shrinking` is the time of the writes whose bytes did. */
+const SUMMED = ["bytes", "compressing", "waiting", "time", "shrinking"] as const;
+
+function nothing(): Record<typeof SUMMED[number], number> {
+  return { bytes: 0, compressing: 0, waiting: 0, time: 0, shrinking: 0 };
+}
