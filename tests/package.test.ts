@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { text } from "./support/bytes.ts";
 import { ROOT } from "./support/cli.ts";
-import { installed, namesIn, run, tempFolder } from "./support/system.ts";
+import { installed, namesIn, plant, run, survey, tempFolder } from "./support/system.ts";
 import { ask, put } from "./support/web.ts";
 
 /** Runs `receive --web` in `cwd`. Its page must have scripts that parse, and take an upload. */
@@ -16,6 +16,23 @@ async function assertServesPage([program, ...first], cwd) {
   new Function(page.match(/<script[^>]*>([^]*?)<\/script>/)[1]);
   assert.equal((await put(`${url}f`, "up")).status, 201);
   await Array.fromAsync(events);
+}
+
+/** Sends a folder from the command to itself, with a code, a pattern and compression. */
+async function assertTransfers([program, ...first], cwd) {
+  using temp = tempFolder();
+  plant(temp.path, { "d/a": "text ".repeat(999), "d/b.log": "left out" });
+  const env = { SLUICE_CODE: "only-for-this-test" };
+  const args = [...first, "receive", "--json", "--port", "0", "-o", temp.at("out")];
+  await using receiver = new Deno.Command(program, { args, cwd, env, stdout: "piped" }).spawn();
+  const events = receiver.stdout.values();
+  const { port } = JSON.parse(text((await events.next()).value).split("\n")[0]);
+  const send = ["send", temp.at("d"), "--to", `:${port}`, "--exclude", "*.log", "--compress"];
+  await run(program, [...first, ...send], { cwd, env });
+  await Array.fromAsync(events);
+  assert.deepEqual([(await receiver.status).code, survey(temp.at("out"))], [0, {
+    a: "text ".repeat(999),
+  }]);
 }
 
 Deno.test("the tarball holds only the product, and runs in Deno, its page too, and in Node", {
@@ -64,6 +81,7 @@ Deno.test("the tarball holds only the product, and runs in Deno, its page too, a
   ]);
   await run(Deno.execPath(), ["install", "-q"], { cwd });
   await assertServesPage([Deno.execPath(), "run", "-A", "-q", "cli.js"], cwd);
+  await assertTransfers([Deno.execPath(), "run", "-A", "-q", "cli.js"], cwd);
   await assertServesPage([temp.at("bin/sluice")], cwd);
 
   const program = `
@@ -75,9 +93,31 @@ Deno.test("the tarball holds only the product, and runs in Deno, its page too, a
   assert.equal(text(output), "abcd abcd abcd abcd 3 7 hi 97 98 true 300 € true 7\n");
 });
 
-Deno.test("a bundled copy serves the page, away from the checkout", async () => {
+Deno.test("one bundled file transfers, pairs and serves the page, with an empty cache and no registry", async () => {
+  using temp = tempFolder();
+  await run(Deno.execPath(), ["bundle", "-q", "-o", temp.at("sluice.js"), "cli.ts"], { cwd: ROOT });
+  const alone = [
+    "env",
+    `DENO_DIR=${temp.at("cache")}`,
+    Deno.execPath(),
+    "run",
+    "-A",
+    "-q",
+    "--cached-only",
+  ];
+  await assertTransfers([...alone, "sluice.js"], temp.path);
+  await assertServesPage([...alone, "sluice.js"], temp.path);
+});
+
+Deno.test("a minified bundle serves the page too", async () => {
   using temp = tempFolder();
   const bundle = ["bundle", "-q", "--minify", "-o", temp.at("sluice.js"), "cli.ts"];
   await run(Deno.execPath(), bundle, { cwd: ROOT });
   await assertServesPage([Deno.execPath(), "run", "-A", "-q", "sluice.js"], temp.path);
+});
+
+Deno.test("a clone from a git URL transfers", { ignore: !installed("git") }, async () => {
+  using temp = tempFolder();
+  await run("git", ["clone", "-q", "--depth=1", `file://${ROOT}`, "sluice"], { cwd: temp.path });
+  await assertTransfers([Deno.execPath(), "run", "-A", "-q", "sluice/cli.ts"], temp.path);
 });
