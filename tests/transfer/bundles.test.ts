@@ -9,6 +9,7 @@ import {
 import { writeMessage } from "../../lib/transfer/protocol/messages.ts";
 import { expand } from "../../lib/transfer/protocol/zstd.ts";
 import { collector, dice, join, noise, sha256, text, utf8 } from "../support/bytes.ts";
+import { fakeClock } from "../support/clock.ts";
 import { age, memoryPair, plant, survey, tempFolder, wire } from "../support/system.ts";
 import { hello, messagesIn, offer, OK, play, transfer } from "../support/transfer.ts";
 
@@ -123,4 +124,12 @@ Deno.test("a bundle that is damaged, too large or nested ends the transfer", asy
     assert.match(error.message, why);
     assert.deepEqual([error.code, output.chunks], ["CORRUPT", []]);
   }
+});
+
+Deno.test("a receiver's rate is for the expanded bytes", async () => {
+  using clock = fakeClock();
+  const [stream, start] = [new Blob(["log line\n".repeat(1e6)]).stream(), performance.now()];
+  const how = { sending: { compress: true }, receiving: { bytesPerSecond: 1e6 } };
+  const { codes } = await clock.until(transfer([{ name: "s", stream }], collector(), how));
+  assert.deepEqual([codes, performance.now() - start > 8000], [OK, true]);
 });

@@ -25,7 +25,7 @@ import {
 import { Outbox } from "./outbox.ts";
 import { isTransient } from "./reasons.ts";
 import { ACKNOWLEDGE_BYTES, Window } from "./window.ts";
-import { Sequence } from "./wire.ts";
+import { packetBytesAt, Sequence } from "./wire.ts";
 
 /** Handles one message. The bytes in it are valid only until this returns, or resolves. */
 export type Handler = (message: Message) => void | Promise<void>;
@@ -115,7 +115,10 @@ export class Channel {
       lingers = this.#userSignal?.aborted || !isTransient(error);
       throw error;
     } finally {
-      await this.#link.close(this.#finished ? 5 * CLOSE_WAIT_MS : wait, { lingers });
+      await this.#link.close(this.#finished ? 5 * CLOSE_WAIT_MS : wait, {
+        lingers,
+        outwaitsWork: wait === LAST_WORD_MS,
+      });
       // It may still have a file open, which Windows would not let the caller remove.
       if (working) await waitAtMost(working, CLOSE_WAIT_MS);
     }
@@ -213,6 +216,16 @@ export class Channel {
     return this.#compression?.box ?? this.outbox;
   }
 
+  /** Called as a receiver works. A sender that waits cannot otherwise tell a slow link from a slow receiver. */
+  tellLoad(): void {
+    if (this.#link.role !== "receiver" || !this.uses("bundles") || this.#finished) return;
+    const [last, time] = [this.#loadTold, performance.now()];
+    if (time - last.time < LOAD_MS) return;
+    const { worked } = this.#loadTold = { time, worked: this.#arrivals.worked };
+    const percent = Math.min(100, Math.round(100 * (worked - last.worked) / (time - last.time)));
+    this.#sendAhead({ type: "load", percent });
+  }
+
   /** Gathers an answer, for a task that flushes soon. A run of `have`s becomes one message. */
   gather(message: Message): void {
     this.signal.throwIfAborted();
@@ -256,8 +269,15 @@ export class Channel {
     this.#endRun();
     this.#compression?.pack();
     if (this.outbox.empty) return;
-    const bytes = this.outbox.take();
-    this.#window?.sent(bytes.length, this.outbox.taken);
+    const [first, bytes] = [this.outbox.taken, this.outbox.take()];
+    if (bytes.length <= ACKNOWLEDGE_BYTES) this.#window?.sent(bytes.length, this.outbox.taken);
+    else {
+      // What did not shrink after all is so long that acknowledgements fall inside it.
+      for (let [at, count, size] = [0, first, 0]; at < bytes.length; at += size) {
+        size = packetBytesAt(bytes, at);
+        this.#window?.sent(size, ++count);
+      }
+    }
     this.#link.outlet.push(bytes);
     const sending = this.#untilSent();
     return this.#compression?.time(bytes.length, sending) ?? sending;
@@ -405,18 +425,9 @@ export class Channel {
   #handle(packet: Packet, handler: Handler): void | Promise<void> {
     this.#unacknowledgedBytes += OVERHEAD_BYTES + packet.payload.length;
     if (this.#job && this.#unacknowledgedBytes >= ACKNOWLEDGE_BYTES) this.#beat();
-    if (this.#link.role === "receiver" && this.uses("bundles")) this.#tellLoad();
+    this.tellLoad();
     const message = readMessage(packet);
     if (message) return handler(message);
-  }
-
-  /** A sender that waits cannot otherwise tell a slow link from a slow receiver. */
-  #tellLoad(): void {
-    const [last, time] = [this.#loadTold, performance.now()];
-    if (time - last.time < LOAD_MS) return;
-    const { worked } = this.#loadTold = { time, worked: this.#arrivals.worked };
-    const percent = Math.min(100, Math.round(100 * (worked - last.worked) / (time - last.time)));
-    this.#sendAhead({ type: "load", percent });
   }
 
   #acknowledged({ count, busy }: MessageOf<"ack">): void {

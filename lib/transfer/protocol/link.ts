@@ -21,7 +21,14 @@ import { brokenConnection } from "../../streams/socket.ts";
 import { abortable, DEFAULT_TIMEOUT_MS, ignore, waitAtMost } from "../../streams/waiting.ts";
 import { featuresFor, receiverHello } from "./hold.ts";
 import { heartbeatInterval, toldTimeout, Watchdog } from "./liveness.ts";
-import { Feature, type Message, type MessageOf, readMessage, TAKING_TYPE } from "./messages.ts";
+import {
+  Feature,
+  LOAD_TYPE,
+  type Message,
+  type MessageOf,
+  readMessage,
+  TAKING_TYPE,
+} from "./messages.ts";
 import { Outlet } from "./outlet.ts";
 import { errorFrom, errorMessageFor } from "./reasons.ts";
 import { encodePacket, formatOf } from "./wire.ts";
@@ -82,6 +89,7 @@ export class Link {
   readonly #timers: ReturnType<typeof setInterval>[] = [];
   /** When the other end last said that it is taking our bytes. */
   #takenAt = -Infinity;
+  #outwaitsWork = false;
   #closing: Promise<void> | undefined;
   #introduced = false;
   #greeted = false;
@@ -198,9 +206,14 @@ export class Link {
 
   /**
    * Releases both streams, after up to `wait` milliseconds for the other end to finish too. With
-   * `lingers`, it waits on while that is taking what was sent.
+   * `lingers`, it waits on while that is taking what was sent, and with `outwaitsWork` also while it
+   * says that it works on it: the buffers on the way can hold minutes of work, once expanded.
    */
-  close(wait: number = CLOSE_WAIT_MS, { lingers = false } = {}): Promise<void> {
+  close(
+    wait: number = CLOSE_WAIT_MS,
+    { lingers = false, outwaitsWork = false } = {},
+  ): Promise<void> {
+    this.#outwaitsWork ||= outwaitsWork;
     return this.#closing ??= this.#close(wait, lingers);
   }
 
@@ -242,7 +255,9 @@ export class Link {
     });
     this.#watchdog.stop();
     if (packets === null) throw this.#cut();
-    if (this.role === "sender" && packets.some(({ type }) => type === TAKING_TYPE)) {
+    const isTaking = ({ type }: Packet) =>
+      type === TAKING_TYPE || (type === LOAD_TYPE && this.#outwaitsWork);
+    if (this.role === "sender" && packets.some(isTaking)) {
       this.#takenAt = performance.now();
     }
     return packets;

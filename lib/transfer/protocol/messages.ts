@@ -124,6 +124,7 @@ const MESSAGES = {
   displaced: [44, { path: "text", keptAs: "text" }],
 } as const satisfies Record<string, readonly [number, Record<string, keyof FieldTypes>]>;
 
+export const LOAD_TYPE: number = MESSAGES.load[0];
 export const TAKING_TYPE: number = MESSAGES.taking[0];
 /** A message of a lower type is about the connection, can overtake others, and is not counted. */
 export const FIRST_COUNTED_TYPE = 16;

@@ -114,15 +114,17 @@ class Receiver implements Attempt {
     }
   }
 
-  async #handle(message: Message): Promise<void> {
-    if (message.type !== "bundle") await this.#take(message);
-    else {
-      const bytes = expand(message.frame, MAX_BUNDLE_BYTES);
-      for (const inner of messagesIn(bytes)) await this.#take(inner);
-      free(bytes);
+  #handle(message: Message): Promise<void> {
+    return message.type === "bundle" ? this.#unbundle(message.frame) : this.#take(message);
+  }
+
+  async #unbundle(frame: Uint8Array): Promise<void> {
+    const bytes = expand(frame, MAX_BUNDLE_BYTES);
+    for (const message of messagesIn(bytes)) {
+      await this.#take(message);
+      this.channel.tellLoad();
     }
-    const paid = this.#pacer && paidIn(message);
-    if (paid) await this.#pacer!.spend(paid, this.channel.signal);
+    free(bytes);
   }
 
   async #take(message: Message): Promise<void> {
@@ -139,6 +141,8 @@ class Receiver implements Attempt {
     else if (message.type === "end" && !state.delivery.location && !state.end) state.end = message;
     else await state.offers.handle(message);
     if (!this.resumable) this.ledger.streaming({ reconnects: channel.isJob });
+    const paced = message.type === "pack" ? message.entries : "bytes" in message && message.bytes;
+    if (paced instanceof Uint8Array) await this.#pacer?.spend(paced.length, channel.signal);
     await (channel.outbox.full ? channel.flush() : channel.pause());
   }
 
@@ -200,11 +204,4 @@ class Receiver implements Attempt {
     this.channel.finish();
     finished.confirm();
   }
-}
-
-/** How many bytes of a message count towards the rate. */
-function paidIn(message: Message): number {
-  if (message.type === "bundle") return message.frame.length;
-  if (message.type === "pack") return message.entries.length;
-  return message.type === "data" || message.type === "zstd" ? message.bytes.length : 0;
 }

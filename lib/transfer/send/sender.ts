@@ -32,8 +32,8 @@ export interface SendOptions extends TransferOptions {
   /** Patterns as in a `.gitignore` at the top of each folder that is sent. */
   exclude?: readonly string[];
   /**
-   * True always tries zstd, and false never does. Default: while the link is the limit and the data
-   * shrinks, unless `bytesPerSecond` is given.
+   * True always tries zstd, and false never does. Default: at first towards another machine, and
+   * then while the link is the limit and the data shrinks; never with `bytesPerSecond`.
    */
   compress?: boolean;
   /**
