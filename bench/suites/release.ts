@@ -1,32 +1,54 @@
 import { dirname } from "node:path";
-import type { Argv } from "../processes.ts";
+import { type Argv, program } from "../processes.ts";
 import { type Contestant, race, type Setup } from "../race.ts";
 import { againstRelease } from "../trees.ts";
 import { tree } from "./files.ts";
 import { raceToStart } from "./footprint.ts";
 
-/** This tree against the last release. */
+/** This tree against the last release, and against the least that Deno takes. */
 export async function release(setup: Setup): Promise<void> {
   const trees = await againstRelease(setup.folder);
   const command = (
     root: string,
     ...args: Argv
   ): Argv => [Deno.execPath(), "run", "-A", `${root}/cli.ts`, ...args, "--quiet"];
-  const pairs = (place: (output: string) => string) =>
+  const pairs = ({ place = (output: string) => output, env = {}, flags = [] as string[] } = {}) =>
     trees.map(([name, root]): Contestant => ({
       name,
+      env,
       listener: ({ port, output }) => command(root, "receive", "--port", port, "-o", place(output)),
-      client: ({ port, source }) => command(root, "send", source, "--to", `127.0.0.1:${port}`),
+      client: ({ port, source }) =>
+        command(root, "send", source, "--to", `127.0.0.1:${port}`, ...flags),
     }));
 
   const listening = trees.map((
     [name, root],
   ) => [name, command(root, "receive", "--port", 0, "--json")]);
-  await raceToStart(setup, Object.fromEntries(listening));
-  const large = { title: "One large file", source: setup.file, bytes: setup.bytes };
-  await race(setup, large, pairs((output) => output));
+  await raceToStart(setup, {
+    ...Object.fromEntries(listening),
+    "an empty program": program("empty"),
+  });
+  const large = { source: setup.file, bytes: setup.bytes };
+  await race(setup, { ...large, title: "One large file" }, [...pairs(), floor("file")]);
+  const env = { SLUICE_CODE: "only-for-this-benchmark" };
+  await race(setup, { ...large, title: "The same, with a code" }, [
+    ...pairs({ env }),
+    floor("sealed"),
+  ]);
+  await race(setup, { ...large, title: "The same, as a raw stream" }, pairs({ flags: ["--raw"] }));
   using small = tree(setup, 20_000);
   const { source } = small;
-  await race(setup, { title: "20,000 files of 4 KiB", source }, pairs((output) => output));
-  await race(setup, { title: "The same, unchanged", source, before: source }, pairs(dirname));
+  await race(setup, { title: "20,000 files of 4 KiB", source }, [...pairs(), floor("new")]);
+  await race(setup, { title: "The same, unchanged", source, before: source }, [
+    ...pairs({ place: dirname }),
+    floor("unchanged"),
+  ]);
+}
+
+function floor(mode: string): Contestant {
+  return {
+    name: "bare Deno",
+    listener: ({ port, output }) => program("floor", "receive", output, port, mode),
+    client: ({ port, source }) => program("floor", "send", source, port, mode),
+  };
 }
