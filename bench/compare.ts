@@ -27,9 +27,10 @@ import { secure } from "./suites/secure.ts";
 
 type Suite = (setup: Setup) => Promise<void>;
 
-const HEADLINES: Record<string, Suite> = { raw, pipe, large, trees, secure, link, startup };
+const HEADLINES: Record<string, Suite> = { raw, pipe, large, trees, secure, startup };
 /** These run only when they are named. */
 const OTHERS: Record<string, Suite> = {
+  link,
   loopback,
   following,
   many,

@@ -95,7 +95,7 @@ export abstract class Batch {
     const { roll, delivery } = this;
     if (roll.isMended) delivery?.mended();
     let excused = 0;
-    for (let entry; delivery && (entry = roll.current);) {
+    for (let entry; (entry = roll.current) && (delivery || entry.madeUpFor);) {
       if (!entry.madeUpFor) this.giveUp(TROUBLES.givenUp);
       else {
         if (this.file) this.file.leaveToOther();

@@ -280,3 +280,16 @@ afterLock(
   },
   { maxBytes: 20e6 },
 );
+
+Deno.test("a page that has only listed its files hears that another has brought them", async () => {
+  using temp = tempFolder();
+  using clock = fakeClock();
+  const { ask } = await receiver({ output: temp.path });
+  const link = lockAfter(1, ask);
+  const first = choose([["a", "text"]], link);
+  await clock.until(link.reached.then(() => clock.sleep(5000)));
+  await clock.until(choose([["a", "text"]], ask).closed);
+  link.wake();
+  await clock.until(first.closed);
+  assert.deepEqual(first.statuses(), ["present"]);
+});
