@@ -113,6 +113,8 @@ Deno.test("a source that changes while it is compared is not taken for present",
   using temp = tempFolder();
   const content = noise(2 * BLOCK_BYTES);
   plant(temp.path, { f: content, "out/f": content });
+  // A write in the same step of the file system's clock would leave the file's time as it is.
+  await new Promise((next) => setTimeout(next, 25));
   const onProgress = ({ checked }) =>
     checked === BLOCK_BYTES && plant(temp.path, { f: content.with(0, content[0] ^ 1) });
   const { codes, sender } = await transfer([temp.at("f")], temp.at("out"), {
