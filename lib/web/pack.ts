@@ -10,6 +10,7 @@ import { BLOCK_BYTES, digestOf, type Range } from "../files/blocks.ts";
 import type { Announced, Sum } from "../inbox/roll.ts";
 import { copy } from "../io/copy.ts";
 import { writableTo } from "../streams/byte_streams.ts";
+import { free } from "../streams/bytes.ts";
 import { DEFAULT_TIMEOUT_MS } from "../streams/waiting.ts";
 import { Rejection } from "./answers.ts";
 import type { WebOptions } from "./gate.ts";
@@ -137,7 +138,7 @@ export async function readPack(
       rest = rest.subarray(piece.bytes.length);
       return piece;
     }),
-    free: () => void bytes.buffer.transfer(0),
+    free: () => free(bytes),
   };
 }
 

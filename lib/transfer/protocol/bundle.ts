@@ -33,13 +33,17 @@ const LEAST_BYTES = 256;
 
 /** Gathers messages, and turns them into as few bundles as fit their packets. */
 export class Bundler {
-  /** The most that a bundle should expand to. A crowded receiver has less room. */
-  most: number = MAX_BUNDLE_BYTES;
+  readonly #most: number;
   readonly #bytes = new Uint8Array(MAX_BUNDLE_BYTES + 1);
   /** Where each message ends. */
   readonly #ends: number[] = [];
   /** By how many times the last messages shrank. */
   #ratio = 1;
+
+  /** `most` is the most that a bundle should expand to. A crowded receiver has less room. */
+  constructor(most: number = MAX_BUNDLE_BYTES) {
+    this.#most = most;
+  }
 
   get length(): number {
     return this.#ends.at(-1) ?? 0;
@@ -48,7 +52,7 @@ export class Bundler {
   /** Whether `take` must come before the next `add`. */
   get full(): boolean {
     const room = MAX_BUNDLE_BYTES - HEAD_BYTES - MAX_PAYLOAD_BYTES;
-    return this.length >= Math.min(this.#ratio * AIM_BYTES, this.most, room);
+    return this.length >= Math.min(this.#ratio * AIM_BYTES, this.#most, room);
   }
 
   /** Where the bytes of the next message go, if it is `data`. One byte longer than a block. */

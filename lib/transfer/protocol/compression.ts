@@ -11,8 +11,6 @@ export class Compression {
   readonly #outbox: Outbox;
   readonly #most: number;
   #bundler: Bundler | undefined;
-  /** That of the messages being gathered. It changes only between two writes. */
-  #level: number;
   #begunAt = 0;
   #lap: Omit<Lap, "sent" | "waiting"> | undefined;
 
@@ -20,13 +18,17 @@ export class Compression {
   constructor(outbox: Outbox, how: { always: boolean; seemsFast: boolean; most: number }) {
     [this.#outbox, this.#most] = [outbox, how.most];
     this.#gears = new Gears(how, performance.now());
-    this.#level = this.#gears.level;
+  }
+
+  /** That of the messages being gathered. It changes only as a write ends. */
+  get #level(): number {
+    return this.#gears.level;
   }
 
   /** Where messages are gathered for now. */
   get box(): Pick<Outbox, "add" | "full" | "blockSpace"> {
     if (this.#level === 0) return this.#outbox;
-    return this.#bundler ??= Object.assign(new Bundler(), { most: this.#most });
+    return this.#bundler ??= new Bundler(this.#most);
   }
 
   /** Whether what is gathered had better wait for more. */
@@ -56,6 +58,6 @@ export class Compression {
       { bytes: sent, compressing: 0, ...this.#lap, sent, waiting: now - start },
       now,
     );
-    [this.#level, this.#lap] = [this.#gears.level, undefined];
+    this.#lap = undefined;
   }
 }
