@@ -105,3 +105,16 @@ Deno.test("every export has an example, and a place in the manual", () => {
     assert.match(manual, new RegExp(`\\b${name}\\b`));
   }
 });
+
+Deno.test("a listener is up before it loads the slow built-in modules, or the transfer", () => {
+  const loaded = new Set(["cli/main.ts", "cli/commands/receive.ts"]);
+  const sources = new Map(SOURCES);
+  for (const path of loaded) {
+    const imports = codeOf(sources.get(path)).matchAll(/^import (?!type )[^;]*?"([^"]+)";/gm);
+    for (const [, specifier] of imports) {
+      assert.doesNotMatch(specifier, /^node:(crypto|zlib|fs)|^npm:|channel\.ts|inbox\.ts/, path);
+      if (specifier.startsWith(".")) loaded.add(join(dirname(path), specifier));
+    }
+  }
+  assert.ok(loaded.has("peers/listen.ts"));
+});

@@ -12,8 +12,7 @@ import { type NamedStream, rootOf, streamAt } from "../sources/walk.ts";
 import { addFastPaths, fastPathsOf } from "../streams/fast_paths.ts";
 import { ByteLimitStream, ExactLengthStream } from "../streams/length_streams.ts";
 import { EXPECTATIONS, type Flags } from "./flags.ts";
-import { NEEDS_A_FILE } from "./streams.ts";
-import { forbid, UsageError } from "./usage.ts";
+import { forbid, NEEDS_A_FILE, UsageError } from "./usage.ts";
 
 type Streamed = ReturnType<typeof streamAt>;
 

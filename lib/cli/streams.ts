@@ -21,9 +21,7 @@ import { withRecovery } from "./failure.ts";
 import type { Flags } from "./flags.ts";
 import type { Job } from "./job.ts";
 import type { Report } from "./report.ts";
-import { forbid } from "./usage.ts";
-
-export const NEEDS_A_FILE = "is for files, and not for stdin, a pipe or a device";
+import { forbid, NEEDS_A_FILE } from "./usage.ts";
 
 type OutputOptions = Parameters<typeof startWholeFile>[1];
 export type Output = Pick<WholeFile, "writable" | "path" | "partialPath">;

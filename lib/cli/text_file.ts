@@ -6,7 +6,6 @@
 
 import { LimitError } from "../errors.ts";
 import { MARKS } from "../framing/byte_order_marks.ts";
-import { openSource } from "../sources/input.ts";
 import { formatSize } from "./units.ts";
 import { UsageError } from "./usage.ts";
 
@@ -29,8 +28,11 @@ export async function readTextFile(
   path: string,
   { maxBytes, asciiOnly, signal = new AbortController().signal }: TextFileOptions,
 ): Promise<string> {
-  // Most runs name no such file, and start sooner without it.
-  const { ByteReader } = await import("../streams/byte_reader.ts");
+  // Most runs name no such file, and start sooner without these.
+  const [{ ByteReader }, { openSource }] = await Promise.all([
+    import("../streams/byte_reader.ts"),
+    import("../sources/input.ts"),
+  ]);
   await using reader = new ByteReader((await openSource(path, { signal })).readable);
   const bytes = await reader.readAll({ maxBytes, signal }).catch((error) => {
     if (!(error instanceof LimitError)) throw error;

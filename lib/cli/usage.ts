@@ -16,3 +16,5 @@ export function forbid(flags: Flags, names: FlagName[], why: string): void {
   const given = names.find((name) => flags[name] !== undefined);
   if (given) throw new UsageError(`--${given} ${why}`);
 }
+
+export const NEEDS_A_FILE = "is for files, and not for stdin, a pipe or a device";

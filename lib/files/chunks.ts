@@ -11,7 +11,7 @@
 import { createHash, type Hash } from "node:crypto";
 import { crc32 } from "node:zlib";
 import { getUint, viewOf } from "../streams/bytes.ts";
-import { digestOf } from "./blocks.ts";
+import { digestOf } from "./digests.ts";
 import { isZeroPage, PAGE_BYTES } from "./holes.ts";
 
 /** A chunk has from one to eight grains, and about one and a quarter. Only the last has less. */

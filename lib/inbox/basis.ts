@@ -1,6 +1,7 @@
 import { violation } from "../errors.ts";
-import { BLOCK_BYTES, isSameDigest, type Range } from "../files/blocks.ts";
+import { BLOCK_BYTES, type Range } from "../files/blocks.ts";
 import { type Chunk, Cutter, grainFor, MOST_CHUNKS } from "../files/chunks.ts";
+import { isSameDigest } from "../files/digests.ts";
 import { isSparse } from "../files/holes.ts";
 import type { PartialFile } from "../files/partial_file.ts";
 import { isSameFile } from "../files/stamp.ts";

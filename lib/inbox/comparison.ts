@@ -1,4 +1,5 @@
-import { BLOCK_BYTES, digestOf, isSameDigest, type Range } from "../files/blocks.ts";
+import { BLOCK_BYTES, type Range } from "../files/blocks.ts";
+import { digestOf, isSameDigest } from "../files/digests.ts";
 import { readFully } from "../io/files.ts";
 
 /** The most ranges that are asked for. */

@@ -1,5 +1,5 @@
 import { reasonOf } from "../errors.ts";
-import { digestOf } from "../files/blocks.ts";
+import { digestOf } from "../files/digests.ts";
 import { printable } from "../files/names.ts";
 import { bestEffort } from "../files/system.ts";
 import { isHashed } from "../io/sha256.ts";

@@ -1,6 +1,7 @@
 import { violation } from "../errors.ts";
-import { BLOCK_BYTES, bytesIn, digestOf, type Range } from "../files/blocks.ts";
+import { BLOCK_BYTES, bytesIn, type Range } from "../files/blocks.ts";
 import type { Chunk } from "../files/chunks.ts";
+import { digestOf } from "../files/digests.ts";
 import { emptyPipeWarning, keepBeside } from "../files/empty_pipe.ts";
 import { someZeros } from "../files/holes.ts";
 import { printable } from "../files/names.ts";

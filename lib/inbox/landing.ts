@@ -5,7 +5,8 @@
  * @module
  */
 
-import { BLOCK_BYTES, digestOf } from "../files/blocks.ts";
+import { BLOCK_BYTES } from "../files/blocks.ts";
+import { digestOf } from "../files/digests.ts";
 import type { PartialFile } from "../files/partial_file.ts";
 import type { Stamp } from "../files/stamp.ts";
 import { readFully } from "../io/files.ts";

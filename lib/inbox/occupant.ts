@@ -1,4 +1,5 @@
-import { BLOCK_BYTES, digestOf, isSameDigest } from "../files/blocks.ts";
+import { BLOCK_BYTES } from "../files/blocks.ts";
+import { digestOf, isSameDigest } from "../files/digests.ts";
 import { discard } from "../files/discard.ts";
 import { changeIn, isSameFile, type Stamp, stampOf } from "../files/stamp.ts";
 import { bestEffort, setMode, setTime } from "../files/system.ts";

@@ -1,5 +1,5 @@
 import { dirname, resolve } from "node:path";
-import { digestOf } from "../files/blocks.ts";
+import { digestOf } from "../files/digests.ts";
 import { LINEAGE_BYTES, ORIGIN_BYTES } from "../files/origin.ts";
 import { bestEffort } from "../files/system.ts";
 import type { Entry } from "./walk.ts";

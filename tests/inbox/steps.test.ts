@@ -1,8 +1,9 @@
 // The inbox's own guards, which hold whatever an entrance does or checks.
 
 import assert from "node:assert/strict";
-import { BLOCK_BYTES, digestOf } from "../../lib/files/blocks.ts";
+import { BLOCK_BYTES } from "../../lib/files/blocks.ts";
 import { Cutter } from "../../lib/files/chunks.ts";
+import { digestOf } from "../../lib/files/digests.ts";
 import { Destination } from "../../lib/inbox/destination.ts";
 import { FileStore } from "../../lib/inbox/file_store.ts";
 import { Book } from "../../lib/inbox/journal_book.ts";

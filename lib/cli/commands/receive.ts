@@ -7,9 +7,9 @@ import { meet } from "../../net/greeting.ts";
 import type { ListenOptions } from "../../peers/listen.ts";
 import type { Peer } from "../../peers/peer.ts";
 import { ignore, lazily, within } from "../../streams/waiting.ts";
+import { awaitOther } from "../await_other.ts";
 import type { Context } from "../context.ts";
 import type { Flags } from "../flags.ts";
-import { awaitOther, dialOther } from "../meeting.ts";
 import { forbidReconnect } from "../reconnecting.ts";
 import type { Report } from "../report.ts";
 import { hearSender } from "../silence.ts";
@@ -63,7 +63,9 @@ export async function run(context: Context): Promise<void> {
     if (dials || (flags.via && !flags.keep)) await admit(peer, flags, report, signal);
     await (await loadJobs()).receiveFrom(peer, reconnectIf, { ...context, flags });
   });
-  if (dials && !flags.via) return await dialOther(work, flags.from);
+  if (dials && !flags.via) {
+    return await (await import("../dial_other.ts")).dialOther(work, flags.from);
+  }
   const options: ListenOptions = {
     admit: (peer) => admit(peer, flags, report, signal),
     ...flags.keep && { displaceAfter: DISPLACE_AFTER_MS },

@@ -1,7 +1,8 @@
 import { createHash } from "node:crypto";
 import { violation } from "../../errors.ts";
-import { BLOCK_BYTES, bytesIn, digestOf, type Range } from "../../files/blocks.ts";
+import { BLOCK_BYTES, bytesIn, type Range } from "../../files/blocks.ts";
 import { type Chunk, Cutter, isGrain } from "../../files/chunks.ts";
+import { digestOf } from "../../files/digests.ts";
 import type { Ledger } from "../../inbox/ledger.ts";
 import { SourceFile } from "../../sources/source_file.ts";
 import type { DiskEntry, StreamEntry } from "../../sources/walk.ts";

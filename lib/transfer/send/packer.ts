@@ -1,5 +1,5 @@
 import { crc32 } from "node:zlib";
-import { digestOf } from "../../files/blocks.ts";
+import { digestOf } from "../../files/digests.ts";
 import { portableMode } from "../../files/system.ts";
 import { Snapshot } from "../../sources/snapshot.ts";
 import { QUIET_MS, SourceFile } from "../../sources/source_file.ts";

@@ -1,5 +1,6 @@
 import { LimitError, violation } from "../../errors.ts";
-import { BLOCK_BYTES, digestOf } from "../../files/blocks.ts";
+import { BLOCK_BYTES } from "../../files/blocks.ts";
+import { digestOf } from "../../files/digests.ts";
 import { emptyPipeWarning } from "../../files/empty_pipe.ts";
 import { portableMode } from "../../files/system.ts";
 import { type Account, Ledger, type TransferOptions } from "../../inbox/ledger.ts";
