@@ -5,7 +5,8 @@
  */
 
 import { type DirectRead, fastPathsOf } from "../streams/fast_paths.ts";
-import { Condition, ignore, within } from "../streams/waiting.ts";
+import { TimeLimit } from "../streams/time_limit.ts";
+import { Condition, ignore } from "../streams/waiting.ts";
 
 const FIRST_BUFFER = 64 * 1024;
 
@@ -36,10 +37,11 @@ export function intakeOf(source: ReadableStream<Uint8Array>, options: IntakeOpti
   const reader = reuseUpTo === undefined
     ? source.getReader()
     : new ReusingReader(source, reuseUpTo);
+  const limit = new TimeLimit(idleTimeout, "no data arrived");
   const stream = new ReadableStream<Uint8Array>({
     async pull(controller) {
       while ("lent" in reader && reader.lent > 0) await reader.returned.wait();
-      const { done, value } = await within(reader.read(), idleTimeout, "no data arrived");
+      const { done, value } = await limit.within(reader.read());
       signal.throwIfAborted(); // A cancelled source must not look like one that ended.
       if (done) controller.close();
       else controller.enqueue(value);
@@ -49,6 +51,7 @@ export function intakeOf(source: ReadableStream<Uint8Array>, options: IntakeOpti
     stream,
     wrote: "lent" in reader ? (bytes) => reader.takeBack(bytes) : undefined,
     release(reason) {
+      limit[Symbol.dispose]();
       reader.cancel(reason).catch(ignore);
       reader.releaseLock();
     },

@@ -19,7 +19,7 @@ import { lengthPrefixDecoder } from "../framing/length_prefix.ts";
 import type { ByteSource } from "../streams/byte_source.ts";
 import { readableFrom, writableTo } from "../streams/byte_streams.ts";
 import { free, putUint } from "../streams/bytes.ts";
-import { addFastPaths, fastPathsOf } from "../streams/fast_paths.ts";
+import { addFastPaths, type DirectWrite, fastPathsOf } from "../streams/fast_paths.ts";
 import { ignore, waitAtMost } from "../streams/waiting.ts";
 
 const CIPHER = "chacha20-poly1305";
@@ -44,10 +44,13 @@ function freeResult(bytes: Uint8Array): void {
   if (whole) free(bytes as Uint8Array<ArrayBuffer>);
 }
 
-/** A stream whose bytes reach `writer` as records. `stream` is what `writer` writes to. */
+/**
+ * A stream whose bytes reach `writer` as records. `stream` is what `writer` writes to, and `direct`
+ * the way past its queue.
+ */
 export function sealing(
   stream: WritableStream<Uint8Array>,
-  writer: WritableStreamDefaultWriter<Uint8Array>,
+  { writer, direct }: { writer: WritableStreamDefaultWriter<Uint8Array>; direct?: DirectWrite },
   key: Uint8Array,
 ): WritableStream<Uint8Array> {
   const layout = new LengthLayout(FRAMING, Infinity);
@@ -66,7 +69,14 @@ export function sealing(
     freeResult(sealed);
     return at + 4 + plain.length + TAG_BYTES;
   };
-  const send = (end: number) => writer.write(lend ? batch.subarray(0, end) : batch.slice(0, end));
+  let first = true;
+  const send = (end: number) => {
+    const bytes = lend ? batch.subarray(0, end) : batch.slice(0, end);
+    if (direct && !first) return direct(bytes);
+    // The end of the pairing may still be in the queue.
+    first = false;
+    return writer.write(bytes);
+  };
   return writableTo({
     async write(bytes) {
       const needed = Math.min(bytes.length + 4 * (4 + TAG_BYTES), BATCH_BYTES);

@@ -85,6 +85,7 @@ export async function pair(
   const { readable, writable } = duplexOf(peer);
   const source = new ByteSource(readable, { reuse: true });
   const writer = writable.getWriter();
+  const direct = fastPathsOf(writable).takeWrite?.();
   const stop = new AbortController();
   using _link = follow(options.signal, stop);
   try {
@@ -92,7 +93,7 @@ export async function pair(
     const pairing = handshake({ source, writer, code, role, client, signal: stop.signal });
     const keys = await within(abortable(pairing, stop.signal), timeout, "pairing got no answer");
     const opened = opening(source, keys.receiving, ending);
-    const sealed = sealing(writable, writer, keys.sending);
+    const sealed = sealing(writable, { writer, direct }, keys.sending);
     passFailures(opened, fastPathsOf(readable).onReading);
     offerClose(
       writable,

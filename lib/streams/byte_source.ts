@@ -1,5 +1,5 @@
 import { ByteBuffer } from "./byte_buffer.ts";
-import { fastPathsOf, type Lend, reportFailure } from "./fast_paths.ts";
+import { type DirectRead, fastPathsOf, type Lend, reportFailure } from "./fast_paths.ts";
 import { ignore, within } from "./waiting.ts";
 
 export interface ByteSourceOptions {
@@ -31,6 +31,9 @@ export class ByteSource {
   readonly #stream: ReadableStream<Uint8Array>;
   readonly #reuse: boolean;
   readonly #lend: Lend | undefined;
+  #direct: DirectRead | undefined;
+  /** Ends the wait for a direct read, which a cancel of the stream does not. */
+  #endRead: (result: { done: true }) => void = ignore;
   #ended = false;
   #filling: Promise<boolean> | undefined;
   #cancelled: { reason: unknown } | undefined;
@@ -39,12 +42,13 @@ export class ByteSource {
     stream: ReadableStream<Uint8Array>,
     { reuse = false }: ByteSourceOptions = {},
   ) {
-    const { takeLend, fillsInPlace = false } = reuse ? fastPathsOf(stream) : {};
+    const { takeLend, takeRead, fillsInPlace = false } = reuse ? fastPathsOf(stream) : {};
     this.#stream = stream;
     this.#lend = takeLend?.();
     this.#reuse = fillsInPlace && !this.#lend;
     this.#reader = this.#reuse ? stream.getReader({ mode: "byob" }) : stream.getReader();
     if (!this.#reuse) return;
+    this.#direct = takeRead?.();
     reusing++;
     this.closed.catch(ignore).then(() => reusing--);
   }
@@ -72,18 +76,35 @@ export class ByteSource {
         this.#ended = true;
         break;
       }
-      const { done, value } = this.#reuse
-        ? await (this.#reader as ReadableStreamBYOBReader).read(
-          this.buffer.room(roomEach()),
-        )
-        : await (this.#reader as ReadableStreamDefaultReader<Uint8Array>).read();
+      const { done, value } = await (this.#reuse
+        ? this.#readInto(this.buffer.room(roomEach()))
+        : (this.#reader as ReadableStreamDefaultReader<Uint8Array>).read());
       this.#ended = done;
-      if (this.#reuse) this.buffer.filled(value as Uint8Array<ArrayBuffer> | undefined, { done });
-      else if (!done) this.buffer.push(value);
-      if (!done && value.length > 0) return true;
+      if (this.#reuse) {
+        this.buffer.filled(value as Uint8Array<ArrayBuffer> | undefined, { done });
+      } else if (!done) {
+        this.buffer.push(value!);
+      }
+      if (!done && value!.length > 0) {
+        return true;
+      }
     }
     this.throwIfCancelled();
     return false;
+  }
+
+  /** A BYOB read. */
+  #readInto(room: Uint8Array<ArrayBuffer>): Promise<{ done: boolean; value?: Uint8Array }> {
+    const direct = this.#direct;
+    if (!direct) return (this.#reader as ReadableStreamBYOBReader).read(room);
+    return new Promise((resolve, reject) => {
+      this.#endRead = resolve;
+      direct(room).then(
+        (count) => resolve({ done: count === null, value: room.subarray(0, count ?? 0) }),
+        // The stream has the error too, and gives it to every later read.
+        (error) => (this.#direct = undefined, reject(error)),
+      );
+    });
   }
 
   /** Fills until `count` bytes are buffered, or returns false if the stream ends first. */
@@ -107,6 +128,8 @@ export class ByteSource {
       reason: reason ?? new DOMException("reading was cancelled", "AbortError"),
     };
     reportFailure(this.#stream, reason);
+    this.#direct = undefined;
+    this.#endRead({ done: true });
     return this.#reader.cancel(reason);
   }
 }

@@ -12,7 +12,7 @@ export const WAIT_OPTIONS: OptionKinds<{ timeout?: number; signal?: AbortSignal 
 };
 
 /** `setTimeout` fires at once when given more than this. */
-const LONGEST_TIMER = 2 ** 31 - 1;
+export const LONGEST_TIMER = 2 ** 31 - 1;
 
 /** Handles a rejection that is reported elsewhere, or that no longer matters. */
 export function ignore(): void {}
@@ -40,22 +40,15 @@ export function follow(signal: AbortSignal | undefined, controller: AbortControl
   return onAbort(signal, () => controller.abort(signal!.reason));
 }
 
-/**
- * Settles as `work` does, or rejects with the `TimeoutError` "`what` for N s". `spent` is how much
- * of that time has passed already.
- */
-export function within<T>(
-  work: Promise<T>,
-  ms: number | undefined,
-  what: string,
-  spent = 0,
-): Promise<T> {
+export function timedOut(what: string, ms: number): TimeoutError {
+  return new TimeoutError(`${what} for ${ms / 1000} s`);
+}
+
+/** Settles as `work` does, or rejects with the `TimeoutError` "`what` for N s". */
+export function within<T>(work: Promise<T>, ms: number | undefined, what: string): Promise<T> {
   if (ms === undefined || ms > LONGEST_TIMER) return work;
   return new Promise((resolve, reject) => {
-    const cancel = expireAfter(
-      Math.max(0, Math.ceil(ms - spent)),
-      () => reject(new TimeoutError(`${what} for ${ms / 1000} s`)),
-    );
+    const cancel = expireAfter(Math.max(0, Math.ceil(ms)), () => reject(timedOut(what, ms)));
     work.finally(cancel).then(resolve, reject);
   });
 }

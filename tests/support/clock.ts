@@ -8,7 +8,7 @@ export function fakeClock() {
   const set = (call, ms = 0, every) => (timers.set(++last, { call, due: now + ms, every }), last);
   const clear = (id) => timers.delete(id) || clearTimeout(id);
   Object.assign(globalThis, {
-    setTimeout: (call, ms) => set(call, ms),
+    setTimeout: (call, ms, ...args) => set(() => call(...args), ms),
     setInterval: (call, ms) => set(call, ms, ms),
     clearTimeout: clear,
     clearInterval: clear,

@@ -17,7 +17,7 @@ import { ByteSource } from "../../streams/byte_source.ts";
 import type { Duplex } from "../../streams/byte_streams.ts";
 import { fastPathsOf } from "../../streams/fast_paths.ts";
 import { produce } from "../../streams/pull_transform.ts";
-import { brokenConnection } from "../../streams/socket.ts";
+import { brokenConnection, release } from "../../streams/socket.ts";
 import { abortable, DEFAULT_TIMEOUT_MS, ignore, waitAtMost } from "../../streams/waiting.ts";
 import { featuresFor, receiverHello } from "./hold.ts";
 import { heartbeatInterval, toldTimeout, Watchdog } from "./liveness.ts";
@@ -295,6 +295,7 @@ export class Link {
     if (lingers && !over && left() > 0) this.#options.onStopping?.();
     while (lingers && !over && left() > 0) await waitAtMost(ending, left());
     this.#closed.abort();
+    release(this.#watchdog);
     this.#source.cancel().catch(ignore);
     await this.#options.hangUp?.();
   }

@@ -4,7 +4,7 @@
  * @module
  */
 
-import { within } from "../../streams/waiting.ts";
+import { TimeLimit } from "../../streams/time_limit.ts";
 import { WRAPPING_BYTES } from "./wire.ts";
 
 /** That of an `ack`, which is the longer kind. */
@@ -25,8 +25,8 @@ export function heartbeatInterval(timeout: number): number {
  * taken for the rest of it, and could keep it waiting for hours. So a part of a packet is a sign of
  * life only if it is more than heartbeats could have brought.
  */
-export class Watchdog {
-  readonly #timeout: number;
+export class Watchdog implements Disposable {
+  readonly #limit: TimeLimit;
   readonly #trickle: number;
   readonly #arrived: () => number;
   #since: number | undefined;
@@ -34,7 +34,7 @@ export class Watchdog {
 
   /** `arrived` gives the count of bytes so far. */
   constructor(timeout: number, arrived: () => number) {
-    this.#timeout = timeout;
+    this.#limit = new TimeLimit(timeout, "no data arrived");
     this.#trickle = HEARTBEAT_BYTES * (timeout / heartbeatInterval(timeout) + 2);
     this.#arrived = arrived;
   }
@@ -57,6 +57,10 @@ export class Watchdog {
   /** Settles as `read` does, or rejects when the time is up. */
   readonly watch = <T>(read: Promise<T>): Promise<T> => {
     if (this.#arrived() - this.#mark > this.#trickle) this.restart();
-    return within(read, this.#timeout, "no data arrived", this.silence);
+    return this.#limit.within(read, this.silence);
   };
+
+  [Symbol.dispose](): void {
+    this.#limit[Symbol.dispose]();
+  }
 }
