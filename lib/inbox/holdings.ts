@@ -43,8 +43,9 @@ export class Holdings implements Disposable {
   }
 
   add({ path, disk, storedAs, named }: Place, held: Stamp | "folder" | "link"): void {
-    open.add(this);
-    this.#retimed.delete(disk);
+    if (this.#paths.length === 0) open.add(this);
+    // Even an empty map would hash the path.
+    if (this.#retimed.size > 0) this.#retimed.delete(disk);
     if (named || storedAs !== undefined) {
       this.#elsewhere.set(this.#paths.length, { disk, storedAs });
     }
@@ -105,7 +106,10 @@ export class Holdings implements Disposable {
     if (size < 0) {
       return (size === LINK ? info.isSymlink : info.isDirectory) ? undefined : "changed";
     }
-    const [now, retimed] = [stampOf(info), this.#retimed.get(disk)];
+    const [now, retimed] = [
+      stampOf(info),
+      this.#retimed.size > 0 ? this.#retimed.get(disk) : undefined,
+    ];
     const modified = retimed?.from === time ? retimed.to : time;
     const rounded = now.modified % 1000 === 0 && Math.abs(now.modified - modified) < ROUNDING_MS;
     // One alone proves nothing: a new mode moves the ctime, and some inode numbers do not last.
