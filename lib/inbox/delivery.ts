@@ -79,6 +79,11 @@ export class Delivery {
     return this.#shared.entrance.pushes && !this.#shared.job.options.fsync;
   }
 
+  /** Whether a folder that is offered first will be new, as nothing is in the output yet. */
+  async isVacant(): Promise<boolean> {
+    return this.takesPushes && !this.#single && await this.#disk?.destination.isVacant() === true;
+  }
+
   /** Takes what the other end now says of the whole delivery. It is held to all of it. */
   expect({ roots, bytes, entries }: { roots?: number; bytes?: number; entries?: number }): void {
     const { limits, tally } = this.#shared;

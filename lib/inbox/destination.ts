@@ -98,6 +98,16 @@ export class Destination {
     if (this.#into && !this.#isNamedFolder) makeFolder(this.home);
   }
 
+  /** Whether the output is an empty folder, or is not there. False if that cannot be found out. */
+  async isVacant(): Promise<boolean> {
+    try {
+      for await (const _ of Deno.readDir(this.home)) return false;
+      return true;
+    } catch (error) {
+      return error instanceof Deno.errors.NotFound;
+    }
+  }
+
   /** Sets how many entries there may be at the top. */
   allowRoots(roots: number): void {
     if (roots > 1 && (!this.#into || this.#isNamedFolder)) {

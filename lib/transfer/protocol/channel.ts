@@ -218,7 +218,7 @@ export class Channel {
 
   /** Called as a receiver works. A sender that waits cannot otherwise tell a slow link from a slow receiver. */
   tellLoad(): void {
-    if (this.#link.role !== "receiver" || !this.uses("bundles") || this.#finished) return;
+    if (this.#link.role !== "receiver" || !this.uses("bundles") || this.success.aborted) return;
     const [last, time] = [this.#loadTold, performance.now()];
     if (time - last.time < LOAD_MS) return;
     const { worked } = this.#loadTold = { time, worked: this.#arrivals.worked };

@@ -49,6 +49,8 @@ export const Feature = {
   lastWords: 1 << 25,
   /** `bundle` and `load`. */
   bundles: 1 << 26,
+  /** `vacant`. */
+  vacancy: 1 << 27,
 } as const;
 
 export const ALL_FEATURES: number = Object.values<number>(Feature).reduce((all, bit) => all | bit);
@@ -122,6 +124,7 @@ const MESSAGES = {
   patch: [42, { id: "u32", ranges: "ranges" }],
   renamed: [43, { path: "text", storedAs: "text" }],
   displaced: [44, { path: "text", keptAs: "text" }],
+  vacant: [45, {}],
 } as const satisfies Record<string, readonly [number, Record<string, keyof FieldTypes>]>;
 
 export const LOAD_TYPE: number = MESSAGES.load[0];

@@ -170,6 +170,7 @@ class Receiver implements Attempt {
     this.#state = { name: "receiving", delivery, offers: new Offers(channel, delivery) };
     if (!this.resumable) ledger.streaming({ reconnects: channel.isJob });
     if (!channel.uses("control")) return;
+    if (channel.uses("vacancy") && await delivery.isVacant()) channel.gather({ type: "vacant" });
     const most = channel.uses("sealed") ? SEALED_PIECE_BYTES : BLOCK_BYTES;
     channel.post({
       type: "ready",

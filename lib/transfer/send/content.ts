@@ -15,18 +15,7 @@ import { writeChunks } from "../protocol/chunks.ts";
 import { Compressor } from "../protocol/zstd.ts";
 import type { MessageOf } from "../protocol/messages.ts";
 import { Feed } from "./feed.ts";
-
-/** An entry that has been offered and is not finished. */
-export interface Offered {
-  entry: DiskEntry | StreamEntry;
-  /** Whether it is the receiver's turn to speak. */
-  waiting: boolean;
-  /** How many of its bytes the progress has counted. */
-  counted: number;
-  sha256?: string;
-  /** Whether any of its bytes have been sent. */
-  begun?: boolean;
-}
+import type { Offered } from "./offered.ts";
 
 /** Sends what the receiver asks for of one file at a time: its digests, or its bytes. */
 export class Content {

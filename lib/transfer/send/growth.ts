@@ -3,7 +3,7 @@ import { goesOnGrowing, isRecent, needsSnapshot, SourceFile } from "../../source
 import { unlessUnsendable } from "../../sources/unsendable.ts";
 import type { DiskEntry } from "../../sources/walk.ts";
 import type { Channel } from "../protocol/channel.ts";
-import type { Offered } from "./content.ts";
+import type { Offered } from "./offered.ts";
 
 /** The most files that are looked at again only because they were written lately. */
 const MOST_WATCHED = 1024;

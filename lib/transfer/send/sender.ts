@@ -2,7 +2,6 @@ import { LimitError, violation } from "../../errors.ts";
 import { BLOCK_BYTES } from "../../files/blocks.ts";
 import { digestOf } from "../../files/digests.ts";
 import { emptyPipeWarning } from "../../files/empty_pipe.ts";
-import { portableMode } from "../../files/system.ts";
 import { type Account, Ledger, type TransferOptions } from "../../inbox/ledger.ts";
 import { type Arrival, Tally, type TransferResult } from "../../inbox/verdict.ts";
 import { originOf } from "../../sources/origin.ts";
@@ -14,7 +13,6 @@ import { abortable, Condition, ignore, sleep } from "../../streams/waiting.ts";
 import type { Channel } from "../protocol/channel.ts";
 import { homeTest } from "../protocol/home.ts";
 import {
-  Kind,
   MAX_ENTRIES,
   type Message,
   type MessageOf,
@@ -24,9 +22,11 @@ import {
 } from "../protocol/messages.ts";
 import { refusalFrom } from "../protocol/reasons.ts";
 import type { Attempt, Reconnect } from "../reconnect.ts";
-import { Content, type Offered } from "./content.ts";
+import { Content } from "./content.ts";
 import { Growth } from "./growth.ts";
+import { arrivalOf, type Offered, offerOf, sizeOf } from "./offered.ts";
 import { Packer } from "./packer.ts";
+import { PresumedFolder } from "./presumed_folder.ts";
 
 /** Options for {@link send}. */
 export interface SendOptions extends TransferOptions {
@@ -83,8 +83,9 @@ export class Sender implements Attempt {
   /** The path that the walk is at, and the start of the paths in a folder that is new there. */
   #reached = "";
   #fresh: string | undefined;
-  /** The first folder, which is answered before anything more is offered. */
-  #awaited: Offered | undefined;
+  /** The first folder. It is answered before anything more is offered, unless the output is vacant. */
+  #first: Offered | PresumedFolder | undefined;
+  #vacant = false;
   #offers = 0;
   #offeredBytes = 0;
   #state: "greeting" | "queued" | "sending" | "finishing" = "greeting";
@@ -120,6 +121,9 @@ export class Sender implements Attempt {
         if (this.#state !== "greeting") return;
         this.#state = "queued";
         return this.#options.onWaiting?.();
+      case "vacant":
+        this.#vacant = true;
+        break;
       case "ready":
         if (this.#started) throw violation('a second "ready"');
         this.#content.piece = Math.min(Math.max(message.piece, MIN_PIECE_BYTES), BLOCK_BYTES);
@@ -134,6 +138,7 @@ export class Sender implements Attempt {
       case "outline":
       case "have":
       case "decline":
+      case "fresh":
         this.#answered(message);
         break;
       case "haves":
@@ -141,15 +146,6 @@ export class Sender implements Attempt {
           this.#answered({ type: "have", id });
         }
         break;
-      case "fresh": {
-        const { entry } = this.#answered({ type: "have", id: message.id });
-        if (entry.kind !== "folder") {
-          throw violation(`a claim that a ${entry.kind} is a new folder`);
-        }
-        // The walk may have left it already.
-        if (`${this.#reached}/`.startsWith(`${entry.path}/`)) this.#fresh ??= `${entry.path}/`;
-        break;
-      }
       case "renamed":
         return void this.ledger.renamed(message.path, message.storedAs);
       case "displaced":
@@ -183,12 +179,12 @@ export class Sender implements Attempt {
       await this.#offerMore();
       const answers = this.#answers.splice(0, BATCH);
       for (const answer of answers) {
-        if (answer.type === "have" || answer.type === "decline") this.#close(answer);
-        else await this.#serve(answer);
+        if (isRequest(answer)) await this.#serve(answer);
+        else this.#close(answer);
       }
-      if (this.#answers.length > 0 || this.#canOffer() || this.#offered.size === 0) continue;
+      if (this.#hasWork() || (!this.#walk && this.#offered.size === 0)) continue;
       await channel.flush();
-      if (this.#answers.length === 0) await abortable(this.#changed.wait(), channel.signal);
+      if (!this.#hasWork()) await abortable(this.#changed.wait(), channel.signal);
     }
     for await (const { path, stamp: { size } } of this.#growth.growing()) {
       this.#tally.growing(path, size);
@@ -212,9 +208,19 @@ export class Sender implements Attempt {
     return this.#state === "sending" || this.#state === "finishing";
   }
 
+  get #presumed(): PresumedFolder | undefined {
+    return this.#first instanceof PresumedFolder ? this.#first : undefined;
+  }
+
+  #hasWork(): boolean {
+    return this.#answers.length > 0 || this.#canOffer();
+  }
+
   /** Offers run only as far ahead as the round trip needs: while answers are queued, they wait. */
   #canOffer(): boolean {
-    if (this.#awaited?.waiting) return false;
+    if (this.#first instanceof PresumedFolder ? this.#first.isFull : this.#first?.waiting) {
+      return false;
+    }
     return this.#walk !== undefined && this.#offered.size < WINDOW && this.#answers.length < BATCH;
   }
 
@@ -250,18 +256,29 @@ export class Sender implements Attempt {
   #pack(entry: Entry, { filled }: { filled: boolean }): boolean {
     if (entry.kind === "omitted" || entry.kind === "stream") return false;
     // The first may be all that the receiver takes, and the first folder gets a round trip.
-    if (this.#offers === 0 || (entry.kind === "folder" && !this.#awaited)) return false;
+    if (this.#offers === 0 || (entry.kind === "folder" && !this.#first)) return false;
     const body = this.#packer?.add(entry, { filled });
     if (!body) return false;
     const offered: Offered = { entry, waiting: true, counted: 0 };
     if (this.#options.sha256) offered.sha256 = (filled ? digestOf(body) : body).toHex();
     const id = this.#count(entry);
-    if (!filled) this.#offered.set(id, offered);
-    else if (entry.kind === "file") {
+    if (!filled) return (this.#offered.set(id, offered), true);
+    if (entry.kind === "file") {
       this.ledger.moved(body.length);
-      this.#deliver(offered, "transferred", body.length);
-    } else this.#tally.placed();
+      this.#growth.delivered(entry);
+    }
+    const folder = this.#presumed;
+    if (folder && entry.path.startsWith(folder.prefix)) {
+      folder.whenAnswered((stored) => this.#pushed(offered, stored));
+    } else this.#pushed(offered, true);
     return true;
+  }
+
+  /** Gives its outcome to an entry that gets no answer of its own. */
+  #pushed(offered: Offered, stored: boolean): void {
+    if (!stored) this.#tally.dropped();
+    else if (offered.entry.kind !== "file") this.#tally.placed();
+    else this.#tally.arrived(arrivalOf(offered, "transferred", offered.entry.stamp.size));
   }
 
   async #offerAlone(entry: Entry): Promise<void> {
@@ -272,10 +289,17 @@ export class Sender implements Attempt {
       return await this.channel.sendInTurn({ type: "omit", path, reason });
     }
     if (entry.kind === "file") await this.#growth.beforeOffer(entry);
-    const offered = { entry, waiting: true, counted: 0 };
-    // One round trip here saves one for all that is in it, if it is new.
-    if (this.#packer && entry.kind === "folder") this.#awaited ??= offered;
-    this.#offered.set(this.#count(entry), offered);
+    const [id, offered] = [this.#count(entry), { entry, waiting: true, counted: 0 }];
+    const isFirst = this.#packer && entry.kind === "folder" && !this.#first;
+    if (isFirst && this.#vacant) {
+      const folder = this.#first = new PresumedFolder(id, entry.path);
+      folder.whenAnswered((stored) => this.#pushed(offered, stored));
+      this.#fresh = folder.prefix;
+    } else {
+      // One round trip here saves one for all that is in it, if it is new.
+      if (isFirst) this.#first = offered;
+      this.#offered.set(id, offered);
+    }
     await this.channel.sendInTurn(offerOf(entry));
   }
 
@@ -286,12 +310,23 @@ export class Sender implements Attempt {
     return this.#offers++;
   }
 
-  #answered(answer: Answer): Offered {
-    const offered = this.#offered.get(answer.id);
+  #answered(answer: Answer | MessageOf<"fresh">): void {
+    const { type, id } = answer;
+    const folder = this.#presumed;
+    if (folder?.id === id && !folder.isAnswered && !isRequest(answer)) {
+      if (type !== "fresh" && this.#fresh === folder.prefix) this.#fresh = undefined;
+      // This cannot wait in the queue, as the receipt may follow at once.
+      return folder.answer({ stored: type !== "decline" });
+    }
+    const offered = this.#offered.get(id);
     if (!offered?.waiting) throw violation("an answer to no question");
     offered.waiting = false;
-    this.#answers.push(answer);
-    return offered;
+    this.#answers.push(answer.type === "fresh" ? { type: "have", id } : answer);
+    if (type !== "fresh") return;
+    const { kind, path } = offered.entry;
+    if (kind !== "folder") throw violation(`a claim that a ${kind} is a new folder`);
+    // The walk may have left it already.
+    if (`${this.#reached}/`.startsWith(`${path}/`)) this.#fresh ??= `${path}/`;
   }
 
   /** Finishes an entry that needs nothing sent. */
@@ -351,9 +386,9 @@ export class Sender implements Attempt {
     this.#offered.delete(id);
   }
 
-  #deliver({ entry, sha256 }: Offered, status: Arrival["status"], bytes: number): void {
-    if (entry.kind === "file") this.#growth.delivered(entry);
-    this.#tally.arrived({ path: entry.path, status, bytes, ...sha256 && { sha256 } });
+  #deliver(offered: Offered, status: Arrival["status"], bytes: number): void {
+    if (offered.entry.kind === "file") this.#growth.delivered(offered.entry);
+    this.#tally.arrived(arrivalOf(offered, status, bytes));
   }
 
   /** The offers reach the end of a large tree late, so its total comes from a walk of its own. */
@@ -376,22 +411,6 @@ export class Sender implements Attempt {
   }
 }
 
-function sizeOf(entry: Entry): number {
-  return entry.kind === "file" ? entry.stamp.size : entry.kind === "stream" ? entry.size ?? 0 : 0;
-}
-
-function offerOf(entry: Offered["entry"]): MessageOf<"offer"> {
-  const disk = entry.kind === "stream" ? undefined : entry;
-  const time = disk?.stamp.modified ?? 0;
-  const seconds = Math.floor(time / 1000);
-  return {
-    type: "offer",
-    kind: Kind[entry.kind],
-    mode: portableMode(disk?.stamp.mode ?? null, { folder: entry.kind === "folder" }),
-    seconds,
-    nanoseconds: (time - seconds * 1000) * 1e6,
-    size: sizeOf(entry),
-    path: entry.path,
-    target: disk?.target ?? "",
-  };
+function isRequest(answer: Message): answer is Request {
+  return !["have", "decline", "fresh"].includes(answer.type);
 }

@@ -1,0 +1,44 @@
+import { portableMode } from "../../files/system.ts";
+import type { Arrival } from "../../inbox/verdict.ts";
+import type { DiskEntry, Entry, StreamEntry } from "../../sources/walk.ts";
+import { Kind, type MessageOf } from "../protocol/messages.ts";
+
+/** An entry that has been offered and is not finished. */
+export interface Offered {
+  entry: DiskEntry | StreamEntry;
+  /** Whether it is the receiver's turn to speak. */
+  waiting: boolean;
+  /** How many of its bytes the progress has counted. */
+  counted: number;
+  sha256?: string;
+  /** Whether any of its bytes have been sent. */
+  begun?: boolean;
+}
+
+export function arrivalOf(
+  { entry, sha256 }: Offered,
+  status: Arrival["status"],
+  bytes: number,
+): Arrival {
+  return { path: entry.path, status, bytes, ...sha256 && { sha256 } };
+}
+
+export function sizeOf(entry: Entry): number {
+  return entry.kind === "file" ? entry.stamp.size : entry.kind === "stream" ? entry.size ?? 0 : 0;
+}
+
+export function offerOf(entry: Offered["entry"]): MessageOf<"offer"> {
+  const disk = entry.kind === "stream" ? undefined : entry;
+  const time = disk?.stamp.modified ?? 0;
+  const seconds = Math.floor(time / 1000);
+  return {
+    type: "offer",
+    kind: Kind[entry.kind],
+    mode: portableMode(disk?.stamp.mode ?? null, { folder: entry.kind === "folder" }),
+    seconds,
+    nanoseconds: (time - seconds * 1000) * 1e6,
+    size: sizeOf(entry),
+    path: entry.path,
+    target: disk?.target ?? "",
+  };
+}
