@@ -11,7 +11,7 @@ import { UsageError } from "./usage.ts";
 import { Wait } from "./wait.ts";
 
 /** As in deno.json, which a packed copy does not have. A test keeps the two equal. */
-const VERSION = "0.2.0";
+const VERSION = "0.3.0";
 
 /** Runs the command line, and returns its exit code. */
 export async function main(args: string[]): Promise<number> {
