@@ -6,19 +6,21 @@ const [port, target, delay] = Deno.args.map(Number);
 
 function delayed(conn: Deno.Conn) {
   const { readable, writable } = toDuplex(conn);
-  const stamp = new TransformStream<Uint8Array, [number, Uint8Array]>(
+  const stamp = new TransformStream<Uint8Array, [number, Uint8Array?]>(
     {
       transform: (chunk, out) => out.enqueue([performance.now() + delay, chunk]),
+      // The end of a direction takes as long as its bytes.
+      flush: (out) => out.enqueue([performance.now() + delay]),
     },
     undefined,
     { highWaterMark: 10_000 },
   );
-  const hold = new TransformStream<[number, Uint8Array], Uint8Array>({
+  const hold = new TransformStream<[number, Uint8Array?], Uint8Array>({
     async transform([due, chunk], out) {
       if (due > performance.now()) {
         await new Promise((end) => setTimeout(end, due - performance.now()));
       }
-      out.enqueue(chunk);
+      if (chunk) out.enqueue(chunk);
     },
   });
   return { readable: readable.pipeThrough(stamp).pipeThrough(hold), writable };

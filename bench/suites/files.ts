@@ -1,7 +1,7 @@
 import { randomBytes } from "node:crypto";
 import { basename, dirname } from "node:path";
 import { sluicePair } from "../contestants.ts";
-import { daemon, freePort, program, run, sluice } from "../processes.ts";
+import { daemon, run, sluice } from "../processes.ts";
 import { available, type Contestant, MIB, race, type Setup } from "../race.ts";
 
 /** Files of 4 KiB, in a folder that has the output's name. */
@@ -151,25 +151,4 @@ export async function changes(setup: Setup): Promise<void> {
     rsync.client("-aI", ""),
   ]);
   for (const path of [dirname(source), old]) Deno.removeSync(path, { recursive: true });
-}
-
-export async function latency(setup: Setup): Promise<void> {
-  using small = tree(setup, 1000);
-  const target = freePort();
-  await using near = await daemon((port) => program("delay", port, target, 0));
-  await using far = await daemon((port) => program("delay", port, target, 50));
-  const through = (name: string, port: number): Contestant => ({
-    name,
-    port: target,
-    listener: ({ output }) => sluice("receive", "--port", target, "-o", output),
-    client: ({ source }) => sluice("send", source, "--to", `127.0.0.1:${port}`),
-  });
-  const [without, delayed] = await race(setup, {
-    title: "1000 files of 4 KiB through a proxy",
-    source: small.source,
-  }, [
-    through("no delay", near.port),
-    through("50 ms each way", far.port),
-  ]);
-  console.log(`\nThe delay cost ${((delayed - without) / 0.1).toFixed(1)} round trips.`);
 }

@@ -1,5 +1,6 @@
 import { type Argv, freePort, program, run, sluice, untilListening } from "../processes.ts";
 import { median, MIB, printTable, type Setup, shuffled } from "../race.ts";
+import { againstAll, commandOf } from "../trees.ts";
 
 export async function memory({ folder, rounds }: Setup): Promise<void> {
   const [source, pipe] = [`${folder}/sparse`, `${folder}/pipe`];
@@ -69,22 +70,24 @@ async function untilOutput([name, ...args]: Argv, cwd: string): Promise<number> 
   return elapsed;
 }
 
-export async function raceToStart({ folder, rounds }: Setup, programs: Record<string, Argv>) {
+async function raceToStart({ folder, rounds }: Setup, programs: Record<string, Argv>) {
   const times = Object.keys(programs).map((): number[] => []);
   for (let round = 0; round < 6 * rounds; round++) {
     for (const [index, argv] of shuffled(Object.values(programs))) {
       times[index].push(await untilOutput(argv, folder));
     }
   }
-  printTable(`Start-up; median of ${6 * rounds}`, [
+  printTable(`Start-up, until a receiver listens; median of ${6 * rounds}`, [
     ["", "milliseconds"],
     ...Object.keys(programs).map((name, index) => [name, median(times[index]).toFixed(1)]),
   ]);
 }
 
-export function startup(setup: Setup): Promise<void> {
-  return raceToStart(setup, {
+export async function startup(setup: Setup): Promise<void> {
+  const listeners = (await againstAll(setup.folder))
+    .map(([name, root]) => [name, commandOf(root, "receive", "--port", 0, "--json")]);
+  await raceToStart(setup, {
+    ...Object.fromEntries(listeners),
     "an empty program": program("empty"),
-    "receive, until it listens": sluice("receive", "--port", 0, "--json"),
   });
 }

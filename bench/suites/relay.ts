@@ -1,14 +1,25 @@
 import { toDuplex } from "../../lib/io/socket.ts";
-import { type Argv, daemon, freePort, sluice } from "../processes.ts";
-import { available, type Contestant, median, MIB, printTable, race, type Setup } from "../race.ts";
+import { type Argv, daemon, freePort } from "../processes.ts";
+import {
+  available,
+  type Contestant,
+  median,
+  MIB,
+  printTable,
+  race,
+  type Setup,
+  shuffled,
+} from "../race.ts";
+import { againstAll, commandOf } from "../trees.ts";
 
-const RELAYS: Record<string, (port: number, target: number) => Argv> = {
-  "sluice relay": (port, target) => sluice("relay", "--port", port, "--to", `127.0.0.1:${target}`),
-  socat: (
-    port,
-    target,
-  ) => ["socat", `TCP-LISTEN:${port},bind=127.0.0.1,fork`, `TCP:127.0.0.1:${target}`],
-};
+type Relay = (port: number, target: number) => Argv;
+
+const relayOf = (root: string): Relay => (port, target) =>
+  commandOf(root, "relay", "--port", port, "--to", `127.0.0.1:${target}`);
+const SOCAT: Relay = (
+  port,
+  target,
+) => ["socat", `TCP-LISTEN:${port},bind=127.0.0.1,fork`, `TCP:127.0.0.1:${target}`];
 
 /** The median microseconds for 100 bytes to come back. */
 async function roundTrip(port: number): Promise<number> {
@@ -27,11 +38,15 @@ async function roundTrip(port: number): Promise<number> {
 
 export async function relay(setup: Setup): Promise<void> {
   if (!available("socat")) return;
-  const target = freePort();
+  const [copies, target] = [await againstAll(setup.folder), freePort()];
+  const commands = [
+    ...copies.map(([name, root]) => [name, relayOf(root)] as const),
+    ["socat", SOCAT] as const,
+  ];
   await using stack = new AsyncDisposableStack();
   const through = async (target: number) => {
     const relays = [];
-    for (const [name, command] of Object.entries(RELAYS)) {
+    for (const [name, command] of commands) {
       relays.push({ name, ...stack.use(await daemon((port) => command(port, target))) });
     }
     return relays;
@@ -58,7 +73,7 @@ export async function relay(setup: Setup): Promise<void> {
   const relays = await through(echo.port);
   const times = relays.map((): number[] => []);
   for (let round = 0; round < setup.rounds; round++) {
-    for (const [index, { port }] of relays.entries()) times[index].push(await roundTrip(port));
+    for (const [index, { port }] of shuffled(relays)) times[index].push(await roundTrip(port));
   }
   printTable(`A round trip of 100 bytes through a relay; median of ${setup.rounds} x 10,000`, [
     ["", "microseconds"],
@@ -67,7 +82,7 @@ export async function relay(setup: Setup): Promise<void> {
 
   // A target that never reads.
   using deaf = Deno.listen({ hostname: "127.0.0.1", port: 0 });
-  await using stalled = await daemon((port) => RELAYS["sluice relay"](port, deaf.addr.port));
+  await using stalled = await daemon((port) => commands[0][1](port, deaf.addr.port));
   using conn = await Deno.connect({ port: stalled.port });
   const writer = toDuplex(conn, { writeTimeout: 3000 }).writable.getWriter();
   const before = stalled.peak();

@@ -1,33 +1,22 @@
 import { dirname } from "node:path";
-import { type Argv, program } from "../processes.ts";
+import { program } from "../processes.ts";
 import { type Contestant, race, type Setup } from "../race.ts";
-import { againstRelease } from "../trees.ts";
+import { againstRelease, commandOf } from "../trees.ts";
 import { tree } from "./files.ts";
-import { raceToStart } from "./footprint.ts";
 
 /** This tree against the last release, and against the least that Deno takes. */
 export async function release(setup: Setup): Promise<void> {
   const trees = await againstRelease(setup.folder);
-  const command = (
-    root: string,
-    ...args: Argv
-  ): Argv => [Deno.execPath(), "run", "-A", `${root}/cli.ts`, ...args, "--quiet"];
   const pairs = ({ place = (output: string) => output, env = {}, flags = [] as string[] } = {}) =>
     trees.map(([name, root]): Contestant => ({
       name,
       env,
-      listener: ({ port, output }) => command(root, "receive", "--port", port, "-o", place(output)),
+      listener: ({ port, output }) =>
+        commandOf(root, "receive", "--port", port, "-o", place(output)),
       client: ({ port, source }) =>
-        command(root, "send", source, "--to", `127.0.0.1:${port}`, ...flags),
+        commandOf(root, "send", source, "--to", `127.0.0.1:${port}`, ...flags),
     }));
 
-  const listening = trees.map((
-    [name, root],
-  ) => [name, command(root, "receive", "--port", 0, "--json")]);
-  await raceToStart(setup, {
-    ...Object.fromEntries(listening),
-    "an empty program": program("empty"),
-  });
   const large = { source: setup.file, bytes: setup.bytes };
   await race(setup, { ...large, title: "One large file" }, [...pairs(), floor("file")]);
   const env = { SLUICE_CODE: "only-for-this-benchmark" };
