@@ -84,10 +84,17 @@ Deno.test("what was sent into a folder that is then refused is not reported as a
 Deno.test("a folder that has turned up meanwhile keeps what differs, and gets the rest", async () => {
   using temp = tempFolder();
   const source = plantTree(temp);
-  const meanwhile = () => plant(temp.at("out"), { "d/0/0": "the user's" });
-  const { codes, sender } = await sendAhead(temp, source, hasFinished, meanwhile);
+  const meanwhile = () => plant(temp.at("out"), { "d/0/0": "the user's", "d/1": "a file" });
+  const { codes, sender, receiver } = await sendAhead(temp, source, hasFinished, meanwhile);
   assert.deepEqual(codes, ["REFUSED", "REFUSED"]);
-  assert.equal(sender.error.message, "not stored: d/0/0: a different file is in the way");
-  const expected = { ...survey(source, { read }), "0/0": sha256("the user's") };
+  assert.match(sender.error.message, /^not stored: d\/0\/0: a different file is in the way/);
+  const rest = Object.entries(survey(source, { read })).filter(([path]) => path[0] !== "1");
+  const expected = {
+    ...Object.fromEntries(rest),
+    "0/0": sha256("the user's"),
+    1: sha256("a file"),
+  };
   assert.deepEqual(survey(temp.at("out/d"), { read }), expected);
+  const outcomes = ({ entries }) => entries.map(({ path, status }) => `${path} ${status}`).sort();
+  assert.deepEqual(outcomes(sender), outcomes(receiver));
 });

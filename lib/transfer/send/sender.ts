@@ -151,9 +151,11 @@ export class Sender implements Attempt {
       case "displaced":
         return this.ledger.warn(message.path, emptyPipeWarning(message.keptAs));
       case "skipped":
+        this.#presumed?.refused(message.path);
         return this.#tally.missed(message.path, refusalFrom(message));
       case "done":
         if (this.#state !== "finishing") throw violation("a receipt before the end");
+        if (this.#presumed?.isAnswered) this.#presumed.conclude();
         this.#tally.accept(message);
         return this.channel.finish(this.channel.uses("control") ? { type: "thanks" } : undefined);
       default:
@@ -269,7 +271,7 @@ export class Sender implements Attempt {
     }
     const folder = this.#presumed;
     if (folder && entry.path.startsWith(folder.prefix)) {
-      folder.whenAnswered((stored) => this.#pushed(offered, stored));
+      folder.whenKnown(entry.path, (stored) => this.#pushed(offered, stored));
     } else this.#pushed(offered, true);
     return true;
   }
@@ -293,7 +295,7 @@ export class Sender implements Attempt {
     const isFirst = this.#packer && entry.kind === "folder" && !this.#first;
     if (isFirst && this.#vacant) {
       const folder = this.#first = new PresumedFolder(id, entry.path);
-      folder.whenAnswered((stored) => this.#pushed(offered, stored));
+      folder.whenKnown(entry.path, (stored) => this.#pushed(offered, stored));
       this.#fresh = folder.prefix;
     } else {
       // One round trip here saves one for all that is in it, if it is new.
@@ -316,7 +318,7 @@ export class Sender implements Attempt {
     if (folder?.id === id && !folder.isAnswered && !isRequest(answer)) {
       if (type !== "fresh" && this.#fresh === folder.prefix) this.#fresh = undefined;
       // This cannot wait in the queue, as the receipt may follow at once.
-      return folder.answer({ stored: type !== "decline" });
+      return folder.answer(answer.type);
     }
     const offered = this.#offered.get(id);
     if (!offered?.waiting) throw violation("an answer to no question");
