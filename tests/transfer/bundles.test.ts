@@ -133,3 +133,21 @@ Deno.test("a receiver's rate is for the expanded bytes", async () => {
   const { codes } = await clock.until(transfer([{ name: "s", stream }], collector(), how));
   assert.deepEqual([codes, performance.now() - start > 8000], [OK, true]);
 });
+
+Deno.test("a job whose data stops shrinking goes on with no heartbeat to help it", async () => {
+  using temp = tempFolder();
+  const parts = [1, 2, 3, 4, 5, 6].flatMap((seed) => [
+    utf8("log line\n".repeat(700_000)),
+    noise(4_000_000 + 300_000 * seed, seed),
+  ]);
+  plant(temp.at("src"), { mixed: join(parts) });
+  age(temp.at("src"));
+  const { setInterval } = globalThis;
+  using _silence = { [Symbol.dispose]: () => globalThis.setInterval = setInterval };
+  globalThis.setInterval = () => undefined;
+  const through = () => Promise.reject(new Error("the connection was given up"));
+  const both = { reconnect: { within: 1, through }, idleTimeout: 20_000 };
+  const how = { sending: { ...both, compress: true }, receiving: both };
+  const { codes } = await transfer([temp.at("src/mixed")], temp.at("out/"), how);
+  assert.deepEqual([codes, survey(temp.at("out"), digests)], [OK, survey(temp.at("src"), digests)]);
+});
