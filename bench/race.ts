@@ -126,6 +126,8 @@ export async function race(
   const contestants = entrants.filter(({ needs }) => !needs || available(needs));
   const { rounds = setup.rounds } = course;
   const laps = contestants.map((): Lap[] => []);
+  // A copy's first run compiles its TypeScript, which takes time and memory.
+  for (const contestant of contestants) await lap(contestant, course, setup);
   for (let round = 0; round < rounds; round++) {
     for (const [index, contestant] of shuffled(contestants)) {
       laps[index].push(await lap(contestant, course, setup));
