@@ -98,3 +98,17 @@ Deno.test("a folder that has turned up meanwhile keeps what differs, and gets th
   const outcomes = ({ entries }) => entries.map(({ path, status }) => `${path} ${status}`).sort();
   assert.deepEqual(outcomes(sender), outcomes(receiver));
 });
+
+Deno.test("of two folders with one name, the sender reports the files of the one that is stored", async () => {
+  for (const others of [[], ["e"]]) {
+    using temp = tempFolder();
+    const source = plantTree(temp, 3000);
+    plant(temp.at("src"), { "a/d/only": "1", e: null });
+    age(temp.at("src"));
+    const sources = [...others.map((name) => temp.at(`src/${name}`)), temp.at("src/a/d"), source];
+    const { codes, sender, receiver } = await transfer(sources, temp.at("out/"));
+    assert.deepEqual([codes, survey(temp.at("out/d"))], [["SKIPPED", "SKIPPED"], { only: "1" }]);
+    const stored = ({ entries }) => entries.filter(({ reason }) => !reason).map(({ path }) => path);
+    assert.deepEqual([stored(sender), stored(receiver)], [["d/only"], ["d/only"]]);
+  }
+});

@@ -83,6 +83,8 @@ export class Sender implements Attempt {
   /** The path that the walk is at, and the start of the paths in a folder that is new there. */
   #reached = "";
   #fresh: string | undefined;
+  /** The id of the root that the walk is in. Two roots may have one name. */
+  #rootId = 0;
   /** The first folder. It is answered before anything more is offered, unless the output is vacant. */
   #first: Offered | PresumedFolder | undefined;
   #vacant = false;
@@ -122,7 +124,8 @@ export class Sender implements Attempt {
         this.#state = "queued";
         return this.#options.onWaiting?.();
       case "vacant":
-        this.#vacant = true;
+        // A refusal names a path, which must then be that of one entry.
+        this.#vacant = this.#tree.repeatedName === undefined;
         break;
       case "ready":
         if (this.#started) throw violation('a second "ready"');
@@ -244,6 +247,7 @@ export class Sender implements Attempt {
         throw new LimitError("the transfer", MAX_ENTRIES, "entries");
       }
       this.#reached = entry.path;
+      if (!entry.path.includes("/")) this.#rootId = this.#offers;
       if (this.#fresh && !entry.path.startsWith(this.#fresh)) this.#fresh = undefined;
       const how = { filled: this.#fresh !== undefined };
       if (this.#packer?.isDue(how)) await this.#packer.flush();
@@ -328,7 +332,8 @@ export class Sender implements Attempt {
     const { kind, path } = offered.entry;
     if (kind !== "folder") throw violation(`a claim that a ${kind} is a new folder`);
     // The walk may have left it already.
-    if (`${this.#reached}/`.startsWith(`${path}/`)) this.#fresh ??= `${path}/`;
+    const isInside = id >= this.#rootId && `${this.#reached}/`.startsWith(`${path}/`);
+    if (isInside) this.#fresh ??= `${path}/`;
   }
 
   /** Finishes an entry that needs nothing sent. */
