@@ -76,26 +76,20 @@ export class ByteSource {
         this.#ended = true;
         break;
       }
-      const { done, value } = await (this.#reuse
-        ? this.#readInto(this.buffer.room(roomEach()))
-        : (this.#reader as ReadableStreamDefaultReader<Uint8Array>).read());
+      const reader = this.#reader as ReadableStreamDefaultReader<Uint8Array>;
+      const { done, value } = await (this.#reuse ? this.#readInPlace() : reader.read());
       this.#ended = done;
-      if (this.#reuse) {
-        this.buffer.filled(value as Uint8Array<ArrayBuffer> | undefined, { done });
-      } else if (!done) {
-        this.buffer.push(value!);
-      }
-      if (!done && value!.length > 0) {
-        return true;
-      }
+      if (this.#reuse) this.buffer.filled(value as Uint8Array<ArrayBuffer> | undefined, { done });
+      else if (!done) this.buffer.push(value!);
+      if (!done && value!.length > 0) return true;
     }
     this.throwIfCancelled();
     return false;
   }
 
-  /** A BYOB read. */
-  #readInto(room: Uint8Array<ArrayBuffer>): Promise<{ done: boolean; value?: Uint8Array }> {
-    const direct = this.#direct;
+  /** Reads into the buffer's own storage, past the stream where that offers a way. */
+  #readInPlace(): Promise<{ done: boolean; value?: Uint8Array }> {
+    const [room, direct] = [this.buffer.room(roomEach()), this.#direct];
     if (!direct) return (this.#reader as ReadableStreamBYOBReader).read(room);
     return new Promise((resolve, reject) => {
       this.#endRead = resolve;
