@@ -85,17 +85,22 @@ export function printTable(title: string, rows: (string | number)[][]): void {
 
 /**
  * A virtual machine hands free memory back to its host, and the first touch of it then costs more
- * than the transfer does. Touching it just before each lap gives every contestant the same start.
+ * than the transfer does. It can hand back only whole runs of 2 MiB. So this fills two files in turn
+ * and removes one, which leaves `bytes` of free memory that stays touched until the other goes.
  */
-export function warmMemory(folder: string, bytes: number): void {
-  const block = new Uint8Array(MIB);
-  using file = Deno.openSync(`${folder}/warm`, { write: true, create: true });
-  Deno.removeSync(`${folder}/warm`);
-  for (let written = 0; written < bytes;) written += file.writeSync(block);
+export function warmMemory(folder: string, bytes: number): Disposable {
+  const block = new Uint8Array(128 * 1024);
+  const [kept, freed] = ["kept", "freed"].map((name) => {
+    const file = Deno.createSync(`${folder}/${name}`);
+    return (Deno.removeSync(`${folder}/${name}`), file);
+  });
+  for (let written = 0; written < bytes; written += freed.writeSync(block)) kept.writeSync(block);
+  freed.close();
+  return kept;
 }
 
 async function lap(contestant: Contestant, course: Course, setup: Setup): Promise<Lap> {
-  const { source, bytes = 256 * MIB, folder = setup.folder, before } = course;
+  const { source, folder = setup.folder, before } = course;
   const output = `${folder}/output`;
   if (before) await run(["cp", "-a", before, output]);
   if (course.folder) await run(["sync", "-f", folder]);
@@ -103,9 +108,7 @@ async function lap(contestant: Contestant, course: Course, setup: Setup): Promis
   const listener = contestant.listener && run(contestant.listener(trip), contestant.env);
   const { listening = untilListening } = contestant;
   if (listener) await Promise.race([listening(trip.port), listener]);
-  const idle = new Promise((resolve) => setTimeout(resolve, 300));
-  warmMemory(setup.folder, 1.25 * bytes);
-  await idle;
+  await new Promise((resolve) => setTimeout(resolve, 300));
   const start = performance.now();
   const usages = await Promise.all([run(contestant.client(trip), contestant.env), listener ?? []]);
   const seconds = (performance.now() - start) / 1000;
@@ -116,7 +119,8 @@ async function lap(contestant: Contestant, course: Course, setup: Setup): Promis
 
 /**
  * The clock runs from starting the client until both processes have ended. Ratios are the first
- * contestant's speed over each other's. Returns the median seconds.
+ * contestant's speed over each other's, as the median of those of each round: a shared machine's own
+ * speed drifts from one minute to the next. Returns the median seconds.
  */
 export async function race(
   setup: Setup,
@@ -124,7 +128,8 @@ export async function race(
   entrants: Contestant[],
 ): Promise<number[]> {
   const contestants = entrants.filter(({ needs }) => !needs || available(needs));
-  const { rounds = setup.rounds } = course;
+  const { rounds = setup.rounds, bytes = 256 * MIB, before } = course;
+  using _warm = warmMemory(setup.folder, (before ? 3 : 2) * bytes + 1024 * MIB);
   const laps = contestants.map((): Lap[] => []);
   // A copy's first run compiles its TypeScript, which takes time and memory.
   for (const contestant of contestants) await lap(contestant, course, setup);
@@ -145,7 +150,9 @@ export async function race(
         contestants[index].name,
         medians[index].toFixed(2),
         `${Math.min(...times).toFixed(2)}-${Math.max(...times).toFixed(2)}`,
-        index === 0 ? "" : (medians[index] / medians[0]).toFixed(2),
+        index === 0
+          ? ""
+          : median(times.map((time, round) => time / laps[0][round].seconds)).toFixed(2),
         each((usages) => median(usages.map(({ cpu }) => cpu)).toFixed(2)),
         each((usages) => Math.max(...usages.map(({ peak }) => peak)).toFixed(0)),
       ];

@@ -61,7 +61,7 @@ async function lap(browser: Browser, root: string, { folder, file, bytes }: Setu
   const receiver = run(redirected([Deno.execPath(), "run", "-A", ...receive], "/dev/null", events));
   await Promise.race([untilListening(port), receiver]);
   const tab = await browser.newPage();
-  warmMemory(folder, 1.25 * bytes);
+  using _warm = warmMemory(folder, 1.25 * bytes);
   await tab.goto(JSON.parse(Deno.readTextFileSync(events).split("\n")[0]).url);
   const input = await tab.$("#files");
   const sizes = [memoryBelow(browser.process().pid)];
