@@ -58,11 +58,16 @@ export function testFaults(mode, runs) {
     const codeOf = (run) => mode === "plain" ? undefined : `fault-test-${run}`;
     const lengths = [];
     for (const start of [HEAD_START, {}]) {
-      using out = tempFolder();
-      plant(out.path, start);
-      const wires = [wire(), wire()];
-      assert.deepEqual((await attempt(source, out.path, wires, codeOf("clean"))).codes, OK);
-      lengths.push(wires.map(({ seen }) => join(seen).length));
+      // A slow run says more, and a position beyond the end of a quick one would strike nothing.
+      let shortest = [Infinity, Infinity];
+      for (let run = 0; run < 3; run++) {
+        using out = tempFolder();
+        plant(out.path, start);
+        const wires = [wire(), wire()];
+        assert.deepEqual((await attempt(source, out.path, wires, codeOf("clean"))).codes, OK);
+        shortest = wires.map(({ seen }, at) => Math.min(shortest[at], join(seen).length));
+      }
+      lengths.push(shortest);
     }
 
     const roll = dice(mode);
