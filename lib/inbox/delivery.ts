@@ -314,7 +314,8 @@ export class Delivery {
   #locate(disk: Disk, path: string, kind: EntryKind): Place | undefined {
     this.#enterFolders(disk, path);
     const place = disk.destination.locate(path, kind);
-    const [top, single] = [place?.top !== undefined, this.#shared.entrance.order === "single"];
+    const top = place?.top !== undefined;
+    const single = this.#shared.entrance.order === "single";
     if (place && (top || single)) disk.leftovers.addEntry(place);
     if (place && top && kind !== "folder") disk.destination.journal.addLoose(place);
     return place;

@@ -91,6 +91,18 @@ export class Holdings implements Disposable {
     open.delete(this);
   }
 
+  #heldAt(index: number) {
+    const numbers = this.#numbers;
+    const at = FIELDS * index;
+    return {
+      size: numbers[at],
+      modified: numbers[at + 1],
+      changed: numbers[at + 2],
+      born: numbers[at + 3],
+      ino: numbers[at + 4],
+    };
+  }
+
   #lossAt(index: number, disk: string): Loss["how"] | undefined {
     let info: Deno.FileInfo;
     try {
@@ -101,15 +113,12 @@ export class Holdings implements Disposable {
       if (errnoOf(error) === undefined) throw error;
       return "removed";
     }
-    const at = FIELDS * index;
-    const [size, time, changed, born, ino] = this.#numbers.slice(at, at + FIELDS);
+    const { size, modified: time, changed, born, ino } = this.#heldAt(index);
     if (size < 0) {
       return (size === LINK ? info.isSymlink : info.isDirectory) ? undefined : "changed";
     }
-    const [now, retimed] = [
-      stampOf(info),
-      this.#retimed.size > 0 ? this.#retimed.get(disk) : undefined,
-    ];
+    const now = stampOf(info);
+    const retimed = this.#retimed.size > 0 ? this.#retimed.get(disk) : undefined;
     const modified = retimed?.from === time ? retimed.to : time;
     const rounded = now.modified % 1000 === 0 && Math.abs(now.modified - modified) < ROUNDING_MS;
     // One alone proves nothing: a new mode moves the ctime, and some inode numbers do not last.

@@ -394,10 +394,8 @@ export class IncomingFile {
 
   #arrived(landed: Landed | undefined, sha256: string | undefined): void {
     this.#settle({ stored: true });
-    const [{ path, size: bytes = this.#received }, status] = [
-      this,
-      landed?.status ?? "transferred",
-    ];
+    const { path, size: bytes = this.#received } = this;
+    const status = landed?.status ?? "transferred";
     this.#shared.arrived(
       sha256 ? { path, status, bytes, sha256 } : { path, status, bytes },
       landed,

@@ -27,7 +27,9 @@ export class Occupant implements Candidate, Disposable {
   #unreadable = false;
 
   constructor(site: Site, { place, info }: Candidate) {
-    [this.site, this.place, this.info] = [site, place, info];
+    this.site = site;
+    this.place = place;
+    this.info = info;
   }
 
   /** A file that cannot be read cannot be shown to be equal, so it counts as different. */

@@ -27,8 +27,10 @@ export class Site {
     attributes: Partial<Attributes>,
     revisit?: () => void,
   ) {
-    [this.destination, this.wanted] = [destination, wanted];
-    [this.attributes, this.revisit] = [attributes, revisit];
+    this.destination = destination;
+    this.wanted = wanted;
+    this.attributes = attributes;
+    this.revisit = revisit;
   }
 
   get keepsBoth(): boolean {

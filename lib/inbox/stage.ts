@@ -102,8 +102,10 @@ export class Stage {
       const info = file.statSync();
       // The umask may have taken bits away.
       if ((info.mode! & 0o7777) !== mode) setMode(path, mode);
+      const stamp = stampOf(info);
       // The size that it should have, in case another program was quick.
-      return Object.assign(stampOf(info), { size: bytes.length });
+      stamp.size = bytes.length;
+      return stamp;
     } catch (error) {
       try {
         Deno.removeSync(path);

@@ -140,7 +140,8 @@ export class Tree {
 
   *#children(folder: DiskEntry, names: string[]): Generator<Entry> {
     const rootLength = `${folder.path}/`.indexOf("/") + 1;
-    for (const [index, name] of names.entries()) {
+    for (let index = 0; index < names.length; index++) {
+      const name = names[index];
       const path = `${folder.path}/${name}`;
       // Names that are not UTF-8 all read as U+FFFD, and so can look like a neighbour.
       const entry = name === names[index - 1]

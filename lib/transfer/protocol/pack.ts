@@ -41,7 +41,8 @@ export class PackWriter {
 
   /** Begins an entry, and returns the room for its body. It counts only once it has been ended. */
   begin({ kind, mode, modified, size, path }: Omit<Packed, "body">): Uint8Array {
-    const [view, at] = [this.#view, this.length];
+    const view = this.#view;
+    const at = this.length;
     view.setUint8(at, kind);
     view.setUint16(at + 1, mode);
     view.setInt32(at + 3, Math.floor(modified / 2 ** 32));
