@@ -106,13 +106,14 @@ Deno.test("every export has an example, and a place in the manual", () => {
   }
 });
 
-Deno.test("a listener is up before it loads the slow built-in modules, or the transfer", () => {
+Deno.test("a listener is up before it loads the slow built-in modules, the transfer or the dialler", () => {
   const loaded = new Set(["cli/main.ts", "cli/commands/receive.ts"]);
   const sources = new Map(SOURCES);
   for (const path of loaded) {
     const imports = codeOf(sources.get(path)).matchAll(/^import (?!type )[^;]*?"([^"]+)";/gm);
     for (const [, specifier] of imports) {
-      assert.doesNotMatch(specifier, /^node:(crypto|zlib|fs)|^npm:|channel\.ts|inbox\.ts/, path);
+      assert.doesNotMatch(specifier, /^node:(crypto|zlib|fs)|^npm:/, path);
+      assert.doesNotMatch(specifier, /\/(channel|inbox|copy|dialler)\.ts$/, path);
       if (specifier.startsWith(".")) loaded.add(join(dirname(path), specifier));
     }
   }

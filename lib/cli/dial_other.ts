@@ -3,6 +3,7 @@ import { type Address, DEFAULT_PORT, formatAddress, isLoopback, LOOPBACK } from 
 import { readPem } from "./certificates.ts";
 import { givenCode } from "./code.ts";
 import { CodePrompt } from "./code_prompt.ts";
+import { Dialler } from "./dialler.ts";
 import { LISTENING, TLS_DIALLING, TLS_LISTENING } from "./flags.ts";
 import { byAddress, byCode } from "./routes.ts";
 import { forbid, UsageError } from "./usage.ts";
@@ -36,7 +37,8 @@ export async function dialOther(work: Work, to: Partial<Address> | undefined): P
   const route = flags.find
     ? byCode(report.otherRole, work.dialling)
     : byAddress(address, { ...work.dialling, tls });
-  const run = () => work.dialled(route, code, code ? prompt : undefined);
+  const run = () =>
+    work.dialled(new Dialler(route, { code, prompt: code ? prompt : undefined }, work.context));
   const looking = "Looking for the other end on this network.";
   report.say(flags.find ? looking : `Connecting to ${formatAddress(address)}.`);
   if (flags.find) wait.trouble = undefined;

@@ -70,9 +70,10 @@ export function followAddress(bound: Address, report: Report, show: () => void):
 /** How to run this command: from a checkout, there may be no `sluice` to type. */
 export function ownName(): string {
   const readable = Deno.permissions.querySync({ name: "read", path: "." }).state === "granted";
+  // Left to find the working folder itself, `resolve` loads `node:process`, which takes 10 ms.
   const here = readable && Deno.mainModule.startsWith("file:") &&
     resolve(decodeURIComponent(new URL(Deno.mainModule).pathname).replace(/^\/(?=\w:)/, "")) ===
-      resolve("cli.ts");
+      resolve(Deno.cwd(), "cli.ts");
   return here ? "deno run -A cli.ts" : "sluice";
 }
 

@@ -35,7 +35,7 @@ export async function meetAtRelay(
   });
   wait.dials(via, "RELAY_DOWN");
   const route = byRelay(via, watch, work.dialling);
-  if (!made && !flags.keep) return await work.dialled(route, code);
+  if (!made && !flags.keep) return await work.dialled(new Dialler(route, { code }, work.context));
 
   const asks = made && !flags.keep && report.interactive;
   // A sender with two ways to meet greets only once it has chosen.

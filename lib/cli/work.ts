@@ -10,14 +10,12 @@ import type { Listener, ListenOptions } from "../peers/listen.ts";
 import type { Peer } from "../peers/peer.ts";
 import type { Reconnect } from "../transfer/reconnect.ts";
 import { rerunLine } from "./announcement.ts";
-import type { CodePrompt } from "./code_prompt.ts";
 import type { Context } from "./context.ts";
-import { Dialler } from "./dialler.ts";
+import type { Dialler } from "./dialler.ts";
 import type { Hear } from "./either_code.ts";
 import { withRecovery } from "./failure.ts";
 import { serveEach } from "./listening.ts";
 import { reconnecting, reconnectTime } from "./reconnecting.ts";
-import type { Route } from "./routes.ts";
 
 /** Told whether the work could go on over another connection, it says where that would come from. */
 export type ReconnectIf = (wanted: boolean) => Reconnect | undefined;
@@ -58,8 +56,7 @@ export class Work {
     return { ...this.common, timeout: flags.timeout, patient: wait.given };
   }
 
-  async dialled(route: Route, code: string | undefined, prompt?: CodePrompt): Promise<void> {
-    const dialler = new Dialler(route, { code, prompt }, this.context);
+  async dialled(dialler: Dialler): Promise<void> {
     await this.use(await dialler.connect(this.context.signal), dialler);
   }
 

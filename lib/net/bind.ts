@@ -3,7 +3,6 @@ import { attempt } from "../io/system_errors.ts";
 import { release } from "../streams/socket.ts";
 import { type Address, addressOf, formatAddress, isLoopback, LOOPBACK } from "./address.ts";
 import { joined, type Port } from "./port.ts";
-import { fronted } from "./tls_front.ts";
 
 /** A listener's certificate chain and private key, as PEM text. */
 export interface TlsIdentity {
@@ -17,14 +16,15 @@ export interface TlsIdentity {
 export const BACKLOG = 4096;
 
 /** Binds a TCP port. The host "::" is every address, or every IPv4 one where there is no IPv6. */
-export function bind(address: Address, tls?: TlsIdentity): Port {
+export async function bind(address: Address, tls?: TlsIdentity): Promise<Port> {
+  const fronting = tls && needsFront(address.host) && await import("./tls_front.ts");
   return attempt(`listen on ${formatAddress(address)}${tls ? " with TLS" : ""}`, () => {
-    if (!tls || !needsFront(address.host)) return bindDirectly(address, tls);
+    if (!fronting) return bindDirectly(address, tls);
     using undo = new DisposableStack();
     const front = undo.use(bindDirectly(address));
     const back = bindDirectly({ host: LOOPBACK, port: 0 }, tls);
     undo.move();
-    return fronted(front, back);
+    return fronting.fronted(front, back);
   });
 }
 
@@ -84,6 +84,7 @@ function bindOne({ host, port }: Address, tls?: TlsIdentity): Port {
 /** Whether other machines could reach a listener on `host`. Only binding a name shows what it means. */
 export function isExposed(host: string): boolean {
   if (/^[\d.]+$|:|^localhost$/i.test(host)) return !isLoopback(host);
-  using port = bind({ host, port: 0 });
+  const address = { host, port: 0 };
+  using port = attempt(`listen on ${formatAddress(address)}`, () => bindDirectly(address));
   return !isLoopback(port.address.host);
 }

@@ -171,7 +171,7 @@ export async function listen(options?: ListenOptions): Promise<Listener> {
   const topic = code && topicOf("announce", options.announce);
   const announcing = topic === undefined ? undefined : await import("./nearby/announce.ts");
 
-  const bound = via ? await portAt(via, code!, options) : bind(address, tls);
+  const bound = via ? await portAt(via, code!, options) : await bind(address, tls);
   const admission = new Admission(bound, { ...options, ...limits, code });
   const announcer = isLoopback(bound.address.host)
     ? undefined
