@@ -58,6 +58,9 @@ if (Deno.build.os !== "linux" || !locate("time")) {
   Deno.exit(1);
 }
 
+// Deno would look for a newer version of itself, on the internet and while the clock runs.
+Deno.env.set("DENO_NO_UPDATE_CHECK", "1");
+
 const folder = await Deno.makeTempDir({ dir: "/dev/shm", prefix: "sluice-bench-" });
 const bytes = Number(Deno.env.get("BENCH_MIB") ?? 2048) * MIB;
 const setup = {

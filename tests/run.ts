@@ -9,6 +9,9 @@
 import { join, relative, resolve } from "node:path";
 import { stripVTControlCharacters } from "node:util";
 
+// Each Deno that a test starts would look for a newer version of itself on the internet.
+Deno.env.set("DENO_NO_UPDATE_CHECK", "1");
+
 const TESTS = import.meta.dirname;
 const OTHER_SUITES = ["slow", "std"].map((name) => join(TESTS, name));
 
