@@ -1,11 +1,12 @@
 // The least that Deno takes for a checked transfer: the same calls, with no streams, timers, names
 // that are hidden until whole, or second look. `send SOURCE PORT MODE` goes to `receive OUTPUT PORT MODE`.
 // A MODE is "file", "sealed" (the same, encrypted with a fixed key), "new" (a tree) or "unchanged".
+// With "looks" after it, the receiver of a tree also makes the calls of the second look.
 
 import { createCipheriv, createDecipheriv, hash } from "node:crypto";
 import { crc32 } from "node:zlib";
 
-const [role, path, port, mode] = Deno.args;
+const [role, path, port, mode, looks] = Deno.args;
 const address = { hostname: "127.0.0.1", port: Number(port) };
 const conn = role === "send" ? await Deno.connect(address) : await Deno.listen(address).accept();
 const [HEAD, BLOCK, TAG] = [8, 512 * 1024, 16];
@@ -77,6 +78,7 @@ async function sendTree(): Promise<void> {
 
 async function receiveTree(): Promise<void> {
   const [decoder, time, room] = [new TextDecoder(), new Date(1e12), new Uint8Array(65536)];
+  const inodes = new Map<string, number | null>();
   let made = "";
   for await (const bytes of blocks()) {
     for (let at = 0; at < bytes.length;) {
@@ -84,7 +86,8 @@ async function receiveTree(): Promise<void> {
       const disk = `${path}/${decoder.decode(bytes.subarray(at + 4, at += 4 + named))}`;
       const content = bytes.subarray(at, at += size);
       if (mode === "unchanged") {
-        Deno.lstatSync(disk);
+        const { ino } = Deno.lstatSync(disk);
+        if (looks) inodes.set(disk, ino);
         using file = Deno.openSync(disk);
         if (hash("sha256", room.subarray(0, file.readSync(room)!)) !== content.toHex()) {
           Deno.exit(1);
@@ -96,16 +99,20 @@ async function receiveTree(): Promise<void> {
       using file = Deno.openSync(disk, { write: true, createNew: true });
       file.writeSync(content);
       file.utimeSync(time, time);
+      if (looks) inodes.set(disk, file.statSync().ino);
     }
   }
+  inodes.forEach((ino, disk) => Deno.lstatSync(disk).ino === ino || Deno.exit(1));
+}
+
+async function sendFile(): Promise<void> {
+  using file = Deno.openSync(path);
+  for (let count; (count = file.readSync(body.subarray(0, BLOCK)));) await put(count);
 }
 
 const isTree = mode === "new" || mode === "unchanged";
 if (role === "send") {
-  if (isTree) await sendTree();
-  else {for (let file = Deno.openSync(path), n; (n = file.readSync(body.subarray(0, BLOCK)));) {
-      await put(n);
-    }}
+  await (isTree ? sendTree() : sendFile());
   await put(0);
 } else if (isTree) await receiveTree();
 else {

@@ -27,17 +27,22 @@ export async function release(setup: Setup): Promise<void> {
   await race(setup, { ...large, title: "The same, as a raw stream" }, pairs({ flags: ["--raw"] }));
   using small = tree(setup, 20_000);
   const { source } = small;
-  await race(setup, { title: "20,000 files of 4 KiB", source }, [...pairs(), floor("new")]);
+  await race(setup, { title: "20,000 files of 4 KiB", source }, [
+    ...pairs(),
+    floor("new"),
+    floor("new", "looks"),
+  ]);
   await race(setup, { title: "The same, unchanged", source, before: source }, [
     ...pairs({ place: dirname }),
     floor("unchanged"),
+    floor("unchanged", "looks"),
   ]);
 }
 
-function floor(mode: string): Contestant {
+function floor(mode: string, looks: "looks" | "" = ""): Contestant {
   return {
-    name: "bare Deno",
-    listener: ({ port, output }) => program("floor", "receive", output, port, mode),
+    name: looks ? "bare Deno, with a second look" : "bare Deno",
+    listener: ({ port, output }) => program("floor", "receive", output, port, mode, looks),
     client: ({ port, source }) => program("floor", "send", source, port, mode),
   };
 }
