@@ -75,9 +75,7 @@ Deno.addSignalListener("SIGINT", () => {
   Deno.exit(130);
 });
 try {
-  console.log(
-    `Deno ${Deno.version.deno}, Linux ${Deno.osRelease()}, ${cpus().length} x ${cpus()[0].model}`,
-  );
+  console.log(`Deno ${Deno.version.deno}, Linux ${Deno.osRelease()}, ${describeCpus()}`);
   console.log(
     "CPU and memory are those of the client + the listener; servers that stay up are left out.",
   );
@@ -90,4 +88,10 @@ try {
   console.log(`\nPeers skipped, as they are not installed: ${[...skipped].join(", ") || "none"}.`);
 } finally {
   tidy();
+}
+
+/** A virtual machine may give one name to CPUs that are years apart. Their families differ. */
+function describeCpus(): string {
+  const family = Deno.readTextFileSync("/proc/cpuinfo").match(/^cpu family\s*: (\d+)/m)?.[1];
+  return `${cpus().length} x ${cpus()[0].model}${family ? ` (family ${family})` : ""}`;
 }
