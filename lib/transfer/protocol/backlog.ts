@@ -44,9 +44,9 @@ export class Backlog {
     return this.#segments.at(-1)?.end ?? 0;
   }
 
-  /** A buffer of at least `size` bytes to build packets in. */
+  /** A buffer of at least `size` bytes to build packets in. One of unusual size has room for more. */
   newBuffer(size: number): Uint8Array {
-    if (size > this.#bufferBytes) return new Uint8Array(size);
+    if (size > this.#bufferBytes) return new Uint8Array(2 * size);
     return this.#spare.pop() ?? new Uint8Array(this.#bufferBytes);
   }
 

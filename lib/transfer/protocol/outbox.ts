@@ -7,6 +7,7 @@ import { FORMAT, WRAPPING_BYTES, writePacket } from "./wire.ts";
 /** Gathered messages are sent once they pass this size. */
 const GATHER_BYTES = 192 * 1024;
 const LARGEST_PACKET = WRAPPING_BYTES + MAX_PAYLOAD_BYTES;
+const USUAL_BYTES = GATHER_BYTES + LARGEST_PACKET;
 
 /**
  * Builds packets in one buffer, many small ones to a write. A file's block is read straight into
@@ -66,8 +67,9 @@ export class Outbox {
     if (this.#end + more <= this.#buffer.length) return;
     const gathered = this.#buffer.subarray(this.#start, this.#end);
     const size = gathered.length + more;
-    this.#buffer = this.backlog?.newBuffer(size) ??
-      new Uint8Array(Math.max(size, Math.min(2 * size, GATHER_BYTES + LARGEST_PACKET)));
+    // More than is usual comes from a bundle that did not shrink, one message after another.
+    const most = size > USUAL_BYTES ? Infinity : USUAL_BYTES;
+    this.#buffer = this.backlog?.newBuffer(size) ?? new Uint8Array(Math.min(2 * size, most));
     this.#buffer.set(gathered);
     [this.#start, this.#end] = [0, gathered.length];
   }
