@@ -1,12 +1,15 @@
 import assert from "node:assert/strict";
 import { zstdCompressSync } from "node:zlib";
 import { BLOCK_BYTES } from "../../lib/files/blocks.ts";
+import { Connection } from "../../lib/net/connection.ts";
+import { GREETING_BYTES } from "../../lib/net/greeting.ts";
 import {
   Bundler,
   MAX_BUNDLE_BYTES,
   messagesIn as unbundled,
 } from "../../lib/transfer/protocol/bundle.ts";
-import { writeMessage } from "../../lib/transfer/protocol/messages.ts";
+import { SEALED_PIECE_BYTES, writeMessage } from "../../lib/transfer/protocol/messages.ts";
+import { packetBytesAt } from "../../lib/transfer/protocol/wire.ts";
 import { expand } from "../../lib/transfer/protocol/zstd.ts";
 import { collector, dice, join, noise, sha256, text, utf8 } from "../support/bytes.ts";
 import { fakeClock } from "../support/clock.ts";
@@ -78,6 +81,23 @@ Deno.test("a sender starts compressed towards another machine, unless it is told
     const bytes = join(there.seen);
     const hasBundles = (await messagesIn(bytes)).some(({ type }) => type === "bundle");
     assert.deepEqual([hasBundles, bytes.length < 115_000], [compressed, compressed]);
+  }
+});
+
+Deno.test("a bundle is no larger than the pieces that the receiver asks for", async () => {
+  using temp = tempFolder();
+  const parts = [hexText(2e6), utf8("log line\n".repeat(500_000)), hexText(3e6, 2)];
+  plant(temp.at("src"), { mixed: join(parts) });
+  age(temp.at("src"));
+  const there = wire();
+  const ends = memoryPair(there).map((end) => Connection.attach(end, { paired: true }));
+  const how = { sending: { compress: true }, ends };
+  const { codes } = await transfer([temp.at("src/mixed")], temp.at("out/"), how);
+  assert.deepEqual([codes, survey(temp.at("out"), digests)], [OK, survey(temp.at("src"), digests)]);
+  const bytes = join(there.seen);
+  assert.ok(bytes.length < 3e6);
+  for (let at = GREETING_BYTES; at < bytes.length; at += packetBytesAt(bytes, at)) {
+    assert.ok(packetBytesAt(bytes, at) < SEALED_PIECE_BYTES + 100);
   }
 });
 

@@ -26,23 +26,25 @@ import {
 const HEAD_BYTES = 1 + 4;
 /** The most that a bundle expands to. */
 export const MAX_BUNDLE_BYTES = 4 * 1024 * 1024;
-/** It must fit one packet, and the next data may shrink less than the last. */
-const AIM_BYTES = 0.75 * BLOCK_BYTES;
+/** The most pieces that go into one. A crowded receiver asks for small pieces, as it has less room. */
+const MOST_PIECES = 16;
+/** The share of a piece that a frame should take, as the next data may shrink less than the last. */
+const AIM = 0.85;
 /** Less is not worth the call. */
 const LEAST_BYTES = 256;
 
-/** Gathers messages, and turns them into as few bundles as fit their packets. */
+/** Gathers messages, and turns them into bundles of up to a piece each. */
 export class Bundler {
-  readonly #most: number;
+  readonly #piece: number;
   readonly #bytes = new Uint8Array(MAX_BUNDLE_BYTES + 1);
   /** Where each message ends. */
   readonly #ends: number[] = [];
   /** By how many times the last messages shrank. */
   #ratio = 1;
 
-  /** `most` is the most that a bundle should expand to. A crowded receiver has less room. */
-  constructor(most: number = MAX_BUNDLE_BYTES) {
-    this.#most = most;
+  /** `piece` is the most bytes that the receiver wants in one packet. */
+  constructor(piece: number = BLOCK_BYTES) {
+    this.#piece = piece;
   }
 
   get length(): number {
@@ -52,7 +54,9 @@ export class Bundler {
   /** Whether `take` must come before the next `add`. */
   get full(): boolean {
     const room = MAX_BUNDLE_BYTES - HEAD_BYTES - MAX_PAYLOAD_BYTES;
-    return this.length >= Math.min(this.#ratio * AIM_BYTES, this.#most, room);
+    // The next message may add a whole piece.
+    const pieces = Math.min(Math.max(AIM * this.#ratio - 1, 0.5), MOST_PIECES);
+    return this.length >= Math.min(pieces * this.#piece, room);
   }
 
   /** Where the bytes of the next message go, if it is `data`. One byte longer than a block. */
@@ -74,7 +78,7 @@ export class Bundler {
     const { length } = this;
     const size = this.#take([0, ...this.#ends.splice(0)], level, send);
     // A short one says little.
-    if (length > AIM_BYTES / 2) this.#ratio = length / size;
+    if (length >= this.#piece / 2) this.#ratio = length / size;
   }
 
   /** Takes the messages between these edges, and returns their size after that. */
@@ -85,8 +89,10 @@ export class Bundler {
       for (const message of messagesIn(bytes)) send(message);
       return bytes.length;
     }
-    if (frame.length <= BLOCK_BYTES) return (send({ type: "bundle", frame }), frame.length);
-    // One message that has shrunk is smaller than a block, so there are several.
+    // A single message cannot be split. Once it has shrunk, it is smaller than a block.
+    if (frame.length <= this.#piece || edges.length === 2) {
+      return (send({ type: "bundle", frame }), frame.length);
+    }
     const middle = edges.findIndex((edge) => edge - edges[0] >= bytes.length / 2);
     const at = Math.min(middle, edges.length - 2);
     const halves = [edges.slice(0, at + 1), edges.slice(at)];

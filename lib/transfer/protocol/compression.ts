@@ -9,14 +9,14 @@ const LONGEST_MS = 100;
 export class Compression {
   readonly #gears: Gears;
   readonly #outbox: Outbox;
-  readonly #most: number;
+  readonly #piece: number;
   #bundler: Bundler | undefined;
   #begunAt = 0;
   #lap: Omit<Lap, "sent" | "waiting"> | undefined;
 
-  /** `most` is the most that a bundle should expand to. */
-  constructor(outbox: Outbox, how: { always: boolean; seemsFast: boolean; most: number }) {
-    [this.#outbox, this.#most] = [outbox, how.most];
+  /** `piece` is the most bytes that the receiver wants in one packet. */
+  constructor(outbox: Outbox, how: { always: boolean; seemsFast: boolean; piece: number }) {
+    [this.#outbox, this.#piece] = [outbox, how.piece];
     this.#gears = new Gears(how, performance.now());
   }
 
@@ -28,7 +28,7 @@ export class Compression {
   /** Where messages are gathered for now. */
   get box(): Pick<Outbox, "add" | "full" | "blockSpace"> {
     if (this.#level === 0) return this.#outbox;
-    return this.#bundler ??= new Bundler(this.#most);
+    return this.#bundler ??= new Bundler(this.#piece);
   }
 
   /** Whether what is gathered had better wait for more. */

@@ -205,8 +205,8 @@ export class Sender implements Attempt {
     // A rate that the user has set is no slow link, and is to hold for the files' own bytes.
     const { compress, bytesPerSecond } = this.#options;
     if (!(compress ?? bytesPerSecond === undefined) || !this.channel.uses("bundles")) return;
-    const [always, most] = [Boolean(compress), 16 * this.#content.piece];
-    this.channel.compress({ always, seemsFast: !this.channel.isRemote, most });
+    const [always, { piece }] = [Boolean(compress), this.#content];
+    this.channel.compress({ always, seemsFast: !this.channel.isRemote, piece });
   }
 
   get #started(): boolean {
