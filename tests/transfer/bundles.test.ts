@@ -14,7 +14,7 @@ import { expand } from "../../lib/transfer/protocol/zstd.ts";
 import { collector, dice, join, noise, sha256, text, utf8 } from "../support/bytes.ts";
 import { fakeClock } from "../support/clock.ts";
 import { age, memoryPair, plant, survey, tempFolder, wire } from "../support/system.ts";
-import { hello, messagesIn, offer, OK, play, transfer } from "../support/transfer.ts";
+import { hello, lacking, messagesIn, offer, OK, play, transfer } from "../support/transfer.ts";
 
 const digests = { read: (path) => sha256(Deno.readFileSync(path)) };
 /** It shrinks to a little over half. */
@@ -146,12 +146,14 @@ Deno.test("a bundle that is damaged, too large or nested ends the transfer", asy
   }
 });
 
-Deno.test("a receiver's rate is for the expanded bytes", async () => {
+Deno.test("a receiver's rate is for the expanded bytes, from a sender without bundles too", async () => {
   using clock = fakeClock();
-  const [stream, start] = [new Blob(["log line\n".repeat(1e6)]).stream(), performance.now()];
-  const how = { sending: { compress: true }, receiving: { bytesPerSecond: 1e6 } };
-  const { codes } = await clock.until(transfer([{ name: "s", stream }], collector(), how));
-  assert.deepEqual([codes, performance.now() - start > 8000], [OK, true]);
+  for (const ends of [memoryPair(), lacking("bundles", memoryPair())]) {
+    const [stream, start] = [new Blob(["log line\n".repeat(1e6)]).stream(), performance.now()];
+    const how = { sending: { compress: true }, receiving: { bytesPerSecond: 1e6 }, ends };
+    const { codes } = await clock.until(transfer([{ name: "s", stream }], collector(), how));
+    assert.deepEqual([codes, performance.now() - start > 8000], [OK, true]);
+  }
 });
 
 Deno.test("a job whose data stops shrinking goes on with no heartbeat to help it", async () => {

@@ -6,7 +6,6 @@ import type { Delivery, FolderOrLink } from "../../inbox/delivery.ts";
 import { type IncomingFile, unasked } from "../../inbox/incoming_file.ts";
 import type { Channel } from "../protocol/channel.ts";
 import { readChunks, recordsIn } from "../protocol/chunks.ts";
-import { expand } from "../protocol/zstd.ts";
 import {
   Kind,
   MAX_ENTRIES,
@@ -39,6 +38,7 @@ export class Offers {
     return count === this.#count && this.#files.size === 0;
   }
 
+  /** What was compressed must have been expanded. */
   handle(message: Message): void | Promise<void> {
     if (message.type === "offer") return this.#offer(message);
     if (message.type === "pack") return this.#pack(message);
@@ -66,10 +66,10 @@ export class Offers {
     this.#channel.gather({ type: this.#add(kind, path, attributes, target), id });
   }
 
-  #pack({ filled, compressed, entries }: MessageOf<"pack">): void {
+  #pack({ filled, entries }: MessageOf<"pack">): void {
     const delivery = this.#delivery;
     if (filled && !delivery.takesPushes) throw violation("bytes that were not asked for");
-    for (const entry of readPack(compressed ? expand(entries) : entries, { filled: filled > 0 })) {
+    for (const entry of readPack(entries, { filled: filled > 0 })) {
       const { kind, path, size, body } = entry;
       const id = this.#nextId({ answered: !filled });
       const attributes = attributesOf(entry.mode, entry.modified);
@@ -138,9 +138,8 @@ export class Offers {
         if (message.length > MAX_ZEROS) throw violation("too many zeros at once");
         if (message.length > roomAt(file, message.offset)) throw unasked("a block");
         return await file.writeZeros(message.offset, message.length, { hole: message.hole > 0 });
-      case "data":
-      case "zstd": {
-        const bytes = message.type === "zstd" ? expand(message.bytes) : message.bytes;
+      case "data": {
+        const { bytes } = message;
         const most = Math.min(BLOCK_BYTES, roomAt(file, message.offset));
         // A sender of release 0.1 has no smaller pieces of a file than blocks.
         const inPieces = file.size === undefined || this.#channel.uses("control");

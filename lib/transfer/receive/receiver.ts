@@ -114,8 +114,16 @@ class Receiver implements Attempt {
     }
   }
 
+  /** Expands what is compressed, so that no rule or limit below has to know of that. */
   #handle(message: Message): Promise<void> {
-    return message.type === "bundle" ? this.#unbundle(message.frame) : this.#take(message);
+    if (message.type === "bundle") return this.#unbundle(message.frame);
+    if (message.type === "zstd") {
+      return this.#take({ ...message, type: "data", bytes: expand(message.bytes) });
+    }
+    if (message.type === "pack" && message.compressed) {
+      return this.#take({ ...message, compressed: 0, entries: expand(message.entries) });
+    }
+    return this.#take(message);
   }
 
   async #unbundle(frame: Uint8Array): Promise<void> {
