@@ -4,11 +4,17 @@ import { BLOCK_BYTES } from "../../files/blocks.ts";
 
 /** The most blocks that are passed over after one that did not shrink. */
 const MAX_SKIPPED = 32;
+/** A small `Buffer` may share its storage with others, and could then not be freed. */
+const LEAST_ROOM_BYTES = 64 * 1024;
 
-/** A Zstandard frame of `bytes`, or `undefined` if that saves too little. */
+/**
+ * A Zstandard frame of `bytes`, or `undefined` if that saves too little. It declares their size, so
+ * that it can be expanded in one pass, into no more room than it needs.
+ */
 export function shrink(bytes: Uint8Array, level: number): Uint8Array | undefined {
   const params = { [constants.ZSTD_c_compressionLevel]: level };
-  const frame = zstdCompressSync(bytes, { params, chunkSize: BLOCK_BYTES + 1024 });
+  const options = { params, chunkSize: BLOCK_BYTES + 1024, pledgedSrcSize: bytes.length };
+  const frame = zstdCompressSync(bytes, options);
   return frame.length < bytes.length * 0.97 ? frame : undefined;
 }
 
@@ -31,10 +37,27 @@ export class Compressor {
 }
 
 export function expand(packed: Uint8Array, most = BLOCK_BYTES): Uint8Array<ArrayBuffer> {
+  const size = declaredSize(packed);
+  const room = Math.min(Math.max(size ?? most, LEAST_ROOM_BYTES), most);
+  let block: Uint8Array | undefined;
   try {
-    const block = zstdDecompressSync(packed, { maxOutputLength: most, chunkSize: most + 1 });
-    return new Uint8Array(block.buffer as ArrayBuffer, block.byteOffset, block.length);
+    block = zstdDecompressSync(packed, { maxOutputLength: most, chunkSize: room + 1 });
   } catch {
+    // Refused below, along with a frame that is cut short, which gives no error.
+  }
+  if (!block?.length || block.length !== (size ?? block.length)) {
     throw violation("compressed data that is damaged or too large");
   }
+  return new Uint8Array(block.buffer as ArrayBuffer, block.byteOffset, block.length);
+}
+
+/** The `Frame_Content_Size` of RFC 8878, if the frame has one. */
+function declaredSize(frame: Uint8Array): number | undefined {
+  const descriptor = frame[4];
+  const singleSegment = (descriptor >> 5) & 1;
+  const width = [singleSegment, 2, 4, 8][descriptor >> 6];
+  if (width === 0) return;
+  const start = 6 - singleSegment + [0, 1, 2, 4][descriptor & 3];
+  const size = frame.subarray(start, start + width).reduceRight((sum, byte) => 256 * sum + byte, 0);
+  return width === 2 ? size + 256 : size;
 }
