@@ -62,8 +62,15 @@ Deno.test("the level follows data that changes, and stays low for what does not 
 Deno.test("a slow receiver or a slow source is no slow link", () => {
   for (const limit of [{ receiver: 20 }, { source: 20 }]) {
     for (const seemsFast of [false, true]) {
-      assert.equal(sender({ seemsFast })(5, { link: 1250, ...limit }).level, 0);
+      assert.equal(sender({ seemsFast })(15, { link: 1250, ...limit }).level, 0);
     }
+  }
+});
+
+Deno.test("a short job that is bound by its file calls does not stop compressing to try the link", () => {
+  for (const limit of [{ receiver: 45 }, { source: 50 }]) {
+    const { rate } = sender()(2.5, { link: 12.5, ...limit });
+    assert.ok(rate > 43.5, `${rate} MB/s`);
   }
 });
 

@@ -20,8 +20,12 @@ const MEMORY_MS = 500;
 const [IDLE, NOT_IDLE] = [0.4, 0.08];
 /** The same for the share that the receiver works. A sender may be waiting for that, and not the link. */
 const [LOADED, OVERLOADED] = [0.6, 0.9];
-/** Only a try shows whether the link would take all that is not compressed. Each in vain doubles the wait. */
-const LONGEST_STAY_MS = 5000;
+/**
+ * Only a try shows whether the link would take all that is not compressed. One in vain fills the
+ * socket's buffers, and costs about this long. So it is made once compressing has cost as much, or
+ * after the longest stay. Each in vain doubles the cost that is put up with.
+ */
+const [TRY_MS, LONGEST_STAY_MS] = [500, 5000];
 
 /** What one write has cost. */
 export interface Lap {
@@ -40,7 +44,9 @@ export class Gears {
   #gear: number;
   #shiftedAt: number;
   #lastAt: number;
-  #stay = DOWN_AFTER_MS;
+  /** The milliseconds of compressing since the last shift, and how many are worth a try without. */
+  #compressing = 0;
+  #worthTrying = TRY_MS;
   /** How many times as long as usual this machine takes to compress. */
   #slowness = 1;
   #recent = nothing();
@@ -65,6 +71,7 @@ export class Gears {
     const spent = { ...lap, time, shrinking: lap.sent < 0.9 * lap.bytes ? time : 0 };
     for (const key of SUMMED) recent[key] = fading * recent[key] + spent[key];
     this.#lastAt = now;
+    this.#compressing += lap.compressing;
     const age = now - this.#shiftedAt;
     if (age < UP_AFTER_MS) return;
 
@@ -77,12 +84,12 @@ export class Gears {
     const more = this.#slowness * megabytes * (GEARS[gear + 1]?.cost - GEARS[gear].cost);
     if (shrinks && idle > IDLE && this.load < LOADED && recent.waiting > 1.2 * more) {
       const inVain = age < LONGEST_STAY_MS;
-      if (gear === 0) {
-        this.#stay = inVain ? Math.min(2 * this.#stay, LONGEST_STAY_MS) : DOWN_AFTER_MS;
-      }
+      if (gear === 0) this.#worthTrying = inVain ? 2 * this.#worthTrying : TRY_MS;
       return this.#shift(gear + 1, now);
     }
-    if (gear === this.#lowest || age < (gear === 1 && shrinks ? this.#stay : DOWN_AFTER_MS)) return;
+    if (gear === this.#lowest || age < DOWN_AFTER_MS) return;
+    const isTryDue = this.#compressing >= this.#worthTrying || age >= LONGEST_STAY_MS;
+    if (gear === 1 && shrinks && !isTryDue) return;
     // The lowest level goes on looking for what shrinks, at little cost.
     if (idle < NOT_IDLE || this.load > OVERLOADED || (!shrinks && gear > 1)) {
       this.#shift(gear - 1, now);
@@ -90,7 +97,7 @@ export class Gears {
   }
 
   #shift(gear: number, now: number): void {
-    [this.#gear, this.#shiftedAt, this.#recent] = [gear, now, nothing()];
+    [this.#gear, this.#shiftedAt, this.#recent, this.#compressing] = [gear, now, nothing(), 0];
   }
 }
 
