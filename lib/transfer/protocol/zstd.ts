@@ -1,6 +1,7 @@
 import { constants, zstdCompressSync, zstdDecompressSync } from "node:zlib";
 import { violation } from "../../errors.ts";
 import { BLOCK_BYTES } from "../../files/blocks.ts";
+import { free } from "../../streams/bytes.ts";
 
 /** The most blocks that are passed over after one that did not shrink. */
 const MAX_SKIPPED = 32;
@@ -15,7 +16,8 @@ export function shrink(bytes: Uint8Array, level: number): Uint8Array | undefined
   const params = { [constants.ZSTD_c_compressionLevel]: level };
   const options = { params, chunkSize: BLOCK_BYTES + 1024, pledgedSrcSize: bytes.length };
   const frame = zstdCompressSync(bytes, options);
-  return frame.length < bytes.length * 0.97 ? frame : undefined;
+  if (frame.length < bytes.length * 0.97) return frame;
+  if (frame.length > LEAST_ROOM_BYTES) free(frame as Uint8Array<ArrayBuffer>);
 }
 
 /**
