@@ -14,7 +14,8 @@ const LEAST_ROOM_BYTES = 64 * 1024;
  */
 export function shrink(bytes: Uint8Array, level: number): Uint8Array | undefined {
   const params = { [constants.ZSTD_c_compressionLevel]: level };
-  const options = { params, chunkSize: BLOCK_BYTES + 1024, pledgedSrcSize: bytes.length };
+  const chunkSize = Math.min(bytes.length, BLOCK_BYTES) + 1024;
+  const options = { params, chunkSize, pledgedSrcSize: bytes.length };
   const frame = zstdCompressSync(bytes, options);
   if (frame.length < bytes.length * 0.97) return frame;
   if (frame.length > LEAST_ROOM_BYTES) free(frame as Uint8Array<ArrayBuffer>);
@@ -45,7 +46,7 @@ export function expand(packed: Uint8Array, most = BLOCK_BYTES): Uint8Array<Array
   try {
     block = zstdDecompressSync(packed, { maxOutputLength: most, chunkSize: room + 1 });
   } catch {
-    // Refused below, along with a frame that is cut short, which gives no error.
+    // Refused below. A frame that is cut short gives no error, and shows only by its declared size.
   }
   if (!block?.length || block.length !== (size ?? block.length)) {
     throw violation("compressed data that is damaged or too large");
