@@ -10,8 +10,8 @@ import { overBadLink } from "../support/jobs.ts";
 import { tempFolder } from "../support/system.ts";
 
 const FAULTS = Number(Deno.env.get("CAMPAIGN_FAULTS") ?? 250);
-/** Most of a round is waiting, so many run side by side. */
-const LANES = FAULTS > 1000 ? 96 : 32;
+/** Most of a round is waiting, so many run side by side. With more, a slow CPU misses the timeouts. */
+const LANES = FAULTS > 1000 ? 48 : 32;
 /** Every other round compresses. Hex shrinks only by half, so the faults still find its bytes. */
 const DATA = utf8(noise(1_500_000).toHex());
 /** Greetings, pairing and hellos end before this. Until they do, there is no job to go on with. */
