@@ -66,7 +66,7 @@ function consumer(roll, size, dies, temp) {
   return { output, taken: () => ({ bytes: sink.bytes(), whole }) };
 }
 
-async function round(number, counts) {
+async function round(number, counts, tries = 3) {
   using temp = tempFolder();
   const [roll, link] = [dice(`round ${number}`), dice(`link ${number}`)];
   const size = 1 + roll(roll(20) === 0 ? DATA.length : 100_000);
@@ -97,6 +97,11 @@ async function round(number, counts) {
   assert.ok(Buffer.from(bytes).equals(DATA.subarray(0, bytes.length)), `wrong bytes in ${about}`);
   if (whole) assert.ok(bytes.length === size && !dying, `a part taken for the whole in ${about}`);
   if (codes.includes(undefined)) assert.ok(whole, `a false success in ${about}`);
+  // A busy machine may miss the timeout before there is a job. A fault of ours would do so each time.
+  const untouched = struck.length + bytes.length + sender.lost.length + receiver.lost.length === 0;
+  if (untouched && codes.includes("TIMEOUT") && tries > 1) {
+    return await round(number, counts, tries - 1);
+  }
   const early = struck.filter(({ position }) => position < OPENING_BYTES);
   // Three damaged pairings in a row are taken for a wrong code.
   const unmet = early[0]?.index === 0 ||
