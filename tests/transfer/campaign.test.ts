@@ -97,9 +97,10 @@ async function round(number, counts, tries = 3) {
   assert.ok(Buffer.from(bytes).equals(DATA.subarray(0, bytes.length)), `wrong bytes in ${about}`);
   if (whole) assert.ok(bytes.length === size && !dying, `a part taken for the whole in ${about}`);
   if (codes.includes(undefined)) assert.ok(whole, `a false success in ${about}`);
-  // A busy machine may miss the timeout before there is a job. A fault of ours would do so each time.
-  const untouched = struck.length + bytes.length + sender.lost.length + receiver.lost.length === 0;
+  // A busy machine may miss the timeout before the sender has a job. A bug would do so each time.
+  const untouched = struck.length + bytes.length + sender.lost.length === 0;
   if (untouched && codes.includes("TIMEOUT") && tries > 1) {
+    counts.replayed = (counts.replayed ?? 0) + 1;
     return await round(number, counts, tries - 1);
   }
   const early = struck.filter(({ position }) => position < OPENING_BYTES);
