@@ -20,7 +20,7 @@ const LONGEST =
   /\b(campaign|faults|kills|losses|raw|reconnect|released|strays|transfer|uploads)\.test\.ts$/;
 
 /** More than the cores, as many tests mostly wait. */
-const JOBS = Number(Deno.env.get("DENO_JOBS")) || 2 * navigator.hardwareConcurrency + 1;
+const JOBS = Number(Deno.env.get("DENO_JOBS")) || 2 * navigator.hardwareConcurrency;
 
 function testFilesIn(path) {
   if (!Deno.statSync(path).isDirectory) return [relative(".", path)];
