@@ -31,21 +31,19 @@ export class Holdings implements Disposable {
   /** The indexes of the first `#found` entries, by their shapes and paths. */
   readonly #byShape = new Map<string, number[]>();
   #found = 0;
-  /** By their paths on the disk, the times that other deliveries have given to equal files. */
-  readonly #retimed = new Map<string, { from: number; to: number }>();
+  /** By their paths on the disk, the times given to equal files, and how many entries were held then. */
+  readonly #retimed = new Map<string, { from: number; to: number; count: number }[]>();
 
   /** Called when a delivery has changed the time of a file and nothing else, which is no loss. */
   static retimed(disk: string, from: number, to: number): void {
     for (const holdings of open) {
-      const last = holdings.#retimed.get(disk);
-      holdings.#retimed.set(disk, { from: last?.to === from ? last.from : from, to });
+      const step = { from, to, count: holdings.#paths.length };
+      holdings.#retimed.set(disk, (holdings.#retimed.get(disk) ?? []).concat(step));
     }
   }
 
   add({ path, disk, storedAs, named }: Place, held: Stamp | "folder" | "link"): void {
     if (this.#paths.length === 0) open.add(this);
-    // Even an empty map would hash the path.
-    if (this.#retimed.size > 0) this.#retimed.delete(disk);
     if (named || storedAs !== undefined) {
       this.#elsewhere.set(this.#paths.length, { disk, storedAs });
     }
@@ -118,8 +116,12 @@ export class Holdings implements Disposable {
       return (size === LINK ? info.isSymlink : info.isDirectory) ? undefined : "changed";
     }
     const now = stampOf(info);
-    const retimed = this.#retimed.size > 0 ? this.#retimed.get(disk) : undefined;
-    const modified = retimed?.from === time ? retimed.to : time;
+    // Even an empty map would hash the path.
+    const steps = this.#retimed.size > 0 ? this.#retimed.get(disk) : undefined;
+    const modified = steps?.reduce(
+      (time, { from, to, count }) => index < count && from === time ? to : time,
+      time,
+    ) ?? time;
     const rounded = now.modified % 1000 === 0 && Math.abs(now.modified - modified) < ROUNDING_MS;
     // One alone proves nothing: a new mode moves the ctime, and some inode numbers do not last.
     const replaced =

@@ -203,6 +203,14 @@ Deno.test("files of one name are numbered, replace nothing, and are known in any
   }
 });
 
+Deno.test("equal files of one name and different times all arrive, with force too", async () => {
+  using temp = tempFolder();
+  const { ask, ended } = await receiver({ output: temp.path, force: true });
+  const at = (lastModified) => ["image.jpg", new File(["one"], "", { lastModified })];
+  await choose([1e12, 1.1e12, 1.2e12].map(at), ask).closed;
+  assert.deepEqual([(await ended).files, survey(temp.path)], [3, { "image.jpg": "one" }]);
+});
+
 Deno.test("an output that names one file takes no two of one name", async () => {
   using temp = tempFolder();
   const { ask, ended } = await receiver({ output: temp.at("named") });
