@@ -1,11 +1,11 @@
 // The three ways into the inbox. Each delivers one file and gives the receiver's view of it.
 
 import { receiveHandler } from "../../mod.ts";
+import { choose, receiver } from "./page.ts";
 import { installed, plant, run, tempFolder } from "./system.ts";
 import { transfer } from "./transfer.ts";
 
 export const MODIFIED = 1e12;
-const SLICE_BYTES = 300_000;
 
 /** `options.onProgress` is called before each piece is stored. */
 async function byWire(path, content, options) {
@@ -32,27 +32,22 @@ async function byHttp(options, client) {
   });
   await using server = Deno.serve({ hostname: "127.0.0.1", port: 0, onListen() {} }, handler);
   await client(`http://127.0.0.1:${server.addr.port}/`);
-  const batch = await begun.promise;
+  return await endOf(await begun.promise, entries);
+}
+
+async function endOf(batch, entries) {
   const ending = await batch.result.then((result) => ({ result }), (error) => ({ error }));
   return { ...ending, entries, names: [...batch.names] };
 }
 
 const encode = (path) => path.split("/").map(encodeURIComponent).join("/");
 
-function byPage(path, content, options) {
-  const file = new Blob([content]);
-  const about = `batch=b&index=0&roots=1&total=${file.size}&size=${file.size}&modified=${MODIFIED}`;
-  return byHttp(options, async (url) => {
-    const ask = async (rest, init) => await (await fetch(url + rest, init)).json();
-    for (let offset = 0; offset !== undefined;) {
-      const body = file.slice(offset, offset + SLICE_BYTES);
-      ({ offset } = await ask(`${encode(path)}?${about}&offset=${offset}`, {
-        method: "PUT",
-        body,
-      }));
-    }
-    await ask("?batch=b&count=1", { method: "POST" });
-  });
+async function byPage(path, content, options) {
+  const entries = [];
+  const onEntry = (entry) => entries.push(entry);
+  const { ask, uploads } = await receiver({ ...options, onEntry });
+  await choose([[path, new File([content], "", { lastModified: MODIFIED })]], ask).closed;
+  return await endOf(uploads[0], entries);
 }
 
 function byCurl(path, content, options) {
