@@ -69,7 +69,7 @@ export class PageRequests {
       const lost = batch.lost.map(({ path, reason }) => ({ path, reason }));
       answer = { open: this.#reception.isOpen, missing, lost, failure };
     });
-    await (batch.lists ? waitAtMost(closing, ANSWER_WITHIN_MS) : closing);
+    await waitAtMost(closing, ANSWER_WITHIN_MS);
     return json(200, answer);
   }
 

@@ -1,20 +1,14 @@
-/**
- * Answers the uploads whose bodies are bare bytes.
- *
- * @module
- */
-
 import { keptWarning } from "../files/kept_copies.ts";
 import type { TransferEntry } from "../inbox/verdict.ts";
-import { countIn, explain, json, line, Rejection } from "./answers.ts";
+import { countIn, explain, line, Rejection } from "./answers.ts";
 import type { Visit } from "./gate.ts";
-import { type Answer, type Offer, PlainBatch } from "./plain_batch.ts";
-import { busy, type Reception } from "./reception.ts";
+import { PlainBatch } from "./plain_batch.ts";
+import type { Reception } from "./reception.ts";
 import { bodyOf } from "./upload_body.ts";
 
 const STATUSES = { transferred: 201, present: 200, conflict: 409, skipped: 422 };
 
-/** A whole file, as from curl. */
+/** Answers a plain `PUT`, as from curl. */
 export async function takeFile(
   reception: Reception,
   { request, client, steps }: Visit,
@@ -43,12 +37,12 @@ export async function takeFile(
   const body = bodyOf(request);
   const { batch, upload } = reception.admit(
     { client },
-    (around) => new PlainBatch(around, { inSlices: false }),
+    (around) => new PlainBatch(around),
     onlyNew ? { force: false, keepBoth: false } : {},
   );
   try {
-    const offer: Offer = { path, kind: "file", index: 0, roots: 1, size, total: size, offset: 0 };
-    return inWords(await batch.take(offer, body), onlyNew ? { conflict: 412 } : {}, batch.keptAs);
+    const outcome = await batch.take(path, size, body);
+    return inWords(outcome, onlyNew ? { conflict: 412 } : {}, batch.keptAs);
   } catch (error) {
     const [status, message] = explain(error);
     return line(status, `Not stored ${path}: ${message}.`);
@@ -57,40 +51,12 @@ export async function takeFile(
   }
 }
 
-/** A slice from the page of 0.2.0, which may still be open in a tab. */
-export async function takeSlice(
-  reception: Reception,
-  id: string,
-  { request, client, steps, query }: Visit,
-): Promise<Response> {
-  const number = (name: string) => countIn(query.get(name), name);
-  const kind = (["folder", "unreadable"] as const).find((kind) => query.has(kind)) ?? "file";
-  const offer: Offer = {
-    path: steps.join("/"),
-    kind,
-    index: number("index"),
-    roots: Math.max(1, number("roots")),
-    total: number("total"),
-    size: number("size"),
-    offset: number("offset"),
-    modified: number("modified"),
-  };
-  const body = request.method === "PUT" ? bodyOf(request) : undefined;
-  const { batch, upload } = reception.find(id) ??
-    reception.admit({ id, client }, (around) => new PlainBatch(around, { inSlices: true }));
-  if (!(batch instanceof PlainBatch)) throw new Rejection(400, "the batch is of another kind");
-  if (upload.isEnding) throw new Rejection(410, "the receiver has finished");
-  if (!batch.closed && !upload.takeTurn(batch)) throw busy();
-  try {
-    return json(200, await batch.take(offer, body));
-  } catch (error) {
-    const [status, message] = explain(error);
-    return json(status, { message, final: batch.failure !== undefined });
-  }
-}
-
-function inWords(outcome: Answer, statuses: Partial<typeof STATUSES>, keptAs?: string): Response {
-  const { path, status, bytes, reason, storedAs } = outcome as TransferEntry;
+function inWords(
+  outcome: TransferEntry,
+  statuses: Partial<typeof STATUSES>,
+  keptAs?: string,
+): Response {
+  const { path, status, bytes, reason, storedAs } = outcome;
   const name = storedAs === undefined ? path : `${path} as ${storedAs}`;
   const words = reason
     ? `Not stored ${path}: ${reason}.`

@@ -6,7 +6,7 @@ import { Rejection } from "./answers.ts";
 import { gated, type WebHandler } from "./gate.ts";
 import { receivingPage } from "./page.ts";
 import { PageRequests } from "./page_requests.ts";
-import { takeFile, takeSlice } from "./plain_requests.ts";
+import { takeFile } from "./plain_requests.ts";
 import { RECEIVE_HANDLER_OPTIONS, type ReceiveHandlerOptions } from "./receive_options.ts";
 import { Reception } from "./reception.ts";
 
@@ -45,8 +45,9 @@ export async function receiveHandler(options: ReceiveHandlerOptions = {}): Promi
   return await gated(options, (visit) => {
     const { request: { method }, query, steps } = visit;
     const id = query.get("batch");
-    if (id !== null && (method === "PUT" || method === "POST")) {
-      if (steps.length > 0) return takeSlice(reception, id, visit);
+    if (id !== null) {
+      // The body of such a request may be only part of a file.
+      if (steps.length > 0 || method !== "POST") throw new Rejection(400, "reload the page");
       return query.has("head") ? page.takePack(id, visit) : page.close(id, visit);
     }
     if (method === "PUT") return takeFile(reception, visit);

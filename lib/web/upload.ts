@@ -213,16 +213,11 @@ export class Upload implements UploadBatch {
     const isOvertaken = open.every(({ lastHeard }) => lastHeard <= this.#lastClosed);
     if (!isOvertaken && silence < Math.min(patience, RETRIED_MS)) return;
     const { missing } = this;
-    // The page of 0.2.0 is not waited for once another upload has ended.
-    const isGivenUp = isOvertaken && this.#options.once && !open.some(({ lists }) => lists);
     const failure = this.#batches.find(({ failure }) => failure)?.failure;
-    if (!missing || silence >= patience || isGivenUp) {
+    if (!missing || silence >= patience) {
       if (failure) throw failure.error;
       if (!missing) return await this.#finish();
-      const gone = isGivenUp
-        ? "a page has gone"
-        : `the page has been gone for ${patience / 1000} s`;
-      throw new NetworkError(`${gone}, without ${missing}`);
+      throw new NetworkError(`the page has been gone for ${patience / 1000} s, without ${missing}`);
     }
     if (since.warned) return;
     since.warned = true;

@@ -8,7 +8,6 @@ import { plant, survey, tempFolder } from "../support/system.ts";
 import { put, web } from "../support/web.ts";
 
 const CHUNKED = { "transfer-encoding": "chunked" };
-const SLICE = "?batch=a&index=0&roots=1&total=4&size=4&modified=0&offset=0";
 
 const upload = (path, headers = CHUNKED, body = streamOf([utf8("fo"), utf8("ur")])) =>
   new Request(`http://here/${path}`, { method: "PUT", headers, body });
@@ -17,27 +16,33 @@ Deno.test("a body that is wrapped, encoded or already read begins no upload", as
   using temp = tempFolder();
   const onBatch = () => assert.fail("a batch has begun");
   const handler = await receiveHandler({ output: temp.path, secret: false, onBatch });
-  for (const path of ["f", `f${SLICE}`]) {
-    const [read, peeked, held] = [upload(path), upload(path), upload(path)];
-    await read.text();
-    const reader = peeked.body.getReader();
-    await reader.read();
-    reader.releaseLock();
-    held.body.getReader();
-    for (
-      const [status, request] of [
-        [415, upload(path, { ...CHUNKED, "content-type": "Multipart/Form-Data; boundary=x" })],
-        [415, upload(path, { ...CHUNKED, "content-encoding": "identity, gzip" })],
-        [415, upload(path, { "transfer-encoding": "gzip, chunked" })],
-        [415, upload(path, { ...CHUNKED, "content-type": "multipart/mixed; boundary=x" })],
-        [500, read],
-        [500, peeked],
-        [500, held],
-        [500, upload(path, CHUNKED, null)],
-      ]
-    ) assert.equal((await handler(request)).status, status);
-  }
+  const path = "f";
+  const [read, peeked, held] = [upload(path), upload(path), upload(path)];
+  await read.text();
+  const reader = peeked.body.getReader();
+  await reader.read();
+  reader.releaseLock();
+  held.body.getReader();
+  for (
+    const [status, request] of [
+      [415, upload(path, { ...CHUNKED, "content-type": "Multipart/Form-Data; boundary=x" })],
+      [415, upload(path, { ...CHUNKED, "content-encoding": "identity, gzip" })],
+      [415, upload(path, { "transfer-encoding": "gzip, chunked" })],
+      [415, upload(path, { ...CHUNKED, "content-type": "multipart/mixed; boundary=x" })],
+      [500, read],
+      [500, peeked],
+      [500, held],
+      [500, upload(path, CHUNKED, null)],
+    ]
+  ) assert.equal((await handler(request)).status, status);
   assert.deepEqual(survey(temp.path), {});
+});
+
+Deno.test("a PUT that names a batch may be part of a file, and begins no upload", async () => {
+  using temp = tempFolder();
+  const handler = await receiveHandler({ output: temp.path, secret: false });
+  const { status } = await handler(upload("f?batch=a&size=8&offset=0"));
+  assert.deepEqual([status, survey(temp.path)], [400, {}]);
 });
 
 Deno.test("after a form, the command goes on listening for the file", async () => {

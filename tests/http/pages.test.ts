@@ -163,33 +163,6 @@ Deno.test("a page that has not named all its files is missed, until another send
   }
 });
 
-Deno.test("slices of the page of 0.2.0 are made up for by the same files alone", async () => {
-  for (
-    const [second, code] of [
-      [{ a: "aaaa", b: "bbbb" }, undefined],
-      [{ a: "aAaa", b: "bbbb" }, "NETWORK"],
-      [{ a: "aaaa" }, "NETWORK"],
-      [{ b: "bbbb", c: "cccc" }, "NETWORK"],
-    ]
-  ) {
-    using temp = tempFolder();
-    using clock = fakeClock();
-    const { handler, ask, ended } = await receiver({ output: temp.path });
-    const put = (batch, index, roots, [path, body]) => {
-      const about = { batch, index, roots, total: 4 * roots, size: 4, modified: 0, offset: 0 };
-      return handler(
-        new Request(`http://here/${path}?${new URLSearchParams(about)}`, { method: "PUT", body }),
-      );
-    };
-    await put("A", 0, 2, ["a", "aa"]);
-    await clock.until(clock.sleep(3500));
-    const files = Object.entries(second);
-    for (const [index, file] of files.entries()) await put("B", index, files.length, file);
-    await ask(`batch=B&count=${files.length}`);
-    assert.equal((await clock.until(ended, 1000)).code, code);
-  }
-});
-
 afterLock(
   "a file that differs from another page's only in its middle is kept too",
   async (given) => {

@@ -191,69 +191,6 @@ Deno.test("wrong paths are checked one a second, and a browser that is in does n
   assert.deepEqual(order.slice(2).sort(), [404, 429, "newcomer 200"]);
 });
 
-Deno.test("a page goes on only from bytes that it sent itself", async () => {
-  using temp = tempFolder();
-  const batches = [];
-  const handler = await receiveHandler({
-    output: temp.path,
-    secret: false,
-    onBatch: (batch) => batches.push(batch),
-  });
-  const call = async (method, url, body) =>
-    (await handler(new Request(`http://here/${url}`, { method, body }))).json();
-  const about = (batch, offset) =>
-    `f?batch=${batch}&index=0&roots=1&total=8&size=8&modified=1000&offset=${offset}`;
-  const cut = (words) => streamOf([utf8(words)], new Error("cut"));
-  assert.equal((await call("PUT", about("a", 0), cut("AAAA"))).final, false);
-  assert.deepEqual(await call("POST", about("a", 0)), { offset: 4 });
-  await call("PUT", about("b", 0), cut("BBBBB"));
-  assert.deepEqual(await call("PUT", about("a", 4), "aaaa"), { offset: 0 });
-
-  // The first request hangs, as over a dead link, and the second takes its place.
-  const hung = call(
-    "PUT",
-    about("a", 0),
-    new ReadableStream({ start: (controller) => controller.enqueue(utf8("AAAA")) }),
-  );
-  while (namesIn(temp.path).length === 0 || survey(temp.path)[".f.sluice-v1.part"] !== "AAAA") {
-    await new Promise((next) => setTimeout(next));
-  }
-  const verdict = { path: "f", status: "transferred", bytes: 8 };
-  assert.deepEqual([await call("PUT", about("a", 4), "aaaa"), await call("POST", about("a", 0))], [
-    verdict,
-    verdict,
-  ]);
-  await Promise.all([hung, call("POST", "?batch=a"), call("POST", "?batch=b")]);
-  assert.deepEqual([survey(temp.path), +Deno.statSync(temp.at("f")).mtime], [
-    { f: "AAAAaaaa" },
-    1000,
-  ]);
-  assert.deepEqual(await batches[0].result, { files: 1, bytes: 8, transferred: 12, skipped: 0 });
-  await assert.rejects(batches[1].result, /the page gave it up/);
-});
-
-Deno.test("a page may send a file to a stream in slices, and the stream ends only when it is whole", async () => {
-  for (const slices of [["ab", "cd"], ["ab"]]) {
-    const seen = [];
-    const output = new WritableStream({
-      write: (bytes) => void seen.push(text(bytes)),
-      close: () => void seen.push("closed"),
-      abort: () => void seen.push("aborted"),
-    });
-    const handler = await receiveHandler({ output, once: true, secret: false });
-    for (const [n, body] of slices.entries()) {
-      await handler(
-        new Request(
-          `http://here/f?batch=a&index=0&roots=1&total=4&size=4&modified=0&offset=${2 * n}`,
-          { method: "PUT", body },
-        ),
-      );
-    }
-    await handler(new Request("http://here/?batch=a", { method: "POST" }));
-    assert.deepEqual(seen, [...slices, slices.length === 2 ? "closed" : "aborted"]);
-  }
-});
-
 Deno.test("a body that is longer or shorter than its Content-Length is not stored", async () => {
   using temp = tempFolder();
   const handler = await receiveHandler({ output: temp.path, secret: false });
@@ -295,54 +232,6 @@ Deno.test("an upload whose end could not be told from a cut is refused", async (
   await using receiver = await web(["receive"], { cwd: temp.path });
   assert.equal(await statusOf(receiver.port, "PUT", `${receiver.path}f`, {}, "no length"), 411);
   assert.deepEqual(namesIn(temp.path), []);
-});
-
-const sliceOf = (name, batch, offset) =>
-  `${name}?batch=${batch}&index=0&roots=1&total=4&size=4&modified=0&offset=${offset}`;
-
-Deno.test("a batch with an entry that never reached it is no success", async () => {
-  using temp = tempFolder();
-  await using receiver = await web(["receive"], { cwd: temp.path });
-  await put(receiver.url + sliceOf("f", "a", 0), "four");
-  await ask(`${receiver.url}?batch=a&count=2`, { method: "POST" });
-  assertFails(await receiver.ended, 6, /1 more: the receiver took no request for/);
-});
-
-Deno.test("an upload that takes a deserted page's place makes up for it only with the same file", async () => {
-  await Promise.all([["f", 0], ["other", 3]].map(async ([name, exit]) => {
-    using temp = tempFolder();
-    await using receiver = await web(["receive"], { cwd: temp.path });
-    await put(receiver.url + sliceOf("f", "a", 0), "fo");
-    assert.equal((await put(receiver.url + name, "four")).status, 503);
-    while ((await put(receiver.url + name, "four")).status === 503) {
-      await new Promise((next) => setTimeout(next, 200));
-    }
-    assert.equal((await receiver.ended).code, exit);
-  }));
-});
-
-Deno.test("two pages that send one name do not undo each other for ever", async () => {
-  using temp = tempFolder();
-  const handler = await receiveHandler({ output: temp.path, secret: false });
-  const answers = { a: { offset: 0 }, b: { offset: 0 } };
-  for (let turn = 0; turn < 40; turn++) {
-    const batch = "ab"[turn % 2];
-    if (answers[batch].status) continue;
-    const request = new Request(`http://here/${sliceOf("f", batch, answers[batch].offset)}`, {
-      method: "PUT",
-      body: batch.repeat(2),
-    });
-    answers[batch] = await (await handler(request)).json();
-    await new Promise((next) => setTimeout(next, 12));
-  }
-  for (const batch of "ab") {
-    await handler(new Request(`http://here/?batch=${batch}`, { method: "POST" }));
-  }
-  assert.deepEqual(Object.values(answers).map(({ status }) => status).sort(), [
-    "conflict",
-    "transferred",
-  ]);
-  assert.match(survey(temp.path).f, /^(aaaa|bbbb)$/);
 });
 
 Deno.test("the printed curl line fails when the file is not stored", withCurl, async () => {
