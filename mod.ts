@@ -52,9 +52,9 @@ export type { Peer } from "./lib/peers/peer.ts";
 export { generateCode } from "./lib/secure/code.ts";
 export { secure, type SecureOptions } from "./lib/secure/secure.ts";
 
-export { type TransferOptions, type TransferProgress } from "./lib/inbox/ledger.ts";
-export type { InboxOptions } from "./lib/inbox/entrance.ts";
-export { SkippedError, type TransferEntry, type TransferResult } from "./lib/inbox/verdict.ts";
+export { type TransferOptions, type TransferProgress } from "./lib/report/progress.ts";
+export type { StoreOptions } from "./lib/store/entrance.ts";
+export { SkippedError, type TransferEntry, type TransferResult } from "./lib/report/verdict.ts";
 export { holdSender } from "./lib/transfer/session/hold.ts";
 export { JobTable } from "./lib/transfer/session/job_table.ts";
 export type { Reconnect } from "./lib/transfer/session/reconnect.ts";

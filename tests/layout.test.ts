@@ -10,8 +10,10 @@ const LAYERS = [
   "framing",
   "io",
   "files",
+  "entry.ts",
+  "report",
   "sources",
-  "inbox",
+  "store",
   "net",
   "secure",
   "peers",
@@ -38,14 +40,13 @@ Deno.test("imports go one way, and the portable layers use web APIs alone", () =
   }
 });
 
-Deno.test("the inbox and the sources know no wire, and the page and the wire know only those", () => {
+Deno.test("the store and the sources know no wire, and the page and the wire know only those", () => {
   const FORBIDDEN = {
-    sources: /^(inbox|net|secure|peers|transfer|http|web)\//,
-    inbox: /^(sources|net|secure|peers|transfer|http|web)\//,
+    sources: /^(store|net|secure|peers|transfer|http|web)\//,
+    store: /^(sources|net|secure|peers|transfer|http|web)\//,
     web: /^(transfer|http)\//,
   };
-  const INTERFACE =
-    /^inbox\/(attributes|delivery|entrance|inbox|incoming_file|ledger|roll|verdict)\.ts/;
+  const INTERFACE = /^store\/(delivery|entrance|incoming_file|store)\.ts/;
   for (const [path, source] of SOURCES) {
     const layer = path.split("/")[0];
     for (
@@ -53,7 +54,7 @@ Deno.test("the inbox and the sources know no wire, and the page and the wire kno
     ) {
       const target = join(dirname(path), specifier);
       assert.ok(!FORBIDDEN[layer]?.test(target), `${path} imports ${target}`);
-      const reachesIn = /^(transfer|web)$/.test(layer) && target.startsWith("inbox/") && !type;
+      const reachesIn = /^(transfer|web)$/.test(layer) && target.startsWith("store/") && !type;
       assert.ok(!reachesIn || INTERFACE.test(target), `${path} reaches into ${target}`);
     }
   }
@@ -62,8 +63,8 @@ Deno.test("the inbox and the sources know no wire, and the page and the wire kno
 Deno.test("one file judges a job, one claims partial files, and no global table describes objects", () => {
   const having = (pattern) =>
     SOURCES.filter(([, source]) => pattern.test(codeOf(source))).map(([path]) => path).sort();
-  assert.deepEqual(having(/new Tally\(/), ["inbox/state.ts", "transfer/send/sender.ts"]);
-  assert.deepEqual(having(/new SkippedError\(/), ["inbox/verdict.ts"]);
+  assert.deepEqual(having(/new Tally\(/), ["store/state.ts", "transfer/send/sender.ts"]);
+  assert.deepEqual(having(/new SkippedError\(/), ["report/verdict.ts"]);
   assert.deepEqual(having(/\bclaim\(path|createNew\(path/), [
     "files/claim.ts",
     "files/partial_file.ts",
@@ -113,7 +114,7 @@ Deno.test("a listener is up before it loads the slow built-in modules, the trans
     const imports = codeOf(sources.get(path)).matchAll(/^import (?!type )[^;]*?"([^"]+)";/gm);
     for (const [, specifier] of imports) {
       assert.doesNotMatch(specifier, /^node:(crypto|zlib|fs)|^npm:/, path);
-      assert.doesNotMatch(specifier, /\/(session|inbox|copy|dialler)\.ts$/, path);
+      assert.doesNotMatch(specifier, /\/(session|store|copy|dialler)\.ts$/, path);
       if (specifier.startsWith(".")) loaded.add(join(dirname(path), specifier));
     }
   }

@@ -1,5 +1,5 @@
-import type { TransferOptions, TransferProgress } from "../inbox/ledger.ts";
-import { SkippedError, type TransferEntry, type TransferResult } from "../inbox/verdict.ts";
+import type { TransferOptions, TransferProgress } from "../report/progress.ts";
+import { SkippedError, type TransferEntry, type TransferResult } from "../report/verdict.ts";
 import type { Report } from "./report.ts";
 import type { StreamWords } from "./stream_words.ts";
 import { formatDuration, formatSize, plural } from "./units.ts";

@@ -1,6 +1,6 @@
 import { formatDuration, formatSize } from "./units.ts";
 
-export interface Progress {
+export interface Position {
   bytes: number;
   total?: number;
   phase?: "transferring" | "checking" | "finishing";
@@ -16,7 +16,7 @@ const BAR_CELLS = 20;
 export class ProgressLine {
   readonly #samples: { time: number; moved: number }[] = [];
 
-  draw(progress: Progress, columns: number, time: number = performance.now()): string {
+  draw(progress: Position, columns: number, time: number = performance.now()): string {
     const { bytes, total, phase, checked = 0, transferred: moved = bytes } = progress;
     const samples = this.#samples;
     samples.push({ time, moved });

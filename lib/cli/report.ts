@@ -1,7 +1,7 @@
 import { printable } from "../files/names.ts";
 import { attempt } from "../io/system_errors.ts";
 import { type Failure, failureOf } from "./failure.ts";
-import { type Progress, ProgressLine } from "./progress.ts";
+import { type Position, ProgressLine } from "./progress.ts";
 
 type Output = typeof Deno.stdout | typeof Deno.stderr;
 
@@ -36,7 +36,7 @@ export class Report {
   command: string | undefined;
   readonly #terminal = Deno.stderr.isTerminal();
   #line = new ProgressLine();
-  #progress: Progress | undefined;
+  #progress: Position | undefined;
   #timer: ReturnType<typeof setInterval> | undefined;
   #drawn = false;
   /** The prompt that the cursor stands behind. */
@@ -136,7 +136,7 @@ export class Report {
   }
 
   /** Cheap enough to call for every chunk: a timer shows the latest. */
-  readonly progress = (progress: Progress): void => {
+  readonly progress = (progress: Position): void => {
     this.#progress = progress;
     if (this.showsProgress) this.#timer ??= setInterval(() => this.#tick(), TICK_MS);
   };

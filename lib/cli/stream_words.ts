@@ -5,7 +5,7 @@
  */
 
 import { isLostConnection, reasonOf, SluiceError } from "../errors.ts";
-import type { TransferProgress } from "../inbox/ledger.ts";
+import type { TransferProgress } from "../report/progress.ts";
 import { isTransient } from "../transfer/session/failures.ts";
 import type { Kept } from "./failure.ts";
 import type { Flags } from "./flags.ts";

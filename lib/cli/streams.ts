@@ -9,7 +9,7 @@ import { Numbering } from "../files/numbering.ts";
 import { isStreamed, stdinFile } from "../files/special.ts";
 import { meansInto } from "../files/target.ts";
 import { type OutputOptions, startWholeFile, type WholeFile } from "../files/whole_file.ts";
-import { unfinishedError } from "../inbox/verdict.ts";
+import { unfinishedError } from "../report/verdict.ts";
 import { copy } from "../io/copy.ts";
 import { stdoutWritable } from "../io/files.ts";
 import { allOfStdin } from "../io/pipe.ts";

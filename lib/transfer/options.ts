@@ -6,8 +6,8 @@
  */
 
 import { WHOLE_FILE_OPTIONS } from "../files/target.ts";
-import { INBOX_OPTIONS } from "../inbox/entrance.ts";
-import type { TransferOptions } from "../inbox/ledger.ts";
+import { STORE_OPTIONS } from "../store/entrance.ts";
+import type { TransferOptions } from "../report/progress.ts";
 import type { OptionKinds } from "../streams/arguments.ts";
 
 const TRANSFER_OPTIONS: OptionKinds<TransferOptions> = {
@@ -29,7 +29,7 @@ const EITHER_END = {
   compress: "boolean",
   onWaiting: "function",
   onStopping: "function",
-  output: INBOX_OPTIONS.output,
+  output: STORE_OPTIONS.output,
   keepBoth: "boolean",
   onName: "function",
   onKept: "function",
@@ -41,4 +41,4 @@ export const SEND_OPTIONS = {
   allowGrowing: "boolean",
 } as const;
 
-export const RECEIVE_OPTIONS = { ...EITHER_END, ...INBOX_OPTIONS } as const;
+export const RECEIVE_OPTIONS = { ...EITHER_END, ...STORE_OPTIONS } as const;

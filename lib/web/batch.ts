@@ -1,10 +1,10 @@
-import { attributesOf } from "../inbox/attributes.ts";
-import type { Delivery } from "../inbox/delivery.ts";
-import { Inbox } from "../inbox/inbox.ts";
-import type { IncomingFile } from "../inbox/incoming_file.ts";
-import { Ledger, type TransferOptions } from "../inbox/ledger.ts";
-import { Roll } from "../inbox/roll.ts";
-import type { TransferEntry } from "../inbox/verdict.ts";
+import { attributesOf } from "../entry.ts";
+import type { Delivery } from "../store/delivery.ts";
+import { Store } from "../store/store.ts";
+import type { IncomingFile } from "../store/incoming_file.ts";
+import { Progress, type TransferOptions } from "../report/progress.ts";
+import { Manifest } from "./manifest.ts";
+import type { TransferEntry } from "../report/verdict.ts";
 import { pauseUnless } from "../streams/turns.ts";
 import { ignore } from "../streams/waiting.ts";
 import { objectionTo } from "./gate.ts";
@@ -31,12 +31,12 @@ export const TROUBLES = {
   givenUp: "the page gave it up",
 };
 
-/** The entries of one client, on their way into an inbox. A subclass translates its requests. */
+/** The entries of one client, on their way into a store. A subclass translates its requests. */
 export abstract class Batch {
   /** Whether its client names all its entries first, and gives checksums and digests. */
   abstract readonly lists: boolean;
-  readonly inbox: Inbox;
-  readonly roll: Roll<Listed> = new Roll();
+  readonly store: Store;
+  readonly manifest: Manifest<Listed> = new Manifest();
   /** The entries that turned out to be gone at the very end. */
   readonly lost: TransferEntry[] = [];
   delivery: Delivery | undefined;
@@ -50,7 +50,7 @@ export abstract class Batch {
   gaveWay = false;
   lastHeard: number = performance.now();
   protected readonly surroundings: Surroundings;
-  protected readonly ledger: Ledger;
+  protected readonly progress: Progress;
   /** That of the current entry, once it is begun. */
   protected file: IncomingFile | undefined;
   protected running: Promise<void> | undefined;
@@ -60,13 +60,13 @@ export abstract class Batch {
 
   constructor(surroundings: Surroundings) {
     const { options, listeners } = this.surroundings = surroundings;
-    this.inbox = new Inbox(options, { repeats: false });
+    this.store = new Store(options, { repeats: false });
     const onEntry = (entry: TransferEntry) => {
       if (this.#concluded) this.lost.push(entry);
       else this.#settle(entry);
       listeners.onEntry?.(entry);
     };
-    this.ledger = new Ledger({ ...listeners, onEntry });
+    this.progress = new Progress({ ...listeners, onEntry });
   }
 
   get isWorking(): boolean {
@@ -94,10 +94,10 @@ export abstract class Batch {
 
   /** Gives each entry that is left its outcome. */
   conclude(): void {
-    const { roll, delivery } = this;
-    if (roll.isMended) delivery?.mended();
+    const { manifest, delivery } = this;
+    if (manifest.isMended) delivery?.mended();
     let excused = 0;
-    for (let entry; (entry = roll.current) && (delivery || entry.madeUpFor);) {
+    for (let entry; (entry = manifest.current) && (delivery || entry.madeUpFor);) {
       if (!entry.madeUpFor) this.giveUp(TROUBLES.givenUp);
       else {
         if (this.file) this.file.leaveToOther();
@@ -126,27 +126,27 @@ export abstract class Batch {
   /** Holds the client to at most `roots` things at the top, and to `bytes` in all. */
   protected async expect(roots: number, bytes: number | undefined): Promise<void> {
     const { signal } = this.surroundings;
-    this.delivery ??= await this.inbox.open(roots, {
+    this.delivery ??= await this.store.open(roots, {
       name: "the upload",
       describes: this.lists ? "blocks" : "nothing",
       order: "single",
       pushes: false,
-      ledger: this.ledger,
+      progress: this.progress,
       signal,
       pause: () => pauseUnless(signal),
       onDisplaced: (_path, keptAs) => this.keptAs = keptAs,
     });
     this.delivery.expect({ roots, bytes });
-    this.ledger.progress.total = bytes;
-    const { length } = this.roll.entries;
+    this.progress.counts.total = bytes;
+    const { length } = this.manifest.entries;
     if (length === this.#weighed || this.surroundings.options.maxBytes === undefined) return;
     this.#weighed = length;
     this.delivery.expect({ bytes: this.surroundings.bytesInAll() });
   }
 
-  /** Offers the current entry to the inbox. Unless that gives it its outcome, it then has a `file`. */
+  /** Offers the current entry to the store. Unless that gives it its outcome, it then has a `file`. */
   protected begin(): void {
-    const [entry, delivery] = [this.roll.current!, this.delivery!];
+    const [entry, delivery] = [this.manifest.current!, this.delivery!];
     const { path, kind, size, modified } = entry;
     const objection = objectionTo(path.split("/"), path);
     if (objection) return this.giveUp(objection.message);
@@ -180,19 +180,19 @@ export abstract class Batch {
 
   /** Makes `reason` the outcome of the current entry. */
   protected giveUp(reason: string): void {
-    const { path, size = 0 } = this.roll.current!;
+    const { path, size = 0 } = this.manifest.current!;
     if (this.file) return this.file.withdraw(reason);
-    this.ledger.passed(size);
+    this.progress.passed(size);
     this.delivery!.omit(path, reason);
   }
 
   get #isNamesake(): boolean {
-    const entry = this.roll.current!;
+    const entry = this.manifest.current!;
     return this.lists && (entry.namesake || this.surroundings.hasNamesake(entry));
   }
 
   #settle(outcome: TransferEntry): void {
     this.file = undefined;
-    this.roll.settle(outcome);
+    this.manifest.settle(outcome);
   }
 }

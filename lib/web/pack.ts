@@ -8,7 +8,7 @@
 import { crc32 } from "node:zlib";
 import { BLOCK_BYTES, type Range } from "../files/blocks.ts";
 import { digestOf } from "../files/digests.ts";
-import type { Announced, Sum } from "../inbox/roll.ts";
+import type { Announced, Sum } from "./manifest.ts";
 import { copy } from "../io/copy.ts";
 import { writableTo } from "../streams/byte_streams.ts";
 import { free } from "../streams/bytes.ts";

@@ -1,6 +1,6 @@
 import { LimitError } from "../errors.ts";
 import { BLOCK_BYTES, type Range } from "../files/blocks.ts";
-import type { TransferEntry } from "../inbox/verdict.ts";
+import type { TransferEntry } from "../report/verdict.ts";
 import { abortable, waitAtMost } from "../streams/waiting.ts";
 import { Batch, TROUBLES } from "./batch.ts";
 import type { Pack, Piece } from "./pack.ts";
@@ -33,7 +33,7 @@ export class PageBatch extends Batch {
 
   /** Takes what a pack announces. That needs no turn, and counts from now on. */
   enrol({ count, total, list, from }: Pack): void {
-    const { roll, roll: { entries } } = this;
+    const { manifest, manifest: { entries } } = this;
     const before = entries.length;
     for (const entry of from > before ? [] : list.slice(before - from)) {
       this.#held += entry.path.length + HELD_BY_EACH;
@@ -44,10 +44,10 @@ export class PageBatch extends Batch {
       if (this.#roots.names.has(entry.path) && entry.kind === "file") this.#roots.repeats++;
       this.#roots.names.add(entry.path.split("/", 1)[0]);
       this.#bytes += entry.size ?? 0;
-      roll.add(entry);
+      manifest.add(entry);
     }
     if (count < this.#count) return;
-    roll.expect([this.#count = count, total], { exceed: count > entries.length });
+    manifest.expect([this.#count = count, total], { exceed: count > entries.length });
   }
 
   /** Works on the pieces of a pack, as far as they are what is needed. */
@@ -59,7 +59,7 @@ export class PageBatch extends Batch {
   }
 
   standing(heard: number): Standing {
-    const { entries, settled } = this.roll;
+    const { entries, settled } = this.manifest;
     const outcomes = entries.slice(heard, settled).map(({ outcome }) => {
       const { status, reason, storedAs } = outcome!;
       return { status, reason, storedAs };
@@ -73,14 +73,14 @@ export class PageBatch extends Batch {
   }
 
   async #apply(pieces: Piece[]): Promise<void> {
-    const { roll } = this;
+    const { manifest } = this;
     // What the options allow depends on the whole list.
-    if (roll.entries.length < Math.max(1, this.#count)) return;
+    if (manifest.entries.length < Math.max(1, this.#count)) return;
     await this.expect(this.#roots.names.size + this.#roots.repeats, this.#bytes);
     this.resume();
     for (const piece of pieces) {
       this.surroundings.signal.throwIfAborted();
-      if (piece.index !== roll.settled || !roll.current) continue;
+      if (piece.index !== manifest.settled || !manifest.current) continue;
       if (piece.trouble) this.giveUp(TROUBLES[piece.trouble]);
       else await this.#feed(piece);
     }
@@ -88,8 +88,8 @@ export class PageBatch extends Batch {
 
   /** Gives the current entry all that it needs of `piece`. */
   async #feed(piece: Piece): Promise<void> {
-    const { roll, surroundings: { signal } } = this;
-    for (const sum of piece.sums) roll.note(sum);
+    const { manifest, surroundings: { signal } } = this;
+    for (const sum of piece.sums) manifest.note(sum);
     if (!this.file) this.begin();
     for (let file; (file = this.file);) {
       const { need, next } = file;

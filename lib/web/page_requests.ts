@@ -5,7 +5,7 @@
  */
 
 import { RefusedError } from "../errors.ts";
-import { SkippedError } from "../inbox/verdict.ts";
+import { SkippedError } from "../report/verdict.ts";
 import { waitAtMost } from "../streams/waiting.ts";
 import { countIn, explain, json, Rejection } from "./answers.ts";
 import type { Visit } from "./gate.ts";

@@ -1,6 +1,6 @@
 import { CutError, TimeoutError } from "../errors.ts";
-import type { IncomingFile } from "../inbox/incoming_file.ts";
-import type { TransferEntry } from "../inbox/verdict.ts";
+import type { IncomingFile } from "../store/incoming_file.ts";
+import type { TransferEntry } from "../report/verdict.ts";
 import { copy } from "../io/copy.ts";
 import { writableTo } from "../streams/byte_streams.ts";
 import { DEFAULT_TIMEOUT_MS } from "../streams/waiting.ts";
@@ -17,13 +17,13 @@ export class PlainBatch extends Batch {
   take(path: string, size: number | undefined, body: Body): Promise<TransferEntry> {
     return this.run(async () => {
       this.surroundings.signal.throwIfAborted();
-      this.roll.add({ kind: "file", path, size, modified: 0, sample: [] });
-      this.roll.expect([1, size], { exceed: false });
+      this.manifest.add({ kind: "file", path, size, modified: 0, sample: [] });
+      this.manifest.expect([1, size], { exceed: false });
       await this.expect(1, size);
       this.begin();
       if (this.file) await this.#receive(body, this.file);
       await this.file?.end();
-      return this.roll.entries[0].outcome!;
+      return this.manifest.entries[0].outcome!;
     });
   }
 

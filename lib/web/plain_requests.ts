@@ -1,5 +1,5 @@
 import { keptWarning } from "../files/kept_copies.ts";
-import type { TransferEntry } from "../inbox/verdict.ts";
+import type { TransferEntry } from "../report/verdict.ts";
 import { countIn, explain, line, Rejection } from "./answers.ts";
 import type { Visit } from "./gate.ts";
 import { PlainBatch } from "./plain_batch.ts";

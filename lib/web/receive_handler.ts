@@ -1,5 +1,5 @@
 import { checkRuntime } from "../files/system.ts";
-import { checkInboxOptions } from "../inbox/entrance.ts";
+import { checkStoreOptions } from "../store/entrance.ts";
 import { attempt, probe } from "../io/system_errors.ts";
 import { checkLimit, checkOptions } from "../streams/arguments.ts";
 import { Rejection } from "./answers.ts";
@@ -34,7 +34,7 @@ export async function receiveHandler(options: ReceiveHandlerOptions = {}): Promi
   checkRuntime();
   options = checkOptions(options, '{ output: "inbox/" }', RECEIVE_HANDLER_OPTIONS);
   const { output, once, patience = 0 } = options;
-  checkInboxOptions(options);
+  checkStoreOptions(options);
   checkLimit("patience", patience);
   if (output !== undefined && typeof output !== "string" && !once) {
     throw new TypeError("a stream takes one file, so it needs once: true");

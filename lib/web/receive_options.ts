@@ -1,6 +1,6 @@
-import { INBOX_OPTIONS, type InboxOptions } from "../inbox/entrance.ts";
-import type { TransferProgress } from "../inbox/ledger.ts";
-import type { TransferEntry, TransferResult } from "../inbox/verdict.ts";
+import { STORE_OPTIONS, type StoreOptions } from "../store/entrance.ts";
+import type { TransferProgress } from "../report/progress.ts";
+import type { TransferEntry, TransferResult } from "../report/verdict.ts";
 import type { OptionKinds } from "../streams/arguments.ts";
 import { WEB_OPTIONS, type WebOptions } from "./gate.ts";
 
@@ -22,7 +22,7 @@ export interface UploadBatch {
 }
 
 /** Options for {@link receiveHandler}. Limits apply to each batch. */
-export interface ReceiveHandlerOptions extends WebOptions, InboxOptions {
+export interface ReceiveHandlerOptions extends WebOptions, StoreOptions {
   /** Takes one batch, and refuses others while it is at work and after it. Default: false. */
   once?: boolean;
   /** Milliseconds to wait for a page that has lost its connection. Default: 600,000. */
@@ -41,7 +41,7 @@ export interface ReceiveHandlerOptions extends WebOptions, InboxOptions {
 
 export const RECEIVE_HANDLER_OPTIONS: OptionKinds<ReceiveHandlerOptions> = {
   ...WEB_OPTIONS,
-  ...INBOX_OPTIONS,
+  ...STORE_OPTIONS,
   once: "boolean",
   patience: "number",
   onBatch: "function",

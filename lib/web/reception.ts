@@ -1,5 +1,5 @@
 import { NetworkError } from "../errors.ts";
-import type { Announced } from "../inbox/roll.ts";
+import type { Announced } from "./manifest.ts";
 import { ignore } from "../streams/waiting.ts";
 import { Rejection } from "./answers.ts";
 import type { Batch, Surroundings } from "./batch.ts";

@@ -8,9 +8,9 @@
 
 import { NetworkError } from "../errors.ts";
 import { printable } from "../files/names.ts";
-import { Delivery } from "../inbox/delivery.ts";
-import { type Announced, distinctBytes } from "../inbox/roll.ts";
-import type { TransferResult } from "../inbox/verdict.ts";
+import { Delivery } from "../store/delivery.ts";
+import { type Announced, distinctBytes } from "./manifest.ts";
+import type { TransferResult } from "../report/verdict.ts";
 import { release } from "../streams/socket.ts";
 import { pauseUnless } from "../streams/turns.ts";
 import { ignore, onAbort } from "../streams/waiting.ts";
@@ -56,11 +56,11 @@ export class Upload implements UploadBatch {
   }
 
   get kept(): string | undefined {
-    return this.#batches.flatMap(({ inbox }) => inbox.kept).at(-1)?.[0];
+    return this.#batches.flatMap(({ store }) => store.kept).at(-1)?.[0];
   }
 
   get names(): ReadonlySet<string> {
-    return new Set(this.#batches.flatMap(({ inbox }) => [...inbox.names]));
+    return new Set(this.#batches.flatMap(({ store }) => [...store.names]));
   }
 
   get checksummed(): boolean {
@@ -81,15 +81,15 @@ export class Upload implements UploadBatch {
 
   /** Whether it goes to a stream, which no other batch can begin again. */
   get isStreamed(): boolean {
-    return this.#batches.some(({ inbox }) => inbox.writesToStream);
+    return this.#batches.some(({ store }) => store.writesToStream);
   }
 
   /** What the batches that are not closed still lack, in words, if anything. */
   get missing(): string | undefined {
-    const rolls = this.#open.map(({ roll }) => roll);
-    const entries = rolls.flatMap(({ missing }) => missing);
+    const manifests = this.#open.map(({ manifest }) => manifest);
+    const entries = manifests.flatMap(({ missing }) => missing);
     const names = printable(entries.slice(0, MOST_NAMED).map(({ path }) => path).join(", "));
-    if (rolls.some(({ lacksUnnamed }) => lacksUnnamed)) {
+    if (manifests.some(({ lacksUnnamed }) => lacksUnnamed)) {
       return names ? `${names} and more` : "the rest of its files";
     }
     const more = entries.length - MOST_NAMED;
@@ -100,7 +100,9 @@ export class Upload implements UploadBatch {
   awaits(entries: Announced[]): boolean {
     const keyOf = ({ path, size, sample }: Announced) => `${size}/${sample}/${path}`;
     const keys = new Set(entries.map(keyOf));
-    return this.#open.some(({ roll }) => roll.missing.some((entry) => keys.has(keyOf(entry))));
+    return this.#open.some(({ manifest }) =>
+      manifest.missing.some((entry) => keys.has(keyOf(entry)))
+    );
   }
 
   /** Adds the batch that `make` returns. `own` are options that hold for that one alone. */
@@ -122,11 +124,13 @@ export class Upload implements UploadBatch {
         onProgress: onProgress && ((progress) => onProgress(progress, this)),
       },
       signal: this.#stop.signal,
-      hasNamesake: (entry) => this.#batches.some(({ roll }) => roll.hasNamesakeOf(entry)),
+      hasNamesake: (entry) => this.#batches.some(({ manifest }) => manifest.hasNamesakeOf(entry)),
       storedBytes: () => this.#storedBytes,
       bytesInAll: () => {
-        const rolls = this.#batches.filter(({ failure }) => !failure).map(({ roll }) => roll);
-        return rolls.length > 1 ? distinctBytes(rolls) : 0;
+        const manifests = this.#batches.filter(({ failure }) => !failure).map(({ manifest }) =>
+          manifest
+        );
+        return manifests.length > 1 ? distinctBytes(manifests) : 0;
       },
     });
     this.#batches.push(batch);
@@ -233,8 +237,10 @@ export class Upload implements UploadBatch {
   async #strikeOff(others: Batch[]): Promise<void> {
     const pause = () => pauseUnless(this.#stop.signal);
     for (const batch of this.#batches) {
-      for (const { roll, delivery } of others) {
-        if (delivery && roll !== batch.roll) await batch.roll.strikeOff(roll, delivery, pause);
+      for (const { manifest, delivery } of others) {
+        if (delivery && manifest !== batch.manifest) {
+          await batch.manifest.strikeOff(manifest, delivery, pause);
+        }
       }
     }
   }
@@ -255,7 +261,7 @@ export class Upload implements UploadBatch {
   }
 
   #reject(error: unknown): void {
-    for (const { inbox } of this.#batches) inbox.interrupt(error);
+    for (const { store } of this.#batches) store.interrupt(error);
     this.#result.reject(error);
   }
 }

@@ -1,4 +1,4 @@
-// The three ways into the inbox. Each delivers one file and gives the receiver's view of it.
+// The three ways into the store. Each delivers one file and gives the receiver's view of it.
 
 import { receiveHandler } from "../../mod.ts";
 import { choose, receiver } from "./page.ts";

@@ -1,6 +1,6 @@
 import { CorruptError } from "../../errors.ts";
 import { checkOutput, inspectTarget, makeFolder, meansInto } from "../../files/target.ts";
-import { isUnfinished } from "../../inbox/named_output.ts";
+import { isUnfinished } from "../../store/paths/named_output.ts";
 import { probe } from "../../io/system_errors.ts";
 import { formatAddress } from "../../net/address.ts";
 import { meet } from "../../net/greeting.ts";

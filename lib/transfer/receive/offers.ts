@@ -1,13 +1,13 @@
 import { LimitError, violation } from "../../errors.ts";
 import { BLOCK_BYTES, DIGEST_BYTES, type Range } from "../../files/blocks.ts";
 import { unfinishedWarning } from "../../files/stamp.ts";
-import { attributesOf } from "../../inbox/attributes.ts";
-import type { Delivery } from "../../inbox/delivery.ts";
-import { type IncomingFile, unasked } from "../../inbox/incoming_file.ts";
+import { attributesOf } from "../../entry.ts";
+import type { Delivery } from "../../store/delivery.ts";
+import { type IncomingFile, unasked } from "../../store/incoming_file.ts";
 import { MAX_ENTRIES, type Message, type MessageOf, unexpected, WINDOW } from "../wire/messages.ts";
 import type { Outbox } from "../wire/outbox.ts";
 
-/** The sender's numbered entries: passes each to the inbox, and answers with what it needs. */
+/** The sender's numbered entries: passes each to the store, and answers with what it needs. */
 export class Offers {
   readonly #outbox: Outbox;
   readonly #delivery: Delivery;

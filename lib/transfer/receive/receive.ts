@@ -1,8 +1,8 @@
 import { checkRuntime } from "../../files/system.ts";
-import type { InboxOptions } from "../../inbox/entrance.ts";
-import { Inbox } from "../../inbox/inbox.ts";
-import type { TransferOptions } from "../../inbox/ledger.ts";
-import type { TransferResult } from "../../inbox/verdict.ts";
+import type { StoreOptions } from "../../store/entrance.ts";
+import { Store } from "../../store/store.ts";
+import type { TransferOptions } from "../../report/progress.ts";
+import type { TransferResult } from "../../report/verdict.ts";
 import { checkOptions } from "../../streams/arguments.ts";
 import type { Duplex } from "../../streams/byte_streams.ts";
 import { RECEIVE_OPTIONS } from "../options.ts";
@@ -13,7 +13,7 @@ import { ExpandStream } from "../wire/compression.ts";
 import { Receiver } from "./receiver.ts";
 
 /** Options for {@link receive}. */
-export interface ReceiveOptions extends TransferOptions, InboxOptions {
+export interface ReceiveOptions extends TransferOptions, StoreOptions {
   /** Goes on over new connections when one is lost. A stream needs it at both ends. Default: no. */
   reconnect?: Reconnect;
   /** Called at the end, after a failure too, with each name at the top that was written. */
@@ -53,18 +53,18 @@ export async function receive(
 ): Promise<TransferResult> {
   checkRuntime();
   options = checkOptions(options, '{ output: "inbox/" }', RECEIVE_OPTIONS);
-  const inbox = new Inbox(options, { repeats: options.reconnect !== undefined });
+  const store = new Store(options, { repeats: options.reconnect !== undefined });
   try {
-    return await runAttempts(peer, "receiver", (link, account) => {
+    return await runAttempts(peer, "receiver", (link, totals) => {
       const session = new Session(link, options.signal);
-      const receiver = new Receiver(session, inbox, options, account);
+      const receiver = new Receiver(session, store, options, totals);
       return { end: receiver, pipeline: () => pipeline(receiver, session) };
     }, options);
   } finally {
-    await inbox.release();
+    await store.release();
     // What one connection leaves, the next may finish, so these are told when the last has ended.
-    for (const [path, uselessBecause] of inbox.kept) options.onKept?.(path, uselessBecause);
-    for (const name of inbox.names) options.onName?.(name);
+    for (const [path, uselessBecause] of store.kept) options.onKept?.(path, uselessBecause);
+    for (const name of store.names) options.onName?.(name);
   }
 }
 
@@ -77,7 +77,7 @@ function pipeline(receiver: Receiver, session: Session) {
     session.readable
       .pipeThrough(new ExpandStream())
       .pipeThrough(new MessageDecoderStream())
-      .pipeTo(receiver.store()),
+      .pipeTo(receiver.sink()),
     receiver.answers
       .pipeThrough(new MessageEncoderStream(session))
       .pipeTo(session.writable),

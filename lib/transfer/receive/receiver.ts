@@ -1,9 +1,9 @@
 import { violation } from "../../errors.ts";
-import type { Delivery, Finished } from "../../inbox/delivery.ts";
-import type { InboxOptions } from "../../inbox/entrance.ts";
-import type { Inbox } from "../../inbox/inbox.ts";
-import { type Account, Ledger, type TransferOptions } from "../../inbox/ledger.ts";
-import type { TransferResult } from "../../inbox/verdict.ts";
+import type { Delivery, Finished } from "../../store/delivery.ts";
+import type { StoreOptions } from "../../store/entrance.ts";
+import type { Store } from "../../store/store.ts";
+import { type JobTotals, Progress, type TransferOptions } from "../../report/progress.ts";
+import type { TransferResult } from "../../report/verdict.ts";
 import { Pacer } from "../../streams/throttle_stream.ts";
 import type { End } from "../session/attempt.ts";
 import type { Session } from "../session/session.ts";
@@ -20,38 +20,38 @@ type State =
   /** The receipt has been sent, and then the sender has shown that it has it. */
   | { name: "finished" | "confirmed"; finished: Finished };
 
-/** The receiving end: it translates the sender's messages for the inbox, and gives the answers. */
+/** The receiving end: it translates the sender's messages for the store, and gives the answers. */
 export class Receiver implements End {
   readonly answers: ReadableStream<Group>;
   readonly session: Session;
-  readonly ledger: Ledger;
+  readonly progress: Progress;
   readonly #outbox: Outbox;
-  readonly #inbox: Inbox;
+  readonly #store: Store;
   readonly #pacer: Pacer | undefined;
   #state: State = { name: "opening" };
 
   constructor(
     session: Session,
-    inbox: Inbox,
-    options: TransferOptions & InboxOptions,
-    account: Account,
+    store: Store,
+    options: TransferOptions & StoreOptions,
+    totals: JobTotals,
   ) {
     const { bytesPerSecond, expectedBytes } = options;
-    [this.session, this.#inbox] = [session, inbox];
-    this.ledger = new Ledger(options, account);
-    if (expectedBytes !== undefined) this.ledger.progress.total = expectedBytes;
+    [this.session, this.#store] = [session, store];
+    this.progress = new Progress(options, totals);
+    if (expectedBytes !== undefined) this.progress.counts.total = expectedBytes;
     this.#pacer = bytesPerSecond === undefined ? undefined : new Pacer(bytesPerSecond);
     this.#outbox = new Outbox(session, session.signal);
     this.answers = this.#outbox.readable;
   }
 
   get hasStream(): boolean {
-    return !this.#inbox.resumable;
+    return !this.#store.resumable;
   }
 
   /** Bytes that went to a stream cannot be taken back. A partial file can be written again. */
   get canStartOver(): boolean {
-    return !this.#inbox.writesToStream && !(this.hasStream && "finished" in this.#state);
+    return !this.#store.writesToStream && !(this.hasStream && "finished" in this.#state);
   }
 
   get unconfirmed(): boolean {
@@ -59,9 +59,9 @@ export class Receiver implements End {
   }
 
   /**
-   * Opens the inbox, and returns where the sender's messages go. They end once it has the receipt.
+   * Opens the store, and returns where the sender's messages go. They end once it has the receipt.
    */
-  store(): WritableStream<Message[]> {
+  sink(): WritableStream<Message[]> {
     return new WritableStream({
       start: () => this.#open(),
       write: (messages) => this.#takeAll(messages),
@@ -75,17 +75,17 @@ export class Receiver implements End {
   }
 
   interrupt(error: unknown): void {
-    this.#inbox.interrupt(error);
+    this.#store.interrupt(error);
   }
 
   async #open(): Promise<void> {
-    const [{ session, ledger }, outbox] = [this, this.#outbox];
-    const delivery = await this.#inbox.open(session.contents!.roots, {
+    const [{ session, progress }, outbox] = [this, this.#outbox];
+    const delivery = await this.#store.open(session.contents!.roots, {
       name: "the transfer",
       describes: "chunks",
       order: "tree",
       pushes: true,
-      ledger,
+      progress,
       signal: session.signal,
       pause: outbox.pause,
       line: session,
@@ -120,21 +120,21 @@ export class Receiver implements End {
     const state = this.#state;
     if (state.name !== "receiving") throw violation("more after its end");
     if (message.type === "finish") return this.#finish(state, message.entries);
-    if (message.type === "total") this.ledger.progress.total = message.bytes;
-    else if (message.type === "end" && this.#inbox.writesToStream && !state.end) {
+    if (message.type === "total") this.progress.counts.total = message.bytes;
+    else if (message.type === "end" && this.#store.writesToStream && !state.end) {
       state.end = message;
     } else return state.offers.handle(message);
   }
 
   #tellOfStream(): void {
-    if (this.hasStream) this.ledger.streaming({ reconnects: this.session.isJob });
+    if (this.hasStream) this.progress.streaming({ reconnects: this.session.isJob });
   }
 
   async #finish(state: State & { name: "receiving" }, count: number): Promise<void> {
     const { delivery, offers, end } = state;
     const conclude = async () => {
       if (end) {
-        this.ledger.enter("finishing");
+        this.progress.enter("finishing");
         await offers.handle(end);
       }
       if (!offers.areAllEnded(count)) throw violation("its end too early");

@@ -3,7 +3,7 @@ import { violation } from "../../errors.ts";
 import { BLOCK_BYTES, bytesIn, type Range } from "../../files/blocks.ts";
 import { type Chunk, Cutter, isGrain } from "../../files/chunks.ts";
 import { digestOf } from "../../files/digests.ts";
-import type { Ledger } from "../../inbox/ledger.ts";
+import type { Progress } from "../../report/progress.ts";
 import { commandOf } from "../../io/running_command.ts";
 import { SourceFile } from "../../sources/source_file.ts";
 import type { DiskEntry, StreamEntry } from "../../sources/walk.ts";
@@ -23,11 +23,16 @@ export class Content {
   newTotal: number | undefined;
   readonly #session: Session;
   readonly #outbox: Outbox;
-  readonly #ledger: Ledger;
+  readonly #progress: Progress;
   readonly #options: { sha256?: boolean };
 
-  constructor(session: Session, outbox: Outbox, ledger: Ledger, options: { sha256?: boolean }) {
-    [this.#session, this.#outbox, this.#ledger, this.#options] = [session, outbox, ledger, options];
+  constructor(session: Session, outbox: Outbox, progress: Progress, options: { sha256?: boolean }) {
+    [this.#session, this.#outbox, this.#progress, this.#options] = [
+      session,
+      outbox,
+      progress,
+      options,
+    ];
   }
 
   async digests({ id, length }: MessageOf<"check">, offered: Offered, entry: DiskEntry) {
@@ -39,7 +44,7 @@ export class Content {
     for (let offset = 0; offset < length; offset += BLOCK_BYTES) {
       const block = file.read(offset, this.#outbox.space(BLOCK_BYTES + 1));
       const digests = [digestOf(block)];
-      this.#ledger.checked(block.length);
+      this.#progress.checked(block.length);
       if (offset + BLOCK_BYTES >= length) {
         await this.#conclude(offered, file);
         offered.waiting = true;
@@ -57,7 +62,7 @@ export class Content {
     for (let offset = 0; offset < entry.stamp.size; offset += BLOCK_BYTES) {
       const block = file.read(offset, this.#outbox.space(BLOCK_BYTES + 1));
       const chunks = cutter.feed(block);
-      this.#ledger.checked(block.length);
+      this.#progress.checked(block.length);
       await (chunks.length > 0 ? tell(chunks, { last: false }) : this.#outbox.pause());
     }
     await this.#conclude(offered, file);
@@ -72,7 +77,7 @@ export class Content {
     using file = new SourceFile(entry);
     const feed = new Feed(this.#outbox, id, { sparse });
     offered.counted = size - bytesIn(ranges);
-    this.#ledger.passed(offered.counted);
+    this.#progress.passed(offered.counted);
     if (size === 0) file.read(0, this.#outbox.space(1));
     for (const [start, end] of ranges) {
       for (let offset = start, length; offset < end; offset += length) {
@@ -147,7 +152,7 @@ export class Content {
 
   #moved(offered: Offered, bytes: number): Promise<void> | undefined {
     offered.counted += bytes;
-    this.#ledger.moved(bytes);
+    this.#progress.moved(bytes);
     return this.tellTotal();
   }
 

@@ -1,6 +1,6 @@
 import { unfinishedWarning, type Writing } from "../../files/stamp.ts";
-import type { Ledger } from "../../inbox/ledger.ts";
-import type { Tally } from "../../inbox/verdict.ts";
+import type { Progress } from "../../report/progress.ts";
+import type { Tally } from "../../report/verdict.ts";
 import { needsSnapshot, SourceFile } from "../../sources/source_file.ts";
 import { mayBeUnfinished, watchWriter } from "../../sources/unfinished.ts";
 import { unlessUnsendable, Unsendable } from "../../sources/unsendable.ts";
@@ -15,7 +15,7 @@ export class Growth {
   /** Whether the receiver can take back bytes that it has been given. A stream cannot. */
   rewinds = true;
   readonly #outbox: Outbox;
-  readonly #ledger: Ledger;
+  readonly #progress: Progress;
   readonly #tally: Tally;
   /** The option of `send`. */
   readonly #allowGrowing: boolean | undefined;
@@ -25,9 +25,9 @@ export class Growth {
 
   constructor(
     outbox: Outbox,
-    { ledger, tally, allowGrowing }: { ledger: Ledger; tally: Tally; allowGrowing?: boolean },
+    { progress, tally, allowGrowing }: { progress: Progress; tally: Tally; allowGrowing?: boolean },
   ) {
-    [this.#outbox, this.#ledger, this.#tally] = [outbox, ledger, tally];
+    [this.#outbox, this.#progress, this.#tally] = [outbox, progress, tally];
     this.#allowGrowing = allowGrowing;
   }
 
@@ -54,7 +54,7 @@ export class Growth {
     await SourceFile.settle(entry, { signal, allowGrowing: this.#allowGrowing });
     if (entry.snapshot) return;
     using file = new SourceFile(entry);
-    await file.watch({ mayGrow: this.mayGrow }, signal, (bytes) => this.#ledger.checked(bytes));
+    await file.watch({ mayGrow: this.mayGrow }, signal, (bytes) => this.#progress.checked(bytes));
   }
 
   /**
@@ -65,8 +65,8 @@ export class Growth {
     const possible = this.rewinds || !offered.begun;
     if (!this.mayGrow || !possible || !needsSnapshot(error, entry)) throw error;
     using file = new SourceFile(entry);
-    await file.takeSnapshot(this.#outbox.signal, (bytes) => this.#ledger.checked(bytes));
-    this.#ledger.passed(-offered.counted);
+    await file.takeSnapshot(this.#outbox.signal, (bytes) => this.#progress.checked(bytes));
+    this.#progress.passed(-offered.counted);
     Object.assign(offered, { waiting: true, counted: 0, sha256: undefined });
     const { size, modified } = entry.stamp;
     await this.#outbox.send({ type: "revise", id, size, modified });

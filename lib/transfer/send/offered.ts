@@ -1,5 +1,5 @@
 import { portableMode } from "../../files/modes.ts";
-import type { Arrival } from "../../inbox/verdict.ts";
+import type { Arrival } from "../../report/verdict.ts";
 import type { DiskEntry, Entry, StreamEntry } from "../../sources/walk.ts";
 import { type MessageOf, NOTHING } from "../wire/messages.ts";
 

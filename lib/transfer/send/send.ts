@@ -1,5 +1,5 @@
 import { crc32 } from "node:zlib";
-import type { TransferResult } from "../../inbox/verdict.ts";
+import type { TransferResult } from "../../report/verdict.ts";
 import { commandOf } from "../../io/running_command.ts";
 import { type NamedStream, Tree } from "../../sources/walk.ts";
 import { checkOptions, describeValue } from "../../streams/arguments.ts";
@@ -43,10 +43,10 @@ export async function send(
     const given = describeValue(sources);
     throw new TypeError(`the sources must be a list such as ["a.txt"], not ${given}`);
   }
-  return await runAttempts(peer, "sender", async (link, account) => {
+  return await runAttempts(peer, "sender", async (link, totals) => {
     const tree = await Tree.of(sources, options.exclude);
     const session = new Session(link, options.signal, contentsOf(tree));
-    const sender = new Sender(session, tree, options, account);
+    const sender = new Sender(session, tree, options, totals);
     return { end: sender, pipeline: () => pipeline(sender, session, options) };
   }, options).finally(() => Promise.all(sources.map(release)));
 }

@@ -1,8 +1,8 @@
 import { LimitError, violation } from "../../errors.ts";
 import { digestOf } from "../../files/digests.ts";
 import { keptWarning } from "../../files/kept_copies.ts";
-import { type Account, Ledger, type TransferOptions } from "../../inbox/ledger.ts";
-import { type Arrival, Tally, type TransferResult } from "../../inbox/verdict.ts";
+import { type JobTotals, Progress, type TransferOptions } from "../../report/progress.ts";
+import { type Arrival, Tally, type TransferResult } from "../../report/verdict.ts";
 import { Unsendable } from "../../sources/unsendable.ts";
 import type { DiskEntry, Entry, Tree } from "../../sources/walk.ts";
 import { shareTurn } from "../../streams/turns.ts";
@@ -70,7 +70,7 @@ export class Sender implements End {
   readonly messages: ReadableStream<Group>;
   readonly answers: WritableStream<Message[]>;
   readonly session: Session;
-  readonly ledger: Ledger;
+  readonly progress: Progress;
   hasStream: boolean;
   readonly #outbox: Outbox;
   readonly #tree: Tree;
@@ -100,15 +100,15 @@ export class Sender implements End {
   #renames = 0;
   #state: "waiting" | "sending" | "finishing" | "done" = "waiting";
 
-  constructor(session: Session, tree: Tree, options: SendOptions, account: Account) {
+  constructor(session: Session, tree: Tree, options: SendOptions, totals: JobTotals) {
     [this.session, this.#tree, this.#options] = [session, tree, options];
     this.hasStream = tree.roots.some(({ kind }) => kind === "stream");
     this.#walk = tree[Symbol.iterator]();
     const outbox = this.#outbox = new Outbox(session, session.signal);
-    const ledger = this.ledger = new Ledger(options, account);
-    const tally = this.#tally = new Tally(ledger);
-    this.#content = new Content(session, outbox, ledger, options);
-    this.#growth = new Growth(outbox, { ledger, tally, allowGrowing: options.allowGrowing });
+    const progress = this.progress = new Progress(options, totals);
+    const tally = this.#tally = new Tally(progress);
+    this.#content = new Content(session, outbox, progress, options);
+    this.#growth = new Growth(outbox, { progress, tally, allowGrowing: options.allowGrowing });
     this.messages = outbox.readable;
     this.answers = new WritableStream({
       write: (messages) => messages.forEach((message) => this.#handle(message)),
@@ -148,8 +148,8 @@ export class Sender implements End {
       case "renamed":
       case "displaced":
         if (++this.#renames > 2 * this.#offers) throw violation("more new names than entries");
-        if (message.type === "renamed") this.ledger.renamed(message.path, message.storedAs);
-        else this.ledger.warn(message.path, keptWarning(message.keptAs));
+        if (message.type === "renamed") this.progress.renamed(message.path, message.storedAs);
+        else this.progress.warn(message.path, keptWarning(message.keptAs));
         return;
       case "skipped":
         this.#presumed?.refused(message.path);
@@ -171,7 +171,7 @@ export class Sender implements End {
     this.hasStream ||= !ready.resumable;
     this.#growth.rewinds = ready.resumable;
     this.#tree.isHome = homeTest(ready);
-    if (this.hasStream) this.ledger.streaming({ reconnects: this.session.isJob });
+    if (this.hasStream) this.progress.streaming({ reconnects: this.session.isJob });
     this.#state = "sending";
     this.#measure().catch(ignore);
     this.#working = this.#work().catch((error) => this.session.fail(error));
@@ -190,7 +190,7 @@ export class Sender implements End {
       if (!this.#hasWork()) await abortable(this.#changed.wait(), outbox.signal);
     }
     await this.#growth.finish();
-    this.ledger.enter("finishing");
+    this.progress.enter("finishing");
     this.#state = "finishing";
     outbox.add({ type: "finish", entries: this.#offers });
     await outbox.flush();
@@ -258,7 +258,7 @@ export class Sender implements End {
     const id = this.#count(entry);
     if (!pushed) return (this.#offered.set(id, offered), true);
     if (entry.kind === "file") {
-      this.ledger.moved(body.length);
+      this.progress.moved(body.length);
       this.#growth.delivered(entry);
     }
     const folder = this.#presumed;
@@ -374,7 +374,7 @@ export class Sender implements End {
       }
     } catch (error) {
       await this.#growth.revise(request.id, offered, entry, error);
-      const { total } = this.ledger.progress;
+      const { total } = this.progress.counts;
       this.#offeredBytes += entry.stamp.size - size;
       if (total !== undefined) this.#learnTotal(total + entry.stamp.size - size);
     }
@@ -382,7 +382,7 @@ export class Sender implements End {
   }
 
   #forget(id: number, { entry, counted }: Offered): void {
-    this.ledger.passed(Math.max(0, sizeOf(entry) - counted));
+    this.progress.passed(Math.max(0, sizeOf(entry) - counted));
     this.#offered.delete(id);
   }
 
@@ -407,7 +407,7 @@ export class Sender implements End {
 
   #learnTotal(bytes: number): void {
     if (this.#tree.roots.some((root) => root.kind === "stream" && root.size === undefined)) return;
-    this.ledger.progress.total = this.#content.newTotal = bytes;
+    this.progress.counts.total = this.#content.newTotal = bytes;
   }
 }
 

@@ -1,13 +1,13 @@
 import { RefusedError } from "../../errors.ts";
-import type { Ledger } from "../../inbox/ledger.ts";
-import type { TransferResult } from "../../inbox/verdict.ts";
+import type { Progress } from "../../report/progress.ts";
+import type { TransferResult } from "../../report/verdict.ts";
 import type { Link } from "./link.ts";
 import type { Session } from "./session.ts";
 
 /** A sender or a receiver, from the first entry to the verdict. A rerun gets a new one. */
 export interface End {
   readonly session: Session;
-  readonly ledger: Ledger;
+  readonly progress: Progress;
   /** Whether a stream is involved at either end. A stream cannot be resumed by comparing. */
   readonly hasStream: boolean;
   /** Whether a rerun could take its place, with nothing used up that it would need. */

@@ -9,8 +9,8 @@
 
 import { NetworkError, reasonOf, SluiceError } from "../../errors.ts";
 import { errnoOf } from "../../files/system.ts";
-import { Account, type TransferOptions } from "../../inbox/ledger.ts";
-import type { TransferResult } from "../../inbox/verdict.ts";
+import { JobTotals, type TransferOptions } from "../../report/progress.ts";
+import type { TransferResult } from "../../report/verdict.ts";
 import type { Listener } from "../../peers/listen.ts";
 import {
   checkOptions,
@@ -56,7 +56,7 @@ const OPTIONS: OptionKinds<Reconnect> = {
 };
 
 type Transport = Duplex | Deno.Conn;
-type Start = (link: Link, account: Account) => Attempt | Promise<Attempt>;
+type Start = (link: Link, totals: JobTotals) => Attempt | Promise<Attempt>;
 type Options = TransferOptions & LinkOptions & { reconnect?: Reconnect };
 
 /** The time since the last connection that got anywhere. */
@@ -76,21 +76,21 @@ const REDIAL_PAUSES = { first: 250, longest: 4000 };
 
 /** Runs attempts until one ends the transfer. */
 export async function runAttempts(first: Transport, role: Role, prepare: Start, options: Options) {
-  const start: Start = (link, account) =>
-    Promise.try(prepare, link, account).catch(async (error) => {
+  const start: Start = (link, totals) =>
+    Promise.try(prepare, link, totals).catch(async (error) => {
       // Hanging up without a word would look, to a plain receiver, like an empty raw stream.
       await link.refuse(error);
       throw error;
     });
   const { reconnect } = options;
-  const account = new Account({ deduplicate: reconnect !== undefined });
+  const totals = new JobTotals({ deduplicate: reconnect !== undefined });
   if (!reconnect) {
     const link = new Link(duplexOf(first), role, linkOptions(role, options));
-    return await runAttempt(await start(link, account));
+    return await runAttempt(await start(link, totals));
   }
   checkReconnect(reconnect, role);
   await using reconnection = new Reconnection(role, reconnect, options);
-  return await reconnection.run(first, start, account);
+  return await reconnection.run(first, start, totals);
 }
 
 function checkReconnect(reconnect: Reconnect, role: Role): void {
@@ -133,18 +133,18 @@ class Reconnection implements AsyncDisposable {
     });
   }
 
-  async run(first: Transport, start: Start, account: Account): Promise<TransferResult> {
-    let attempt = await start(this.#linkTo(first, { isCallers: true }), account);
+  async run(first: Transport, start: Start, totals: JobTotals): Promise<TransferResult> {
+    let attempt = await start(this.#linkTo(first, { isCallers: true }), totals);
     this.#end = attempt.end;
     using _watching = this.#watch();
     /** The result of an attempt that stored everything, if its sender may not know that. */
     let unconfirmed: TransferResult | undefined;
     for (let hasBegun = false;;) {
-      const [end, before] = [this.#end = attempt.end, account.reached];
+      const [end, before] = [this.#end = attempt.end, totals.reached];
       end.session.recover = (loss) => this.#rejoin(loss);
       let error: unknown = new NetworkError("the sender did not confirm the receipt");
       const result = await runAttempt(attempt).catch((failure) => void (error = failure));
-      account.add(end.ledger.progress);
+      totals.add(end.progress.counts);
       if (result && !end.unconfirmed) return result;
       // A first connection that never said hello was no transfer, so there is none to go on with.
       if (!(hasBegun ||= end.session.hasBegun)) throw error;
@@ -152,7 +152,7 @@ class Reconnection implements AsyncDisposable {
       const succeeded = result !== undefined;
       let link: Link;
       try {
-        link = await this.#linkForRerun({ error, useful: succeeded || account.reached > before }, {
+        link = await this.#linkForRerun({ error, useful: succeeded || totals.reached > before }, {
           succeeded,
         });
       } catch (failure) {
@@ -161,7 +161,7 @@ class Reconnection implements AsyncDisposable {
         throw failure;
       }
       this.#reconnect.onBack?.(this.#links.get(link)!);
-      attempt = await start(link, account);
+      attempt = await start(link, totals);
     }
   }
 

@@ -8,7 +8,7 @@
 import { createHash } from "node:crypto";
 import type { Stamp } from "../../files/stamp.ts";
 import { isExactInode } from "../../files/system.ts";
-import type { Location } from "../../inbox/destination.ts";
+import type { Location } from "../../store/paths/destination.ts";
 import type { HomeTest } from "../../sources/walk.ts";
 import type { MessageOf } from "./messages.ts";
 

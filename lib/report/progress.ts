@@ -1,0 +1,132 @@
+import { printable } from "../files/names.ts";
+import type { TransferEntry } from "./verdict.ts";
+
+/** How far a transfer has come. */
+export interface TransferProgress {
+  /** "checking" is the comparing of kept bytes, and "finishing" follows the last byte. */
+  phase: "transferring" | "checking" | "finishing";
+  /** Bytes of files that are dealt with, whether they had to be sent or not. */
+  bytes: number;
+  /** What `bytes` will reach, once that is known. */
+  total?: number;
+  /** Bytes of files that were sent, before compression. */
+  transferred: number;
+  /** Bytes that were read to be compared. */
+  checked: number;
+}
+
+/** Options that {@link send} and {@link receive} share. */
+export interface TransferOptions {
+  /** Stops the transfer, and tells the other end. */
+  signal?: AbortSignal;
+  /** Milliseconds of silence, heartbeats included, that make a `TimeoutError`. Default: 60,000. */
+  idleTimeout?: number;
+  /** Limits the rate. Default: no limit. */
+  bytesPerSecond?: number;
+  /** Reports each file's SHA-256 to `onEntry`, which costs another read of it. Default: false. */
+  sha256?: boolean;
+  /** Called for each file, and for each entry that is skipped. */
+  onEntry?: (entry: TransferEntry) => void;
+  /** Called for each entry that the receiver's `keepBoth` has numbered. Escape both before printing. */
+  onRenamed?: (path: string, storedAs: string) => void;
+  /** Called with what is no failure but should be known, such as kept bytes that were of no use. */
+  onWarning?: (message: string) => void;
+  /**
+   * Called when either end turns out to be a stream, which a rerun cannot resume. `reconnects` says
+   * whether it outlasts a lost connection, for which both ends need `reconnect`.
+   */
+  onStream?: (about: { reconnects: boolean }) => void;
+  /** Called for each block. */
+  onProgress?: (progress: TransferProgress) => void;
+}
+
+/** What the connections of one job share. */
+export class JobTotals {
+  /** Bytes that earlier connections sent, and the furthest that any of them came. */
+  transferred = 0;
+  reached = 0;
+  /** How each entry was last reported, if it may come up again. */
+  readonly #reported: Map<string, string> | undefined;
+  readonly #copies = new Set<string>();
+
+  constructor({ deduplicate }: { deduplicate: boolean }) {
+    this.#reported = deduplicate ? new Map() : undefined;
+  }
+
+  add({ transferred, bytes }: TransferProgress): void {
+    this.transferred = transferred;
+    this.reached = Math.max(this.reached, bytes);
+  }
+
+  isUnreported({ path, reason = "" }: TransferEntry): boolean {
+    if (this.#reported?.get(path) === reason) return false;
+    this.#reported?.set(path, reason);
+    return true;
+  }
+
+  isNewCopy(storedAs: string): boolean {
+    return this.#copies.size < this.#copies.add(storedAs).size;
+  }
+}
+
+/** Tells the user how one connection or batch is going. It judges nothing. */
+export class Progress {
+  readonly counts: TransferProgress;
+  readonly #totals: JobTotals;
+  readonly #options: TransferOptions;
+  #streaming = false;
+
+  constructor(options: TransferOptions, totals = new JobTotals({ deduplicate: false })) {
+    this.#options = options;
+    this.counts = {
+      phase: "transferring",
+      bytes: 0,
+      transferred: totals.transferred,
+      checked: 0,
+    };
+    this.#totals = totals;
+  }
+
+  /** Counts bytes that were sent. */
+  moved(bytes: number): void {
+    this.counts.transferred += bytes;
+    this.counts.bytes += bytes;
+    this.enter("transferring");
+  }
+
+  /** Counts bytes that were compared. */
+  checked(bytes: number): void {
+    this.counts.checked += bytes;
+    this.enter("checking");
+  }
+
+  /** Counts bytes that need not, or cannot, be sent. */
+  passed(bytes: number): void {
+    this.counts.bytes += bytes;
+  }
+
+  enter(phase: TransferProgress["phase"]): void {
+    this.counts.phase = phase;
+    this.#options.onProgress?.({ ...this.counts });
+  }
+
+  warn(path: string, text: string): void {
+    this.#options.onWarning?.(printable(`${path}: ${text}`));
+  }
+
+  /** Returns whether this is news. */
+  renamed(path: string, storedAs: string): boolean {
+    if (!this.#totals.isNewCopy(storedAs)) return false;
+    this.#options.onRenamed?.(path, storedAs);
+    return true;
+  }
+
+  streaming({ reconnects }: { reconnects: boolean }): void {
+    if (!this.#streaming) this.#options.onStream?.({ reconnects });
+    this.#streaming = true;
+  }
+
+  report(entry: TransferEntry): void {
+    if (this.#totals.isUnreported(entry)) this.#options.onEntry?.(entry);
+  }
+}

@@ -1,0 +1,239 @@
+/**
+ * The one place where a job is judged, at either end and whatever carried it. It is a success only
+ * if all that was announced has an outcome, and every outcome is good.
+ *
+ * @module
+ */
+
+import { RefusedError, SluiceError, violation, withReason } from "../errors.ts";
+import { printable } from "../files/names.ts";
+
+/** What became of a file, or of any entry that did not arrive. */
+export interface TransferEntry {
+  /** As the sender named it, with `/` between folders. Escape it before printing it. */
+  path: string;
+  /**
+   * "present" means that the same content was already there, and "conflict" that something else
+   * is. A sender reports "transferred" when it has sent the last byte: only the result is proof.
+   */
+  status: "transferred" | "present" | "skipped" | "conflict";
+  /** What it is called at the receiver, if it or its folder has been numbered. Receiver only. */
+  storedAs?: string;
+  /** The size of a file that is in place. */
+  bytes?: number;
+  /** Its SHA-256 in hex, if `sha256` was asked for. */
+  sha256?: string;
+  /** Why it did not arrive. Escape it before printing it. */
+  reason?: string;
+}
+
+/** What a transfer achieved. Both ends get the same figures. */
+export interface TransferResult {
+  /** Files that are in place at the receiver. */
+  files: number;
+  /** Their total size. */
+  bytes: number;
+  /** Bytes of files that were sent, before compression. */
+  transferred: number;
+  /** Entries that did not arrive. Zero, except in a {@link SkippedError}. */
+  skipped: number;
+  /** Files that were still being written, if any were. `onWarning` has named each. */
+  growing?: number;
+}
+
+/**
+ * The transfer ran to its end, but some entries could not be sent or stored, or were still being
+ * written. It is an error so that it cannot be mistaken for success. `onEntry` has named each entry
+ * that is missing, and `onWarning` each that is unfinished.
+ *
+ * @example
+ * ```ts
+ * import { receive, send, SkippedError } from "@sluice/sluice";
+ * import assert from "node:assert/strict";
+ *
+ * const [there, back] = [new TransformStream(), new TransformStream()];
+ * const hidden = { name: ".profile", stream: new Blob(["echo surprise"]).stream() };
+ * await Promise.all([
+ *   assert.rejects(send({ readable: back.readable, writable: there.writable }, [hidden]), SkippedError),
+ *   assert.rejects(receive({ readable: there.readable, writable: back.writable }), SkippedError),
+ * ]);
+ * ```
+ */
+export class SkippedError extends SluiceError {
+  /** What did arrive. */
+  readonly result: TransferResult;
+
+  /** Makes an error with the code `SKIPPED`. */
+  constructor(message: string, result: TransferResult) {
+    super("SKIPPED", message);
+    this.result = result;
+  }
+}
+
+/**
+ * Why an entry did not arrive. A conflict is with something "in the way" that `force` would replace,
+ * with an "obstacle" that it would not, or with a "busy" name.
+ */
+export interface Refusal {
+  readonly kind: "skipped" | "in the way" | "obstacle" | "busy";
+  readonly message: string;
+}
+
+/** A file that is in place. */
+export type Arrival = TransferEntry & { status: "transferred" | "present"; bytes: number };
+
+/** What a receiver says that it has. */
+export type Receipt = Pick<TransferResult, "files" | "bytes" | "skipped">;
+
+interface Reporter {
+  readonly counts: { transferred: number };
+  report(entry: TransferEntry): void;
+  warn(path: string, text: string): void;
+}
+
+/** Counts entries and their outcomes, exactly one for each. An entrance never gets hold of one. */
+export class Tally {
+  readonly #progress: Reporter;
+  readonly #counts: Receipt = { files: 0, bytes: 0, skipped: 0 };
+  #announced = 0;
+  #settled = 0;
+  #dropped = 0;
+  #conflicts = 0;
+  #growing = 0;
+  #transferredByOthers = 0;
+  #firstSkip = "";
+  /** The first file that was still being written, unless the sender allows that. */
+  #firstUnfinished: string | undefined;
+  #firstConflict: Refusal | undefined;
+
+  constructor(progress: Reporter) {
+    this.#progress = progress;
+  }
+
+  get announced(): number {
+    return this.#announced;
+  }
+
+  announce(count = 1): void {
+    this.#announced += count;
+  }
+
+  arrived(entry: Arrival): void {
+    this.#settled++;
+    this.#counts.files++;
+    this.#counts.bytes += entry.bytes;
+    this.#progress.report(entry);
+  }
+
+  /** Whether a file has arrived that its source was still writing, and that is no success. */
+  get hasUnfinished(): boolean {
+    return this.#firstUnfinished !== undefined;
+  }
+
+  /** A file was still being written, as `warning` says. */
+  growing(path: string, warning: string, { allowed }: { allowed: boolean }): void {
+    if (++this.#growing > this.#announced) throw violation("more growing files than files");
+    if (!allowed) this.#firstUnfinished ??= path;
+    this.#progress.warn(path, warning);
+  }
+
+  /** A folder or a link is in place. */
+  placed(): void {
+    this.#settled++;
+  }
+
+  /** Undoes the outcome of a file of `bytes`, or of another entry, which must then get a new one. */
+  takeBack(bytes: number | undefined): void {
+    this.#settled--;
+    if (bytes === undefined) return;
+    this.#counts.files--;
+    this.#counts.bytes -= bytes;
+  }
+
+  /** An entry is not stored, for a reason that another outcome gives, such as its folder's. */
+  dropped(): void {
+    this.#settled++;
+    this.#dropped++;
+  }
+
+  refused(path: string, { kind, message: reason }: Refusal): void {
+    const message = printable(`${path}: ${reason}`);
+    this.#settled++;
+    if (this.#counts.skipped++ === 0) this.#firstSkip = message;
+    if (kind !== "skipped" && this.#conflicts++ === 0) this.#firstConflict = { kind, message };
+    this.#progress.report({ path, status: kind === "skipped" ? kind : "conflict", reason });
+  }
+
+  /** Announces an entry and refuses it at once. */
+  missed(path: string, why: Refusal): void {
+    this.announce();
+    this.refused(path, why);
+  }
+
+  /** Ends the count: whatever has no outcome by now has not arrived. */
+  close(): Receipt {
+    const open = this.#announced - this.#settled;
+    if (open < 0) throw new TypeError("an entry has two outcomes, or was never announced");
+    if (open > 0) {
+      this.#settled += open - 1;
+      const message = "the receiver took no request for them";
+      this.refused(`${open} more`, { kind: "skipped", message });
+    }
+    return { ...this.#counts };
+  }
+
+  /** Holds a sender's count to the receiver's, which alone knows what it has refused. */
+  accept({ files, bytes, skipped }: Receipt): void {
+    const ours = this.close();
+    const whole = files === ours.files && bytes === ours.bytes && this.#dropped === 0;
+    if (skipped !== ours.skipped || (skipped === 0 && !whole)) {
+      throw violation("a receipt for something else");
+    }
+    Object.assign(this.#counts, { files, bytes });
+  }
+
+  /** Forgets the refusals so far, as another delivery has stored all those entries. */
+  mended(): void {
+    this.#counts.skipped = this.#conflicts = 0;
+    [this.#firstSkip, this.#firstConflict] = ["", undefined];
+  }
+
+  /** Takes in the count of another delivery. `repeats` are the sizes of files that both have. */
+  absorb(other: Tally, repeats: number[]): void {
+    const { files, bytes, skipped } = other.close();
+    this.#counts.files += files - repeats.length;
+    this.#counts.bytes += repeats.reduce((rest, size) => rest - size, bytes);
+    this.#counts.skipped += skipped;
+    this.#conflicts += other.#conflicts;
+    this.#firstSkip ||= other.#firstSkip;
+    this.#firstConflict ??= other.#firstConflict;
+    this.#transferredByOthers += other.#progress.counts.transferred;
+  }
+
+  /** Returns the result if everything arrived, and throws otherwise. */
+  verdict(): TransferResult {
+    const { files, bytes, skipped } = this.close();
+    const more = (count: number) => count > 1 ? ` (and ${count - 1} more)` : "";
+    if (this.#firstConflict) {
+      const { kind, message } = this.#firstConflict;
+      const reason = kind === "in the way"
+        ? "CONFLICT"
+        : kind === "obstacle"
+        ? "OBSTACLE"
+        : undefined;
+      throw new RefusedError(`not stored: ${message}${more(this.#conflicts)}`, { reason });
+    }
+    const transferred = this.#progress.counts.transferred + this.#transferredByOthers;
+    const growing = this.#growing;
+    const result = { files, bytes, transferred, skipped, ...growing > 0 && { growing } };
+    if (skipped > 0) throw new SkippedError(`skipped ${this.#firstSkip}${more(skipped)}`, result);
+    if (this.#firstUnfinished === undefined) return result;
+    throw unfinishedError(this.#firstUnfinished + more(growing), result);
+  }
+}
+
+/** The verdict on a job that has brought all its entries, but `which` as they stood. */
+export function unfinishedError(which: string, result: TransferResult): SkippedError {
+  const message = printable(`still being written, so the copy may be incomplete: ${which}`);
+  return withReason(new SkippedError(message, result), "UNFINISHED");
+}

@@ -1,0 +1,88 @@
+import { WHOLE_FILE_OPTIONS, type WholeFileOptions } from "../files/target.ts";
+import { checkLimit, type OptionKinds } from "../streams/arguments.ts";
+import type { ByteTarget } from "../streams/ends.ts";
+import type { Progress } from "../report/progress.ts";
+import type { Refusal } from "../report/verdict.ts";
+
+/** Where entries land, and what is admitted. */
+export interface StoreOptions extends WholeFileOptions {
+  /**
+   * A path, read as `cp` does: an existing folder or a trailing slash means "into", and anything
+   * else names the one thing that is sent. Or a stream, for a single file. Default: the current
+   * folder, where names that start with a dot are then skipped.
+   */
+  output?: string | ByteTarget;
+  /**
+   * Something different in the way stays, and the new entry is numbered: `notes (2).txt`. One that
+   * is equal to it, or to a numbered copy, is not stored again. Default: false.
+   */
+  keepBoth?: boolean;
+  /** A larger total of file sizes, after decompression, is a `LimitError`. Default: no limit. */
+  maxBytes?: number;
+  /** Admits only a single file, of exactly this size. */
+  expectedBytes?: number;
+  /** Admits only a single file, with this SHA-256 in hex. */
+  expectedSha256?: string;
+  /** Reports each file's SHA-256 to `onEntry`, which costs another read of it. Default: false. */
+  sha256?: boolean;
+}
+
+export const STORE_OPTIONS: OptionKinds<StoreOptions> = {
+  ...WHOLE_FILE_OPTIONS,
+  output: ["string", "object"],
+  keepBoth: "boolean",
+  maxBytes: "number",
+  expectedBytes: "number",
+  expectedSha256: "string",
+  sha256: "boolean",
+};
+
+export function checkStoreOptions({ output, force, keepBoth, maxBytes }: StoreOptions): void {
+  checkLimit("maxBytes", maxBytes ?? Infinity);
+  if (keepBoth && force) throw new TypeError("keepBoth contradicts force");
+  if (keepBoth && output !== undefined && typeof output !== "string") {
+    throw new TypeError("keepBoth needs a path for its output, and not a stream");
+  }
+}
+
+/** Awaited between the steps of any long work. It throws once the work has been stopped. */
+export type Pause = () => Promise<void> | undefined;
+
+/** A connection that may have been lost without a word. */
+export interface Line {
+  /** Whether its transfer would go on over a new connection. */
+  readonly isJob: boolean;
+  /** For how many milliseconds the other end has been waited for. */
+  readonly silence: number;
+  /** No end that is alive is silent for this long. */
+  readonly deadAfter: number;
+  fail(error: unknown): void;
+}
+
+/** A way into the store, such as the wire or the page: what it can do, and whom to tell. */
+export interface Entrance {
+  /** What messages call the work, as in "the upload is over the limit". */
+  readonly name: string;
+  /** The most that the other end can tell of a file without sending it. */
+  readonly describes: "nothing" | "blocks" | "chunks";
+  /**
+   * "tree" is depth first, each folder announced, with one receipt at the end. "single" is one
+   * entry at a time in any order, with its folders implied and its own outcome for a receipt.
+   */
+  readonly order: "tree" | "single";
+  /** Whether the small files of a new folder can be sent unasked. */
+  readonly pushes: boolean;
+  readonly progress: Progress;
+  readonly signal: AbortSignal;
+  readonly pause: Pause;
+  /** Lets a job that has connected again take its partial file back from this delivery. */
+  readonly line?: Line;
+  /** Told of each entry that this end will not store. */
+  onRefused?(path: string, why: Refusal): void;
+  /** Told when an output that is a stream has failed, so that a slow sender need not find out late. */
+  onBroken?(error: unknown): void;
+  /** Told of a file that is kept under another name, as unproven data has replaced it. */
+  onDisplaced?(path: string, keptAs: string): void;
+  /** Told of each entry that is a numbered copy. */
+  onRenamed?(path: string, storedAs: string): void;
+}

@@ -1,0 +1,159 @@
+/**
+ * What a sender has announced ahead of its files. It may vanish, and another may bring the same
+ * files, as a page does that has been reloaded. This says what is still missing then.
+ *
+ * @module
+ */
+
+import { crc32 } from "node:zlib";
+import { bestEffort } from "../files/system.ts";
+import { readFully } from "../io/files.ts";
+import type { Delivery } from "../store/delivery.ts";
+import type { Pause } from "../store/entrance.ts";
+import type { TransferEntry } from "../report/verdict.ts";
+
+/** The CRC-32 of some bytes of a file. */
+export type Sum = [offset: number, length: number, crc: number];
+
+export interface Announced {
+  readonly path: string;
+  /** `undefined` for a folder, or a stream. */
+  readonly size: number | undefined;
+  /** What tells the file from another of its name and size, before any of it has come. */
+  readonly sample: Sum[];
+  outcome?: TransferEntry;
+  /** The outcome that it can fall back on, as another sender has stored it. */
+  madeUpFor?: TransferEntry;
+}
+
+/** The entries of one sender, which get their outcomes in order. */
+export class Manifest<Entry extends Announced = Announced> {
+  readonly entries: Entry[] = [];
+  readonly #byPath = new Map<string, Entry[]>();
+  /** By entry and offset, what the sender has said of the bytes of entries that are not stored. */
+  readonly #sums = new Map<Entry, Map<number, Sum>>();
+  readonly #refused: Entry[] = [];
+  /** The paths of the numbered copies that its entries have become. */
+  readonly #copies = new Set<string>();
+  #settled = 0;
+  /** The sender's totals, and whether they speak of more than it has named. */
+  #totals = { text: "", exceed: false, madeUpFor: false };
+
+  /** How many entries have their outcome. */
+  get settled(): number {
+    return this.#settled;
+  }
+
+  /** The first entry that has no outcome. */
+  get current(): Entry | undefined {
+    return this.entries[this.#settled];
+  }
+
+  /** The entries that have no outcome, and that nobody else has stored. */
+  get missing(): Entry[] {
+    return this.entries.slice(this.#settled).filter(({ madeUpFor }) => !madeUpFor);
+  }
+
+  /** Whether entries are missing that were counted, but never named. */
+  get lacksUnnamed(): boolean {
+    return this.#totals.exceed && !this.#totals.madeUpFor;
+  }
+
+  /** Whether some entries were refused, and others have stored all of those since. */
+  get isMended(): boolean {
+    return this.#refused.length > 0 && this.#refused.every(({ madeUpFor }) => madeUpFor);
+  }
+
+  add(entry: Entry): void {
+    this.entries.push(entry);
+    const namesakes = this.#byPath.get(entry.path);
+    if (namesakes) namesakes.push(entry);
+    else this.#byPath.set(entry.path, [entry]);
+  }
+
+  /** Takes the `totals` that the sender gives for all its entries, which may `exceed` those here. */
+  expect(totals: (number | undefined)[], { exceed }: { exceed: boolean }): void {
+    this.#totals = { text: totals.join(), exceed, madeUpFor: false };
+  }
+
+  /** Notes bytes of the current entry. */
+  note(sum: Sum): void {
+    const entry = this.current!;
+    this.#sums.set(entry, (this.#sums.get(entry) ?? new Map<number, Sum>()).set(sum[0], sum));
+    entry.madeUpFor = undefined;
+  }
+
+  settle(outcome: TransferEntry): void {
+    const entry = this.entries[this.#settled++];
+    entry.outcome = outcome;
+    if (outcome.storedAs !== undefined) this.#copies.add(outcome.storedAs);
+    if (outcome.reason === undefined) this.#sums.delete(entry);
+    else this.#refused.push(entry);
+  }
+
+  /** Whether it has the name of `entry` twice, for a stored file, or for what is plainly another. */
+  hasNamesakeOf({ path, size, sample }: Announced): boolean {
+    const [first, second] = this.#byPath.get(path) ?? [];
+    if (second || this.#copies.has(path)) return true;
+    if (!first) return false;
+    if (first.outcome && !first.outcome.reason) return true;
+    return first.size !== size || (first.sample.length > 0 && `${first.sample}` !== `${sample}`);
+  }
+
+  /**
+   * Strikes off what the `delivery` of an `other` manifest has stored: a file of the same name and size,
+   * which on the disk has the sample and every byte that has come here.
+   */
+  async strikeOff(other: Manifest, delivery: Delivery, pause: Pause): Promise<void> {
+    for (const path of other.#byPath.keys()) {
+      for (const entry of this.#byPath.get(path) ?? []) {
+        // With no sample, one that was refused may be the very file that it differs from.
+        if (entry.outcome && (!entry.outcome.reason || entry.sample.length === 0)) continue;
+        for (const { disk, storedAs } of delivery.placesOf(path, entry.size)) {
+          if (entry.madeUpFor || !await holds(disk, this.#sumsOf(entry), pause)) continue;
+          entry.madeUpFor = { path, status: "present", storedAs };
+        }
+      }
+    }
+    if (!this.lacksUnnamed || other.#totals.text !== this.#totals.text) return;
+    const hasAll = this.entries.every(({ path }) => other.#byPath.has(path));
+    this.#totals.madeUpFor = hasAll && !other.#totals.exceed;
+  }
+
+  /** It also gives those that come while it is being read. */
+  *#sumsOf(entry: Entry): Generator<Sum> {
+    yield* entry.sample;
+    yield* this.#sums.get(entry)?.values() ?? [];
+  }
+}
+
+/** The size of the files of several manifests, in which one that has been announced again counts once. */
+export function distinctBytes(manifests: Manifest[]): number {
+  const samples = new Map<string, Set<string>>();
+  let bytes = 0;
+  for (const { path, size = 0, sample } of manifests.flatMap(({ entries }) => entries)) {
+    const key = `${size}/${path}`;
+    const known = samples.get(key);
+    const isOther = sample.length > 0 && known?.size && !known.has(`${sample}`);
+    if (!known || isOther) bytes += size;
+    if (!known) samples.set(key, new Set());
+    if (sample.length > 0) samples.get(key)!.add(`${sample}`);
+  }
+  return bytes;
+}
+
+/** What cannot be read cannot be shown to be the same. */
+async function holds(disk: string, sums: Iterable<Sum>, pause: Pause): Promise<boolean> {
+  using open = new DisposableStack();
+  let [file, buffer] = [undefined as Deno.FsFile | undefined, new Uint8Array()];
+  for (const [offset, length, crc] of sums) {
+    if (buffer.length !== length) buffer = new Uint8Array(length);
+    const count = bestEffort(() => {
+      (file ??= open.use(Deno.openSync(disk))).seekSync(offset, Deno.SeekMode.Start);
+      return readFully(file, buffer);
+    });
+    if (count !== length || crc32(buffer) !== crc) return false;
+    await pause();
+  }
+  return true;
+}
