@@ -63,7 +63,7 @@ Deno.test("the store and the sources know no wire, and the page and the wire kno
 Deno.test("one file judges a job, one claims partial files, and no global table describes objects", () => {
   const having = (pattern) =>
     SOURCES.filter(([, source]) => pattern.test(codeOf(source))).map(([path]) => path).sort();
-  assert.deepEqual(having(/new Tally\(/), ["store/state.ts", "transfer/send/sender.ts"]);
+  assert.deepEqual(having(/new Tally\(/), ["store/outcomes.ts", "transfer/send/sender.ts"]);
   assert.deepEqual(having(/new SkippedError\(/), ["report/verdict.ts"]);
   assert.deepEqual(having(/\bclaim\(path|createNew\(path/), [
     "files/claim.ts",

@@ -39,7 +39,7 @@ const LIMITS: FlagName[] = ["timeout", "limit-rate"];
 const CHECKS: FlagName[] = [...LIMITS, ...EXPECTATIONS, "sha256"];
 const ALWAYS: FlagName[] = ["json", "quiet", "help"];
 /** For every command that writes a file, and for both ends of a transfer. */
-const WRITING: FlagName[] = ["force", "fsync", ...CHECKS, ...ALWAYS];
+const WRITING: FlagName[] = ["force", "no-fsync", "fsync", ...CHECKS, ...ALWAYS];
 const EITHER_END: FlagName[] = [...MEETING, ...SECURITY];
 const SOURCES: FlagName[] = ["name", "exclude", ...GROWING, "compress", "no-compress"];
 const FORMATS: FlagName[] = ["length", "little-endian", "delimiter", "size", "allow-tail"];

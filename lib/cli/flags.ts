@@ -69,7 +69,8 @@ const FILES = {
   output: { short: "o", value: "PATH", parse: text, help: "a folder, a new name, or - for stdout" },
   force: { help: "replace existing files, once the new ones are whole" },
   "keep-both": { help: "keep a different file in the way, and number the new one" },
-  fsync: { help: "flush to the disk before reporting success" },
+  "no-fsync": { help: "report success without waiting for the disk" },
+  fsync: { help: "flush to the disk before reporting success, as is the default" },
   name: { value: "NAME", parse: text, help: "the file name for stdin, a pipe or a device" },
   exclude: {
     value: "PATTERN",

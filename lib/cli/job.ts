@@ -20,6 +20,8 @@ export interface Words {
   caveat?: string;
 }
 
+const UNFLUSHED = "The destination could not be flushed, so a power cut may still lose it.";
+
 /** The proof of a transfer, whose end may have been a `command`. */
 export function verified(command: string[] | undefined): string {
   return command ? "verified, and the command exited with 0" : "verified";
@@ -82,20 +84,27 @@ export class Job {
   done(outcome: Outcome, { verb, where, proof, caveat }: Words): void {
     const report = this.#report;
     const seconds = (performance.now() - this.#start) / 1000;
-    const { bytes, files, transferred = bytes, growing } = outcome;
+    const { bytes, files, transferred = bytes, present = 0, growing, unflushed } = outcome;
     if (!this.#client) report.endProgress();
     const more = { verified: proof !== undefined, seconds: Number(seconds.toFixed(3)) };
     report.event("done", { ...outcome, ...more, client: this.#client });
-    const size = formatSize(bytes);
-    const what = outcome.skipped === undefined ? size : `${plural(files, "file")}, ${size},`;
+    const isTransfer = outcome.skipped !== undefined;
+    const [sent, size] = [
+      plural(files - present, "file"),
+      formatSize(present ? transferred : bytes),
+    ];
+    const what = !isTransfer ? size : present > 0 && present === files ? sent : `${sent}, ${size},`;
     const details = [
       (transferred > 0 || bytes === 0) && `${formatSize(transferred / seconds)}/s`,
-      transferred < bytes && `${formatSize(bytes - transferred)} was already there`,
+      present > 0
+        ? `${plural(present, "file")} ${present > 1 ? "were" : "was"} already there`
+        : transferred < bytes && `${formatSize(bytes - transferred)} was already there`,
     ].filter(Boolean).join("; ");
     const which = growing === files && files === 1 ? "it" : plural(growing ?? 0, "file");
     const unfinished = growing &&
       `${caveat && !proof ? "and" : "but"} ${which} ${growing > 1 ? "were" : "was"} still growing`;
     const ending = [`(${details})`, proof || caveat, unfinished].filter(Boolean).join(", ");
-    report.say(`${verb} ${what} ${where} in ${formatDuration(seconds)} ${ending}.`);
+    const risk = unflushed ? ` ${UNFLUSHED}` : "";
+    report.say(`${verb} ${what} ${where} in ${formatDuration(seconds)} ${ending}.${risk}`);
   }
 }

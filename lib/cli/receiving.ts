@@ -7,13 +7,14 @@
 import { stdoutWritable } from "../io/files.ts";
 import type { Flags } from "./flags.ts";
 import { checksOf } from "./streams.ts";
+import { fsyncBy } from "./usage.ts";
 
 const MAX_NAMES_SHOWN = 20;
 
 export function receivingOptions(flags: Flags) {
-  const { force, fsync, "keep-both": keepBoth } = flags;
+  const { force, "keep-both": keepBoth } = flags;
   const output = flags.output === "-" ? stdoutWritable() : flags.output;
-  return { output, force, keepBoth, fsync, ...checksOf(flags) };
+  return { output, force, keepBoth, fsync: fsyncBy(flags), ...checksOf(flags) };
 }
 
 /** The last line of a delivery, which has written `names`. */

@@ -21,9 +21,9 @@ import { withRecovery } from "./failure.ts";
 import { type Flags, GROWING } from "./flags.ts";
 import type { Job, Outcome, Words } from "./job.ts";
 import type { Report } from "./report.ts";
-import { allowGrowingBy, forbid, NEEDS_A_FILE } from "./usage.ts";
+import { allowGrowingBy, forbid, fsyncBy, NEEDS_A_FILE } from "./usage.ts";
 
-export type Output = Pick<WholeFile, "writable" | "path" | "partialPath">;
+export type Output = Pick<WholeFile, "writable" | "path" | "partialPath"> & { unflushed?: boolean };
 
 /** Opens a file, or stdin for `-`. */
 export async function openInput(
@@ -53,17 +53,17 @@ export function outputOptions(
   job: Job,
   data: Pick<OutputOptions, "size" | "isUnproven"> = {},
 ): OutputOptions {
-  const { force, fsync, "expect-size": size = data.size } = flags;
+  const [{ force, "expect-size": size = data.size }, fsync] = [flags, fsyncBy(flags)];
   const isUnproven = () => !proofOf(flags) && (data.isUnproven?.() ?? true);
   return { force, fsync, size, isUnproven, onlyGrows: flags["allow-growing"], warn: job.onWarning };
 }
 
 /** Opens the output for a stream with no name. In a folder it is `received.bin`, or the next free. */
 export function openNameless(flags: Flags, job: Job, signal: AbortSignal) {
-  const { output = ".", fsync } = flags;
+  const [{ output = "." }, fsync] = [flags, fsyncBy(flags)];
   if (output === "-" || !meansInto(output)) {
     const taken = flags["keep-both"] && probe(output, Deno.statSync)?.isFile;
-    const path = taken ? new Numbering().firstFree(output) : output;
+    const path = taken ? new Numbering().nextFree(output) : output;
     return openOutput(path, outputOptions(flags, job), signal);
   }
   return openOutput(join(output, "received.bin"), { numbered: true, fsync }, signal);
@@ -123,7 +123,8 @@ export async function copyChecked(
   });
   const sha256 = hash?.digest;
   job.onEntry({ path: output.path, status: "transferred", bytes, sha256: flags.sha256 && sha256 });
-  return { bytes, files: 1, sha256, ...input.growing && { growing: 1 } };
+  const unflushed = output.unflushed || undefined;
+  return { bytes, files: 1, sha256, unflushed, ...input.growing && { growing: 1 } };
 }
 
 /**

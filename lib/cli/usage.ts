@@ -23,4 +23,10 @@ export function allowGrowingBy(flags: Flags): boolean | undefined {
   return flags["no-growing"] ? false : flags["allow-growing"];
 }
 
+/** The option `fsync` that the flags ask for. */
+export function fsyncBy(flags: Flags): boolean | undefined {
+  if (flags["no-fsync"]) forbid(flags, ["fsync"], "contradicts --no-fsync");
+  return flags["no-fsync"] ? false : flags.fsync;
+}
+
 export const NEEDS_A_FILE = "is for files, and not for stdin, a pipe or a device";

@@ -4,7 +4,7 @@ import { probe, systemError } from "../io/system_errors.ts";
 import { release } from "../streams/socket.ts";
 import { discard } from "./discard.ts";
 import { isSameFile } from "./stamp.ts";
-import { bestEffort, tryLock } from "./system.ts";
+import { bestEffort, errnoOf, tryLock } from "./system.ts";
 
 /** A partial file under a fixed name, which this process alone may write until it is disposed of. */
 export interface Claim extends Disposable {
@@ -14,13 +14,16 @@ export interface Claim extends Disposable {
   isNew: boolean;
 }
 
+/** How a file system refuses to open an existing file for writing. */
+const CANNOT_REWRITE = ["EPERM", "EACCES", "ENOTSUP", "ENOSYS", "EINVAL"];
+
 /** This process's own claims, which hold on a file system without locks too. */
 const claims = new Set<string>();
 
 /**
  * Opens the partial file at `path`, or makes it, and locks it. Returns `undefined` if another
  * transfer holds it, or another user owns it. It never writes through a symlink or into a file that
- * has a second name.
+ * has a second name. One that the file system cannot continue is started anew.
  */
 export function claim(path: string, mode: number): Claim | undefined {
   if (claims.has(path)) return;
@@ -39,16 +42,21 @@ export function claim(path: string, mode: number): Claim | undefined {
       if (!before && (info.size > 0 || info.nlink === 0)) continue;
       // A run that died while naming its file leaves it under both names.
       if ((info.nlink ?? 1) > 1) discard(path);
+      else if (before && !canContinue(file, info)) Deno.removeSync(path);
       else {
         claimed = true;
         claims.add(path);
         let held = true;
-        const dispose = () => {
-          if (held) claims.delete(path);
-          held = false;
-          release(file);
+        return {
+          file,
+          info,
+          isNew: !before,
+          [Symbol.dispose]() {
+            if (held) claims.delete(path);
+            held = false;
+            release(this.file);
+          },
         };
-        return { file, info, isNew: !before, [Symbol.dispose]: dispose };
       }
     } finally {
       if (!claimed) file.close();
@@ -96,6 +104,22 @@ function reopen(path: string, before: Deno.FileInfo): Deno.FsFile | undefined {
     }
     return Deno.openSync(path, { read: true, write: true });
   } catch (error) {
-    if (!(error instanceof Deno.errors.NotFound)) throw error;
+    if (error instanceof Deno.errors.NotFound) return;
+    if (!CANNOT_REWRITE.includes(errnoOf(error) ?? "")) throw error;
+    // It is opened only so that it can be locked, and then removed.
+    return Deno.openSync(path);
+  }
+}
+
+/** Object stores that are mounted as folders write each file once, from its start to its end. */
+function canContinue(file: Deno.FsFile, { size }: Deno.FileInfo): boolean {
+  try {
+    file.readSync(new Uint8Array(1));
+    file.seekSync(0, Deno.SeekMode.Start);
+    file.truncateSync(size);
+    return true;
+  } catch (error) {
+    if (errnoOf(error) === undefined) throw error;
+    return false;
   }
 }

@@ -5,7 +5,7 @@
  */
 
 import { basename, dirname } from "node:path";
-import { system } from "./system.ts";
+import { errnoOf, system } from "./system.ts";
 
 /** The longest name that common file systems store, in UTF-8 bytes. */
 export const MAX_NAME_BYTES = 255;
@@ -57,18 +57,37 @@ export function whyUnusable(name: string, os: string = system.os): string | unde
 export function workingName(name: string, suffix: string): string {
   const room = MAX_NAME_BYTES - 2 - suffix.length;
   if (!isLonger(name, room)) return `.${name}.${suffix}`;
-  let hash = 0xcbf29ce484222325n; // FNV-1a
+  return `.${shorten(name, room - 17)}~${hashOf(name)}.${suffix}`;
+}
+
+/** FNV-1a, in 16 hex digits. */
+function hashOf(name: string): string {
+  let hash = 0xcbf29ce484222325n;
   for (const byte of utf8.encode(name)) {
     hash = BigInt.asUintN(64, (hash ^ BigInt(byte)) * 0x100000001b3n);
   }
-  return `.${shorten(name, room - 17)}~${hash.toString(16).padStart(16, "0")}.${suffix}`;
+  return hash.toString(16).padStart(16, "0");
 }
 
-/** The path of a working file for `path`, in the same folder. */
+/**
+ * The path of a working file for `path`, in the same folder. Where the file system takes only
+ * shorter names, as eCryptfs does, the hash alone stands for the name.
+ */
 export function besideOf(path: string, suffix: string): string {
   // Not `dirname` and `join`, which would take `link/..` for the folder that holds the link.
   const name = basename(path);
-  return path.slice(0, path.lastIndexOf(name)) + workingName(name, suffix);
+  const folder = path.slice(0, path.lastIndexOf(name));
+  const usual = folder + workingName(name, suffix);
+  return isLonger(name, 17) && isTooLong(usual) ? `${folder}.~${hashOf(name)}.${suffix}` : usual;
+}
+
+function isTooLong(path: string): boolean {
+  try {
+    if (mayWorkBeside(path)) Deno.lstatSync(path);
+    return false;
+  } catch (error) {
+    return errnoOf(error) === "ENAMETOOLONG";
+  }
 }
 
 /** Control characters, line separators and the marks that reorder text. */

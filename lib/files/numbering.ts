@@ -4,15 +4,16 @@
  * @module
  */
 
-import { basename, dirname } from "node:path";
+import { basename } from "node:path";
 import { probe } from "../io/system_errors.ts";
 import { MAX_NAME_BYTES, shorten } from "./names.ts";
-import { namesIn } from "./spelling.ts";
 
 /** The extension follows the number, so that the copy still opens. A leading dot starts none. */
 const EXTENSION = /(?<=.)(\.tar)?\.[^.\s]{1,16}$/is;
-/** The last number in brackets. */
-const NUMBER = / \(([1-9]\d{0,8})\)(?!.* \(\d+\))/s;
+/** How many of the latest copies of a name are looked at, however many there are. */
+const LATEST = 32;
+/** Copies are still found after a gap of fewer numbers than this. */
+const LONGEST_GAP = 8;
 
 /** The path of the copy of `path` that has `number`. A name that would be too long is shortened. */
 export function numberedPath(path: string, number: number): string {
@@ -29,28 +30,32 @@ export type Shape = number | "folder" | "link";
 
 interface Copies {
   byShape: Map<Shape | undefined, Set<string>>;
-  /** Every lower number is taken. */
+  /** A number that was free, and that follows one that is taken. */
   next: number;
 }
 
-/** Finds the copies of a name. Each is looked at once, so that many cost no more than they are. */
+/**
+ * Finds the latest copies of a name, and the next free number. It lists no folder, so its work does
+ * not grow with the copies that earlier jobs have left.
+ */
 export class Numbering {
   readonly #copies = new Map<string, Copies>();
-  /** By folder and by original name, the numbers that were there when it was first needed. */
-  readonly #listed = new Map<string, Map<string, number[]>>();
 
-  /** The copies of `path` that had `shape` when they were found. */
-  copiesOf(path: string, shape: Shape): string[] {
-    return [...this.#update(path).byShape.get(shape) ?? []];
+  /**
+   * The latest copies of `path` that had `shape` when they were found. If one job can bring `more`
+   * files of this name, it looks that much further back, so that a rerun finds them all.
+   */
+  copiesOf(path: string, shape: Shape, { more = 0 } = {}): string[] {
+    return [...this.#update(path, LATEST + more).byShape.get(shape) ?? []];
   }
 
-  firstFree(path: string): string {
-    return numberedPath(path, this.#update(path).next);
+  nextFree(path: string): string {
+    return numberedPath(path, this.#copies.has(path) ? this.#update(path).next : freeNumber(path));
   }
 
-  #update(path: string): Copies {
+  #update(path: string, most = LATEST): Copies {
     const known = this.#copies.get(path);
-    const copies = known ?? { byShape: new Map(), next: 2 };
+    const copies = known ?? { byShape: new Map(), next: Math.max(2, freeNumber(path) - most) };
     const add = (number: number) => {
       const copy = numberedPath(path, number);
       const info = probe(copy);
@@ -58,29 +63,33 @@ export class Numbering {
       if (info) copies.byShape.set(shape, (copies.byShape.get(shape) ?? new Set()).add(copy));
       return info !== undefined;
     };
-    while (add(copies.next)) copies.next++;
-    if (known) return copies;
-    // Where a copy has been removed, those after it are found only by listing.
-    for (const number of this.#numbersIn(dirname(path)).get(basename(path)) ?? []) {
-      if (number > copies.next) add(number);
+    const start = copies.next;
+    while (copies.next < start + most + 1 && add(copies.next)) copies.next++;
+    if (!known) {
+      this.#copies.set(path, copies);
+      for (let [number, gap] = [copies.next, 0]; gap < LONGEST_GAP && number < start + 2 * most;) {
+        gap = add(number++) ? 0 : gap + 1;
+      }
     }
-    this.#copies.set(path, copies);
+    copies.next = freeNumber(path, copies.next);
     return copies;
   }
+}
 
-  #numbersIn(folder: string): Map<string, number[]> {
-    let numbers = this.#listed.get(folder);
-    if (numbers) return numbers;
-    this.#listed.set(folder, numbers = new Map());
-    for (const name of namesIn(folder).sort()) {
-      const [mark, number] = NUMBER.exec(name) ?? [];
-      if (!mark) continue;
-      const original = name.replace(NUMBER, "");
-      if (!numbers.has(original)) numbers.set(original, []);
-      numbers.get(original)!.push(Number(number));
-    }
-    return numbers;
+/**
+ * The first free number from `start` on. Beyond the first few it doubles its steps and then halves
+ * them, so it may pass over a gap.
+ */
+function freeNumber(path: string, start = 2): number {
+  const isTaken = (number: number) => probe(numberedPath(path, number)) !== undefined;
+  let [taken, free] = [start - 1, start];
+  while (isTaken(free)) [taken, free] = [free, free < start + LATEST ? free + 1 : 2 * free];
+  while (free - taken > 1) {
+    const middle = Math.floor((taken + free) / 2);
+    if (isTaken(middle)) taken = middle;
+    else free = middle;
   }
+  return free;
 }
 
 function shapeOf({ isFile, isDirectory, isSymlink, size }: Deno.FileInfo): Shape | undefined {

@@ -8,15 +8,15 @@
 import { writeFully } from "../io/files.ts";
 import { sha256Of } from "../io/sha256.ts";
 import { probe } from "../io/system_errors.ts";
-import type { Eventually } from "../streams/byte_streams.ts";
 import { release } from "../streams/socket.ts";
 import { type Claim, claim, createNew } from "./claim.ts";
 import { discard } from "./discard.ts";
+import { EarlyFlush, flush } from "./flush.ts";
 import { extendWithHole, writeSparsely } from "./holes.ts";
 import { keepReplaced } from "./kept_copies.ts";
-import { takeAccess, updatedMode } from "./modes.ts";
+import { takeAccess } from "./modes.ts";
 import { isSameFile } from "./stamp.ts";
-import { bestEffort, flush, setMode } from "./system.ts";
+import { bestEffort, setMode, tryLock } from "./system.ts";
 import { WriteGuard } from "./write_guard.ts";
 
 /** Another program has touched the partial file, so it cannot be called whole. */
@@ -30,15 +30,12 @@ export class Spoiled extends Error {
 export const PRIVATE = 0o600;
 
 export interface CommitOptions {
-  /**
-   * The mode of its source, to which the umask applies. Default: that of the file that it replaces,
-   * or else the mode that it was made with.
-   */
-  mode?: number;
-  /** Default: that of the last write. */
-  time?: Date;
-  /** Flushes the bytes to the disk before they get their name. Default: false. */
-  fsync?: boolean;
+  /** Gives the file its source's mode and time. `found` is its stat. */
+  finish?: (file: Deno.FsFile, found: Deno.FileInfo) => void;
+  /** The time that `finish` gives it. Default: that of the last write. */
+  modified?: number;
+  /** Whether `finish` gives it a mode. If not, it gets that of a file that it replaces. */
+  hasMode?: boolean;
   /** Asked if something has the name. Default: no. */
   mayReplace?: () => boolean;
   /** Called just before the finished file is offered its name. */
@@ -50,11 +47,25 @@ export interface CommitOptions {
   onDisplaced?: (keptAs: string) => void;
 }
 
+export interface PartialOptions {
+  /** The permission bits to make it with, before the umask. */
+  mode: number;
+  /** Flushes the bytes to the disk before they get their name. Default: true. */
+  fsync?: boolean;
+}
+
 export class PartialFile implements Disposable {
   readonly path: string;
   /** The file as it was opened. */
   readonly info: Deno.FileInfo;
-  readonly #guard: WriteGuard;
+  /** Whether it has just been made, and was not left by an earlier run. */
+  readonly isNew: boolean;
+  /** Set in the end if it, or its name, was to be flushed and the file system cannot. */
+  isUnflushed = false;
+  /** Absent if the file is not to be flushed. */
+  readonly #earlyFlush: EarlyFlush | undefined;
+  #guard: WriteGuard;
+  #isReadable = false;
   #claim: Claim | undefined;
   #position: number | undefined = 0;
   #size: number;
@@ -64,34 +75,36 @@ export class PartialFile implements Disposable {
    * Opens what an earlier run left at `path`, or starts it. `undefined` if another run holds it, or
    * another user owns it.
    */
-  static resume(path: string, mode: number): PartialFile | undefined {
+  static resume(path: string, { mode, fsync }: PartialOptions): PartialFile | undefined {
     const claimed = claim(path, mode);
     if (!claimed) return;
     // An earlier run may have left it open to more users than these bytes are for.
     const found = (claimed.info.mode ?? 0) & 0o777;
     if (found & ~(mode | PRIVATE)) setMode(path, found & (mode | PRIVATE));
-    return new PartialFile(path, claimed);
+    return new PartialFile(path, claimed, { fsync });
   }
 
   /** Starts one that no other run will use. `undefined` if `path` is taken. */
-  static create(path: string, mode: number): PartialFile | undefined {
+  static create(path: string, { mode, fsync }: PartialOptions): PartialFile | undefined {
     const file = createNew(path, mode);
     if (!file) return;
-    const dispose = () => release(file);
-    return new PartialFile(path, {
+    const claimed: Claim = {
       file,
       info: file.statSync(),
       isNew: true,
-      [Symbol.dispose]: dispose,
-    });
+      [Symbol.dispose]: () => release(claimed.file),
+    };
+    return new PartialFile(path, claimed, { fsync });
   }
 
-  private constructor(path: string, claimed: Claim) {
+  private constructor(path: string, claimed: Claim, { fsync = true }) {
     this.path = path;
     this.info = claimed.info;
+    this.isNew = claimed.isNew;
     this.#claim = claimed;
     this.#size = claimed.info.size;
     this.#guard = new WriteGuard(claimed.file);
+    this.#earlyFlush = fsync ? new EarlyFlush(path) : undefined;
   }
 
   /** Whether it has been neither named nor given up. */
@@ -101,6 +114,11 @@ export class PartialFile implements Disposable {
 
   get size(): number {
     return this.#size;
+  }
+
+  /** A flush that is still under way after the file has been given up. It never rejects. */
+  get flushing(): Promise<void> | undefined {
+    return this.#earlyFlush?.running;
   }
 
   /** Whether something else has been found to have touched it. */
@@ -118,6 +136,7 @@ export class PartialFile implements Disposable {
 
   /** The open file, for reading what it holds. */
   reader(): Deno.FsFile {
+    if (!this.#isReadable) this.#makeReadable();
     if (!this.#guard.isMarked) this.#guard.mark();
     this.#position = undefined;
     return this.#file;
@@ -149,6 +168,7 @@ export class PartialFile implements Disposable {
       this.#position = offset + bytes.length;
       this.#size = Math.max(this.#size, this.#position);
     });
+    this.#earlyFlush?.wrote(bytes.length);
   }
 
   /** Leaves a hole from `offset` to `end`, if it can. If not, zeros must be written there. */
@@ -163,25 +183,22 @@ export class PartialFile implements Disposable {
   }
 
   /**
-   * Gives it its mode, its time and then the name `path`, and returns what has that name.
-   * `undefined` if the name is taken: it stays open.
+   * Finishes it, flushes it and gives it the name `path`, and returns what has that name. The
+   * caller flushes the name. `undefined` means that the name is taken, and the file stays open.
    */
-  commit(path: string, options: CommitOptions): Eventually<Deno.FileInfo | undefined> {
-    const { mode, time, fsync } = options;
-    const file = this.#file;
+  async commit(path: string, options: CommitOptions): Promise<Deno.FileInfo | undefined> {
     const found = this.#checkUntouched();
     this.#checkStillAtPath(found);
-    if (mode !== undefined) this.#setMode(found, mode);
-    if (time) bestEffort(() => file.utimeSync(time, time));
-    else this.#guard.unmark();
-    const finished = file.statSync();
-    if (!fsync) return this.#name(path, finished, options);
-    return flush(file).then(() => {
-      const now = this.#file.statSync();
-      if (!hasSameContent(finished, now)) this.#spoil("changed");
-      this.#checkStillAtPath(now);
-      return this.#name(path, now, options);
-    });
+    if (options.modified === undefined) this.#guard.unmark();
+    options.finish?.(this.#file, found);
+    const finished = this.#file.statSync();
+    if (!this.#earlyFlush) return this.#name(path, finished, options);
+    await this.#earlyFlush.settle();
+    this.isUnflushed = !await flush(this.#file);
+    const now = this.#file.statSync();
+    if (!hasSameContent(finished, now)) this.#spoil("changed");
+    this.#checkStillAtPath(now);
+    return this.#name(path, now, options);
   }
 
   /** Ends without naming it. Returns its path if it stays: with `keep`, and unless it is empty. */
@@ -206,20 +223,27 @@ export class PartialFile implements Disposable {
     return this.#claim.file;
   }
 
-  #setMode(found: Deno.FileInfo, wanted: number): void {
-    const had = (found.mode ?? 0) & 0o7777;
-    // The system has applied the umask to a new file, but an earlier run may have had another mode.
-    const mode = this.#claim!.isNew ? had & wanted : updatedMode(found, wanted);
-    if (mode !== had) setMode(this.path, mode);
+  /** Some mounts let a file be read only once it has been closed. It then takes no more bytes. */
+  #makeReadable(): void {
+    const count = bestEffort(() => this.#file.readSync(new Uint8Array(1)));
+    this.#isReadable = true;
+    if (count !== undefined) return void this.#file.seekSync(0, Deno.SeekMode.Start);
+    this.#checkUntouched();
+    const held = this.#claim!;
+    held.file.close();
+    this.#guard = new WriteGuard(held.file = Deno.openSync(this.path));
+    if (!tryLock(held.file)) this.#spoil("replaced");
   }
 
   #name(path: string, finished: Deno.FileInfo, options: CommitOptions) {
-    const { mayReplace, beforeNaming, onDisplaced, time } = options;
+    const { mayReplace, beforeNaming, onDisplaced, hasMode, modified } = options;
     beforeNaming?.();
-    if (!renameIfFree(this.path, path)) {
+    const naming = nameIfFree(this.path, path);
+    if (naming === "linked") Deno.removeSync(this.path);
+    if (naming === "taken") {
       if (!mayReplace?.()) return void this.#guard.mark();
       this.#checkStillAtPath(finished);
-      const replaced = options.mode === undefined ? probe(path) : undefined;
+      const replaced = hasMode ? undefined : probe(path);
       if (replaced?.isFile) takeAccess(this.path, finished, replaced);
       const keptAs = onDisplaced && keepReplaced(path, finished.size);
       Deno.renameSync(this.path, path);
@@ -232,7 +256,7 @@ export class PartialFile implements Disposable {
     if (!named) this.#spoil("removed");
     const same = isSameFile(finished, named);
     // A file system that rounds times, or keeps none, may move this one as the file is closed.
-    const timeTells = Number(time) === Number(finished.mtime) && Number(named.mtime) % 1000 !== 0;
+    const timeTells = modified === Number(finished.mtime) && Number(named.mtime) % 1000 !== 0;
     if (hasSameContent(finished, named)) return named;
     if (same && named.size === finished.size && !timeTells) return named;
     bestEffort(() => Deno.renameSync(path, this.path));
@@ -273,6 +297,15 @@ export class PartialFile implements Disposable {
   }
 }
 
+/** Removes the partial file at `path`, unless a transfer holds it or another user owns it. */
+export function discardPartial(path: string): void {
+  try {
+    if (probe(path)) PartialFile.resume(path, { mode: PRIVATE })?.abandon({ keep: false });
+  } catch {
+    // A partial file that stays does no harm, and a later job may remove it.
+  }
+}
+
 function hasSameContent(a: Deno.FileInfo, b: Deno.FileInfo): boolean {
   return a.size === b.size && a.mtime?.getTime() === b.mtime?.getTime();
 }
@@ -281,16 +314,19 @@ function abandoned(): TypeError {
   return new TypeError("the file was abandoned");
 }
 
-/** A hard link makes the test and the naming one step, so a file that has just appeared is safe too. */
-function renameIfFree(partial: string, path: string): boolean {
+/**
+ * Gives the file at `working` the name `path`, unless that is taken. A hard link makes the test and
+ * the naming one step, so a file that has just appeared is safe too. After "linked", the caller
+ * removes the working name.
+ */
+export function nameIfFree(working: string, path: string): "linked" | "moved" | "taken" {
   try {
-    Deno.linkSync(partial, path);
+    Deno.linkSync(working, path);
+    return "linked";
   } catch (error) {
     // Any other failure means no hard links here, as on FAT, or a cause that rename reports too.
-    if (error instanceof Deno.errors.AlreadyExists || probe(path)) return false;
-    Deno.renameSync(partial, path);
-    return true;
+    if (error instanceof Deno.errors.AlreadyExists || probe(path)) return "taken";
+    Deno.renameSync(working, path);
+    return "moved";
   }
-  Deno.removeSync(partial);
-  return true;
 }

@@ -7,7 +7,7 @@
 import { dirname, isAbsolute, join, normalize } from "node:path";
 import { LocalError } from "../errors.ts";
 import { pipeReadable } from "../io/pipe.ts";
-import { attempt } from "../io/system_errors.ts";
+import { attempt, probe } from "../io/system_errors.ts";
 import { release } from "../streams/socket.ts";
 import { ignore } from "../streams/waiting.ts";
 import { bestEffort, readKernelFile, system } from "./system.ts";
@@ -41,9 +41,17 @@ export function isKernelFile(path: string, info: Deno.FileInfo): boolean {
     /^\/(proc|sys)\//.test(bestEffort(() => Deno.realPathSync(path)) ?? "");
 }
 
+export const NOT_UTF8 = "the name is not UTF-8, so Deno cannot open it";
+
+/** Whether `path` is missing because a name in it is not UTF-8. Deno puts U+FFFD for such bytes. */
+export function isMangled(path: string): boolean {
+  return path.includes("\ufffd") && !bestEffort(() => probe(path));
+}
+
 /** Whether `path` can only be read as a stream, and not as a file or a folder. Throws if it is missing. */
 export function isStreamed(path: string): boolean {
   if (isWindowsDevice(path)) return true;
+  if (isMangled(path)) return false;
   const info = attempt(`read ${path}`, () => Deno.statSync(path));
   if (info.isSocket) throw new LocalError(`cannot read ${path}: it is a socket`);
   return info.isFile ? isKernelFile(path, info) : !info.isDirectory;

@@ -1,14 +1,12 @@
 /**
  * Names that differ, and that a file system may take for one: by case, by Unicode form, by a
  * trailing dot, or as the short form of a long name. Inode numbers do not show it, as some drivers
- * give each spelling its own, so the file system is asked.
+ * give each spelling its own, so the folder's listing is read.
  *
  * @module
  */
 
-import { basename, dirname, sep } from "node:path";
-import { probe } from "../io/system_errors.ts";
-import { discardTree } from "./discard.ts";
+import { basename, dirname } from "node:path";
 import { bestEffort } from "./system.ts";
 
 /** The same for any two names that some file system blends. */
@@ -17,21 +15,6 @@ export function fold(name: string): string {
     ? name.toLowerCase()
     : name.normalize("NFKD").toUpperCase().toLowerCase().replace(/\p{Cf}/gu, "");
   return lower.endsWith(".") || lower.endsWith(" ") ? lower.replace(/[. ]+$/, "") : lower;
-}
-
-/** Whether `a` and `b` are one name in `folder`. Neither need exist: it tries them out of sight. */
-export function areOneName(folder: string, a: string, b: string): boolean {
-  const trial = folder + sep + ".names.sluice-trial-v1.part";
-  discardTree(trial);
-  try {
-    return bestEffort(() => {
-      Deno.mkdirSync(trial);
-      Deno.openSync(trial + sep + a, { write: true, createNew: true }).close();
-      return probe(trial + sep + b) !== undefined;
-    }) ?? (probe(folder + sep + b) !== undefined && !namesIn(folder).includes(b));
-  } finally {
-    discardTree(trial);
-  }
 }
 
 /** Up to eight characters that end in a tilde and digits, and an extension of up to three. */
@@ -49,6 +32,13 @@ export class Listings {
   /** Whether the entry at `path`, which exists, is listed under that very name. */
   isSpelledSo(path: string): boolean {
     return this.#has(path, "exact", basename(path));
+  }
+
+  /** Whether the entry at `path`, which exists, is listed under another spelling alone. */
+  isAlias(path: string): boolean {
+    const name = basename(path);
+    this.#has(path, "folded", fold(name));
+    return !this.#folders.get(dirname(path))!.exact.has(name);
   }
 
   /** Whether the entry at `path`, which exists, is only the short form of another, as `SSH~1` is. */
@@ -75,19 +65,34 @@ export class Listings {
   }
 }
 
+/** So many spellings of one name are enough to show whether the file system keeps them apart. */
+const MOST_LOOKALIKES = 8;
+
 /** The names that one transfer has used in one folder. */
 export class Spellings {
-  readonly #used = new Map<string, string | string[]>();
+  /** The first spelling of each name, by its folded form. */
+  readonly #first = new Map<string, string>();
+  /** All the spellings of a name that has several, in their order. */
+  #several: Map<string, string[]> | undefined;
 
-  /** Notes `name`, and returns an earlier one that it would collide with in `folder`. */
-  add(folder: string, name: string): string | undefined {
+  /** Notes `name`, and returns whether that very spelling has come before. */
+  add(name: string): boolean {
     const key = fold(name);
-    const known = this.#used.get(key);
-    if (known === undefined) return void this.#used.set(key, name);
-    const others = [known].flat();
-    const earlier = others.find((other) => other === name || areOneName(folder, other, name));
-    // So many spellings of one name show that the file system keeps them apart.
-    if (earlier === undefined && others.length < 8) this.#used.set(key, [...others, name]);
-    return earlier;
+    const first = this.#first.get(key);
+    if (first === undefined) return (this.#first.set(key, name), false);
+    const known = this.#several?.get(key) ?? [first];
+    if (known.includes(name)) return true;
+    (this.#several ??= new Map()).set(key, [...known.slice(0, MOST_LOOKALIKES), name]);
+    return false;
+  }
+
+  /** The spellings that some file system would take for `name`, if it has more than one. */
+  lookalikesOf(name: string): string[] | undefined {
+    return this.#several?.get(fold(name));
+  }
+
+  /** Frees the memory of the names that have one spelling. Call it when no more will come. */
+  close(): void {
+    this.#first.clear();
   }
 }

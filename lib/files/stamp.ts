@@ -23,12 +23,15 @@ export function stampOf(info: Deno.FileInfo): Stamp {
 
 export type Change = "shrank" | "grew" | "changed";
 
-/** How a file differs from its earlier stamp, or `undefined` if it does not. */
+/**
+ * How a file differs from its earlier stamp, or `undefined` if it does not. Some file systems give a
+ * file a new inode number now and then, so that alone is no change.
+ */
 export function changeIn(before: Stamp, info: Deno.FileInfo): Change | undefined {
   const now = stampOf(info);
   if (now.size !== before.size) return now.size < before.size ? "shrank" : "grew";
   const same = now.modified === before.modified && now.changed === before.changed &&
-    now.dev === before.dev && now.ino === before.ino;
+    now.dev === before.dev && (now.ino === before.ino || now.born === before.born);
   return same ? undefined : "changed";
 }
 
@@ -39,6 +42,11 @@ export function changeIn(before: Stamp, info: Deno.FileInfo): Change | undefined
 export function isSameFile(a: Deno.FileInfo, b: Deno.FileInfo | undefined): boolean {
   return a.dev === b?.dev && a.ino === b.ino && a.isFile === b.isFile &&
     a.isDirectory === b.isDirectory;
+}
+
+/** As {@link isSameFile}, for a file that was not held open, and so may have a new inode number. */
+export function isStillThere(before: Deno.FileInfo, now: Deno.FileInfo | undefined): boolean {
+  return isSameFile(before, now) || (Boolean(now?.isFile) && !changeIn(stampOf(before), now!));
 }
 
 /** How a file shows that it is still being written. */

@@ -7,8 +7,6 @@
 
 import { LocalError, SluiceError } from "../errors.ts";
 import { mayOpenKernelFiles } from "../io/permissions.ts";
-import { cannot } from "../io/system_errors.ts";
-import { lazily } from "../streams/waiting.ts";
 
 export const system: { os: typeof Deno.build.os } = { os: Deno.build.os };
 
@@ -80,40 +78,20 @@ export function setMode(path: string, mode: number): void {
   if (system.os !== "windows") bestEffort(() => Deno.chmodSync(path, mode));
 }
 
-export function setTime(path: string, time: Date): void {
-  bestEffort(() => Deno.utimeSync(path, time, time));
-}
-
-const loadFs = lazily(() => import("node:fs"));
-
-export async function setLinkTime(path: string, time: Date): Promise<void> {
-  // Deno's own API cannot set the time of a link, and this one takes no fraction before 1970.
-  const { default: fs } = await loadFs();
-  const settable = time.getTime() < 0 ? new Date(1000 * Math.floor(+time / 1000)) : time;
-  bestEffort(() => fs.lutimesSync(path, settable, settable));
-}
-
 /** False if another holds the lock. Where there are no locks, nobody does. */
 export function tryLock(file: Deno.FsFile): boolean {
   return bestEffort(() => file.tryLockSync(true)) ?? true;
 }
 
-/** Makes a file's bytes survive a power cut, where it has a way to. */
-export async function flush(file: Deno.FsFile): Promise<void> {
-  await file.sync().catch((error) => {
-    if (!["EINVAL", "ENOTSUP", "ENOSYS", "EROFS"].includes(errnoOf(error) ?? "")) throw error;
-  });
-}
+let descriptorLimit: number | undefined;
 
-/** Makes the names in a folder survive a power cut. Windows has no such call, and needs none. */
-export async function flushFolder(path: string): Promise<void> {
-  if (system.os === "windows") return;
-  try {
-    using folder = await Deno.open(path);
-    await flush(folder);
-  } catch (error) {
-    throw cannot(`flush ${path}`, error);
-  }
+/** How many files may be held open for one purpose, such as flushing them side by side. */
+export function spareDescriptors(): number {
+  // Deno has raised the limit as far as it may, so it is low only where the user has set it so.
+  descriptorLimit ??= Number(
+    /^Max open files +(\d+)/m.exec(readKernelFile("/proc/self/limits") ?? "")?.[1] ?? Infinity,
+  );
+  return Math.max(1, Math.min(32, Math.floor(descriptorLimit / 16) - 1));
 }
 
 /** Whether an inode number tells files apart. NTFS's pass 2^53 and are rounded; some shares give 0. */

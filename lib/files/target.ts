@@ -3,15 +3,15 @@ import { LocalError } from "../errors.ts";
 import { attempt, cannot, probe, systemError } from "../io/system_errors.ts";
 import type { OptionKinds } from "../streams/arguments.ts";
 import { discard } from "./discard.ts";
+import { flushWayTo } from "./flush.ts";
 import type { CommitOptions, PartialFile } from "./partial_file.ts";
 import { descriptorOf, isKernelFile, isWindowsDevice, sizeOfDisk } from "./special.ts";
-import { flushFolder } from "./system.ts";
 
 /** What may be done to a file at the destination. */
 export interface WholeFileOptions {
   /** Replaces an existing file, once the new one is whole. Default: false. */
   force?: boolean;
-  /** Flushes the file and its name to the disk before reporting success. Default: false. */
+  /** Flushes each file and its name to the disk before reporting success. Default: true. */
   fsync?: boolean;
 }
 
@@ -52,18 +52,19 @@ export function inspectTarget(path: string, { force }: WholeFileOptions): Target
   });
 }
 
-/** Gives a whole file the target's name. False if that name is now taken. */
+/** Gives a whole file the target's name, and flushes that. False if the name is now taken. */
 export async function complete(
   partial: PartialFile,
   { path }: Target,
-  { force = false, fsync, onDisplaced }: WholeFileOptions & Pick<CommitOptions, "onDisplaced">,
+  options: WholeFileOptions & Pick<CommitOptions, "onDisplaced">,
 ): Promise<boolean> {
+  const { force = false, fsync = true, onDisplaced } = options;
   try {
-    if (!await partial.commit(path, { fsync, onDisplaced, mayReplace: () => force })) return false;
+    if (!await partial.commit(path, { onDisplaced, mayReplace: () => force })) return false;
   } catch (error) {
     throw cannot(`write ${path}`, error);
   }
-  if (fsync) await flushFolder(dirname(path));
+  if (fsync && !await flushWayTo(dirname(path))) partial.isUnflushed = true;
   return true;
 }
 

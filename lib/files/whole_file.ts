@@ -4,11 +4,11 @@ import { attempt, cannot, probe } from "../io/system_errors.ts";
 import { checkOptions, checkType, type OptionKinds } from "../streams/arguments.ts";
 import { writableTo } from "../streams/byte_streams.ts";
 import { release } from "../streams/socket.ts";
+import { flush } from "./flush.ts";
 import { isStartOf, keptWarning } from "./kept_copies.ts";
 import { MAX_NAME_BYTES, shorten } from "./names.ts";
 import { PartialFile, PRIVATE } from "./partial_file.ts";
 import { descriptorOf, isWindowsDevice } from "./special.ts";
-import { flush } from "./system.ts";
 import {
   alreadyExists,
   checkFits,
@@ -27,6 +27,8 @@ export interface WholeFile extends Disposable {
   readonly path: string;
   /** Where the bytes are until then, and stay after a failure. An empty partial file is removed. */
   readonly partialPath: string | undefined;
+  /** Once it is closed: true if it was to be flushed to the disk, and the file system cannot. */
+  readonly unflushed: boolean;
   /** Gives up and removes the partial file, after a failure too. A file that is whole stays. */
   discard(): void;
 }
@@ -49,9 +51,9 @@ const OPTIONS: OptionKinds<CreateWholeFileOptions> = {
 };
 
 /**
- * Starts a file as `PATH.part`, and renames it when its stream is closed. An existing file is
- * refused with a `LocalError`, or with `force` replaced at the very end. Something that is not a
- * regular file, such as a FIFO or `/dev/null`, is written in place.
+ * Starts a file as `PATH.part`, and flushes and renames it when its stream is closed. An existing
+ * file is refused with a `LocalError`, or with `force` replaced at the very end. Something that is
+ * not a regular file, such as a FIFO or `/dev/null`, is written in place.
  *
  * @example
  * ```ts
@@ -94,7 +96,10 @@ export async function startWholeFile(path: string, options: OutputOptions): Prom
     const mode = target.replaces ? PRIVATE : options.mode ?? 0o666;
     for (let count = 0;; count++) {
       if (finals) target.path = finals.next().value;
-      const partial = PartialFile.create(partialName(target.path, finals ? 0 : count), mode);
+      const partial = PartialFile.create(partialName(target.path, finals ? 0 : count), {
+        mode,
+        fsync: options.fsync,
+      });
       if (partial) return partial;
     }
   });
@@ -118,12 +123,20 @@ export async function startWholeFile(path: string, options: OutputOptions): Prom
     return bytes.length;
   };
   return {
-    writable: writableTo({ write, close, abort: abandon }),
+    writable: writableTo({
+      write,
+      close,
+      abort: abandon,
+      released: async () => await partial.flushing,
+    }),
     get path() {
       return finals ? target.path : path;
     },
     get partialPath() {
       return partial.isOpen ? partial.path : kept;
+    },
+    get unflushed() {
+      return partial.isUnflushed;
     },
     discard() {
       abandon();
@@ -144,11 +157,19 @@ async function openInPlace(path: string, { fsync, size }: OutputOptions): Promis
   const abort = () => release(file);
   const close = async () => {
     // A disk reports that it could not be written only when it is flushed.
-    if (fsync || info?.isBlockDevice) await flush(file).catch(fail);
+    const isFlushed = info?.isBlockDevice || (fsync ?? info?.isFile);
+    if (isFlushed) await flush(file).catch(fail);
     file.close();
   };
   const writable = writableTo({ write: fileWrite(file, path), close, abort });
-  return { writable, path, partialPath: undefined, discard: abort, [Symbol.dispose]: abort };
+  return {
+    writable,
+    path,
+    partialPath: undefined,
+    unflushed: false,
+    discard: abort,
+    [Symbol.dispose]: abort,
+  };
 }
 
 /** An earlier attempt's partial file is never reused: it may be the only copy of those bytes. */

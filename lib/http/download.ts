@@ -102,6 +102,8 @@ export interface DownloadResult {
   verified: boolean;
   /** In hex, if asked for. */
   sha256?: string;
+  /** Set if the file system has no way to flush the file, so that a power cut may lose it. */
+  unflushed?: true;
 }
 
 const OPTIONS: OptionKinds<DownloadOptions> = {
@@ -209,12 +211,15 @@ class Download {
       await abortable(store.commit(proven ? undefined : tell), signal);
       const [path, bytes, verified] = [this.#path, store.size, this.#verified];
       const transferred = Math.min(this.#transferred, bytes);
-      return { url, bytes, transferred, verified, ...path && { path }, ...sha256 && { sha256 } };
+      const unflushed = store.unflushed || undefined;
+      const more = { ...path && { path }, ...sha256 && { sha256 }, ...unflushed && { unflushed } };
+      return { url, bytes, transferred, verified, ...more };
     } catch (error) {
       // Bytes that failed a check would only fail it again.
       const failed = error instanceof CorruptError;
       const kept = this.#store?.abandon(error, { resumable: !failed });
       if (kept) onKept?.(kept, failed ? "they failed a check" : this.#whyUnresumable());
+      await this.#store?.flushing;
       throw error;
     }
   }

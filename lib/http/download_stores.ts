@@ -4,11 +4,10 @@
  * @module
  */
 
-import { basename, dirname, join } from "node:path";
 import { LocalError, NetworkError } from "../errors.ts";
 import { isAnothers } from "../files/claim.ts";
 import { discard } from "../files/discard.ts";
-import { workingName } from "../files/names.ts";
+import { besideOf } from "../files/names.ts";
 import { PartialFile, PRIVATE } from "../files/partial_file.ts";
 import { alreadyExists, complete, type Target, type WholeFileOptions } from "../files/target.ts";
 import { StreamOutput } from "../io/stream_output.ts";
@@ -20,6 +19,10 @@ export interface DownloadStore {
   readonly size: number;
   /** What those bytes are the start of. Without this, they cannot be continued. */
   readonly edition: Edition | undefined;
+  /** After `commit`: true if it was to be flushed, and the file system cannot. */
+  readonly unflushed?: boolean;
+  /** After `abandon`: a flush that is still under way. */
+  readonly flushing?: Promise<void>;
   /** Drops the bytes so far, and prepares for those of `edition`. */
   restart(edition: Edition | undefined): void;
   write(bytes: Uint8Array): number | Promise<number>;
@@ -51,11 +54,10 @@ export class FileDownload implements DownloadStore {
     this.#options = options;
     this.#key = key;
     const kind = key === undefined ? "sluice-range-v1" : "sluice-get-v1";
-    const beside = (suffix: string) => join(dirname(path), workingName(basename(path), suffix));
-    this.#about = beside(`${kind}.json`);
-    const partialPath = beside(`${kind}.part`);
+    this.#about = besideOf(path, `${kind}.json`);
+    const partialPath = besideOf(path, `${kind}.part`);
     const partial = this.#attempt(() =>
-      PartialFile.resume(partialPath, replaces ? PRIVATE : 0o666)
+      PartialFile.resume(partialPath, { mode: replaces ? PRIVATE : 0o666, fsync: options.fsync })
     );
     if (!partial) {
       const why = isAnothers(partialPath)
@@ -71,6 +73,14 @@ export class FileDownload implements DownloadStore {
 
   get size(): number {
     return Math.min(this.#partial.size, this.#trusted);
+  }
+
+  get flushing(): Promise<void> | undefined {
+    return this.#partial.flushing;
+  }
+
+  get unflushed(): boolean {
+    return this.#partial.isUnflushed;
   }
 
   restart(edition: Edition | undefined): void {

@@ -45,7 +45,7 @@ export class JobTotals {
   /** Bytes that earlier connections sent, and the furthest that any of them came. */
   transferred = 0;
   reached = 0;
-  /** How each entry was last reported, if it may come up again. */
+  /** The reason, or else the status, that each entry was reported with, if it may come up again. */
   readonly #reported: Map<string, string> | undefined;
   readonly #copies = new Set<string>();
 
@@ -58,10 +58,16 @@ export class JobTotals {
     this.reached = Math.max(this.reached, bytes);
   }
 
-  isUnreported({ path, reason = "" }: TransferEntry): boolean {
-    if (this.#reported?.get(path) === reason) return false;
-    this.#reported?.set(path, reason);
+  isUnreported({ path, status, reason }: TransferEntry): boolean {
+    const before = this.#reported?.get(path);
+    const hadArrived = before === "transferred" || before === "present";
+    if (reason === undefined ? hadArrived : before === reason) return false;
+    this.#reported?.set(path, reason ?? status);
     return true;
+  }
+
+  wasSent(path: string): boolean {
+    return this.#reported?.get(path) === "transferred";
   }
 
   isNewCopy(storedAs: string): boolean {
@@ -114,7 +120,7 @@ export class Progress {
     this.#options.onWarning?.(printable(`${path}: ${text}`));
   }
 
-  /** Returns whether this is news. */
+  /** Reports a numbered copy, and returns false if it has been reported before. */
   renamed(path: string, storedAs: string): boolean {
     if (!this.#totals.isNewCopy(storedAs)) return false;
     this.#options.onRenamed?.(path, storedAs);
@@ -124,6 +130,11 @@ export class Progress {
   streaming({ reconnects }: { reconnects: boolean }): void {
     if (!this.#streaming) this.#options.onStream?.({ reconnects });
     this.#streaming = true;
+  }
+
+  /** Whether an earlier connection of the same job has sent the file. */
+  wasSentEarlier(path: string): boolean {
+    return this.#totals.wasSent(path);
   }
 
   report(entry: TransferEntry): void {

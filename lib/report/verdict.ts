@@ -37,6 +37,10 @@ export interface TransferResult {
   transferred: number;
   /** Entries that did not arrive. Zero, except in a {@link SkippedError}. */
   skipped: number;
+  /** How many of the files were at the receiver already, if any were. */
+  present?: number;
+  /** Set if the file system has no way to flush what was stored, so that a power cut may lose it. */
+  unflushed?: true;
   /** Files that were still being written, if any were. `onWarning` has named each. */
   growing?: number;
 }
@@ -83,18 +87,22 @@ export interface Refusal {
 export type Arrival = TransferEntry & { status: "transferred" | "present"; bytes: number };
 
 /** What a receiver says that it has. */
-export type Receipt = Pick<TransferResult, "files" | "bytes" | "skipped">;
+export interface Receipt extends Pick<TransferResult, "files" | "bytes" | "skipped"> {
+  present: number;
+  unflushed: boolean;
+}
 
 interface Reporter {
   readonly counts: { transferred: number };
   report(entry: TransferEntry): void;
+  wasSentEarlier(path: string): boolean;
   warn(path: string, text: string): void;
 }
 
 /** Counts entries and their outcomes, exactly one for each. An entrance never gets hold of one. */
 export class Tally {
   readonly #progress: Reporter;
-  readonly #counts: Receipt = { files: 0, bytes: 0, skipped: 0 };
+  readonly #counts: Receipt = { files: 0, bytes: 0, skipped: 0, present: 0, unflushed: false };
   #announced = 0;
   #settled = 0;
   #dropped = 0;
@@ -122,6 +130,9 @@ export class Tally {
     this.#settled++;
     this.#counts.files++;
     this.#counts.bytes += entry.bytes;
+    if (entry.status === "present" && !this.#progress.wasSentEarlier(entry.path)) {
+      this.#counts.present++;
+    }
     this.#progress.report(entry);
   }
 
@@ -142,12 +153,19 @@ export class Tally {
     this.#settled++;
   }
 
-  /** Undoes the outcome of a file of `bytes`, or of another entry, which must then get a new one. */
-  takeBack(bytes: number | undefined): void {
+  /** Undoes the outcome of a `file`, or of another entry, which must then get a new one. */
+  takeBack(file: Pick<Arrival, "status" | "bytes"> | undefined): void {
     this.#settled--;
-    if (bytes === undefined) return;
-    this.#counts.files--;
-    this.#counts.bytes -= bytes;
+    if (!file) return;
+    const counts = this.#counts;
+    counts.files--;
+    counts.bytes -= file.bytes;
+    if (file.status === "present") counts.present = Math.max(0, counts.present - 1);
+  }
+
+  /** Something that is stored could not be flushed, as its file system has no way to. */
+  unflushed(): void {
+    this.#counts.unflushed = true;
   }
 
   /** An entry is not stored, for a reason that another outcome gives, such as its folder's. */
@@ -183,13 +201,13 @@ export class Tally {
   }
 
   /** Holds a sender's count to the receiver's, which alone knows what it has refused. */
-  accept({ files, bytes, skipped }: Receipt): void {
+  accept({ files, bytes, skipped, present, unflushed }: Receipt): void {
     const ours = this.close();
     const whole = files === ours.files && bytes === ours.bytes && this.#dropped === 0;
-    if (skipped !== ours.skipped || (skipped === 0 && !whole)) {
+    if (skipped !== ours.skipped || (skipped === 0 && !whole) || present > files) {
       throw violation("a receipt for something else");
     }
-    Object.assign(this.#counts, { files, bytes });
+    Object.assign(this.#counts, { files, bytes, present, unflushed });
   }
 
   /** Forgets the refusals so far, as another delivery has stored all those entries. */
@@ -200,7 +218,9 @@ export class Tally {
 
   /** Takes in the count of another delivery. `repeats` are the sizes of files that both have. */
   absorb(other: Tally, repeats: number[]): void {
-    const { files, bytes, skipped } = other.close();
+    const { files, bytes, skipped, present, unflushed } = other.close();
+    this.#counts.present = Math.max(0, this.#counts.present + present - repeats.length);
+    this.#counts.unflushed ||= unflushed;
     this.#counts.files += files - repeats.length;
     this.#counts.bytes += repeats.reduce((rest, size) => rest - size, bytes);
     this.#counts.skipped += skipped;
@@ -212,7 +232,7 @@ export class Tally {
 
   /** Returns the result if everything arrived, and throws otherwise. */
   verdict(): TransferResult {
-    const { files, bytes, skipped } = this.close();
+    const { files, bytes, skipped, present, unflushed } = this.close();
     const more = (count: number) => count > 1 ? ` (and ${count - 1} more)` : "";
     if (this.#firstConflict) {
       const { kind, message } = this.#firstConflict;
@@ -225,7 +245,10 @@ export class Tally {
     }
     const transferred = this.#progress.counts.transferred + this.#transferredByOthers;
     const growing = this.#growing;
-    const result = { files, bytes, transferred, skipped, ...growing > 0 && { growing } };
+    const result: TransferResult = { files, bytes, transferred, skipped };
+    if (present > 0) result.present = present;
+    if (unflushed) result.unflushed = true;
+    if (growing > 0) result.growing = growing;
     if (skipped > 0) throw new SkippedError(`skipped ${this.#firstSkip}${more(skipped)}`, result);
     if (this.#firstUnfinished === undefined) return result;
     throw unfinishedError(this.#firstUnfinished + more(growing), result);

@@ -1,5 +1,5 @@
 import { LocalError, withReason } from "../errors.ts";
-import { isStreamed, sizeOfDisk } from "../files/special.ts";
+import { isMangled, isStreamed, NOT_UTF8, sizeOfDisk } from "../files/special.ts";
 import { stampOf, unfinishedWarning } from "../files/stamp.ts";
 import { fileReadable } from "../io/files.ts";
 import { pipeReadable } from "../io/pipe.ts";
@@ -48,6 +48,7 @@ export interface SourceOptions {
  */
 export async function openSource(path: string, options: SourceOptions): Promise<Input> {
   const { signal } = options;
+  if (isMangled(path)) throw new LocalError(`cannot read ${path}: ${NOT_UTF8}`);
   if (isStreamed(path)) {
     const opening = Deno.open(path).catch((error) => Promise.reject(cannot(`read ${path}`, error)));
     const [file, size] = [await abortable(opening, signal), sizeOfDisk(path)];

@@ -1,7 +1,7 @@
 import { basename, resolve, sep } from "node:path";
 import { causeOf, LocalError } from "../errors.ts";
 import { isLonger, isPlainName, MAX_DEPTH, MAX_PATH_BYTES } from "../files/names.ts";
-import { isStreamed, sizeOfDisk, specialReadable } from "../files/special.ts";
+import { isMangled, isStreamed, NOT_UTF8, sizeOfDisk, specialReadable } from "../files/special.ts";
 import { Listings } from "../files/spelling.ts";
 import { type Stamp, stampOf } from "../files/stamp.ts";
 import { bestEffort, readLink } from "../files/system.ts";
@@ -172,8 +172,6 @@ export class Tree {
   }
 }
 
-const NOT_UTF8 = "the name is not UTF-8, so Deno cannot open it";
-
 function omitted(path: string, reason: string): Entry {
   return { kind: "omitted", path, reason };
 }
@@ -197,6 +195,7 @@ export function rootOf(source: string | NamedStream): Entry {
     checkType("vouched", vouched, "boolean");
     return { kind: "stream", path, stream: readable, size, vouched };
   }
+  if (isMangled(source)) return omitted(basename(source), NOT_UTF8);
   if (isStreamed(source)) return rootOf(streamAt(source));
   const info = attempt(`read ${source}`, () => Deno.statSync(source));
   const name = basename(resolve(source));

@@ -1,29 +1,34 @@
+import type { Entry } from "../entry.ts";
 import { reasonOf } from "../errors.ts";
 import { digestOf } from "../files/digests.ts";
 import { printable } from "../files/names.ts";
 import { isHashed } from "../io/sha256.ts";
 import { StreamOutput } from "../io/stream_output.ts";
+import type { Receipt, TransferResult } from "../report/verdict.ts";
+import type { Eventually } from "../streams/byte_streams.ts";
 import { release } from "../streams/socket.ts";
-import type { Attributes } from "../entry.ts";
-import type { Destination, EntryKind, Location } from "./paths/destination.ts";
-import { Folders, type Replaced } from "./commit/folders.ts";
-import type { Whereabouts } from "./table.ts";
-import { type FileOffer, IncomingFile } from "./incoming_file.ts";
-import { landSmall } from "./large/landing.ts";
-import { Leftovers } from "./commit/leftovers.ts";
-import { notOneFile } from "./limits.ts";
-import { Links } from "./commit/links.ts";
-import { markNamesake, type Place } from "./paths/place.ts";
-import { Site } from "./site.ts";
-import type { DeliveryState } from "./state.ts";
+import { Committer } from "./commit/committer.ts";
+import type { DeliveryContext, Disk, JobState } from "./context.ts";
+import type { Entrance } from "./entrance.ts";
+import { IncomingFile } from "./incoming_file.ts";
+import { mayHoldMore } from "./large/resume.ts";
+import { Limits, notOneFile } from "./limits.ts";
+import { Outcomes } from "./outcomes.ts";
+import type { Destination, Location } from "./paths/destination.ts";
+import type { Folder, Place } from "./paths/place.ts";
+import { type Content, Planner } from "./plan/planner.ts";
 import { Unstorable } from "./unstorable.ts";
-import type { Arrival, Receipt, TransferResult } from "../report/verdict.ts";
 
-/** An entry that has no bytes. A folder with no attributes is like any new one. */
-export type FolderOrLink =
-  | { kind: "folder"; path: string; attributes?: Attributes }
-  | { kind: "link"; path: string; target: string; time: Date }
-  | { kind: "unknown"; path: string };
+/** What the other end says of a file, besides its entry. */
+export interface Offer extends Omit<Content, "skipsComparing"> {
+  /** Whether the job has its name for another file too. It is then numbered, as by `keepBoth`. */
+  namesake?: boolean;
+  /** Sums of some of its content. Two files with different samples need no comparing. */
+  sample?: string;
+}
+
+/** The answer to a folder or a link. "new" is a new folder, whose small files may be pushed. */
+export type Added = "new" | "accepted" | "refused";
 
 /** A delivery of which every entry has its outcome. */
 export interface Finished {
@@ -34,34 +39,33 @@ export interface Finished {
   verdict(): TransferResult;
 }
 
-interface Disk {
-  destination: Destination;
-  folders: Folders;
-  links: Links;
-  leftovers: Leftovers;
-}
-
 /**
- * The entries that one connection or one batch brings. An entry that cannot be stored gets that as
- * its outcome. Whatever is thrown ends the delivery.
+ * The entries that one connection or one upload brings. Each is located, planned and committed. An
+ * entry that cannot be stored gets that as its outcome. Whatever is thrown ends the delivery.
  */
 export class Delivery {
-  readonly #shared: DeliveryState;
-  readonly #output: Disk | StreamOutput;
+  readonly #context: DeliveryContext;
+  readonly #disk: Disk | undefined;
+  readonly #stream: StreamOutput | undefined;
   /** Whether the options make sense for one file only. */
-  readonly #single: boolean;
-  #open = true;
+  readonly #takesOneFile: boolean;
+  /** The implied folders that are in the table. */
+  readonly #impliedFolders = new Set<Folder>();
+  #isOpen = true;
 
-  constructor(shared: DeliveryState, opened: Destination | StreamOutput) {
-    const { expectedBytes, expectedSha256 } = shared.job.options;
-    this.#shared = shared;
-    this.#single = shared.job.streams || (expectedBytes ?? expectedSha256) !== undefined;
-    this.#output = opened instanceof StreamOutput ? opened : {
-      destination: opened,
-      folders: new Folders(opened),
-      links: new Links(opened),
-      leftovers: new Leftovers(shared.job.options, shared.entrance),
-    };
+  constructor(job: JobState, entrance: Entrance, output: Destination | StreamOutput) {
+    const { options, options: { expectedBytes, expectedSha256 }, names: written } = job;
+    const [outcomes, limits] = [new Outcomes(entrance), new Limits(job, entrance.name)];
+    if (output instanceof StreamOutput) this.#stream = output;
+    else {
+      const destination = output;
+      const planner = new Planner(options, entrance, outcomes.table, destination);
+      const parts = { options, entrance, destination, planner, outcomes, written };
+      this.#disk = { destination, planner, committer: new Committer(parts) };
+    }
+    const disk = this.#disk;
+    this.#context = { job, entrance, limits, outcomes, disk, open: new Set(), holding: new Set() };
+    this.#takesOneFile = job.streams || (expectedBytes ?? expectedSha256) !== undefined;
   }
 
   /** Where it writes, unless that is a stream. */
@@ -69,104 +73,126 @@ export class Delivery {
     return this.#disk?.destination.location;
   }
 
-  /** Whether it takes the small files of a new folder unasked. To flush each would mean waiting. */
-  get takesPushes(): boolean {
-    return this.#shared.entrance.pushes && !this.#shared.job.options.fsync;
+  /** Whether a file whose need is "turn" can go on. */
+  get hasTurn(): boolean {
+    return mayHoldMore(this.#context);
+  }
+
+  /** For the store alone. Makes the folder that the entries go into. */
+  begin(): void {
+    this.#disk?.committer.makeOutput();
   }
 
   /** Whether a folder that is offered first will be new, as nothing is in the output yet. */
   async isVacant(): Promise<boolean> {
-    return this.takesPushes && !this.#single && await this.#disk?.destination.isVacant() === true;
+    return !this.#takesOneFile && await this.#disk?.destination.isVacant() === true;
   }
 
   /** Takes what the other end now says of the whole delivery. It is held to all of it. */
   expect({ roots, bytes, entries }: { roots?: number; bytes?: number; entries?: number }): void {
-    const { limits, tally } = this.#shared;
+    const { limits, outcomes: { tally } } = this.#context;
     if (bytes !== undefined) limits.checkTotal(bytes);
     if (entries !== undefined) tally.announce(Math.max(0, entries - tally.announced));
     if (roots === undefined) return;
-    if (this.#single && roots !== 1) throw notOneFile();
+    if (this.#takesOneFile && roots !== 1) throw notOneFile();
     this.#disk?.destination.allowRoots(roots);
   }
 
+  /** Await this after each entry. It waits while the disk is behind. */
+  ready(): Promise<void> | undefined {
+    return this.#disk?.committer.batch.ready();
+  }
+
   /** Begins a file. What it needs, if anything, is its `need`. */
-  file(offer: FileOffer): IncomingFile {
-    const { path, size, attributes } = offer;
-    this.#announce(path, { alone: !path.includes("/") });
-    if (size === undefined) this.#shared.job.streams = true;
-    else this.#shared.limits.checkSize(size, { ended: true });
-    this.#shared.limits.checkRoom(size ?? offer.expectedSize);
-    const disk = this.#output;
-    return new IncomingFile(offer, this.#shared, () => {
-      if (disk instanceof StreamOutput) return disk;
-      const place = this.#locate(disk, path, offer.namesake ? "namesake" : "file");
-      if (place && offer.namesake) markNamesake(place);
-      if (place && offer.sample) place.sample = offer.sample;
-      const revisit = () => this.#enterFolders(disk, path);
-      return place && new Site(disk.destination, place, attributes, revisit);
+  file(entry: Entry, offer: Offer = {}): IncomingFile {
+    const [{ path, size }, { job, limits }, disk] = [entry, this.#context, this.#disk];
+    this.#announce(path, { mayBeAlone: !path.includes("/") });
+    if (size === undefined) job.streams = true;
+    else limits.checkSize(size, { ended: true });
+    limits.checkRoom(size ?? offer.expectedSize);
+    return new IncomingFile(entry, offer, this.#context, {
+      locate: () => {
+        const place = disk && this.#locate(disk, entry, offer);
+        if (place) place.sample = offer.sample;
+        return this.#stream ?? place;
+      },
+      revisit: () => disk && this.#enterImpliedFolders(disk, path),
     });
   }
 
-  /** Stores a small file that came unasked, with no waiting. */
-  push(path: string, attributes: Attributes, bytes: Uint8Array): void {
-    const shared = this.#shared;
-    shared.entrance.progress.moved(bytes.length);
-    this.#store(path, "pushed file", ({ destination }, place) => {
-      shared.limits.admit(bytes.length, path);
-      const entry: Arrival = { path, status: "transferred", bytes: bytes.length };
-      if (isHashed(shared.job.options)) entry.sha256 = digestOf(bytes).toHex();
-      if (!place.hidden) {
-        const landed = landSmall(new Site(destination, place, attributes), bytes);
-        return shared.arrived({ ...entry, status: landed.status }, landed);
-      }
-      const stamp = place.hidden.stage.write(place.hidden.path, bytes, attributes);
-      shared.stored(entry, place, stamp);
-      // It may wait long for its folder's name, and a closure would keep the bytes in memory.
-      place.hidden.stage.whenRevealed(shared.arrived.bind(shared, entry, undefined));
+  /** Stores a small file that has come unasked. `bytes` may be reused once the result is awaited. */
+  push(entry: Entry, bytes: Uint8Array): Eventually<void> {
+    const { job, limits, outcomes, entrance } = this.#context;
+    entrance.progress.moved(bytes.length);
+    const place = this.#announceAndLocate(entry);
+    if (!place) return;
+    limits.admit(bytes.length, entry.path);
+    const { planner, committer } = this.#disk!;
+    // A new folder holds nothing to compare it with.
+    const digest = isHashed(job.options) || !place.folder.isNew ? digestOf(bytes) : undefined;
+    const sha256 = isHashed(job.options) ? digest!.toHex() : undefined;
+    const stored = this.#unlessRefused(place, () => {
+      const plan = planner.file(place, { digest });
+      if (plan.action === "keep") return committer.names.keep(plan.occupant);
+      committer.writeSmall(place, bytes, sha256);
     });
+    return then(stored, (kept) => kept && outcomes.stored(kept, sha256));
   }
 
-  /** Makes a folder or plans a link. "empty" is a new folder, whose small files may be pushed. */
-  add(entry: FolderOrLink): "empty" | "accepted" | "refused" {
-    const implied = entry.kind === "folder" && !entry.attributes;
-    const kind = implied ? "implied folder" : entry.kind === "folder" ? "folder" : "link";
-    return this.#store(entry.path, kind, ({ folders, links, leftovers }, place) => {
-      if (entry.kind === "unknown") throw new Unstorable("this version does not know its kind");
-      if (entry.kind === "link") return (links.add({ ...entry, place }), "accepted");
-      const staged = this.takesPushes;
-      const made = entry.attributes
-        ? folders.make(place, entry.attributes, { staged })
-        : folders.ensure(place);
-      if (entry.attributes && !made.fresh) leftovers.addFolder(made.place);
-      this.#shared.placed(made.place, "folder");
-      return made.fresh && staged ? "empty" : "accepted";
-    }) ?? "refused";
+  /** Takes a folder, a link, or an entry of a kind that this version does not know. */
+  add(entry: Entry): Eventually<Added> {
+    const { outcomes } = this.#context;
+    const place = this.#announceAndLocate(entry);
+    if (!place) return "refused";
+    const { planner, committer } = this.#disk!;
+    outcomes.table.hold(place.disk + entry.path + (entry.target ?? ""));
+    if (entry.kind !== "folder") {
+      const planned = this.#unlessRefused(place, () => this.#planLink(place));
+      return then(planned, (isPlanned) => isPlanned ? "accepted" : "refused");
+    }
+    const made = this.#unlessRefused(place, () => {
+      const plan = planner.folder(place);
+      return { place: plan.place, ...committer.folder(plan) };
+    });
+    return then(made, (made) => {
+      if (made && !made.isStaged) outcomes.placed(made.place, "folder");
+      return !made ? "refused" : made.folder.isNew ? "new" : "accepted";
+    });
   }
 
   /** Called when the other end cannot offer an entry. */
   omit(path: string, reason: string): void {
+    const { job, entrance, outcomes } = this.#context;
     this.#checkOpen();
     // Each folder above it is remembered as incomplete, so those must be folders that were offered.
-    if (this.#shared.entrance.order === "tree") this.#disk?.destination.checkOnTrail(path);
-    this.#shared.job.history?.mention(path);
-    this.#shared.tally.announce();
-    this.#shared.withheld(path, reason, { streamed: !this.#disk });
+    if (entrance.order === "tree") this.#disk?.destination.checkOnTrail(path);
+    job.history?.mention(path);
+    outcomes.tally.announce();
+    outcomes.withheld(path, reason, { streamed: !this.#disk });
   }
 
   /** Called when the other end says that a file was still being written. */
   growing(path: string, warning: string, how: { allowed: boolean }): void {
-    this.#shared.tally.growing(path, warning, how);
-    for (const file of this.#shared.open) if (file.path === path) file.doubt(how);
+    this.#context.outcomes.tally.growing(path, warning, how);
+    for (const file of this.#context.open) if (file.path === path) file.doubt(how);
+  }
+
+  /**
+   * Gives every file that has ended its name and its outcome, and flushes the names. An entrance
+   * that tells outcomes before the end must await this first.
+   */
+  async flush(): Promise<void> {
+    await this.#disk?.committer.flush();
   }
 
   /** Called when another delivery has stored every entry that this one has refused so far. */
   mended(): void {
-    this.#shared.tally.mended();
+    this.#context.outcomes.tally.mended();
   }
 
-  /** Where it has put entries called `path`: files of `size`, or without one folders. */
-  placesOf(path: string, size: number | undefined): Whereabouts[] {
-    return this.#disk ? this.#shared.holdings.find(path, size, this.#disk.destination.diskOf) : [];
+  /** Where it has put entries called `path`: files of `size`, or without a size folders. */
+  placesOf(path: string, size: number | undefined): Pick<Place, "disk" | "storedAs">[] {
+    return this.#context.outcomes.table.find(path, size);
   }
 
   /** Finishes deliveries that went on side by side, and judges them as one. */
@@ -174,134 +200,137 @@ export class Delivery {
     const finished = [];
     for (const delivery of [first, ...others]) finished.push(await delivery.finish());
     finished.forEach(({ confirm }) => confirm());
-    const filesOf = (one: Delivery) =>
-      one.#disk && others.length > 0
-        ? one.#shared.holdings.files(one.#disk.destination.diskOf)
-        : [];
-    const counted = new Map(filesOf(first));
+    const counted = new Map(others.length > 0 ? first.#context.outcomes.table.files() : []);
     for (const other of others) {
-      const files = [...filesOf(other)];
+      const { table, tally } = other.#context.outcomes;
+      const files = [...table.files()];
       const repeats = files.filter(([disk, size]) => counted.get(disk) === size);
-      first.#shared.tally.absorb(other.#shared.tally, repeats.map(([, size]) => size));
+      first.#context.outcomes.tally.absorb(tally, repeats.map(([, size]) => size));
       for (const [disk, size] of files) counted.set(disk, size);
     }
     return finished[0].verdict();
   }
 
-  /** Makes the links and finishes the folders. A file that is still open has not arrived. */
+  /** Commits all that is left, and flushes it. A file that is still open has not arrived. */
   async finish(): Promise<Finished> {
-    const [shared, disk] = [this.#shared, this.#disk];
-    const { tally, entrance: { progress, pause } } = shared;
+    const { job, entrance, open, outcomes, outcomes: { tally } } = this.#context;
+    const committer = this.#disk?.committer;
     this.#checkOpen();
-    if (this.#single && tally.announced === 0) throw notOneFile();
-    if (tally.announced === 0) disk?.destination.checkMayStayEmpty();
-    for (const file of shared.open) file.withdraw("it was left unfinished");
-    this.#open = false;
-    disk?.destination.revealHidden();
-    for (const path of shared.job.history?.unfinished ?? []) {
+    if (this.#takesOneFile && tally.announced === 0) throw notOneFile();
+    if (tally.announced === 0) this.#disk?.destination.checkMayStayEmpty();
+    for (const file of open) file.withdraw("it was left unfinished");
+    this.#isOpen = false;
+    await committer?.batch.commit();
+    for (const path of job.history?.unfinished ?? []) {
       tally.announce();
-      shared.refuse(path, new Unstorable("it was not offered again after the connection was lost"));
+      outcomes.refuse(
+        path,
+        new Unstorable("it was not offered again after the connection was lost"),
+      );
     }
-    progress.enter("finishing");
-    if (disk) await this.#complete(disk);
+    entrance.progress.enter("finishing");
+    await committer?.links();
+    {
+      using table = outcomes.table;
+      await table.check(outcomes.lost, entrance.pause);
+    }
+    const isWhole = tally.close().skipped === 0 && !tally.hasUnfinished;
+    await committer?.finish({ isWhole });
     const receipt = tally.close();
-    const whole = receipt.skipped === 0 && !tally.hasUnfinished;
-    if (whole) await disk?.leftovers.remove((path) => shared.holdings.has(path));
-    if (whole) disk?.destination.completed();
-    this.#warnOfAside(disk?.folders.discardReplaced(shared.incomplete));
-    await disk?.folders.finish(pause);
-    if (shared.job.options.fsync) await disk?.destination.flush();
-    const confirm = () => {
-      if (whole) disk?.folders.forget();
-      disk?.destination.forget({ whole, files: receipt.files });
-    };
+    const confirm = () => committer?.forget({ isWhole, files: receipt.files });
     return { receipt, confirm, verdict: () => tally.verdict() };
   }
 
-  /** For the store alone. */
-  interrupt(reason: unknown): void {
-    this.#open = false;
-    try {
-      // All that is in a hidden folder is whole, and a rerun need not send it.
-      this.#disk?.destination.revealHidden();
-    } catch {
-      // The first failure is the one to report.
-    }
-    release(this.#shared.holdings);
-    for (const file of this.#shared.open) {
+  /** For the store alone. Ends the delivery, and keeps all that a rerun can use. */
+  async interrupt(reason: unknown): Promise<void> {
+    const { job, open, outcomes } = this.#context;
+    this.#isOpen = false;
+    for (const file of open) {
       file.interrupt();
-      this.#shared.job.history?.unfinished.add(file.path);
+      job.history?.unfinished.add(file.path);
     }
-    this.#warnOfAside(this.#disk?.folders.takeReplaced());
+    await this.#disk?.committer.interrupt(reason);
+    release(outcomes.table);
     // A sender that broke the rules will not be back to finish.
-    if (reasonOf(reason) === "VIOLATION") this.#disk?.destination.forget({ whole: true });
-  }
-
-  #warnOfAside(replaced: Replaced[] = []): void {
-    for (const { path, aside } of replaced) {
-      const text = `what had this name is kept as ${aside}, until the folder is whole`;
-      this.#shared.entrance.progress.warn(path, text);
-    }
-  }
-
-  get #disk(): Disk | undefined {
-    return this.#output instanceof StreamOutput ? undefined : this.#output;
-  }
-
-  /** Makes the links, and then looks whether all that was stored is still there. */
-  async #complete({ destination, links }: Disk): Promise<void> {
-    const shared = this.#shared;
-    const { pause } = shared.entrance;
-    const done = (place: Place, why?: Unstorable) =>
-      why ? shared.refuse(place.path, why) : shared.placed(place, "link");
-    await links.finish(done, pause);
-    using holdings = shared.holdings;
-    await holdings.check(destination.diskOf, shared.lost, pause);
+    if (reasonOf(reason) === "VIOLATION") this.#disk?.destination.marker?.clear();
   }
 
   #checkOpen(): void {
-    if (!this.#open) throw new TypeError("the delivery has ended");
+    if (!this.#isOpen) throw new TypeError("the delivery has ended");
   }
 
-  /** `alone` says whether the entry could be the one file that some options require. */
-  #announce(path: string, { alone }: { alone: boolean }): void {
+  /** `mayBeAlone` says whether the entry could be the one file that some options require. */
+  #announce(path: string, { mayBeAlone }: { mayBeAlone: boolean }): void {
+    const { job, outcomes: { tally } } = this.#context;
     this.#checkOpen();
-    this.#shared.job.history?.mention(path);
-    if (this.#single && (this.#shared.tally.announced > 0 || !alone)) throw notOneFile();
-    this.#shared.tally.announce();
+    job.history?.mention(path);
+    if (this.#takesOneFile && (tally.announced > 0 || !mayBeAlone)) throw notOneFile();
+    tally.announce();
   }
 
-  /** Announces an entry, and runs `work` on its place. Gives `undefined` if it is not stored. */
-  #store<T>(path: string, kind: EntryKind, work: (disk: Disk, place: Place) => T): T | undefined {
-    this.#announce(path, { alone: false });
-    const disk = this.#disk;
+  /** Returns `undefined` for an entry that has no place, and has been given its outcome. */
+  #announceAndLocate(entry: Entry): Place | undefined {
+    const { outcomes } = this.#context;
+    this.#announce(entry.path, { mayBeAlone: false });
     try {
-      const place = disk && this.#locate(disk, path, kind);
-      if (place) return work(disk, place);
-      this.#shared.tally.dropped();
+      const place = this.#locate(this.#disk!, entry);
+      if (place) return place;
     } catch (error) {
-      this.#shared.refuse(path, Unstorable.from(error, printable(path)));
+      return void outcomes.refuse(entry.path, Unstorable.from(error, printable(entry.path)));
     }
+    outcomes.tally.dropped();
   }
 
-  #locate(disk: Disk, path: string, kind: EntryKind): Place | undefined {
-    this.#enterFolders(disk, path);
-    const place = disk.destination.locate(path, kind);
-    const top = place?.top !== undefined;
-    const single = this.#shared.entrance.order === "single";
-    if (place && (top || single)) disk.leftovers.addEntry(place);
-    return place;
+  #locate(disk: Disk, entry: Entry, offer?: Offer): Place | undefined {
+    this.#enterImpliedFolders(disk, entry.path);
+    return disk.destination.locate(entry, offer);
   }
 
-  /** Implied folders are looked at for each request, as a long time may pass between two. */
-  #enterFolders({ destination, folders, leftovers }: Disk, path: string): void {
-    if (this.#shared.entrance.order === "tree") return;
-    destination.makeHome();
+  /** Implied folders are looked at for each entry, as a long time may pass between two. */
+  #enterImpliedFolders({ destination, planner, committer }: Disk, path: string): void {
+    const { entrance, outcomes } = this.#context;
+    if (entrance.order === "tree") return;
+    committer.makeOutput();
     for (let end = path.indexOf("/"); end >= 0; end = path.indexOf("/", end + 1)) {
-      const place = destination.locate(path.slice(0, end), "implied folder");
+      const place = destination.locate({ kind: "folder", path: path.slice(0, end) });
       if (!place) continue;
-      this.#shared.tellName(folders.ensure(place).place);
-      leftovers.addEntry(place);
+      const plan = planner.folder(place);
+      const { folder } = committer.folder(plan);
+      if (this.#impliedFolders.has(folder)) continue;
+      this.#impliedFolders.add(folder);
+      outcomes.table.add(plan.place, "implied folder");
+      outcomes.tellName(plan.place);
     }
   }
+
+  /** Links are made last, so that nothing is written through one. */
+  #planLink(place: Place): true {
+    const [{ kind, target = "" }, { plannedLinks }] = [place.entry, this.#context.outcomes.table];
+    if (kind !== "link") throw new Unstorable("this version does not know its kind");
+    if (target === "" || target.includes("\0")) throw new Unstorable("the symlink has no target");
+    const path = this.#disk!.destination.stepsTo(place).join("/");
+    if (plannedLinks.has(path)) throw Unstorable.collision();
+    plannedLinks.set(path, place);
+    return true;
+  }
+
+  /** Runs `work`. If it fails in a way that is about this entry alone, that is the entry's outcome. */
+  #unlessRefused<T>({ entry, disk }: Place, work: () => T): Eventually<T | undefined> {
+    const { committer } = this.#disk!;
+    const refuse = (error: unknown) => {
+      committer.batch.check();
+      return void this.#context.outcomes.refuse(entry.path, Unstorable.from(error, disk));
+    };
+    try {
+      const result = committer.withRoom(work);
+      return result instanceof Promise ? result.catch(refuse) : result;
+    } catch (error) {
+      return refuse(error);
+    }
+  }
+}
+
+/** Passes `value` to `next`, and waits only if it is a promise. Most entries need no waiting. */
+function then<T, Result>(value: Eventually<T>, next: (value: T) => Result): Eventually<Result> {
+  return value instanceof Promise ? value.then(next) : next(value);
 }

@@ -70,8 +70,6 @@ export interface Entrance {
    * entry at a time in any order, with its folders implied and its own outcome for a receipt.
    */
   readonly order: "tree" | "single";
-  /** Whether the small files of a new folder can be sent unasked. */
-  readonly pushes: boolean;
   readonly progress: Progress;
   readonly signal: AbortSignal;
   readonly pause: Pause;
@@ -79,7 +77,7 @@ export interface Entrance {
   readonly line?: Line;
   /** Told of each entry that this end will not store. */
   onRefused?(path: string, why: Refusal): void;
-  /** Told when an output that is a stream has failed, so that a slow sender need not find out late. */
+  /** Told of a failure between two calls, so that a slow sender need not find out late. */
   onBroken?(error: unknown): void;
   /** Told of a file that is kept under another name, as unproven data has replaced it. */
   onDisplaced?(path: string, keptAs: string): void;

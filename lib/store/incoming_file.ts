@@ -1,3 +1,4 @@
+import type { Entry } from "../entry.ts";
 import { violation } from "../errors.ts";
 import { BLOCK_BYTES, bytesIn, type Range } from "../files/blocks.ts";
 import type { Chunk } from "../files/chunks.ts";
@@ -5,56 +6,59 @@ import { digestOf } from "../files/digests.ts";
 import { someZeros } from "../files/holes.ts";
 import { isStartOf, keptWarning } from "../files/kept_copies.ts";
 import { printable } from "../files/names.ts";
+import type { PartialFile } from "../files/partial_file.ts";
 import { isHashed } from "../io/sha256.ts";
 import { StreamOutput } from "../io/stream_output.ts";
 import { attempt } from "../io/system_errors.ts";
 import type { Eventually } from "../streams/byte_streams.ts";
 import { release } from "../streams/socket.ts";
-import type { Attributes } from "../entry.ts";
-import type { FileStore } from "./large/file_store.ts";
-import { adopt, land, type Landed, twinOf, twinOfSmall } from "./large/landing.ts";
-import type { Occupant } from "./plan/occupant.ts";
+import type { DeliveryContext, Disk } from "./context.ts";
+import { Basis } from "./large/basis.ts";
+import type { ResumableFile } from "./large/resumable_file.ts";
+import { afterResuming, type Beginning, beginWriting, whyUnresumable } from "./large/resume.ts";
+import { holderOf, outwait } from "./large/rivals.ts";
+import type { Stored } from "./outcomes.ts";
+import { markNamesake, type Place } from "./paths/place.ts";
 import {
+  allOf,
+  type Comparing,
   type Filling,
   isSuspendable,
   type Need,
   needOf,
   type Phase,
-  put,
   releaseAll,
 } from "./phases.ts";
-import { markNamesake } from "./paths/place.ts";
-import { allOf, Planner, whyUnresumable } from "./large/resume.ts";
-import { Site } from "./site.ts";
-import type { DeliveryState } from "./state.ts";
-import { outwait } from "./large/takeover.ts";
+import { ByteComparison } from "./plan/byte_comparison.ts";
+import { Comparison } from "./plan/comparison.ts";
+import type { Occupant } from "./plan/occupant.ts";
+import type { Content, FilePlan } from "./plan/planner.ts";
 import { Unstorable } from "./unstorable.ts";
 
-export interface FileOffer {
-  path: string;
-  /** `undefined` for a stream. */
-  size: number | undefined;
-  /** The size that a stream will have, if the other end knows it. */
-  expectedSize?: number;
-  attributes: Partial<Attributes>;
-  /** The SHA-256 of a file of up to a block. */
-  digest?: Uint8Array;
-  /** Whether the job has its name for another file too. It is then numbered, as by `keepBoth`. */
-  namesake?: boolean;
-  /** Some sums of its content. Two files with other samples need no comparing. */
-  sample?: string;
+/** How often a file starts over because something else has changed the disk, before it gives way. */
+const MAX_RESTARTS = 2;
+const NO_BYTES = new Uint8Array();
+
+/** How an incoming file finds its way, which only its delivery knows. */
+export interface Route {
+  /** Gives `undefined` for a file in a folder that was refused. */
+  locate(): Place | StreamOutput | undefined;
+  /** Checks the folders that lead to it again. */
+  revisit(): void;
 }
 
-/** How often a file starts over because another wrote its partial file, before it gives way. */
-const MAX_RESTARTS = 2;
-
-/** One file, from its offer to its outcome. An event that its phase does not take is a violation. */
+/**
+ * One file, from its offer until it has an outcome or is in the batch. It follows the plan for the
+ * file, and says what it needs next. An event that its phase does not take is a violation.
+ */
 export class IncomingFile {
   readonly path: string;
   size: number | undefined;
-  readonly #shared: DeliveryState;
+  readonly #context: DeliveryContext;
+  readonly #route: Route;
   #phase: Phase = { name: "ended", stored: false };
-  #site: Site | undefined;
+  /** Absent if it goes to a stream. */
+  #place: Place | undefined;
   #received = 0;
   #restarts = 0;
   /** Whether the other end knows that the last byte which it sends is the end of the data. */
@@ -62,27 +66,22 @@ export class IncomingFile {
   /** Set if its source is still being written, by whether the sender takes that for a success. */
   #growth: "allowed" | "unfinished" | undefined;
 
-  /** `locate` gives `undefined` for a file in a folder that was refused. */
-  constructor(
-    offer: FileOffer,
-    shared: DeliveryState,
-    locate: () => Site | StreamOutput | undefined,
-  ) {
-    const { path, size, digest } = offer;
-    this.path = path;
-    this.size = size;
-    this.#vouched = size !== undefined;
-    this.#shared = shared;
-    shared.open.add(this);
+  constructor(entry: Entry, content: Content, context: DeliveryContext, route: Route) {
+    const { path, size } = entry;
+    [this.path, this.size, this.#vouched] = [path, size, size !== undefined];
+    [this.#context, this.#route] = [context, route];
+    context.open.add(this);
     try {
-      const where = locate();
-      if (!where) {
-        this.#settle({ stored: false });
-        shared.tally.dropped();
-      } else if (where instanceof StreamOutput) {
+      const where = route.locate();
+      if (!where) this.#drop();
+      else if (where instanceof StreamOutput) {
         this.#enter({ name: "streaming", wanted: allOf(size), stream: where });
-        shared.limits.admit(size ?? 0, path);
-      } else this.#begin(this.#site = where, digest);
+        context.limits.admit(size ?? 0, path);
+      } else {
+        const plan = this.#disk.planner.file(this.#place = where, content);
+        context.limits.admit(size ?? 0, path);
+        this.#follow(plan, content.digest);
+      }
     } catch (error) {
       this.#fail(error);
     }
@@ -107,23 +106,21 @@ export class IncomingFile {
     const phase = this.#phase;
     if (phase.name !== "comparing" && phase.name !== "resuming") throw unasked("a digest");
     const { comparison } = phase;
-    const open = () => "occupant" in phase ? phase.occupant.open() : phase.store.partial.reader();
-    const { progress, pause } = this.#shared.entrance;
+    const open = () =>
+      "occupant" in phase ? phase.occupant.open() : phase.resumable.partial.reader();
+    const { progress, pause } = this.#context.entrance;
     for (const digest of digests) {
       if (comparison.done) throw unasked("a digest");
       if (phase.name === "comparing") phase.digests?.push(digest.slice());
-      progress.checked(attempt(`read ${this.#disk}`, () => comparison.step(open(), digest)));
+      progress.checked(attempt(`read ${this.#shownPath}`, () => comparison.step(open(), digest)));
       await pause();
     }
     if (!comparison.done) return false;
-    await this.#guarded(async () => {
-      if (phase.name === "resuming") return this.#enter(this.#planner.afterResuming(phase));
-      const { occupant, occupant: { site }, digests } = phase;
-      if (comparison.differing.length === 0 && occupant.isUnchanged()) return this.#adopt(occupant);
-      occupant.giveWay();
-      const twin = digests && await twinOf(site, comparison.length, (at) => digests[at], pause);
-      return twin ? this.#adopt(twin) : this.#enter(this.#planner.afterComparing(site));
-    });
+    await this.#guarded(() =>
+      phase.name === "resuming"
+        ? this.#enter(afterResuming(this.#context, this, phase))
+        : this.#afterComparing(phase)
+    );
     return true;
   }
 
@@ -131,24 +128,26 @@ export class IncomingFile {
   async match(chunks: Required<Chunk>[], { last }: { last: boolean }): Promise<void> {
     const phase = this.#phase;
     if (phase.name !== "outlining") throw unasked("a chunk");
-    const { progress, pause } = this.#shared.entrance;
+    const [{ progress, pause }, { occupant, basis }] = [this.#context.entrance, phase];
     await this.#guarded(async () => {
       for (const chunk of chunks) {
-        await phase.basis.match(chunk, pause);
+        await basis.match(chunk, pause);
         progress.checked(chunk.length);
       }
-      const found = last ? phase.basis.conclude() : "more";
+      const found = last ? basis.conclude() : "more";
       if (found === "more") return;
-      const { occupant, basis } = phase;
-      if (found === "equal" && occupant.isUnchanged()) return await this.#adopt(occupant);
-      occupant.giveWay();
-      this.#enter(this.#planner.replace(occupant.site, found === "parts" ? basis : undefined));
+      const [{ occupancy }, place] = [this.#disk.planner, this.#place!];
+      const mayKeep = found === "equal" && occupancy.mayKeep(place, occupant.info);
+      if (mayKeep && occupant.isUnchanged()) return await this.#keep(occupant);
+      occupancy.ruleOut(place, occupant);
+      occupancy.wayPast(place, occupancy.at(place));
+      this.#beginWriting({ basis: found === "nothing" ? undefined : basis });
     });
   }
 
   /** Called when it turns out to be a `namesake` after its offer. */
   becomeNamesake(): void {
-    if (this.#site) markNamesake(this.#site.wanted);
+    if (this.#place) markNamesake(this.#place);
   }
 
   /** Called when the other end says that the file has holes. */
@@ -167,32 +166,34 @@ export class IncomingFile {
     this.#growth = allowed ? "allowed" : "unfinished";
   }
 
-  /** For the need "time". When this resolves, it has a new one. */
+  /** For the needs "time" and "turn". When this resolves, it has a new need. */
   async wait(): Promise<void> {
     const phase = this.#phase;
-    if (phase.name !== "waiting") return;
-    const { signal, progress } = this.#shared.entrance;
+    if (phase.name !== "waiting" && phase.name !== "queued") return;
+    const [{ signal, progress }, hasWaited] = [this.#context.entrance, phase.name === "waiting"];
     const why = "waiting to see whether the connection that has begun it is still there";
-    await outwait(phase.rival, signal, () => progress.warn(this.path, why));
-    await this.#guarded(() =>
-      this.#enter(this.#planner.replace(phase.site, phase.basis, phase.rival))
-    );
+    if (phase.name === "waiting") {
+      await outwait(phase.rival, signal, () => progress.warn(this.path, why));
+    }
+    await this.#guarded(() => this.#beginWriting({ basis: phase.basis, hasWaited }));
   }
 
   /** Takes the next bytes that are needed. They may be reused once this resolves. */
-  write(offset: number, bytes: Uint8Array): Promise<void> {
+  write(offset: number, bytes: Uint8Array): Promise<void> | undefined {
     const phase = this.#advance(offset, bytes.length);
-    return this.#fill(phase, offset, () => put(phase, bytes, offset));
+    const isWhole = bytes.length === this.size && bytes.length <= BLOCK_BYTES;
+    if (phase.name === "writing" && isWhole) return void (phase.whole = bytes.slice());
+    return this.#fill(phase, offset, () => this.#put(phase, bytes, offset));
   }
 
   /** Takes a run of zeros, which with `hole` need take no room. */
   writeZeros(offset: number, length: number, { hole }: { hole: boolean }): Promise<void> {
     const [phase, end] = [this.#advance(offset, length), offset + length];
     return this.#fill(phase, offset, async () => {
-      if (hole && "store" in phase && phase.store?.partial.skip(offset, end)) return;
+      if (hole && "resumable" in phase && phase.resumable.partial.skip(offset, end)) return;
       for (let at = offset; at < end && phase.name !== "dropping"; at += BLOCK_BYTES) {
-        await put(phase, someZeros(Math.min(end - at, BLOCK_BYTES)), at, { sparse: hole });
-        await this.#shared.entrance.pause();
+        await this.#put(phase, someZeros(Math.min(end - at, BLOCK_BYTES)), at, { sparse: hole });
+        await this.#context.entrance.pause();
       }
     });
   }
@@ -209,28 +210,26 @@ export class IncomingFile {
   async end(): Promise<void> {
     const phase = this.#phase;
     if (!("wanted" in phase)) throw violation("the end of a file before its bytes");
-    this.#shared.limits.checkSize(this.#received, { size: this.size, ended: true });
-    await this.#guarded(async () => {
+    // The sender of a stream that has been refused stops early.
+    const ended = phase.name !== "dropping";
+    this.#context.limits.checkSize(this.#received, { size: this.size, ended });
+    await this.#guarded(() => {
       switch (phase.name) {
-        case "streaming": {
-          const { sha256, commit, commitUnfinished } = phase.stream;
-          return await this.#commit(
-            sha256,
-            this.#growth === "unfinished" ? commitUnfinished : commit,
-          );
+        case "streaming":
+          return this.#closeStream(phase.stream);
+        case "writing": {
+          const whole = this.size === 0 ? NO_BYTES : phase.whole;
+          // The resumable path alone keeps what an unfinished file replaces, and gives way to a
+          // transfer that has begun the same name.
+          if (whole && this.#vouched && !holderOf(this.#shownPath)) return this.#storeSmall(whole);
+          return this.#storeResumable(phase.resumable, { unwritten: whole });
         }
-        case "writing":
-          return await this.#name(phase.store);
         case "patching":
-          return await this.#name(phase.store, phase.basis.verify(phase.sum));
+          return this.#storeResumable(phase.resumable, { sum: phase.basis.verify(phase.sum) });
         case "matching": {
-          const { occupant, hash, store } = phase;
-          const equal = occupant.refresh() && occupant.open() &&
-            await occupant.sha256(this.#shared.entrance.signal) === hash.digest("hex");
-          if (equal && occupant.isUnchanged()) return await this.#adopt(occupant);
-          occupant.giveWay();
-          if (!store) throw new Unstorable("the file that it was compared with has gone");
-          return await this.#name(store);
+          const { occupant, comparison } = phase;
+          if (comparison.isEqual && occupant.isUnchanged()) return this.#keep(occupant);
+          throw this.#mismatch(occupant);
         }
       }
     });
@@ -238,24 +237,23 @@ export class IncomingFile {
   }
 
   /** Called when the file has grown at the other end. What has come so far is compared again. */
-  revise(size: number, time: Date): void {
-    const [phase, site, before] = [this.#phase, this.#site, this.size];
-    const { limits, entrance } = this.#shared;
+  revise(size: number, modified: number): void {
+    const [phase, place, before] = [this.#phase, this.#place, this.size];
+    const { limits, entrance } = this.#context;
     if (before === undefined) throw violation("a new size for a stream");
     if (phase.name === "dropping") return this.#settle({ stored: false });
-    if (!site && this.#received > 0) throw violation("a new version of bytes that have been used");
+    if (!place && this.#received > 0) throw violation("a new version of bytes that have been used");
     limits.checkSize(size, { ended: true });
     limits.checkRoom(size);
     limits.admit(size, this.path, { before });
-    releaseAll(phase, { keep: phase.name === "resuming" || this.#received >= BLOCK_BYTES });
+    releaseAll(phase, { keep: this.#isWorthKeeping });
     entrance.progress.passed(-this.#received);
     [this.size, this.#received] = [size, 0];
     if (phase.name === "streaming") return this.#enter({ ...phase, wanted: allOf(size) });
     this.#phase = { name: "ended", stored: false };
+    this.#place = { ...place!, entry: { ...place!.entry, size, modified }, differing: undefined };
     try {
-      const { destination, wanted, attributes } = site!;
-      const again = new Site(destination, { ...wanted, fresh: false }, { ...attributes, time });
-      this.#enter(this.#planner.start(this.#site = again, again.occupant()));
+      this.#plan({ hasStarted: true });
     } catch (error) {
       this.#fail(error);
     }
@@ -263,12 +261,11 @@ export class IncomingFile {
 
   /** Called when the other end gives the file up. */
   withdraw(reason: string): void {
-    const phase = this.#phase;
-    // One that both ends have given up is counted by both.
-    if (phase.name === "dropping") this.#shared.tally.announce();
-    this.#shared.withheld(this.path, reason, { streamed: phase.name === "streaming" });
-    // A long partial file is worth keeping: whatever has changed will be found by comparing.
-    releaseAll(phase, { keep: phase.name === "resuming" || this.#received >= BLOCK_BYTES });
+    const [phase, { outcomes }] = [this.#phase, this.#context];
+    // A file that both ends have given up is counted by both.
+    if (phase.name === "dropping") outcomes.tally.announce();
+    outcomes.withheld(this.path, reason, { streamed: phase.name === "streaming" });
+    releaseAll(phase, { keep: this.#isWorthKeeping });
     this.#settle({ stored: false });
   }
 
@@ -277,31 +274,24 @@ export class IncomingFile {
     const phase = this.#phase;
     if (!isSuspendable(phase)) return;
     if ("occupant" in phase) release(phase.occupant);
-    if ("store" in phase) this.#noteKept(phase, phase.store?.release());
+    else this.#noteKept(phase, phase.resumable.release());
     this.#phase = { name: "suspended", before: phase };
   }
 
   /**
-   * Goes on from where it was, or starts over if anything has changed on the disk meanwhile. Two
-   * that undo each other must stop, but not one that `gaveWay` while it was another's turn.
+   * Call it as each request begins. The file goes on from where it was, or starts over if anything
+   * has changed on the disk meanwhile. Two files that undo each other must stop, but not a file that
+   * `gaveWay` while it was another's turn.
    */
   resume({ gaveWay = false } = {}): void {
-    if (this.#phase.name !== "suspended") return;
-    const before = this.#phase = this.#phase.before;
-    const { site } = "occupant" in before ? before.occupant : before.store;
-    const store = "store" in before ? before.store : undefined;
+    const phase = this.#phase;
+    const before = phase.name === "suspended" ? this.#phase = phase.before : undefined;
     try {
-      site.revisit?.();
-      const intact = store?.reclaim() ?? true;
-      if (store) this.#shared.job.kept.delete(store.path);
-      const there = site.occupant();
-      const mayMatch = before.name === "matching"
-        ? before.occupant.refresh()
-        : before.name === "comparing" && before.occupant.isUnchanged();
-      if (intact && (mayMatch || (store && site.hasWay(there)))) return;
+      this.#route.revisit();
+      if (!before || this.#isAsLeft(before)) return;
       if (!gaveWay && ++this.#restarts > MAX_RESTARTS) throw Unstorable.busy();
       releaseAll(before, { keep: false });
-      this.#enter(this.#planner.start(site, there));
+      this.#plan();
     } catch (error) {
       this.#fail(error);
     }
@@ -310,8 +300,7 @@ export class IncomingFile {
   /** Called when another delivery has stored this very file, and answers for it. */
   leaveToOther(): void {
     releaseAll(this.#phase, { keep: true });
-    this.#settle({ stored: false });
-    this.#shared.tally.dropped();
+    this.#drop();
   }
 
   /** For its delivery alone. Ends it with no outcome, and keeps the bytes so far. */
@@ -320,39 +309,84 @@ export class IncomingFile {
     this.#settle({ stored: false });
   }
 
-  get #planner(): Planner {
-    return new Planner(this, this.#shared);
+  get #disk(): Disk {
+    return this.#context.disk!;
   }
 
-  get #disk(): string {
-    return this.#site?.wanted.disk ?? printable(this.path);
+  get #shownPath(): string {
+    return this.#place?.disk ?? printable(this.path);
   }
 
-  #begin(site: Site, digest: Uint8Array | undefined): void {
-    const { size, path } = this;
-    const { limits, job: { options }, entrance } = this.#shared;
-    const there = site.wanted.fresh ? undefined : site.occupant();
-    const equal = size === undefined ? undefined : twinOfSmall(site, there, { size, digest });
-    if (!equal) this.#enter(this.#planner.start(site, there));
-    limits.admit(size ?? 0, path);
-    if (!equal) return;
-    const sha256 = isHashed(options) ? (digest ?? digestOf(new Uint8Array())).toHex() : undefined;
-    limits.checkSha256(sha256);
-    this.#arrived(adopt(equal), sha256);
-    if (digest) entrance.progress.checked(equal.info.size);
+  /** A long partial file is worth keeping, as whatever has changed will be found by comparing. */
+  get #isWorthKeeping(): boolean {
+    return this.#phase.name === "resuming" || this.#received >= BLOCK_BYTES;
+  }
+
+  #plan({ hasStarted = false } = {}): void {
+    const skipsComparing = this.#restarts > MAX_RESTARTS;
+    const plan = this.#disk.planner.file(this.#place!, { skipsComparing });
+    if (plan.action === "write") this.#beginWriting({ hasStarted });
+    else this.#follow(plan);
+  }
+
+  /** `digest` is that of a small file, if it is known. */
+  #follow(plan: FilePlan, digest?: Uint8Array): void {
+    if (plan.action === "write") return this.#beginWriting();
+    const [{ occupant }, { size }, { entrance, job }] = [plan, this, this.#context];
+    if (plan.action === "keep") {
+      const sha256 = isHashed(job.options) ? (digest ?? digestOf(NO_BYTES)).toHex() : undefined;
+      this.#context.limits.checkSha256(sha256);
+      this.#stored(this.#disk.committer.names.keep(occupant), sha256);
+      if (digest) entrance.progress.checked(size!);
+    } else if (plan.action === "patch") {
+      const basis = new Basis(occupant.place.disk, occupant.info, size!);
+      this.#enter({ name: "outlining", occupant, basis });
+    } else if (size === undefined || entrance.describes === "nothing") {
+      const comparison = new ByteComparison(occupant);
+      this.#enter({ name: "matching", wanted: allOf(size), occupant, comparison });
+    } else {
+      const digests = this.#disk.planner.occupancy.keepsBoth(this.#place!) ? [] : undefined;
+      this.#enter({ name: "comparing", occupant, comparison: new Comparison(size), digests });
+    }
+  }
+
+  #beginWriting(how?: Beginning): void {
+    this.#enter(beginWriting(this.#context, this, this.#place!, how));
+  }
+
+  async #afterComparing({ occupant, comparison, digests }: Comparing): Promise<void> {
+    const [{ planner }, place, { pause }] = [this.#disk, this.#place!, this.#context.entrance];
+    const isUnchanged = occupant.isUnchanged();
+    if (isUnchanged && comparison.differing.length === 0) return await this.#keep(occupant);
+    release(occupant);
+    if (!isUnchanged) this.#restarts++;
+    planner.ruleOut(place, occupant);
+    const twin = digests && await planner.twinOf(place, this.size!, (at) => digests[at], pause);
+    if (twin) await this.#keep(twin);
+    else this.#plan();
+  }
+
+  /** Whether the disk is as it was when the phase `before` was suspended. */
+  #isAsLeft(before: Phase): boolean {
+    if ("occupant" in before) return before.occupant.isUnchanged();
+    if (!("resumable" in before)) return true;
+    const [{ resumable }, { occupancy }, place] = [before, this.#disk.planner, this.#place!];
+    const isIntact = resumable.reclaim();
+    this.#context.job.kept.delete(resumable.path!);
+    return isIntact && occupancy.hasWay(place, occupancy.at(place));
   }
 
   #enter(phase: Phase): void {
     this.#phase = phase;
     if (!("wanted" in phase) || this.size === undefined) return;
     const received = this.size - bytesIn(phase.wanted);
-    this.#shared.entrance.progress.passed(received - this.#received);
+    this.#context.entrance.progress.passed(received - this.#received);
     this.#received = received;
   }
 
   /** Checks and counts bytes that have come, and returns the phase that takes them. */
   #advance(offset: number, length: number): Filling {
-    const [phase, { limits, entrance }] = [this.#phase, this.#shared];
+    const [phase, { limits, entrance }] = [this.#phase, this.#context];
     if (!("wanted" in phase)) throw unasked("a block");
     if (this.size === undefined) limits.admit(length);
     limits.checkSize(this.#received + length, { size: this.size, ended: false });
@@ -364,60 +398,110 @@ export class IncomingFile {
     return phase;
   }
 
-  /** Runs a write at `offset`. After a patch's last one, both ends hash at the same time. */
+  /** Runs a write at `offset`. After a patch's last write, both ends hash at the same time. */
   #fill(phase: Filling, offset: number, write: () => unknown): Promise<void> {
-    if (phase.name !== "patching") return this.#guarded(write);
-    const [{ basis, store, wanted }, { entrance }] = [phase, this.#shared];
+    const { entrance } = this.#context;
     return this.#guarded(async () => {
-      await basis.copyBefore(offset, store.partial, entrance);
+      if ("resumable" in phase) await this.#partialOf(phase.resumable);
+      if (phase.name !== "patching") return await write();
+      const { basis, resumable: { partial }, wanted } = phase;
+      await basis.copyBefore(offset, partial, entrance);
       await write();
-      await basis.copyBefore(wanted[0]?.[0] ?? Infinity, store.partial, entrance);
+      await basis.copyBefore(wanted[0]?.[0] ?? Infinity, partial, entrance);
     });
   }
 
-  #name(store: FileStore, known?: string): Promise<void> {
-    const { job: { options }, entrance: { order, signal, pause } } = this.#shared;
-    return this.#commit(() => known ?? store.partial.sha256(signal), async () => {
-      const proven = this.#vouched ||
-        (options.expectedBytes ?? options.expectedSha256) !== undefined;
-      const keeps = options.force && !proven &&
-        !(this.#growth === "allowed" && await isStartOf(this.#disk, store.partial.reader()));
-      const landed = await land(store, pause, keeps ? this.#tellKept : undefined);
-      if (options.fsync && order === "single") await store.site.destination.flushTo(landed.place);
-      return landed;
+  #put(phase: Filling, bytes: Uint8Array, offset: number, how?: { sparse: boolean }) {
+    if (phase.name === "streaming") return phase.stream.write(bytes);
+    if ("resumable" in phase) return phase.resumable.partial.write(bytes, offset, how);
+    if (phase.name !== "matching") return;
+    phase.comparison.add(bytes);
+    if (phase.comparison.differs) throw this.#mismatch(phase.occupant);
+  }
+
+  /**
+   * Returns the open partial file. It must be where a rerun will look for it, so its
+   * folder gets its name first, with all else that came before it.
+   */
+  async #partialOf(resumable: ResumableFile): Promise<PartialFile> {
+    const [{ committer }, { folder }] = [this.#disk, this.#place!];
+    if (!committer.batch.isEmpty) await committer.batch.commit();
+    if (folder.isLost) throw new Unstorable("its folder is not stored");
+    return resumable.partial;
+  }
+
+  /** Why bytes that could only be compared with `occupant` are not stored. */
+  #mismatch(occupant: Occupant): Unstorable {
+    this.#disk.planner.ruleOut(this.#place!, occupant);
+    if (occupant.isUnchanged()) return Unstorable.inTheWay(occupant.info);
+    return new Unstorable("the file that it was compared with has changed, or has gone", "busy");
+  }
+
+  #storeSmall(bytes: Uint8Array): Eventually<void> {
+    const [{ committer }, { limits, job, entrance }] = [this.#disk, this.#context];
+    const sha256 = isHashed(job.options) ? digestOf(bytes).toHex() : undefined;
+    limits.checkSha256(sha256);
+    entrance.signal.throwIfAborted();
+    return committer.withRoom(() => {
+      committer.writeSmall(this.#place!, bytes, sha256);
+      this.#settle({ stored: true });
     });
   }
 
-  readonly #tellKept = (keptAs: string): void => {
-    const { progress, onDisplaced } = this.#shared.entrance;
-    progress.warn(this.path, keptWarning(keptAs));
-    onDisplaced?.(this.path, keptAs);
-  };
+  /** `sum` is the SHA-256 if that is known. `unwritten` is content that is only in memory so far. */
+  async #storeResumable(
+    resumable: ResumableFile,
+    { sum, unwritten }: { sum?: string; unwritten?: Uint8Array },
+  ): Promise<void> {
+    const { job: { options }, entrance: { signal, pause, progress, onDisplaced } } = this.#context;
+    const partial = await this.#partialOf(resumable);
+    if (unwritten) partial.write(unwritten);
+    const sha256 = await this.#checkedSha256(() => sum ?? partial.sha256(signal));
+    const isProven = this.#vouched ||
+      (options.expectedBytes ?? options.expectedSha256) !== undefined;
+    const keepsOld = options.force && !isProven &&
+      !(this.#growth === "allowed" && await isStartOf(this.#shownPath, partial.reader()));
+    const tell = (keptAs: string) => {
+      progress.warn(this.path, keptWarning(keptAs));
+      onDisplaced?.(this.path, keptAs);
+    };
+    this.#stored(await resumable.commit(pause, keepsOld ? tell : undefined), sha256);
+  }
 
-  async #adopt(occupant: Occupant): Promise<void> {
+  async #keep(occupant: Occupant): Promise<void> {
     using _open = occupant;
-    await this.#commit(() => occupant.sha256(this.#shared.entrance.signal), () => {
-      releaseAll(this.#phase, { keep: false });
-      return adopt(occupant);
-    });
+    const sha256 = await this.#checkedSha256(() => occupant.sha256(this.#context.entrance.signal));
+    releaseAll(this.#phase, { keep: false });
+    this.#stored(this.#disk.committer.names.keep(occupant), sha256);
   }
 
-  async #commit(hash: () => Eventually<string>, commit: () => Eventually<Landed | void>) {
-    const { limits, job: { options }, entrance } = this.#shared;
+  async #closeStream(stream: StreamOutput): Promise<void> {
+    const sha256 = await this.#checkedSha256(stream.sha256);
+    await (this.#growth === "unfinished" ? stream.commitUnfinished() : stream.commit());
+    this.#settle({ stored: true });
+    const { path, size: bytes = this.#received } = this;
+    const arrival = { path, status: "transferred", bytes, ...sha256 && { sha256 } } as const;
+    this.#context.outcomes.tally.arrived(arrival);
+  }
+
+  /** The last check before a file counts. Returns its SHA-256, if the options ask for that. */
+  async #checkedSha256(hash: () => Eventually<string>): Promise<string | undefined> {
+    const { limits, job: { options }, entrance } = this.#context;
     const sha256 = isHashed(options) ? await hash() : undefined;
     limits.checkSha256(sha256);
     entrance.signal.throwIfAborted();
-    this.#arrived(await commit() ?? undefined, sha256);
+    return sha256;
   }
 
-  #arrived(landed: Landed | undefined, sha256: string | undefined): void {
+  #stored(stored: Stored, sha256: string | undefined): void {
     this.#settle({ stored: true });
-    const { path, size: bytes = this.#received } = this;
-    const status = landed?.status ?? "transferred";
-    this.#shared.arrived(
-      sha256 ? { path, status, bytes, sha256 } : { path, status, bytes },
-      landed,
-    );
+    this.#context.outcomes.stored(stored, sha256);
+  }
+
+  /** Ends it for a reason that another outcome gives. */
+  #drop(): void {
+    this.#settle({ stored: false });
+    this.#context.outcomes.tally.dropped();
   }
 
   async #guarded(step: () => unknown): Promise<void> {
@@ -431,26 +515,27 @@ export class IncomingFile {
   /** Makes `error` the file's outcome, or throws it if it is about more than this file. */
   #fail(error: unknown): void {
     const phase = this.#phase;
-    if (phase.name === "streaming" || !this.#shared.open.has(this)) throw error;
-    const why = Unstorable.from(error, this.#disk);
+    if (phase.name === "streaming" || !this.#context.open.has(this)) throw error;
+    this.#context.disk?.committer.batch.check();
+    const why = Unstorable.from(error, this.#shownPath);
     // The bytes of a stream exist nowhere else.
     this.#noteKept(phase, releaseAll(phase, { keep: this.size === undefined }));
     this.#settle({ stored: false }, "wanted" in phase ? phase.wanted : undefined);
-    this.#shared.refuse(this.path, why);
+    this.#context.outcomes.refuse(this.path, why);
   }
 
   /** Bytes that are still `wanted` may be on their way, and are dropped. */
   #settle({ stored }: { stored: boolean }, wanted?: Range[]): void {
-    const { open, holding, entrance } = this.#shared;
+    const { open, holding, entrance } = this.#context;
     open.delete(this);
     holding.delete(this);
     this.#phase = wanted ? { name: "dropping", wanted } : { name: "ended", stored };
     if (!wanted) entrance.progress.passed(Math.max(0, (this.size ?? 0) - this.#received));
   }
 
-  #noteKept(phase: Phase, size = 0): void {
-    const store = size > 0 && "store" in phase && phase.store;
-    if (store) this.#shared.job.kept.set(store.path, whyUnresumable(this.size, size));
+  #noteKept(phase: Phase, size: number): void {
+    const path = size > 0 && "resumable" in phase && phase.resumable.path;
+    if (path) this.#context.job.kept.set(path, whyUnresumable(this.size, size));
   }
 }
 

@@ -1,9 +1,15 @@
 /**
  * Where entries land. Names, collisions, limits, partial files, modes and times, and the order of
- * those steps, are decided here and nowhere else. Each step gives the object that allows the next:
+ * those steps, are decided in this folder and nowhere else.
  *
  * ```text
- * Store --open--> Delivery --file--> IncomingFile --> an outcome
+ * entry -> paths/: where it goes -> plan/: what will happen -> commit/ or large/ -> an outcome
+ * ```
+ *
+ * An entrance uses three objects, each of which gives the next:
+ *
+ * ```text
+ * Store --open--> Delivery --file--> IncomingFile
  *                     +----finish--> Finished: the receipt and the verdict
  * ```
  *
@@ -11,6 +17,7 @@
  */
 
 import { createHash } from "node:crypto";
+import { discardPartial } from "../files/partial_file.ts";
 import { bestEffort } from "../files/system.ts";
 import { inspectTarget, meansInto } from "../files/target.ts";
 import { createWholeFile } from "../files/whole_file.ts";
@@ -20,11 +27,11 @@ import { isHashed } from "../io/sha256.ts";
 import { StreamOutput } from "../io/stream_output.ts";
 import { probe } from "../io/system_errors.ts";
 import { ignore } from "../streams/waiting.ts";
+import type { JobState } from "./context.ts";
 import { Delivery } from "./delivery.ts";
 import { Destination } from "./paths/destination.ts";
 import { checkStoreOptions, type Entrance, type StoreOptions } from "./entrance.ts";
 import { History } from "./history.ts";
-import { DeliveryState, type JobState } from "./state.ts";
 
 /** The receiving end of one job, which may take several deliveries. */
 export class Store {
@@ -42,7 +49,8 @@ export class Store {
     checkStoreOptions(options);
     const history = repeats ? new History() : undefined;
     if (output !== undefined && typeof output !== "string") this.#target = toWritable(output);
-    this.#job = { options, history, kept: new Map(), streams: this.#target !== undefined };
+    const { names } = this;
+    this.#job = { options, history, names, kept: new Map(), streams: this.#target !== undefined };
   }
 
   /** Whether a new delivery could go on from here. */
@@ -57,6 +65,11 @@ export class Store {
   /** The partial files that have been left, each with the reason why a rerun cannot use it, if so. */
   get kept(): [path: string, uselessBecause: string | undefined][] {
     return [...this.#job.kept].filter(([path]) => bestEffort(() => probe(path)));
+  }
+
+  /** Removes the partial files that no rerun can use, so that they do not pile up in an inbox. */
+  discardUseless(): void {
+    for (const [path, uselessBecause] of this.kept) if (uselessBecause) discardPartial(path);
   }
 
   /** Begins a delivery that has up to `roots` entries at the top. */
@@ -75,8 +88,9 @@ export class Store {
       if (entrance.onBroken) this.#stream.onFailure(entrance.onBroken);
       if (entrance.signal.aborted) this.#stream.abandon(entrance.signal.reason);
     }
-    const opened = this.#stream ?? new Destination(output, options, this.names);
-    const delivery = this.#delivery = new Delivery(new DeliveryState(this.#job, entrance), opened);
+    const opened = this.#stream ?? new Destination(output, options);
+    const delivery = this.#delivery = new Delivery(this.#job, entrance, opened);
+    delivery.begin();
     delivery.expect({ roots });
     return delivery;
   }
@@ -87,10 +101,11 @@ export class Store {
   }
 
   /** Ends the delivery that is under way, if one is, and keeps all that a rerun can use. */
-  interrupt(reason: unknown): void {
+  async interrupt(reason: unknown): Promise<void> {
+    const delivery = this.#delivery;
+    this.#delivery = undefined;
     if (this.#stream) this.#stream.abandon(reason);
     else this.#target?.abort(reason).catch(ignore);
-    this.#delivery?.interrupt(reason);
-    this.#delivery = undefined;
+    await delivery?.interrupt(reason);
   }
 }

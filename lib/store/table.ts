@@ -1,107 +1,177 @@
+import type { Entry, ModeRule } from "../entry.ts";
+import { LimitError } from "../errors.ts";
 import { type Stamp, stampOf } from "../files/stamp.ts";
-import { errnoOf } from "../files/system.ts";
+import { errnoOf, isExactInode } from "../files/system.ts";
+import type { Arrival } from "../report/verdict.ts";
 import type { Pause } from "./entrance.ts";
-import type { Place } from "./paths/place.ts";
+import { pathIn } from "./paths/destination.ts";
+import type { Folder, Place } from "./paths/place.ts";
 
-/** The numbers that are kept of each entry: its size or kind, its three times and its inode. */
-const FIELDS = 5;
-const [FOLDER, LINK] = [-1, -2];
+/** What is in place for an entry. An implied folder has no outcome of its own. */
+const STATES = ["transferred", "present", "folder", "implied folder", "link"] as const;
+export type State = typeof STATES[number];
+
+/** The numbers that are kept of each entry, by their offsets, and how many they are. */
+const [STATE, SIZE, MODIFIED, CHANGED, BORN, INODE, FIELDS] = [0, 1, 2, 3, 4, 5, 6];
 /** Some file systems round a time later on, to as much as this. */
 const ROUNDING_MS = 2000;
+/** Bounds the paths of folders and links, which are held until the end, in UTF-16 code units. */
+const MAX_HELD = 128 * 1024 * 1024;
 
-/** An entry that was in place and no longer is. `bytes` is given for a file. */
+/** An entry that was in place and no longer is. */
 export interface Loss {
   path: string;
-  bytes: number | undefined;
+  /** The outcome that it had, if it is a file. */
+  file: Pick<Arrival, "status" | "bytes"> | undefined;
   how: "removed" | "changed";
 }
 
-export type Whereabouts = Pick<Place, "disk" | "storedAs">;
+/** A folder that gets the attributes of `entry`, by `rule`, when nothing more will be added to it. */
+export interface UnfinishedFolder {
+  folder: Folder;
+  entry: Entry;
+  rule: ModeRule;
+}
 
-/** Those of the deliveries of this process that are under way. */
-const open = new Set<Holdings>();
+/** The tables of the deliveries that are under way in this process. */
+const openTables = new Set<Table>();
 
-/** All that a delivery has in place, to be looked at once more before it is called whole. */
-export class Holdings implements Disposable {
+/**
+ * All that one delivery remembers of its entries. A job may have millions of files, so the entries
+ * that are in place are kept in columns, with no object for each.
+ */
+export class Table implements Disposable {
+  /** Each folder comes before those that it holds. */
+  readonly unfinishedFolders: UnfinishedFolder[] = [];
+  /** The symlinks that are to be made in the end, by their paths below the destination. */
+  readonly plannedLinks: Map<string, Place> = new Map();
   readonly #paths: string[] = [];
+  readonly #folders: Folder[] = [];
   readonly #numbers: number[] = [];
-  /** By index, where an entry is if its path does not tell. */
-  readonly #elsewhere = new Map<number, Whereabouts>();
-  #index: Set<string> | undefined;
-  /** The indexes of the first `#found` entries, by their shapes and paths. */
-  readonly #byShape = new Map<string, number[]>();
-  #found = 0;
-  /** By their paths on the disk, the times given to equal files, and how many entries were held then. */
-  readonly #retimed = new Map<string, { from: number; to: number; count: number }[]>();
+  /** By row, the places of entries whose names on the disk are not the sender's. */
+  readonly #renamed = new Map<number, Place>();
+  /** By their paths on the disk, the samples of the files that came with one. */
+  readonly #samples = new Map<string, string>();
+  /** By path on the disk, the new times that deliveries gave to equal files, and our rows by then. */
+  readonly #retimed = new Map<string, { from: number; to: number; rows: number }[]>();
+  /** Two indexes, each of as many `rows` as there were when it was last needed. */
+  readonly #inodes = { rows: 0, known: new Set<number>() };
+  readonly #byPath = { rows: 0, known: new Map<string, number[]>() };
+  #heldText = 0;
 
   /** Called when a delivery has changed the time of a file and nothing else, which is no loss. */
   static retimed(disk: string, from: number, to: number): void {
-    for (const holdings of open) {
-      const step = { from, to, count: holdings.#paths.length };
-      holdings.#retimed.set(disk, (holdings.#retimed.get(disk) ?? []).concat(step));
+    for (const table of openTables) {
+      const step = { from, to, rows: table.#paths.length };
+      table.#retimed.set(disk, (table.#retimed.get(disk) ?? []).concat(step));
     }
   }
 
-  add({ path, disk, storedAs, named }: Place, held: Stamp | "folder" | "link"): void {
-    if (this.#paths.length === 0) open.add(this);
-    if (named || storedAs !== undefined) {
-      this.#elsewhere.set(this.#paths.length, { disk, storedAs });
-    }
-    this.#paths.push(path);
-    if (typeof held === "string") this.#numbers.push(held === "link" ? LINK : FOLDER, 0, 0, 0, 0);
-    else this.#numbers.push(held.size, held.modified, held.changed, held.born, held.ino ?? 0);
-  }
-
-  /** It is for the end of a delivery, when nothing more is added. */
-  has(path: string): boolean {
-    return (this.#index ??= new Set(this.#paths)).has(path);
-  }
-
-  /** Where the files called `path` are that have `size`, or without one the folders. */
-  find(path: string, size: number | undefined, diskOf: (path: string) => string): Whereabouts[] {
-    for (; this.#found < this.#paths.length; this.#found++) {
-      const key = `${this.#numbers[FIELDS * this.#found]}/${this.#paths[this.#found]}`;
-      this.#byShape.set(key, [...this.#byShape.get(key) ?? [], this.#found]);
-    }
-    const indexes = this.#byShape.get(`${size ?? FOLDER}/${path}`) ?? [];
-    return indexes.map((index) => this.#elsewhere.get(index) ?? { disk: diskOf(path) });
-  }
-
-  *files(diskOf: (path: string) => string): Generator<[disk: string, size: number]> {
-    for (const [index, path] of this.#paths.entries()) {
-      const size = this.#numbers[FIELDS * index];
-      if (size >= 0) yield [this.#elsewhere.get(index)?.disk ?? diskOf(path), size];
+  /** Records an entry that is in place. A file must have a `stamp`. */
+  add(place: Place, state: State, stamp?: Stamp): void {
+    const row = this.#paths.push(place.entry.path) - 1;
+    if (row === 0) openTables.add(this);
+    if (place.isNamed || place.original !== undefined) this.#renamed.set(row, place);
+    if (place.sample) this.#samples.set(place.disk, place.sample);
+    this.#folders.push(place.folder);
+    const code = STATES.indexOf(state);
+    if (!stamp) this.#numbers.push(code, 0, 0, 0, 0, 0);
+    else {
+      const { size, modified, changed, born, ino } = stamp;
+      this.#numbers.push(code, size, modified, changed, born, ino ?? 0);
     }
   }
 
-  async check(diskOf: (path: string) => string, onLoss: (loss: Loss) => void, pause: Pause) {
-    for (let index = 0; index < this.#paths.length; index++) {
-      const path = this.#paths[index];
-      const how = this.#lossAt(index, this.#elsewhere.get(index)?.disk ?? diskOf(path));
-      const size = this.#numbers[FIELDS * index];
-      if (how) onLoss({ path, bytes: size < 0 ? undefined : size, how });
+  /** Accounts for the text of a folder or a link, which is held until the end. */
+  hold(text: string): void {
+    this.#heldText += text.length + 64;
+    if (this.#heldText > MAX_HELD) throw new LimitError("the list of folders and links", MAX_HELD);
+  }
+
+  /** Whether `info` has the inode number of one of its entries. */
+  hasInodeOf({ ino }: Deno.FileInfo): boolean {
+    const index = this.#inodes;
+    while (index.rows < this.#paths.length) index.known.add(this.#number(index.rows++, INODE));
+    return isExactInode(ino) && index.known.has(ino);
+  }
+
+  /** The sample of the file that this delivery has put at `disk`, if it came with one. */
+  sampleAt(disk: string): string | undefined {
+    return this.#samples.get(disk);
+  }
+
+  /** Where the files called `path` are that have `size`, or without a size the folders. */
+  find(path: string, size: number | undefined): Pick<Place, "disk" | "storedAs">[] {
+    const index = this.#byPath;
+    for (; index.rows < this.#paths.length; index.rows++) {
+      const key = `${this.#fileAt(index.rows)?.bytes ?? this.#stateAt(index.rows)}/`;
+      const known = index.known.getOrInsert(key + this.#paths[index.rows], []);
+      known.push(index.rows);
+    }
+    return (index.known.get(`${size ?? "folder"}/${path}`) ?? []).map((row) => {
+      const above = this.#folders[row].storedAs;
+      const storedAs = this.#renamed.get(row)?.storedAs ?? (above && `${above}/${nameIn(path)}`);
+      return { disk: this.#diskAt(row), storedAs };
+    });
+  }
+
+  *files(): Generator<[disk: string, size: number]> {
+    for (const row of this.#paths.keys()) {
+      const file = this.#fileAt(row);
+      if (file) yield [this.#diskAt(row), file.bytes];
+    }
+  }
+
+  /**
+   * The folders that were there before, each with how many entries it got, and with their paths on
+   * the disk before any numbering.
+   */
+  *oldFolders(): Generator<{ folder: Folder; count: number; paths(): string[] }> {
+    const rowsByFolder = new Map<Folder, number[]>();
+    for (const [row, folder] of this.#folders.entries()) {
+      if (!folder.isNew) rowsByFolder.getOrInsertComputed(folder, () => []).push(row);
+    }
+    for (const [folder, rows] of rowsByFolder) {
+      const paths = () => rows.map((row) => this.#renamed.get(row)?.original ?? this.#diskAt(row));
+      yield { folder, count: rows.length, paths };
+    }
+  }
+
+  /** Looks at every entry once more, and tells `onLoss` of each that is no longer as it was. */
+  async check(onLoss: (loss: Loss) => void, pause: Pause): Promise<void> {
+    for (let row = 0; row < this.#paths.length; row++) {
+      const how = this.#lossAt(row);
+      if (how) onLoss({ path: this.#paths[row], file: this.#fileAt(row), how });
       const turn = pause();
       if (turn) await turn;
     }
   }
 
   [Symbol.dispose](): void {
-    open.delete(this);
+    openTables.delete(this);
   }
 
-  #heldAt(index: number) {
-    const numbers = this.#numbers;
-    const at = FIELDS * index;
-    return {
-      size: numbers[at],
-      modified: numbers[at + 1],
-      changed: numbers[at + 2],
-      born: numbers[at + 3],
-      ino: numbers[at + 4],
-    };
+  #number(row: number, field: number): number {
+    return this.#numbers[FIELDS * row + field];
   }
 
-  #lossAt(index: number, disk: string): Loss["how"] | undefined {
+  #stateAt(row: number): State {
+    return STATES[this.#number(row, STATE)];
+  }
+
+  #fileAt(row: number): Loss["file"] {
+    const status = this.#stateAt(row);
+    const isFile = status === "transferred" || status === "present";
+    return isFile ? { status, bytes: this.#number(row, SIZE) } : undefined;
+  }
+
+  #diskAt(row: number): string {
+    return this.#renamed.get(row)?.disk ?? pathIn(this.#folders[row], nameIn(this.#paths[row]));
+  }
+
+  #lossAt(row: number): Loss["how"] | undefined {
+    const [state, disk] = [this.#stateAt(row), this.#diskAt(row)];
+    if (state === "implied folder") return;
     let info: Deno.FileInfo;
     try {
       info = Deno.lstatSync(disk);
@@ -111,23 +181,34 @@ export class Holdings implements Disposable {
       if (errnoOf(error) === undefined) throw error;
       return "removed";
     }
-    const { size, modified: time, changed, born, ino } = this.#heldAt(index);
-    if (size < 0) {
-      return (size === LINK ? info.isSymlink : info.isDirectory) ? undefined : "changed";
-    }
-    const now = stampOf(info);
-    // Even an empty map would hash the path.
-    const steps = this.#retimed.size > 0 ? this.#retimed.get(disk) : undefined;
-    const modified = steps?.reduce(
-      (time, { from, to, count }) => index < count && from === time ? to : time,
-      time,
-    ) ?? time;
-    const rounded = now.modified % 1000 === 0 && Math.abs(now.modified - modified) < ROUNDING_MS;
-    // One alone proves nothing: a new mode moves the ctime, and some inode numbers do not last.
-    const replaced =
-      +((now.ino ?? 0) !== ino) + +(now.changed !== changed) + +(now.born !== born) > 1;
-    const same = info.isFile && now.size === size && (now.modified === modified || rounded) &&
-      !replaced;
-    return same ? undefined : "changed";
+    const isSame = state === "folder"
+      ? info.isDirectory
+      : state === "link"
+      ? info.isSymlink
+      : info.isFile && this.#isSameFile(row, disk, stampOf(info));
+    return isSame ? undefined : "changed";
   }
+
+  #isSameFile(row: number, disk: string, now: Stamp): boolean {
+    let modified = this.#number(row, MODIFIED);
+    // Even an empty map would hash the path.
+    for (const { from, to, rows } of this.#retimed.size > 0 && this.#retimed.get(disk) || []) {
+      if (row < rows && from === modified) modified = to;
+    }
+    const isRounded = now.modified % 1000 === 0 && Math.abs(now.modified - modified) < ROUNDING_MS;
+    if (now.size !== this.#number(row, SIZE) || (now.modified !== modified && !isRounded)) {
+      return false;
+    }
+    // One difference proves nothing: a new name or mode moves the ctime, and some file systems give
+    // a file new inode numbers. A time of birth that is known and unchanged outweighs both.
+    const born = this.#number(row, BORN);
+    if (born > 0 && born === now.born) return true;
+    const differences = Number((now.ino ?? 0) !== this.#number(row, INODE)) +
+      Number(now.changed !== this.#number(row, CHANGED)) + Number(now.born !== born);
+    return differences < 2;
+  }
+}
+
+function nameIn(path: string): string {
+  return path.slice(path.lastIndexOf("/") + 1);
 }

@@ -1,4 +1,3 @@
-import { attributesOf } from "../entry.ts";
 import type { Delivery } from "../store/delivery.ts";
 import { Store } from "../store/store.ts";
 import type { IncomingFile } from "../store/incoming_file.ts";
@@ -53,6 +52,8 @@ export abstract class Batch {
   protected readonly progress: Progress;
   /** That of the current entry, once it is begun. */
   protected file: IncomingFile | undefined;
+  /** How many entries have outcomes that are on the disk, and so may be told. */
+  protected flushed = 0;
   protected running: Promise<void> | undefined;
   #concluded = false;
   /** How many entries it had when the whole upload was last held to its limit. */
@@ -63,7 +64,7 @@ export abstract class Batch {
     this.store = new Store(options, { repeats: false });
     const onEntry = (entry: TransferEntry) => {
       if (this.#concluded) this.lost.push(entry);
-      else this.#settle(entry);
+      else this.manifest.settle(entry);
       listeners.onEntry?.(entry);
     };
     this.progress = new Progress({ ...listeners, onEntry });
@@ -102,9 +103,11 @@ export abstract class Batch {
       else {
         if (this.file) this.file.leaveToOther();
         else excused++;
-        this.#settle(entry.madeUpFor);
+        manifest.settle(entry.madeUpFor);
+        this.advance();
       }
     }
+    this.flushed = manifest.sent;
     const { count } = this.closed ?? {};
     delivery?.expect({ entries: count && count - excused });
     this.#concluded = true;
@@ -130,7 +133,6 @@ export abstract class Batch {
       name: "the upload",
       describes: this.lists ? "blocks" : "nothing",
       order: "single",
-      pushes: false,
       progress: this.progress,
       signal,
       pause: () => pauseUnless(signal),
@@ -144,27 +146,40 @@ export abstract class Batch {
     this.delivery.expect({ bytes: this.surroundings.bytesInAll() });
   }
 
-  /** Offers the current entry to the store. Unless that gives it its outcome, it then has a `file`. */
-  protected begin(): void {
-    const [entry, delivery] = [this.manifest.current!, this.delivery!];
-    const { path, kind, size, modified } = entry;
+  /** Offers the current entry to the store. If that needs more of it, it then has a `file`. */
+  protected async begin(): Promise<void> {
+    const [{ manifest }, delivery] = [this, this.delivery!];
+    const { path, kind, size, modified, sample } = manifest.current!;
     const objection = objectionTo(path.split("/"), path);
     if (objection) return this.giveUp(objection.message);
+    // A file that is not named yet would lose its name to a later folder.
+    if (manifest.awaitsAnyOf(path)) await this.flush();
     if (kind === "folder") {
-      if (delivery.add({ kind, path }) !== "refused") this.#settle({ path, status: "transferred" });
-    } else {
-      const attributes = modified ? { time: attributesOf(0, modified).time } : {};
-      const [namesake, sample] = [this.#isNamesake, entry.sample.join() || undefined];
-      const file = delivery.file({ path, size, attributes, namesake, sample });
-      if (!entry.outcome && file.need.type !== "nothing") return void (this.file = file);
+      const isStored = await delivery.add({ kind, path }) !== "refused";
+      if (isStored) manifest.settle({ path, status: "transferred" });
+      return this.advance();
     }
-    if (!entry.outcome) {
-      this.#settle({ path, status: "skipped", reason: "its folder is not stored" });
+    const offer = { namesake: this.isNamesake, sample: sample.join() || undefined };
+    this.file = delivery.file({ kind, path, size, modified: modified || undefined }, offer);
+    this.advanceIfDone();
+  }
+
+  /** Goes on to the next entry if the current one needs nothing more. */
+  protected advanceIfDone(): void {
+    if (this.file?.need.type === "nothing") this.advance();
+  }
+
+  /** Has the store name and flush the entries that were sent. They all have their outcomes then. */
+  protected async flush(): Promise<void> {
+    await this.delivery?.flush();
+    for (const { path } of this.manifest.awaited) {
+      this.manifest.settle({ path, status: "skipped", reason: "its folder is not stored" });
     }
+    this.flushed = this.manifest.sent;
   }
 
   /** Gives `file` its next bytes. Lists can tell too little, so the limit is for what is written too. */
-  protected write(file: IncomingFile, offset: number, bytes: Uint8Array): Promise<void> {
+  protected write(file: IncomingFile, offset: number, bytes: Uint8Array) {
     const { options: { maxBytes }, storedBytes } = this.surroundings;
     if (maxBytes !== undefined) {
       this.delivery!.expect({ bytes: storedBytes() + file.received + bytes.length });
@@ -173,26 +188,30 @@ export abstract class Batch {
   }
 
   protected resume(): void {
-    if (this.file && this.#isNamesake) this.file.becomeNamesake();
+    if (this.file && this.isNamesake) this.file.becomeNamesake();
     this.file?.resume({ gaveWay: this.gaveWay });
     this.gaveWay = false;
+    this.advanceIfDone();
   }
 
   /** Makes `reason` the outcome of the current entry. */
   protected giveUp(reason: string): void {
     const { path, size = 0 } = this.manifest.current!;
-    if (this.file) return this.file.withdraw(reason);
-    this.progress.passed(size);
-    this.delivery!.omit(path, reason);
+    if (this.file) this.file.withdraw(reason);
+    else {
+      this.progress.passed(size);
+      this.delivery!.omit(path, reason);
+    }
+    this.advance();
   }
 
-  get #isNamesake(): boolean {
+  protected get isNamesake(): boolean {
     const entry = this.manifest.current!;
     return this.lists && (entry.namesake || this.surroundings.hasNamesake(entry));
   }
 
-  #settle(outcome: TransferEntry): void {
+  protected advance(): void {
     this.file = undefined;
-    this.manifest.settle(outcome);
+    this.manifest.advance();
   }
 }

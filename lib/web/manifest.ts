@@ -26,7 +26,7 @@ export interface Announced {
   madeUpFor?: TransferEntry;
 }
 
-/** The entries of one sender, which get their outcomes in order. */
+/** The entries of one sender. They are sent in order, and get their outcomes a little later. */
 export class Manifest<Entry extends Announced = Announced> {
   readonly entries: Entry[] = [];
   readonly #byPath = new Map<string, Entry[]>();
@@ -35,23 +35,30 @@ export class Manifest<Entry extends Announced = Announced> {
   readonly #refused: Entry[] = [];
   /** The paths of the numbered copies that its entries have become. */
   readonly #copies = new Set<string>();
-  #settled = 0;
+  /** By their paths, the entries that have been sent in full and have no outcome yet. */
+  readonly #awaited = new Map<string, Entry>();
+  #sent = 0;
   /** The sender's totals, and whether they speak of more than it has named. */
   #totals = { text: "", exceed: false, madeUpFor: false };
 
-  /** How many entries have their outcome. */
-  get settled(): number {
-    return this.#settled;
+  /** How many entries need nothing more from the sender. */
+  get sent(): number {
+    return this.#sent;
   }
 
-  /** The first entry that has no outcome. */
+  /** The first entry that needs more from the sender. */
   get current(): Entry | undefined {
-    return this.entries[this.#settled];
+    return this.entries[this.#sent];
   }
 
-  /** The entries that have no outcome, and that nobody else has stored. */
+  /** The entries that have not been sent, and that nobody else has stored. */
   get missing(): Entry[] {
-    return this.entries.slice(this.#settled).filter(({ madeUpFor }) => !madeUpFor);
+    return this.entries.slice(this.#sent).filter(({ madeUpFor }) => !madeUpFor);
+  }
+
+  /** The entries that have been sent in full and have no outcome yet. */
+  get awaited(): Entry[] {
+    return [...this.#awaited.values()];
   }
 
   /** Whether entries are missing that were counted, but never named. */
@@ -62,6 +69,12 @@ export class Manifest<Entry extends Announced = Announced> {
   /** Whether some entries were refused, and others have stored all of those since. */
   get isMended(): boolean {
     return this.#refused.length > 0 && this.#refused.every(({ madeUpFor }) => madeUpFor);
+  }
+
+  /** Whether an entry that is awaited has `path`, or the path of a folder above it. */
+  awaitsAnyOf(path: string): boolean {
+    const steps = path.split("/");
+    return steps.some((_, last) => this.#awaited.has(steps.slice(0, last + 1).join("/")));
   }
 
   add(entry: Entry): void {
@@ -83,8 +96,16 @@ export class Manifest<Entry extends Announced = Announced> {
     entry.madeUpFor = undefined;
   }
 
+  /** Goes on to the next entry. If the current one has no outcome, it gets it by {@link settle}. */
+  advance(): void {
+    const entry = this.entries[this.#sent++];
+    if (!entry.outcome) this.#awaited.set(entry.path, entry);
+  }
+
+  /** Gives its outcome to the entry of that path which is awaited, or else to the current one. */
   settle(outcome: TransferEntry): void {
-    const entry = this.entries[this.#settled++];
+    const entry = this.#awaited.get(outcome.path) ?? this.current!;
+    this.#awaited.delete(outcome.path);
     entry.outcome = outcome;
     if (outcome.storedAs !== undefined) this.#copies.add(outcome.storedAs);
     if (outcome.reason === undefined) this.#sums.delete(entry);

@@ -1,7 +1,7 @@
 import { LimitError } from "../errors.ts";
 import { BLOCK_BYTES, type Range } from "../files/blocks.ts";
 import type { TransferEntry } from "../report/verdict.ts";
-import { abortable, waitAtMost } from "../streams/waiting.ts";
+import { abortable, ignore, waitAtMost } from "../streams/waiting.ts";
 import { Batch, TROUBLES } from "./batch.ts";
 import type { Pack, Piece } from "./pack.ts";
 
@@ -59,8 +59,8 @@ export class PageBatch extends Batch {
   }
 
   standing(heard: number): Standing {
-    const { entries, settled } = this.manifest;
-    const outcomes = entries.slice(heard, settled).map(({ outcome }) => {
+    const { entries } = this.manifest;
+    const outcomes = entries.slice(heard, this.flushed).map(({ outcome }) => {
       const { status, reason, storedAs } = outcome!;
       return { status, reason, storedAs };
     });
@@ -77,21 +77,34 @@ export class PageBatch extends Batch {
     // What the options allow depends on the whole list.
     if (manifest.entries.length < Math.max(1, this.#count)) return;
     await this.expect(this.#roots.names.size + this.#roots.repeats, this.#bytes);
-    this.resume();
-    for (const piece of pieces) {
-      this.surroundings.signal.throwIfAborted();
-      if (piece.index !== manifest.settled || !manifest.current) continue;
-      if (piece.trouble) this.giveUp(TROUBLES[piece.trouble]);
-      else await this.#feed(piece);
+    try {
+      this.resume();
+      for (const piece of pieces) await this.#takePiece(piece);
+    } catch (error) {
+      // The page is told of the files before the failure. The failure itself is the one to report.
+      await this.flush().catch(ignore);
+      throw error;
     }
+    await this.flush();
+  }
+
+  async #takePiece(piece: Piece): Promise<void> {
+    const { manifest } = this;
+    this.surroundings.signal.throwIfAborted();
+    if (piece.index !== manifest.sent || !manifest.current) return;
+    // The number that a namesake gets must be known before the next entry is begun.
+    const { isNamesake } = this;
+    if (piece.trouble) this.giveUp(TROUBLES[piece.trouble]);
+    else await this.#feed(piece);
+    await (isNamesake ? this.flush() : this.delivery!.ready());
   }
 
   /** Gives the current entry all that it needs of `piece`. */
   async #feed(piece: Piece): Promise<void> {
     const { manifest, surroundings: { signal } } = this;
     for (const sum of piece.sums) manifest.note(sum);
-    if (!this.file) this.begin();
-    for (let file; (file = this.file);) {
+    if (!this.file) await this.begin();
+    for (let file; (file = this.file); this.advanceIfDone()) {
       const { need, next } = file;
       if (need.type === "digests") {
         const end = Math.min(need.offset + BLOCK_BYTES, need.length);
@@ -101,7 +114,7 @@ export class PageBatch extends Batch {
       } else if (next) {
         const bytes = piece.bytesOf(next);
         if (!bytes) return;
-        await abortable(this.write(file, next[0], bytes), signal);
+        await abortable(Promise.resolve(this.write(file, next[0], bytes)), signal);
       } else await file.end();
     }
   }

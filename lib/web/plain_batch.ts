@@ -20,9 +20,12 @@ export class PlainBatch extends Batch {
       this.manifest.add({ kind: "file", path, size, modified: 0, sample: [] });
       this.manifest.expect([1, size], { exceed: false });
       await this.expect(1, size);
-      this.begin();
+      await this.begin();
       if (this.file) await this.#receive(body, this.file);
+      this.advanceIfDone();
       await this.file?.end();
+      this.advanceIfDone();
+      await this.flush();
       return this.manifest.entries[0].outcome!;
     });
   }

@@ -181,7 +181,7 @@ export class Upload implements UploadBatch {
     this.#ending = true;
     for (const batch of this.#batches) batch.failure ??= { error: reason };
     for (const batch of this.#batches) await batch.halt(reason);
-    this.#reject(reason);
+    await this.#reject(reason);
   }
 
   /** The batches from which more may come. */
@@ -256,12 +256,13 @@ export class Upload implements UploadBatch {
       }
       this.#result.resolve(await Delivery.finishAll(deliveries));
     } catch (error) {
-      this.#reject(error);
+      await this.#reject(error);
     }
   }
 
-  #reject(error: unknown): void {
-    for (const { store } of this.#batches) store.interrupt(error);
+  async #reject(error: unknown): Promise<void> {
+    for (const { store } of this.#batches) await store.interrupt(error);
+    if (!this.#options.once) this.#batches.forEach(({ store }) => store.discardUseless());
     this.#result.reject(error);
   }
 }

@@ -133,7 +133,7 @@ Deno.test("a name or a size that cannot be stored is skipped, but a full quota i
     using temp = tempFolder();
     plant(temp.path, { "d/odd": "1", "d/plain": "2" });
     using _calls = interceptFileCalls(({ name, path }, proceed) => {
-      if (name === call && /out.*odd/.test(path)) throw refusal(number);
+      if (name === call && /out.*odd[^/]*$/.test(path)) throw refusal(number);
       return proceed();
     });
     const { receiver } = await transfer([temp.at("d")], temp.at("out/"));
@@ -186,7 +186,8 @@ Deno.test("Windows sends usable modes and portable links, and makes links of the
   const modes = {};
   using _calls = interceptFileCalls(({ name, path, args }, proceed) => {
     if (name === "symlink") made[path.split("/").at(-1)] = [args[0], args[2].type];
-    if (name === "mkdir" || name === "open" && args[1]?.createNew) modes[name] = args[1].mode;
+    const isMade = name === "mkdir" ? !path.endsWith(".part") : args[1]?.createNew;
+    if (isMade) modes[name] = args[1].mode;
     return /stat$/.test(name) && !path.includes("/out") ? { ...proceed(), mode: 0o666 } : proceed();
   });
   const { receiver } = await transfer([temp.at("d")], temp.at("out/"));

@@ -26,6 +26,28 @@ async function upload(files, options, between) {
   return { outcomes, statuses: outcomes.map(({ status }) => status), ended: await ended };
 }
 
+Deno.test("a file that takes several requests is compared with what is there at its end", async () => {
+  for (const [content, status] of [[OTHER, "conflict"], [LARGE, "present"]]) {
+    using temp = tempFolder();
+    plant(temp.path, { f: LARGE });
+    const { statuses } = await upload([["f", LARGE]], { output: temp.path }, () => {
+      plant(temp.path, { other: content });
+      Deno.renameSync(temp.at("other"), temp.at("f"));
+    });
+    assert.deepEqual([statuses, survey(temp.path, DIGESTS)], [[status], { f: sha256(content) }]);
+  }
+});
+
+Deno.test("a folder that becomes a symlink between two requests is not written through", async () => {
+  using temp = tempFolder();
+  const { outcomes, ended } = await upload([["d/f", LARGE]], { output: temp.at("in/") }, () => {
+    Deno.renameSync(temp.at("in/d"), temp.at("outside"));
+    Deno.symlinkSync("../outside", temp.at("in/d"));
+  });
+  assert.equal(outcomes[0].reason, "an outside folder's symlink is in the way");
+  assert.deepEqual([ended.code, namesIn(temp.at("outside"))], ["REFUSED", []]);
+});
+
 Deno.test("an output folder that is moved away is made again, and what it held is missed", async () => {
   using temp = tempFolder();
   const { ask, ended: ending } = await receiver({ output: temp.at("in/") });

@@ -59,7 +59,7 @@ Deno.test("curl uploads a file or stdin, and that ends the command", withCurl, a
 
 Deno.test("an upload has the verdicts, limits and exit codes of a transfer", async () => {
   const cases = [
-    [[], "old", "same", 200, 0, /Received 1 file/],
+    [[], "old", "same", 200, 0, /Received 0 files .*1 file was already there/],
     [[], "old", "else", 409, 5, /different file is in the way/],
     [[], "old/below", "x", 409, 5, /in the way/],
     [[], ".profile", "x", 422, 6, /starts with a dot/],
@@ -169,7 +169,7 @@ Deno.test("200 uploads at once all arrive, beside one that stalls", async () => 
   }
   receiver.kill("SIGINT");
   assert.equal((await receiver.ended).code, 130);
-  assert.deepEqual(namesIn(temp.path), [".stalled.sluice-v1.part", "all"]);
+  assert.deepEqual(namesIn(temp.path), ["all"]);
 });
 
 Deno.test("wrong paths are checked one a second, and a browser that is in does not wait", async () => {

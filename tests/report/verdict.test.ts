@@ -47,17 +47,16 @@ async function begin(output) {
     name: "the job",
     describes: "nothing",
     order: "single",
-    pushes: false,
     progress: new Progress({}),
     signal: new AbortController().signal,
     pause() {},
   });
-  return [delivery, delivery.file({ path: "f", size: 3, attributes: {} })];
+  return [delivery, delivery.file({ kind: "file", path: "f", size: 3 })];
 }
 
 Deno.test("an entrance that calls the store in a wrong order gets no name and no success", async () => {
   const MISTAKES = {
-    "it forgets the end": (file) => file.write(0, utf8("abc")),
+    "it forgets the end": (file) => Promise.resolve(file.write(0, utf8("abc"))),
     "it ends early": (file) => file.write(0, utf8("ab")).then(() => file.end()),
     "it leaves a gap": async (file) => await file.write(1, utf8("bc")),
     "it compares unasked": (file) => file.compare([new Uint8Array(32)]),

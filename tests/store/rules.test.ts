@@ -196,6 +196,7 @@ const RULES = {
     after: { f: "new" },
   },
   "a partial file that another is writing is left to it": {
+    content: LARGE,
     before: { [PARTIAL]: "theirs" },
     during(out) {
       const file = Deno.openSync(`${out}/${PARTIAL}`);
@@ -225,7 +226,12 @@ const RULES = {
   "a file with another digest gets no name": {
     options: { expectedSha256: sha256("other") },
     code: "CORRUPT",
-    after: { [PARTIAL]: "new" },
+  },
+  "a large file with another digest stays a partial file": {
+    content: LARGE,
+    options: { expectedSha256: sha256("other") },
+    code: "CORRUPT",
+    after: { [PARTIAL]: LARGE },
   },
   "an equal file with another digest is no success": {
     before: { f: "new" },

@@ -1,6 +1,7 @@
 // A destination that other transfers and other programs use at the same time.
 
 import assert from "node:assert/strict";
+import { setImmediate } from "node:timers/promises";
 import { BLOCK_BYTES } from "../../lib/files/blocks.ts";
 import { noise, sha256 } from "../support/bytes.ts";
 import { ENTRANCES } from "../support/entrances.ts";
@@ -16,6 +17,14 @@ const reasonsOf = ({ entries }) => entries.flatMap(({ reason }) => reason ?? [])
 function overwrite(path) {
   using file = Deno.openSync(path, { write: true });
   file.writeSync(Uint8Array.of(1, 2, 3));
+}
+
+/** Sends `tree` until its large file has begun, and all that came before has its name. */
+async function stalledAfterFirst(temp) {
+  const running = stalling([temp.at("tree")], temp.at("out"), BLOCK_BYTES);
+  await running.stalled;
+  while (!survey(temp.at("out"), DIGESTS)["tree/.z.sluice-v1.part"]) await setImmediate();
+  return running;
 }
 
 const TAMPERINGS = {
@@ -56,8 +65,7 @@ for (const [how, tamper] of Object.entries(TAMPERINGS)) {
     for (const before of [{ out: null }, { "out/tree": null }, { "out/tree/a": "the first" }]) {
       using temp = tempFolder();
       plant(temp.path, { "tree/a": "the first", "tree/z": LARGE, ...before });
-      const running = stalling([temp.at("tree")], temp.at("out"), BLOCK_BYTES);
-      await running.stalled;
+      const running = await stalledAfterFirst(temp);
       tamper(temp.at("out/tree/a"));
       const { codes, sender } = await running.go();
       assert.deepEqual(codes, SKIPPED);
@@ -78,8 +86,7 @@ Deno.test("a stored file is known from one of its size and time, and from itself
   ) {
     using temp = tempFolder();
     plant(temp.path, { "tree/a": "the first", "tree/z": LARGE, out: null });
-    const running = stalling([temp.at("tree")], temp.at("out"), BLOCK_BYTES);
-    await running.stalled;
+    const running = await stalledAfterFirst(temp);
     // Where there are no birth times, this takes the place of one.
     const { birthtime } = Deno.statSync(temp.at("out/tree/a"));
     await new Promise((resolve) => setTimeout(resolve, birthtime ? 20 : 1020));
@@ -92,8 +99,7 @@ Deno.test("an empty folder that is removed, or made a file, before the end is no
   for (const after of [{}, { "out/tree/a": "a file" }]) {
     using temp = tempFolder();
     plant(temp.path, { "tree/a": null, "tree/z": LARGE, out: null });
-    const running = stalling([temp.at("tree")], temp.at("out"), BLOCK_BYTES);
-    await running.stalled;
+    const running = await stalledAfterFirst(temp);
     Deno.removeSync(temp.at("out/tree/a"));
     plant(temp.path, after);
     assert.deepEqual((await running.go()).codes, SKIPPED);
@@ -128,22 +134,26 @@ Deno.test("another's partial file is not given the name, whenever it takes the p
   }
 });
 
-Deno.test("another's hidden folder is not given the name", async () => {
-  using temp = tempFolder();
-  plant(temp.path, { "tree/a": "a", "tree/b": "b", out: null });
-  const hidden = temp.at("out/.tree.sluice-new-v1.part");
-  using _calls = interceptFileCalls(({ name, path }, proceed) => {
-    const result = proceed();
-    if (name === "file.tryLock" && path === hidden) {
-      Deno.renameSync(hidden, temp.at("trash"));
-      plant(hidden, { half: "theirs" });
-    }
-    return result;
-  });
-  const { codes } = await transfer([temp.at("tree")], temp.at("out"));
-  assert.ok(codes.every(Boolean));
-  assert.ok(!namesIn(temp.at("out")).includes("tree"));
-  assert.ok(namesIn(hidden).includes("half"));
+Deno.test("nothing in another's stage is given a name, whenever that takes the place of ours", async () => {
+  for (
+    const [call, ending, code] of [["file.tryLock", "part", undefined], ["open", "/b", "SKIPPED"]]
+  ) {
+    using temp = tempFolder();
+    plant(temp.path, { "tree/a": "a", "tree/b": "b", out: null });
+    age(temp.at("tree"));
+    const stage = temp.at("out/.tree.sluice-new-v1.part");
+    using _calls = interceptFileCalls(({ name, path }, proceed) => {
+      const result = proceed();
+      if (name === call && path.startsWith(stage) && path.endsWith(ending)) {
+        Deno.renameSync(stage, temp.at(`trash ${Math.random()}`));
+        plant(stage, { "tree/a": "half" });
+      }
+      return result;
+    });
+    const { codes } = await transfer([temp.at("tree")], temp.at("out"));
+    const { "tree/a": stored } = survey(temp.at("out"));
+    assert.deepEqual([codes[1], stored], [code, code ? undefined : "a"]);
+  }
 });
 
 for (const options of [{}, { force: true }, { keepBoth: true }]) {

@@ -4,22 +4,20 @@ import assert from "node:assert/strict";
 import { BLOCK_BYTES } from "../../lib/files/blocks.ts";
 import { Cutter } from "../../lib/files/chunks.ts";
 import { digestOf } from "../../lib/files/digests.ts";
-import { Destination } from "../../lib/store/paths/destination.ts";
-import { FileStore } from "../../lib/store/large/file_store.ts";
-import { Stage } from "../../lib/store/commit/stage.ts";
 import { outwait } from "../../lib/store/large/takeover.ts";
+import { Table } from "../../lib/store/table.ts";
 import { Unstorable } from "../../lib/store/unstorable.ts";
 import { collector, noise, sha256, utf8 } from "../support/bytes.ts";
 import { interceptFileCalls } from "../support/file_calls.ts";
 import { ATTRIBUTES, byHand } from "../support/store.ts";
-import { namesIn, plant, survey, tempFolder } from "../support/system.ts";
+import { namesIn, survey } from "../support/system.ts";
 
 const OLD = noise(8 * BLOCK_BYTES);
 const PARTIAL = ".f.sluice-v1.part";
 const DIGEST = new Uint8Array(32);
 const ABC = utf8("abc");
 const PATCHABLE = { before: { f: OLD }, force: true, entrance: { describes: "chunks" } };
-const folder = (path) => ({ kind: "folder", path, attributes: { ...ATTRIBUTES, mode: 0o755 } });
+const folder = (path) => ({ kind: "folder", path, ...ATTRIBUTES, mode: 0o755 });
 
 /** Describes `bytes` for as long as the file asks for chunks. */
 async function outline(file, bytes) {
@@ -74,11 +72,11 @@ const MISTAKES = {
   "a stream that is too long": [/longer|more than/, (hand) => hand.offer().write(0, ABC), {
     expectedBytes: 2,
   }],
-  "a size for a stream": [/size for a stream/, (hand) => hand.offer().revise(3, new Date())],
+  "a size for a stream": [/size for a stream/, (hand) => hand.offer().revise(3, 0)],
   "a new version of used bytes": [/have been used/, async (hand) => {
     const file = hand.offer(6);
     await file.write(0, ABC);
-    file.revise(9, new Date());
+    file.revise(9, 0);
   }, { output: collector() }],
   "an equal empty file with another digest": [/SHA-256/, (hand) => hand.offer(0), {
     before: { f: "" },
@@ -115,7 +113,7 @@ const MISTAKES = {
 
 for (const [name, [message, step, options]] of Object.entries(MISTAKES)) {
   Deno.test(`${name} ends the delivery`, async () => {
-    using hand = await byHand(options);
+    await using hand = await byHand(options);
     await assert.rejects(Promise.try(step, hand), message);
   });
 }
@@ -155,7 +153,7 @@ const REFUSALS = {
 
 for (const [name, [reason, step, options]] of Object.entries(REFUSALS)) {
   Deno.test(`${name} is refused`, async () => {
-    using hand = await byHand(options);
+    await using hand = await byHand(options);
     await step(hand);
     assert.match(hand.entries.at(-1).reason, reason);
   });
@@ -177,7 +175,7 @@ Deno.test("a file is not taken for equal if it changes just after it has been re
     ],
   };
   for (const [how, [options, size, compare]] of Object.entries(COMPARISONS)) {
-    using hand = await byHand(options);
+    await using hand = await byHand(options);
     const path = hand.out.at("f");
     using _calls = interceptFileCalls((call, proceed) => {
       const result = proceed();
@@ -190,7 +188,7 @@ Deno.test("a file is not taken for equal if it changes just after it has been re
 });
 
 Deno.test("a partial file that is made to look like the file there is not taken for equal", async () => {
-  using hand = await byHand({
+  await using hand = await byHand({
     before: { f: "old" },
     keepBoth: true,
     entrance: { describes: "nothing" },
@@ -204,7 +202,7 @@ Deno.test("a partial file that is made to look like the file there is not taken 
 });
 
 Deno.test("a file that appears under the numbered name stays", async () => {
-  using hand = await byHand({ before: { f: "mine" }, keepBoth: true });
+  await using hand = await byHand({ before: { f: "mine" }, keepBoth: true });
   using _calls = interceptFileCalls(({ name, path }, proceed) => {
     if (name === "link" && path.endsWith("(2)")) Deno.writeTextFileSync(path, "theirs");
     return proceed();
@@ -215,7 +213,7 @@ Deno.test("a file that appears under the numbered name stays", async () => {
 
 Deno.test("a partial file that is written to before or during a pause starts over", async () => {
   for (const early of [true, false]) {
-    using hand = await byHand();
+    await using hand = await byHand();
     const file = hand.offer(6);
     await file.write(0, ABC);
     if (early) rewrite(hand.out.at(PARTIAL));
@@ -227,9 +225,9 @@ Deno.test("a partial file that is written to before or during a pause starts ove
 });
 
 Deno.test("of two files with one name, neither replaces the other after a reconnection", async () => {
-  using hand = await byHand({ roots: 2, keepBoth: true });
+  await using hand = await byHand({ roots: 2, keepBoth: true });
   await hand.put("f", "one");
-  hand.store.interrupt(new Error("cut"));
+  await hand.store.interrupt(new Error("cut"));
   hand.delivery = await hand.open();
   await hand.offer(3).compare([digestOf(utf8("one"))]);
   await hand.put("f", "second");
@@ -237,10 +235,10 @@ Deno.test("of two files with one name, neither replaces the other after a reconn
 });
 
 Deno.test("a stored file that is appended to and given its time back is the user's, and lost", async () => {
-  using hand = await byHand();
+  await using hand = await byHand();
   await hand.put("f", "one");
   Deno.writeTextFileSync(hand.out.at("f"), " more", { append: true });
-  Deno.utimeSync(hand.out.at("f"), ATTRIBUTES.time, ATTRIBUTES.time);
+  Deno.utimeSync(hand.out.at("f"), new Date(ATTRIBUTES.modified), new Date(ATTRIBUTES.modified));
   assert.equal((await hand.delivery.finish()).receipt.skipped, 1);
   hand.delivery = await hand.open();
   hand.offer(5);
@@ -249,7 +247,7 @@ Deno.test("a stored file that is appended to and given its time back is the user
 
 Deno.test("a hidden folder that another process is filling is no leftover", async () => {
   const hidden = "d/.new.sluice-new-v1.part";
-  using hand = await byHand({ before: { [hidden]: null } });
+  await using hand = await byHand({ before: { [hidden]: null } });
   using lock = Deno.openSync(hand.out.at(hidden));
   lock.lockSync(true);
   hand.delivery.add(folder("d"));
@@ -257,20 +255,10 @@ Deno.test("a hidden folder that another process is filling is no leftover", asyn
   assert.equal(namesIn(hand.out.at("d")).length, 1);
 });
 
-Deno.test("a hidden folder that could not be named says why, each time", () => {
-  using out = tempFolder();
-  const stage = new Stage(out.at("d"), out.at("hidden"), 0o755, (rename) => rename());
-  plant(out.path, { d: "theirs" });
-  Stage.revealAt(out.at("d"));
-  Deno.removeSync(out.at("d"));
-  assert.throws(() => stage.reveal(), /something else made "d"/);
-});
-
 Deno.test("the paths that are held until the end are bounded", () => {
-  using out = tempFolder();
-  const destination = new Destination(out.path, { options: {} }, new Set());
+  const table = new Table();
   const path = "x".repeat(2 ** 20);
-  assert.throws(() => Array(200).fill(path).forEach((text) => destination.hold(text)), {
+  assert.throws(() => Array(200).fill(path).forEach((text) => table.hold(text)), {
     code: "LIMIT",
   });
 });
@@ -289,32 +277,27 @@ Deno.test("a connection that shows itself alive is neither waited for nor ended"
       return silences.shift();
     },
   };
-  const rival = { store: { isOpen: true, line }, isSuperseded: true };
+  const rival = { writer: { isOpen: true, line }, isSuperseded: true };
   await outwait(rival, new AbortController().signal, assert.fail);
   assert.equal(silences.length, 1);
 });
 
-Deno.test("a store that was given up claims no partial file again", () => {
-  const store = new FileStore({ wanted: { disk: "f" } }, 3);
-  store.abandon({ keep: false });
-  assert.throws(() => store.claim(), /given up/);
-});
-
 Deno.test("a file that is cut just as its time is set is lost, whether it is new or equal", async () => {
   for (const before of [{}, { "d/f": "abc" }]) {
-    using hand = await byHand({ before, force: true, entrance: { pushes: true } });
+    await using hand = await byHand({ before, force: true });
     using _calls = interceptFileCalls(({ name, path }, proceed) => {
       if (name.endsWith("utime") && path.endsWith("/f")) Deno.truncateSync(path, 1);
       return proceed();
     });
-    if (hand.delivery.add(folder("d")) === "empty") hand.delivery.push("d/f", ATTRIBUTES, ABC);
+    const entry = { kind: "file", path: "d/f", size: 3, ...ATTRIBUTES };
+    if (hand.delivery.add(folder("d")) === "new") hand.delivery.push(entry, ABC);
     else await hand.offer(3, "d/f").compare([digestOf(ABC)]);
     assert.equal((await hand.delivery.finish()).receipt.skipped, 1);
   }
 });
 
 Deno.test("a file that is removed just as it is opened for comparing is asked for", async () => {
-  using hand = await byHand({ before: { f: "abc" } });
+  await using hand = await byHand({ before: { f: "abc" } });
   const file = hand.offer(3);
   using _calls = interceptFileCalls(({ name, path }, proceed) => {
     if (name === "open" && path === hand.out.at("f")) Deno.removeSync(path);
@@ -325,7 +308,7 @@ Deno.test("a file that is removed just as it is opened for comparing is asked fo
 });
 
 Deno.test("a partial file that is written to in every pause is given up", async () => {
-  using hand = await byHand();
+  await using hand = await byHand();
   const file = hand.offer(6);
   for (let pause = 0; pause < 3; pause++) {
     await file.write(0, ABC);
@@ -347,7 +330,7 @@ function linkToSecret(file, read) {
 }
 
 Deno.test("a symlink that takes a file's place before it is compared is not read through", async () => {
-  using hand = await byHand({ before: { f: "old", secret: "abc" } });
+  await using hand = await byHand({ before: { f: "old", secret: "abc" } });
   const file = hand.offer(3);
   const read = [];
   using _calls = linkToSecret(hand.out.at("f"), read);
@@ -356,7 +339,7 @@ Deno.test("a symlink that takes a file's place before it is compared is not read
 });
 
 Deno.test("an equal file with a second name does not cost another run its partial file", async () => {
-  using hand = await byHand({ before: { f: "abc", [PARTIAL]: "a" } });
+  await using hand = await byHand({ before: { f: "abc", [PARTIAL]: "a" } });
   Deno.linkSync(hand.out.at("f"), hand.out.at("g"));
   using lock = Deno.openSync(hand.out.at(PARTIAL));
   lock.lockSync(true);
@@ -366,7 +349,7 @@ Deno.test("an equal file with a second name does not cost another run its partia
 });
 
 Deno.test("a different file that becomes equal meanwhile gets no numbered copy", async () => {
-  using hand = await byHand({ before: { f: "old" }, keepBoth: true });
+  await using hand = await byHand({ before: { f: "old" }, keepBoth: true });
   const file = hand.offer(3);
   await file.compare([digestOf(ABC)]);
   await file.write(0, ABC);
@@ -377,7 +360,10 @@ Deno.test("a different file that becomes equal meanwhile gets no numbered copy",
 });
 
 Deno.test("a symlink that takes a file's place before it is patched is not read through", async () => {
-  using hand = await byHand({ ...PATCHABLE, before: { f: "x".repeat(OLD.length), secret: OLD } });
+  await using hand = await byHand({
+    ...PATCHABLE,
+    before: { f: "x".repeat(OLD.length), secret: OLD },
+  });
   const file = hand.offer(OLD.length);
   const read = [];
   using _calls = linkToSecret(hand.out.at("f"), read);
@@ -387,7 +373,7 @@ Deno.test("a symlink that takes a file's place before it is patched is not read 
 });
 
 Deno.test("a chunk with the old one's CRC and another digest is asked for", async () => {
-  using hand = await byHand(PATCHABLE);
+  await using hand = await byHand(PATCHABLE);
   const file = hand.offer(OLD.length);
   for (let need; (need = file.need).type === "chunks";) {
     const cutter = new Cutter(need.grain, need.every);
@@ -406,33 +392,25 @@ const failing = (name, ending, error) =>
 const ioError = () => Object.assign(new Error("Input/output error (os error 5)"), { code: "EIO" });
 
 Deno.test("a fault of ours in the last look at a stored file is not called its removal", async () => {
-  using hand = await byHand();
+  await using hand = await byHand();
   await hand.put("f", "abc");
   using _calls = failing("lstat", "/f", new TypeError("a fault of ours"));
   await assert.rejects(hand.delivery.finish(), /a fault of ours/);
 });
 
 Deno.test("a disk that fails as a file is opened for comparing is named as the cause", async () => {
-  using hand = await byHand({ before: { f: "abc" } });
+  await using hand = await byHand({ before: { f: "abc" } });
   const file = hand.offer(3);
   using _calls = failing("open", "/f", ioError());
   const error = await file.compare([digestOf(ABC)]).catch((error) => error);
   assert.match(error?.message ?? hand.entries.at(-1).reason, /input\/output/i);
 });
 
-Deno.test("a hidden folder that cannot be made is not taken for a leftover", () => {
-  using out = tempFolder();
-  const error = ioError();
-  using _calls = failing("mkdir", "hidden", error);
-  const make = () => new Stage(out.at("d"), out.at("hidden"), 0o755, (rename) => rename());
-  assert.throws(make, (thrown) => thrown === error);
-});
-
 Deno.test("a numbered copy that the user has changed is not given to a rerun", async () => {
-  using hand = await byHand({ before: { f: "mine" }, keepBoth: true });
+  await using hand = await byHand({ before: { f: "mine" }, keepBoth: true });
   await hand.put("f", "one");
   rewrite(hand.out.at("f (2)"), utf8("edited"));
-  hand.store.interrupt(new Error("cut"));
+  await hand.store.interrupt(new Error("cut"));
   hand.delivery = await hand.open();
   await hand.put("f", "two");
   assert.deepEqual(survey(hand.out.path), { f: "mine", "f (2)": "edited", "f (3)": "two" });

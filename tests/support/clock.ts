@@ -14,6 +14,11 @@ export function fakeClock() {
     clearInterval: clear,
   });
   performance.now = () => now;
+  // A flush takes no time either, or timers would fire while it waits for the disk.
+  const { sync } = Deno.FsFile.prototype;
+  Deno.FsFile.prototype.sync = function () {
+    return Promise.try(() => this.syncSync());
+  };
   return {
     sleep: (ms) => new Promise((wake) => set(wake, ms)),
     /** Fires timer after timer, until `work` has settled. Fails if that takes over `most` ms. */
@@ -34,6 +39,7 @@ export function fakeClock() {
     [Symbol.dispose]() {
       Object.assign(globalThis, { setTimeout, setInterval, clearTimeout, clearInterval });
       delete performance.now;
+      Deno.FsFile.prototype.sync = sync;
     },
   };
 }

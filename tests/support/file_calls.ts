@@ -41,6 +41,7 @@ export function interceptFileCalls(hook) {
   for (const name of BY_FILE.split(" ")) {
     wrap(Deno.FsFile.prototype, `${name}Sync`, `file.${name}`, (file) => paths.get(file));
   }
+  wrap(Deno.FsFile.prototype, "sync", "file.sync", (file) => paths.get(file));
   wrap(fs, "lutimesSync", "lutime", (_, [path]) => path);
   return undo;
 }

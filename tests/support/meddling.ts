@@ -102,7 +102,7 @@ class Round {
     const path = `${root}/${name}`;
     ACTS[act](path, Deno.readFileSync(path), this.roll, this.temp.at("spare"));
     if (victim === "source" && act !== "remove") this.versions.get(name).push(DIGESTS.read(path));
-    if (victim === "stored") this.foreign.add(name.replace(/\.(\w+)\.sluice-new-v1\.part/, "$1"));
+    if (victim === "stored") this.foreign.add(name.replace(/\.\w+\.sluice-new-v1\.part\//, ""));
     this.plan.splice(this.plan.indexOf(due), 1);
     this.done.push({ ...due, name });
   }

@@ -5,7 +5,7 @@ import { Progress } from "../../lib/report/progress.ts";
 import { utf8 } from "./bytes.ts";
 import { plant, tempFolder } from "./system.ts";
 
-export const ATTRIBUTES = { mode: 0o644, time: new Date(1e12) };
+export const ATTRIBUTES = { mode: 0o644, modified: 1e12 };
 
 /** A delivery into a folder `out` that holds `before`. `open` begins another of the same job. */
 export async function byHand({ before = {}, roots = 1, entrance, ...options } = {}) {
@@ -20,7 +20,6 @@ export async function byHand({ before = {}, roots = 1, entrance, ...options } = 
       name: "the job",
       describes: "blocks",
       order: "tree",
-      pushes: false,
       progress: new Progress({ onEntry: (entry) => (entries.push(entry), options.onEntry?.()) }),
       signal: new AbortController().signal,
       pause() {},
@@ -31,14 +30,15 @@ export async function byHand({ before = {}, roots = 1, entrance, ...options } = 
     store,
     entries,
     open,
-    offer: (size, path = "f") => hand.delivery.file({ path, size, attributes: ATTRIBUTES }),
+    offer: (size, path = "f") => hand.delivery.file({ kind: "file", path, size, ...ATTRIBUTES }),
     async put(path, text) {
       const file = hand.offer(text.length, path);
       await file.write(0, utf8(text));
       await file.end();
+      await hand.delivery.flush();
     },
-    [Symbol.dispose]() {
-      store.interrupt(new Error("the test has ended"));
+    async [Symbol.asyncDispose]() {
+      await store.interrupt(new Error("the test has ended"));
       out[Symbol.dispose]();
     },
   };

@@ -72,7 +72,7 @@ Deno.test("a receipt must be for what was sent, and must not come early", async 
   const want = ["entry", { type: "want", id: 0, ranges: [[0, 3]] }];
   const done = { type: "done", files: 1, bytes: 3, skipped: 0 };
   assert.equal(await sendTo(temp.at("f"), [want, ["finish", done]]), "success");
-  for (const wrong of [{ files: 0 }, { bytes: 2 }, { skipped: 1 }]) {
+  for (const wrong of [{ files: 0 }, { bytes: 2 }, { skipped: 1 }, { present: 2 }]) {
     assert.match(
       await sendTo(temp.at("f"), [want, ["finish", { ...done, ...wrong }]]),
       /receipt for something else/,

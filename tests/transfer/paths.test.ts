@@ -105,11 +105,13 @@ Deno.test("nothing is written through a link that was already there", async () =
 
 Deno.test("a partial file is never a way out", async () => {
   for (const link of ["../outside/secret", "../outside/new"]) {
-    for (
-      const { tree } of await contained([["f", "evil"]], {
-        existing: { ".f.sluice-v1.part": { link } },
-      })
-    ) assert.equal(tree.f, undefined);
+    using temp = tempFolder();
+    plant(temp.path, { "outside/secret": "secret", "dest/.f.sluice-v1.part": { link } });
+    // Only a file that comes in several messages has a partial file.
+    const [opening, offer, , ...rest] = script([["f", "evil"]]);
+    const halves = [0, 2].map((offset) => ({ type: "data", id: 0, offset, bytes: utf8("ev") }));
+    const { error } = await play([opening, offer, ...halves, ...rest], { output: temp.at("dest") });
+    assert.deepEqual([error.code, survey(temp.at("outside"))], ["SKIPPED", { secret: "secret" }]);
   }
   const prepare = (temp) =>
     Deno.linkSync(temp.at("outside/secret"), temp.at("dest/.f.sluice-v1.part"));
@@ -185,9 +187,9 @@ Deno.test("an equal file with a name outside keeps its mode and time", async () 
     plant(temp.path, { "outside/empty": "" });
     Deno.linkSync(temp.at("outside/empty"), temp.at("dest/f"));
   };
-  for (const { code } of await contained([["f", { size: 0 }]], { prepare })) {
-    assert.equal(code, undefined);
-  }
+  // Without force it is kept and needs no bytes. With force a file of its own takes its name.
+  const [kept, , , replaced] = await contained([["f", { size: 0 }]], { prepare });
+  assert.deepEqual([kept.code, replaced.code], [undefined, undefined]);
 });
 
 Deno.test("a sender cannot lock the owner out of a folder, or take its sticky bit", async () => {

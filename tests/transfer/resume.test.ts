@@ -68,6 +68,7 @@ Deno.test("files that are already there are not sent again", async () => {
     bytes: DATA.length,
     transferred: 0,
     skipped: 0,
+    present: 2,
   }]);
 });
 

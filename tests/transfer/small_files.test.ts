@@ -109,15 +109,29 @@ Deno.test("a file that cannot be written leaves nothing under its name", async (
   ], ["é16", "é2"]]);
 });
 
-Deno.test("a folder that appears while ours is hidden is not replaced", async () => {
+Deno.test("a folder that appears while ours is hidden stays, and gets our files", async () => {
+  using temp = tempFolder();
+  plantMany(temp, 20);
+  let theirs;
+  const onProgress = () => {
+    plant(temp.path, { "out/d/1/theirs": "kept" });
+    theirs ??= Deno.statSync(temp.at("out/d")).ino;
+  };
+  const { codes, receiver } = await watched(temp, { receiving: { onProgress } });
+  assert.deepEqual([codes, receiver.result.files], [OK, 20]);
+  assert.equal(Deno.statSync(temp.at("out/d")).ino, theirs);
+  const { "d/1/theirs": kept, ...ours } = survey(temp.at("out"));
+  assert.deepEqual([kept, ours], ["kept", survey(temp.at("src"))]);
+});
+
+Deno.test("a file that takes the name of our hidden folder stays, and nothing of that is stored", async () => {
   using temp = tempFolder();
   plantMany(temp, 20);
   const { codes, receiver } = await watched(temp, {
-    receiving: { onProgress: () => plant(temp.path, { "out/d": null }) },
+    receiving: { onProgress: () => plant(temp.path, { "out/d": "theirs" }) },
   });
-  assert.deepEqual([codes, receiver.entries, survey(temp.at("out"))], [["REFUSED", "REFUSED"], [], {
-    d: null,
-  }]);
+  assert.deepEqual([codes, receiver.entries.length], [["REFUSED", "REFUSED"], 1]);
+  assert.deepEqual(survey(temp.at("out")), { d: "theirs" });
 });
 
 Deno.test("two senders of one new folder both get their files in", async () => {
@@ -149,7 +163,7 @@ Deno.test("an entry that comes unasked is guarded as offers are", async () => {
       [pushed([["file", "d/f", "x", 2]]), /body does not fit/, {}],
       [pushed([["stream", "d/f"]]), /body does not fit/, {}],
       [pushed([["file", "d/.f.sluice-v1.part", "x"]]), /reserved/, {}],
-      [pushed([["file", "d/f", "1"], ["file", "d/f", "2"]]), /cannot store it/, { "d/f": "1" }],
+      [pushed([["file", "d/f", "1"], ["file", "d/f", "2"]]), /collides/, { "d/f": "1" }],
       [
         pushed([["link", "d/l", ".."], ["link", "d/m", "../.."], ["file", "d/l/f", "x"]]),
         /unsafe name/,

@@ -55,7 +55,7 @@ Deno.test("only an output with nothing in it is called vacant", async () => {
     { vacant: true },
     { vacant: true, there: { other: "x" }, output: "out/d" },
     { vacant: false, there: { ".hidden": "x" } },
-    { vacant: false, receiving: { fsync: true } },
+    { vacant: true, receiving: { fsync: false } },
   ];
   for (const { vacant, there, output = "out/", receiving } of CASES) {
     using temp = tempFolder();

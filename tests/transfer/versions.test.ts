@@ -80,7 +80,7 @@ Deno.test("what a later version may add is ignored, or declined by name", async 
   const file = script([["f", "x"]]).slice(1, -2);
   const messages = [longer, optional, ...file, entry("hard link", "g"), ...ending(2)];
   const { entries } = await play(messages, { output: temp.path });
-  assert.deepEqual([survey(temp.path), entries[1].reason], [
+  assert.deepEqual([survey(temp.path), entries.find(({ path }) => path === "g").reason], [
     { f: "x" },
     "this version does not know its kind",
   ]);

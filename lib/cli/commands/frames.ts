@@ -39,8 +39,9 @@ export async function run({ flags, operands: [path = "-"], report, signal }: Con
   const { readable } = await openInput(path, flags, report, { signal });
   if (folder !== undefined) makeFolder(folder);
 
-  const { force, fsync } = flags;
-  const open = (name: string) => openOutput(join(folder ?? "", name), { force, fsync }, signal);
+  // A capture may hold millions of frames, and a flush for each would take hours.
+  const how = { force: flags.force, fsync: false };
+  const open = (name: string) => openOutput(join(folder ?? "", name), how, signal);
   let [frames, bytes] = [0, 0];
   let frame: Frame | undefined;
   const write = async (pieces: Piece[]) => {

@@ -9,7 +9,7 @@ import { reconnectTime } from "../reconnecting.ts";
 import { writeText } from "../report.ts";
 import { checksOf, proofOf, shownOutput } from "../streams.ts";
 import { formatDuration } from "../units.ts";
-import { asUsage, forbid } from "../usage.ts";
+import { asUsage, forbid, fsyncBy } from "../usage.ts";
 
 const FOR_RESOLVING: FlagName[] = ["resolve", "header", "timeout", "json", "quiet"];
 
@@ -26,7 +26,7 @@ export async function run({ flags, operands, report, signal }: Context): Promise
     return report.event("done", { bytes: 0, files: 0, url: final });
   }
 
-  const { output = ".", force, fsync, first, retries } = flags;
+  const { output = ".", force, first, retries } = flags;
   report.stdoutTaken = output === "-";
   const job = new Job(report);
   const kept: Kept[] = [];
@@ -34,7 +34,7 @@ export async function run({ flags, operands, report, signal }: Context): Promise
     ...request,
     ...checksOf(flags),
     force,
-    fsync,
+    fsync: fsyncBy(flags),
     first,
     retries,
     // Whoever counts the tries wants no more than those.

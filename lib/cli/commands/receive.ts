@@ -9,7 +9,7 @@ import type { Peer } from "../../peers/peer.ts";
 import { ignore, lazily, within } from "../../streams/waiting.ts";
 import { awaitOther } from "../await_other.ts";
 import type { Context } from "../context.ts";
-import type { Flags } from "../flags.ts";
+import type { FlagName, Flags } from "../flags.ts";
 import { unknownUser } from "../own_user.ts";
 import { forbidReconnect } from "../reconnecting.ts";
 import type { Report } from "../report.ts";
@@ -35,6 +35,7 @@ export async function run(context: Context): Promise<void> {
   const { report, signal, args, command } = context;
   const flags = command ? await execFlags(context.flags, command, report) : context.flags;
   if (flags["keep-both"]) forbid(flags, ["force", "udp"], "contradicts --keep-both");
+  if (flags["no-fsync"]) forbid(flags, ["fsync"], "contradicts --no-fsync");
   if (flags.udp && !flags.web) return await (await import("./receive_udp.ts")).run(context);
   const { output = "." } = flags;
   if (flags.raw) forbid(flags, ["no-raw"], "contradicts --raw");
@@ -79,7 +80,8 @@ export async function run(context: Context): Promise<void> {
 
 /** A raw stream may be cut, so a command is never fed one. */
 async function execFlags(flags: Flags, command: string[], report: Report): Promise<Flags> {
-  forbid(flags, ["output", "force", "keep-both", "fsync"], "is for files, and --exec writes none");
+  const forFiles: FlagName[] = ["output", "force", "keep-both", "fsync", "no-fsync"];
+  forbid(flags, forFiles, "is for files, and --exec writes none");
   forbid(flags, ["raw", "udp", "web", "keep"], "does not work with --exec");
   (await import("../exec.ts")).checkConsumer(command, report);
   return { ...flags, "no-raw": true };

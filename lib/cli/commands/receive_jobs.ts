@@ -1,3 +1,4 @@
+import { discardPartial } from "../../files/partial_file.ts";
 import { formatAddress } from "../../net/address.ts";
 import type { Peer } from "../../peers/peer.ts";
 import { lazily } from "../../streams/waiting.ts";
@@ -34,7 +35,11 @@ export async function receiveFrom(
     ...fed && { output: fed },
     ...job.callbacks(stream),
     onName: (name) => names.push(name),
-    onKept: (path, uselessBecause) => kept.push({ path, uselessBecause }),
+    onKept(path, uselessBecause) {
+      // Nobody watches a standing inbox, in which such files would pile up.
+      if (flags.keep && uselessBecause) discardPartial(path);
+      else kept.push({ path, uselessBecause });
+    },
   });
   const words = () => ({
     ...receivedWords(other.address, command ? command.slice(0, 1) : names, output),

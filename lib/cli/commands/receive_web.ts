@@ -12,6 +12,8 @@ import { serveWeb, webOptions } from "../web.ts";
 
 export async function run({ flags, report, signal, wait }: Context): Promise<void> {
   const jobs = new WeakMap<UploadBatch, Job>();
+  /** The uploads that gave no length, as a pipe into curl does. */
+  const unsized = new WeakSet<UploadBatch>();
   const running = new Set<Promise<void>>();
   const end = Promise.withResolvers<void>();
 
@@ -21,14 +23,17 @@ export async function run({ flags, report, signal, wait }: Context): Promise<voi
     once: !flags.keep,
     patience: flags.reconnect,
     onEntry: (entry, batch) => jobs.get(batch)!.onEntry(entry),
-    onProgress: (progress, batch) => jobs.get(batch)!.onProgress?.(progress),
+    onProgress(progress, batch) {
+      if (progress.total === undefined) unsized.add(batch);
+      jobs.get(batch)!.onProgress?.(progress);
+    },
     onRenamed: (path, storedAs, batch) => jobs.get(batch)!.onRenamed(path, storedAs),
     onWarning: (message, batch) => jobs.get(batch)!.onWarning(message),
     onBatch(batch) {
       wait.arrived();
       const job = new Job(report, flags.keep && batch.client);
       jobs.set(batch, job);
-      const concluded = conclude(batch, job, flags);
+      const concluded = conclude(batch, job, flags, () => !unsized.has(batch));
       const task = flags.keep
         ? concluded.catch((error) => void report.fail(error, batch.client))
         : concluded.then(end.resolve, end.reject);
@@ -44,13 +49,20 @@ export async function run({ flags, report, signal, wait }: Context): Promise<voi
   await end.promise;
 }
 
-async function conclude(batch: UploadBatch, job: Job, flags: Flags): Promise<void> {
+async function conclude(batch: UploadBatch, job: Job, flags: Flags, isSized: () => boolean) {
   const names: string[] = [];
   const proof = () => {
     const bySender = batch.checksummed && flags["expect-sha256"] === undefined;
-    return bySender ? "checksums verified" : proofOf(flags) ?? "size verified";
+    return bySender
+      ? "checksums verified"
+      : proofOf(flags) ?? (isSized() ? "size verified" : undefined);
   };
-  const words = () => ({ ...receivedWords(batch.client, names, flags.output), proof: proof() });
+  const caveat = "not verified (the upload gave no length)";
+  const words = () => ({
+    ...receivedWords(batch.client, names, flags.output),
+    proof: proof(),
+    caveat,
+  });
   const result = batch.result.finally(() => batch.names.forEach((name) => names.push(name)));
   await job.transfer(result, words, { names }).catch((error) => {
     throw withRecovery(error, { kept: batch.kept ? [{ path: batch.kept }] : [] });

@@ -1,113 +1,85 @@
-import { basename, dirname, sep } from "node:path";
+/**
+ * Removes the working files that earlier tries have left beside the names of a job, once that job
+ * is whole. Any folder may be shared with other jobs, so the working files of other names stay. So
+ * does whatever is in use.
+ *
+ * @module
+ */
+
+import { basename, sep } from "node:path";
 import { discard } from "../../files/discard.ts";
 import { mayWorkBeside } from "../../files/names.ts";
-import { PartialFile } from "../../files/partial_file.ts";
+import { discardPartial } from "../../files/partial_file.ts";
 import { namesIn } from "../../files/spelling.ts";
 import { bestEffort } from "../../files/system.ts";
 import { probe } from "../../io/system_errors.ts";
-import type { Entrance, StoreOptions } from "../entrance.ts";
-import { type Place, sparePath, WORKING, workingPath } from "../paths/place.ts";
+import type { Entrance } from "../entrance.ts";
+import { ENDINGS, existingPaths, workingPath } from "../paths/working_files.ts";
+import type { Table } from "../table.ts";
 import { Stage } from "./stage.ts";
 
-/** For more names than this in one folder, listing it is cheaper than asking for each. */
-const MOST_ASKED = 64;
-
-const ENDINGS = Object.values(WORKING).map((suffix) => `.${suffix}`);
-
 /**
- * Removes the working files that earlier tries have left beside the names of a job, once that job
- * is whole. Any folder may be shared with other jobs, so the working files of other names stay.
- * So does whatever is in use.
+ * A folder is listed only if its own size is at most this, and this much more for each entry that
+ * the job brings to it. In a fuller one it costs less to ask for each working file by its name.
  */
-export class Leftovers {
-  readonly #options: StoreOptions;
-  readonly #entrance: Entrance;
-  /** The job's folders that were there before, and so may hold something. */
-  readonly #folders: Pick<Place, "path" | "disk">[] = [];
-  /** The entries in folders that the job does not bring, by those folders. */
-  readonly #entries = new Map<string, Set<string>>();
+const [LISTED_BYTES, LISTED_BYTES_EACH] = [32 * 1024, 4096];
 
-  constructor(options: StoreOptions, entrance: Entrance) {
-    [this.#options, this.#entrance] = [options, entrance];
-  }
+const SUFFIXES = Object.values(ENDINGS).map((ending) => `.${ending}`);
 
-  /** For a folder of the job that was there already. */
-  addFolder({ path, disk }: Place): void {
-    this.#folders.push({ path, disk });
-  }
+export interface SweepOptions {
+  entrance: Entrance;
+  force: boolean;
+  /** Whether the job has built on a partial file, and so is certainly a rerun. */
+  hasResumed: boolean;
+}
 
-  /** For an entry at the top, or in an implied folder. */
-  addEntry({ disk }: Place): void {
-    const folder = dirname(disk);
-    this.#entries.set(folder, (this.#entries.get(folder) ?? new Set<string>()).add(disk));
-  }
-
-  /** `brought` says whether the job has an entry with the given path. */
-  async remove(brought: (path: string) => boolean): Promise<void> {
-    const { transferred, bytes } = this.#entrance.progress.counts;
-    for (const [folder, entries] of this.#entries) {
-      if (!mayWorkBeside(folder + sep + WORKING.file)) continue;
-      const listed = entries.size > MOST_ASKED ? namesIn(folder).filter(isWorking) : undefined;
-      if (listed?.length !== 0) await this.#removeBeside(entries, listed && new Set(listed));
-      // Only a job that found some of its bytes in place can be a rerun, and so pays for the
-      // listing.
-      if (transferred < bytes) removeJobRecords(folder, entries);
-    }
-    for (const { path, disk } of this.#folders) {
-      const names = namesIn(disk);
-      const working = new Set(names.filter(isWorking));
-      const ours = working.size > 0 ? names.filter((name) => brought(`${path}/${name}`)) : [];
-      await this.#removeBeside(ours.map((name) => disk + sep + name), working);
-      await this.#entrance.pause();
-    }
-  }
-
-  /**
-   * The `entries` share a folder. `listed` are the names of its working files, if it was listed.
-   */
-  async #removeBeside(entries: Iterable<string>, listed: Set<string> | undefined): Promise<void> {
+export async function removeLeftovers(table: Table, options: SweepOptions): Promise<void> {
+  for (const { folder, count, paths } of table.oldFolders()) {
+    const isTop = folder.top === undefined;
+    if (isTop && !mayWorkBeside(folder.disk + sep + ENDINGS.partial)) continue;
+    const size = bestEffort(() => Deno.statSync(folder.disk).size) ?? 0;
+    const isListed = size <= LISTED_BYTES + count * LISTED_BYTES_EACH ||
+      (isTop && options.hasResumed);
+    const listed = isListed ? new Set(namesIn(folder.disk).filter(isWorking)) : undefined;
     const exists = (path: string) => listed?.has(basename(path)) ?? bestEffort(() => probe(path));
-    for (const disk of entries) {
-      const kinds = ["file", "link", "folder", "job"] as const;
-      kinds.map((kind) => workingPath(disk, kind)).filter(exists).forEach(removeIfUnused);
-      if (exists(workingPath(disk, "old"))) this.#settleAside(disk);
-      for (let number = 2; exists(sparePath(disk, number)); number++) {
-        removeIfUnused(sparePath(disk, number));
-      }
-      await this.#entrance.pause();
+    const disks = listed?.size === 0 ? [] : paths();
+    for (const disk of disks) {
+      removeBeside(disk, exists, options);
+      await options.entrance.pause();
     }
+    if (isTop && listed) removeJobRecords(folder.disk, listed, disks);
+    await options.entrance.pause();
   }
+}
 
-  /**
-   * What an earlier run set aside for a folder goes only if this run could have replaced it too.
-   */
-  #settleAside(disk: string): void {
-    const aside = workingPath(disk, "old");
-    if (this.#options.force && bestEffort(() => probe(disk))?.isDirectory) return discard(aside);
-    const text = "an earlier run set this aside for a folder; remove it if it is not needed";
-    this.#entrance.progress.warn(aside, text);
+function removeBeside(disk: string, exists: (path: string) => unknown, options: SweepOptions) {
+  existingPaths(disk, "partial", exists).forEach(discardPartial);
+  for (const path of existingPaths(disk, "stage", exists)) {
+    bestEffort(() => Stage.removeIfUnused(path));
   }
+  [workingPath(disk, "link"), workingPath(disk, "job")].filter(exists).forEach(discard);
+  const aside = workingPath(disk, "old");
+  if (!exists(aside)) return;
+  // What an earlier run set aside for a folder goes only if this run could have replaced it too.
+  if (options.force && bestEffort(() => probe(disk))?.isDirectory) return discard(aside);
+  const text = "an earlier run set this aside for a folder; remove it if it is not needed";
+  options.entrance.progress.warn(aside, text);
 }
 
 /**
  * Release 0.3.0 recorded the files at the top of a job under a digest that only its sender knew.
+ * Removes each record among the working files `listed` in `folder` that names one of `disks`.
  */
-function removeJobRecords(folder: string, entries: Set<string>): void {
-  for (const name of namesIn(folder)) {
-    if (!/^\.[\da-f]{12}\./.test(name) || !name.endsWith(WORKING.job)) continue;
+function removeJobRecords(folder: string, listed: Set<string>, disks: string[]): void {
+  for (const name of listed) {
+    if (!/^\.[\da-f]{12}\./.test(name) || !name.endsWith(ENDINGS.job)) continue;
     const path = folder + sep + name;
     const text = bestEffort(() => probe(path)?.isFile && Deno.readTextFileSync(path)) || "";
     const isRecorded = (disk: string) => text.includes(`[${JSON.stringify(basename(disk))},`);
-    if (entries.values().some(isRecorded)) discard(path);
+    if (disks.some(isRecorded)) discard(path);
   }
 }
 
 function isWorking(name: string): boolean {
-  return name.startsWith(".") && ENDINGS.some((ending) => name.endsWith(ending));
-}
-
-function removeIfUnused(path: string): void {
-  if (path.endsWith(WORKING.folder)) Stage.removeIfUnused(path);
-  else if (path.endsWith(WORKING.link) || path.endsWith(WORKING.job)) discard(path);
-  else bestEffort(() => PartialFile.resume(path, 0o600)?.abandon({ keep: false }));
+  return name.startsWith(".") && SUFFIXES.some((suffix) => name.endsWith(suffix));
 }

@@ -22,7 +22,7 @@ export class OpenFolders {
         if (mode) this.#modes.set(path, parseInt(mode, 8));
       }
     } catch {
-      // Without it, those folders count as the user's.
+      // If the list cannot be read, its folders count as the user's, and keep their modes.
     }
   }
 
@@ -36,7 +36,7 @@ export class OpenFolders {
     if (this.modeOf(path) === mode || !mayWorkBeside(this.#list)) return;
     const line = `${mode.toString(8)} ${JSON.stringify(path)}`;
     this.#modes.set(JSON.stringify(path), mode);
-    using list = PartialFile.resume(this.#list, 0o600);
+    using list = PartialFile.resume(this.#list, { mode: 0o600 });
     // The line break comes first, in case an earlier run was killed in the middle of a line.
     list?.write(new TextEncoder().encode(`\n${line}`));
   }

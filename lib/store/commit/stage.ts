@@ -1,183 +1,145 @@
 /**
- * A new folder under a hidden name. It gets its mode there, as a rerun would take a folder with the
- * wrong one for the user's. Small files are written straight into it, with no partial names of
- * their own: one rename names them all. So after a kill none can be trusted, and the next run
- * removes it; it is kept hidden only for a moment, so that little is lost.
+ * A stage is a hidden folder inside a folder of the destination. The small files and new folders
+ * that go into that folder are written in the stage under their final names, and are moved out once
+ * they are flushed. So none needs a lock or a name of its own, and one rename names a new folder with
+ * all that it holds. After a kill nothing in a stage can be trusted, and a rerun removes it.
  *
  * @module
  */
 
-import { basename, sep } from "node:path";
-import { LocalError, RefusedError } from "../../errors.ts";
-import { discardTree } from "../../files/discard.ts";
+import { sep } from "node:path";
+import { discard, discardTree } from "../../files/discard.ts";
 import { openNewFolder } from "../../files/modes.ts";
-import { isSameFile, type Stamp, stampOf } from "../../files/stamp.ts";
-import { bestEffort, system, tryLock } from "../../files/system.ts";
-import { writeFully } from "../../io/files.ts";
-import { cannot, probe } from "../../io/system_errors.ts";
-import type { Attributes } from "../../entry.ts";
+import { isSameFile } from "../../files/stamp.ts";
+import { errnoOf, system, tryLock } from "../../files/system.ts";
+import { probe } from "../../io/system_errors.ts";
+import { MOST_WRITERS, workingPath } from "../paths/working_files.ts";
 import { Unstorable } from "../unstorable.ts";
 
-/** The stages of this process, by their final paths. */
-const stages = new Map<string, Stage>();
-/** Per device, whether a folder keeps what it holds when renamed. One driver for FAT loses it. */
-const trusted = new Map<number, boolean>();
+/** The paths of this process's stages. They are safe from it where there are no locks, too. */
+const inUse = new Set<string>();
+/** By device, whether a folder keeps what it holds when it is renamed. */
+const renamesFolders = new Map<number, boolean>();
 
-const LONGEST_MS = 1000;
-
-export class Stage {
-  readonly #final: string;
-  readonly #hidden: string;
+export class Stage implements Disposable {
+  readonly path: string;
+  /** The folder, open and locked. Windows cannot open a folder. */
   readonly #lock: Deno.FsFile | undefined;
-  readonly #name: (rename: () => void) => void;
-  readonly #due = performance.now() + LONGEST_MS;
-  /** What is to be reported once the files are in place. */
-  readonly #reports: (() => void)[] = [];
-  #state: "hidden" | "revealed" | { failure: unknown } = "hidden";
+  readonly #info: Deno.FileInfo;
 
-  /** Another transfer of this process may be about to make the folder: it does so now. */
-  static revealAt(final: string): void {
-    try {
-      stages.get(final)?.reveal();
-    } catch {
-      // That transfer finds out at its next step.
-    }
+  /** How many stages this process has. */
+  static get count(): number {
+    return inUse.size;
   }
 
-  /** Removes what a kill has left at `hidden`. */
-  static removeIfUnused(hidden: string): void {
-    if (stages.values().some((stage) => stage.#hidden === hidden)) return;
-    try {
-      using _unused = lock(hidden);
-      discardTree(hidden);
-    } catch {
-      // Another process is filling it, or has just named it.
+  /** Makes a stage beside `disk`, which is the path of its first entry. */
+  static beside(disk: string): Stage {
+    for (let number = 1; number <= MOST_WRITERS; number++) {
+      const path = workingPath(disk, "stage", number);
+      const isMade = tryToMake(path) || (Stage.removeIfUnused(path), tryToMake(path));
+      if (!isMade) continue;
+      const stage = Stage.#take(path);
+      if (stage) return stage;
     }
+    throw Unstorable.busy();
   }
 
-  /** `name` is to run the renaming that it is given. */
-  constructor(final: string, hidden: string, mode: number, name: (rename: () => void) => void) {
-    [this.#final, this.#hidden, this.#name] = [final, hidden, name];
+  /** Removes what a kill has left at `path`. */
+  static removeIfUnused(path: string): void {
+    if (inUse.has(path) || !probe(path)?.isDirectory) return;
+    const lock = lockFolder(path);
+    if (lock === "busy") return;
+    using _locked = lock;
+    // Its owner may have finished with it since it was opened, and have made a new one.
+    if (!lock || isSameFile(lock.statSync(), probe(path))) discardTree(path);
+  }
+
+  /** Locks the folder that has just been made at `path`. If that fails, the folder is removed. */
+  static #take(path: string): Stage | undefined {
+    using undo = new DisposableStack();
     try {
-      Deno.mkdirSync(hidden, { mode });
+      openNewFolder(path);
+      const lock = lockFolder(path);
+      if (lock === "busy") return;
+      const info = undo.use(lock)?.statSync() ?? Deno.lstatSync(path);
+      // Before it was locked, another process may have taken it for a leftover.
+      if (!isSameFile(info, probe(path))) return;
+      undo.move();
+      return new Stage(path, lock, info);
     } catch (error) {
-      if (!(error instanceof Deno.errors.AlreadyExists)) throw error;
-      using _stale = lock(hidden);
-      discardTree(hidden);
-      Deno.mkdirSync(hidden, { mode });
-    }
-    this.#lock = lock(hidden);
-    stages.set(final, this);
-    try {
-      openNewFolder(hidden);
-    } catch (error) {
-      this.#fail(error);
-    }
-  }
-
-  get isDue(): boolean {
-    return performance.now() > this.#due;
-  }
-
-  /** Whether it is safe to put anything in it. */
-  canBeFilled(): boolean {
-    if (!this.#lock) return false;
-    const { dev } = this.#lock.statSync();
-    if (!trusted.has(dev)) trusted.set(dev, hasHardLinks(this.#hidden));
-    return trusted.get(dev) === true;
-  }
-
-  /** Where the final path `disk` is for now, or `undefined` if it is not hidden here. */
-  find(disk: string): string | undefined {
-    if (this.#state !== "hidden" || !disk.startsWith(this.#final)) return;
-    const rest = disk.slice(this.#final.length);
-    return rest === "" || rest[0] === sep ? this.#hidden + rest : undefined;
-  }
-
-  /** Writes a whole file at a path from {@link find}. */
-  write(path: string, bytes: Uint8Array, { mode, time }: Attributes): Stamp {
-    const file = Deno.openSync(path, { write: true, createNew: true, mode });
-    try {
-      writeFully(file, bytes);
-      bestEffort(() => file.utimeSync(time, time));
-      const stamp = stampOf(file.statSync());
-      // The size that it should have, in case another program was quick.
-      stamp.size = bytes.length;
-      return stamp;
-    } catch (error) {
-      try {
-        Deno.removeSync(path);
-      } catch {
-        this.#fail(cannot(`write ${this.#final}`, error));
-      }
+      discard(path);
       throw error;
-    } finally {
-      file.close();
     }
   }
 
-  /** `report` is called once the folder has its name. */
-  whenRevealed(report: () => void): void {
-    this.#reports.push(report);
+  private constructor(path: string, lock: Deno.FsFile | undefined, info: Deno.FileInfo) {
+    [this.path, this.#lock, this.#info] = [path, lock, info];
+    inUse.add(path);
   }
 
-  /** Gives the folder its name. If something has taken that meanwhile, all that it holds is dropped. */
-  reveal(): void {
-    if (this.#state === "revealed") return;
-    if (this.#state !== "hidden") throw this.#state.failure;
+  /**
+   * Whether new folders may be filled here. One driver for FAT empties a folder as it renames it,
+   * and Windows refuses while a scanner reads a file. Hard links mark the file systems that do neither.
+   */
+  get takesFolders(): boolean {
+    if (!this.#lock) return false;
+    return renamesFolders.getOrInsertComputed(this.#info.dev, () => hasHardLinks(this.path));
+  }
+
+  /** False if something else has removed it. Another transfer may then have a stage at its path. */
+  isIntact(): boolean {
+    return isSameFile(this.#lock?.statSync() ?? this.#info, probe(this.path));
+  }
+
+  /** Removes it, with all that it still holds. */
+  [Symbol.dispose](): void {
+    using _locked = this.#lock;
+    inUse.delete(this.path);
     try {
-      const taken = `something else made "${basename(this.#final)}" meanwhile: run it again`;
-      if (probe(this.#final)) throw new RefusedError(taken);
-      if (!this.#isAtHidden()) {
-        throw new LocalError(`something else removed the new folder "${basename(this.#final)}"`);
-      }
-      this.#name(() => Deno.renameSync(this.#hidden, this.#final));
-    } catch (error) {
-      this.#fail(error);
+      if (this.isIntact()) discardTree(this.path);
+    } catch {
+      // What cannot be shown to be ours is left for a rerun.
     }
-    this.#end("revealed");
-    for (const report of this.#reports.splice(0)) report();
-  }
-
-  #fail(failure: unknown): never {
-    try {
-      if (this.#isAtHidden()) discardTree(this.#hidden);
-    } finally {
-      this.#end({ failure });
-    }
-    throw failure;
-  }
-
-  /** If it was removed, another transfer may have made a folder of its own there. */
-  #isAtHidden(): boolean {
-    return !this.#lock || isSameFile(this.#lock.statSync(), probe(this.#hidden));
-  }
-
-  #end(state: "revealed" | { failure: unknown }): void {
-    this.#state = state;
-    stages.delete(this.#final);
-    this.#lock?.close();
   }
 }
 
-/** Tells other processes that the folder is in use. Windows cannot open a folder. */
-function lock(folder: string): Deno.FsFile | undefined {
-  if (system.os === "windows" || !Deno.lstatSync(folder).isDirectory) return;
+/** Makes a folder that only its owner can enter. False if the name is taken. */
+function tryToMake(path: string): boolean {
+  try {
+    Deno.mkdirSync(path, { mode: 0o700 });
+  } catch (error) {
+    if (error instanceof Deno.errors.AlreadyExists) return false;
+    throw error;
+  }
+  return true;
+}
+
+/** Tells other processes that a stage is in use. "busy" if it is another's, or has just gone. */
+function lockFolder(path: string): Deno.FsFile | "busy" | undefined {
+  if (system.os === "windows") return;
   using undo = new DisposableStack();
-  const file = undo.use(bestEffort(() => Deno.openSync(folder)));
-  if (file && !tryLock(file)) throw Unstorable.busy();
-  undo.move();
-  return file;
+  try {
+    const folder = undo.use(Deno.openSync(path));
+    if (!tryLock(folder)) return "busy";
+    undo.move();
+    return folder;
+  } catch (error) {
+    if (["ENOENT", "EACCES"].includes(errnoOf(error) ?? "")) return "busy";
+    throw error;
+  }
 }
 
-/** The file systems that have them also rename a folder in one step. */
 function hasHardLinks(folder: string): boolean {
   const [first, second] = [1, 2].map((number) => `${folder}${sep}.${number}.sluice-trial-v1.part`);
-  const linked = bestEffort(() => {
+  try {
     Deno.writeFileSync(first, new Uint8Array());
     Deno.linkSync(first, second);
     return true;
-  });
-  for (const path of [first, second]) if (probe(path)) Deno.removeSync(path);
-  return linked ?? false;
+  } catch (error) {
+    // File systems that lack them give all kinds of errors, and EIO among them.
+    if (errnoOf(error) === undefined) throw error;
+    return false;
+  } finally {
+    [first, second].forEach(discard);
+  }
 }

@@ -4,7 +4,7 @@ import { type Chunk, Cutter, grainFor, MOST_CHUNKS } from "../../files/chunks.ts
 import { isSameDigest } from "../../files/digests.ts";
 import { isSparse } from "../../files/holes.ts";
 import type { PartialFile } from "../../files/partial_file.ts";
-import { isSameFile } from "../../files/stamp.ts";
+import { isStillThere } from "../../files/stamp.ts";
 import { bestEffort } from "../../files/system.ts";
 import { readFully } from "../../io/files.ts";
 import { newSha256 } from "../../io/sha256.ts";
@@ -12,9 +12,7 @@ import { probe } from "../../io/system_errors.ts";
 import type { Entrance, Pause } from "../entrance.ts";
 import { Unstorable } from "../unstorable.ts";
 
-/** A smaller file is sent whole: that costs less than the round trips. */
-export const WORTH_PATCHING = 4 * 1024 * 1024;
-/** If none of about this many chunks, from all over the new file, is in the old one, few are. */
+/** How many chunks are tried first, from all over the new file. If none is found, few would be. */
 const SAMPLES = 64;
 /** What is wanted between the copies must fit in one message. */
 const MOST_COPIES = 30_000;
@@ -175,7 +173,7 @@ export class Basis implements Disposable {
     for (let at = 0; at < length; at += BLOCK_BYTES) {
       const bytes = (this.#buffer ??= new Uint8Array(BLOCK_BYTES)).subarray(0, length - at);
       const count = bestEffort(() => {
-        if (!this.#file && !isSameFile(this.#info, probe(this.#disk))) return 0;
+        if (!this.#file && !isStillThere(this.#info, probe(this.#disk))) return 0;
         (this.#file ??= Deno.openSync(this.#disk)).seekSync(from + at, Deno.SeekMode.Start);
         return readFully(this.#file, bytes);
       });

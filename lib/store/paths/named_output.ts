@@ -60,7 +60,7 @@ export class NamedOutput {
     Deno.writeTextFileSync(this.#beside, this.#name, { createNew: true });
   }
 
-  /** Called once the folder exists. In one that an earlier run has finished and shut, it stays beside. */
+  /** Called once the folder exists. If the folder is read-only, the marker stays beside it. */
   moveIn(): void {
     bestEffort(() => {
       if (nameIn(this.#beside) === this.#name) Deno.renameSync(this.#beside, this.#inside);

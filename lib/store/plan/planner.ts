@@ -1,85 +1,162 @@
-import { Numbering, type Shape } from "../../files/numbering.ts";
-import { Listings } from "../../files/spelling.ts";
-import { isExactInode } from "../../files/system.ts";
+/**
+ * Says, from an entry and what is on the disk, what will happen to the entry. Nothing in this
+ * folder writes. An entry that will be refused throws `Unstorable`.
+ *
+ * @module
+ */
+
+import { join } from "node:path";
+import { readLink } from "../../files/system.ts";
 import { probe } from "../../io/system_errors.ts";
-import type { StoreOptions } from "../entrance.ts";
-import { asCopy, type Place } from "../paths/place.ts";
+import type { Entrance, Pause, StoreOptions } from "../entrance.ts";
+import type { Destination } from "../paths/destination.ts";
+import type { Place } from "../paths/place.ts";
+import type { Table } from "../table.ts";
 import { Unstorable } from "../unstorable.ts";
+import { followLink, leadsToFolderOutside, lookAt } from "./link_targets.ts";
+import { Occupancy } from "./occupancy.ts";
+import { Occupant } from "./occupant.ts";
 
-/** What already has the name of an entry, and what may be done about it. */
-export class Occupancy {
+/** A smaller file is sent whole, as that costs less than the round trips of patching. */
+const WORTH_PATCHING = 4 * 1024 * 1024;
+
+export type FilePlan =
+  /** An equal file is there, and stands for the entry. */
+  | { action: "keep"; occupant: Occupant }
+  /** The file that is there may be equal. It is compared, and if it differs the plan is made again. */
+  | { action: "compare"; occupant: Occupant }
+  /** The file that is there is replaced, and the parts that it shares with the entry are reused. */
+  | { action: "patch"; occupant: Occupant }
+  /** The entry's bytes are written. What is `there` is replaced, or with `keepBoth` passed by. */
+  | { action: "write"; there?: Deno.FileInfo };
+
+export type FolderPlan =
+  /** A folder is at `place`, and the entry is merged into it. */
+  | { action: "enter"; place: Place; there: Deno.FileInfo }
+  /** A folder is made at `place`. A file or symlink that is `there` is replaced. */
+  | { action: "make"; place: Place; there?: Deno.FileInfo };
+
+export type LinkPlan =
+  /** The same symlink is at `place`. */
+  | { action: "keep"; place: Place; there: Deno.FileInfo }
+  /** A symlink is made at `place`. A file or symlink that is `there` is replaced. */
+  | { action: "make"; place: Place; there?: Deno.FileInfo; toFolder: boolean };
+
+/** What is known of a file's content, besides its entry. */
+export interface Content {
+  /** The SHA-256 of a file of up to a block. */
+  digest?: Uint8Array;
+  /** The size that a stream will have, if the other end knows it. */
+  expectedSize?: number;
+  /** Set when the file has been compared too often with one that keeps changing. */
+  skipsComparing?: boolean;
+}
+
+export class Planner {
+  readonly occupancy: Occupancy;
   readonly #options: StoreOptions;
-  /** The inodes of this delivery's entries, by device. */
-  readonly #inodes = new Map<number, Set<number>>();
-  /** Those of this delivery's files, by their paths on the disk. */
-  readonly #samples = new Map<string, string>();
-  readonly #listings = new Listings();
-  readonly #numbering = new Numbering();
+  readonly #entrance: Entrance;
+  readonly #table: Table;
+  readonly #destination: Destination;
 
-  constructor(options: StoreOptions) {
-    this.#options = options;
+  constructor(options: StoreOptions, entrance: Entrance, table: Table, destination: Destination) {
+    [this.#options, this.#entrance] = [options, entrance];
+    [this.#table, this.#destination] = [table, destination];
+    this.occupancy = new Occupancy(options, table, destination);
   }
 
-  /**
-   * Notes an entry as this delivery's. Two names that differ in case, or in Unicode form, may be one
-   * name here. `Spellings` knows the usual ways, and the inode hints at any other.
-   */
-  own({ disk, sample }: Place, { dev, ino, nlink, isDirectory }: Deno.FileInfo): void {
-    this.#listings.add(disk);
-    if (sample) this.#samples.set(disk, sample);
-    if (!isExactInode(ino) || (!isDirectory && nlink !== 1)) return;
-    this.#inodes.set(dev, (this.#inodes.get(dev) ?? new Set<number>()).add(ino));
-  }
+  file(place: Place, { digest, expectedSize, skipsComparing }: Content = {}): FilePlan {
+    const [{ occupancy }, { size, modified }] = [this, place.entry];
+    const there = occupancy.expectedAt(place);
+    if (!there) return { action: "write" };
+    const hasWay = occupancy.hasWay(place, there);
+    // A stream, or an upload from curl, shows what it holds only by arriving. If it can be stored
+    // either way, it is compared once it has been written.
+    const describes = size === undefined ? "nothing" : this.#entrance.describes;
+    if (describes === "nothing" && hasWay) return { action: "write", there };
 
-  isOwn({ dev, ino }: Deno.FileInfo): boolean {
-    return this.#inodes.get(dev)?.has(ino ?? 0) ?? false;
-  }
-
-  /** Whether something different at `place` stays, and the entry is numbered. */
-  keepsBoth({ namesake }: Place): boolean {
-    return Boolean(namesake ?? this.#options.keepBoth);
-  }
-
-  /** What is already at `place`. Throws if it is another entry of this same delivery. */
-  at(place: Place): Deno.FileInfo | undefined {
-    const { disk, repeated, named } = place;
-    const info = probe(disk);
-    if (!info) return;
-    const own = this.isOwn(info);
-    const twice = repeated && (info.isDirectory ? own : !this.keepsBoth(place));
-    if (twice || (own && !this.#listings.isSpelledSo(disk))) throw Unstorable.collision();
-    if (!named && this.#listings.isShortForm(disk)) {
-      throw new Unstorable("its name is the short form of another one here");
+    const candidates = occupancy.candidates(place, size ?? expectedSize ?? there.size, there);
+    const isDecided = size === 0 || digest !== undefined;
+    for (const candidate of isDecided ? candidates : []) {
+      const occupant = new Occupant(candidate);
+      if (size === 0 || occupant.hasDigest(digest!)) return { action: "keep", occupant };
+      this.ruleOut(place, occupant);
     }
-    return info;
+    const [candidate] = isDecided || skipsComparing ? [] : candidates;
+    const isPatchable = describes === "chunks" && there.isFile &&
+      Math.min(64 * there.size, size!) >= WORTH_PATCHING && occupancy.mayReplace(place, there);
+    // Blocks are far cheaper to compare than chunks, and a file with the same time is seldom new.
+    if (candidate && (!isPatchable || there.mtime?.getTime() === modified)) {
+      return { action: "compare", occupant: new Occupant(candidate) };
+    }
+    if (isPatchable) return { action: "patch", occupant: new Occupant({ place, info: there }) };
+    if (hasWay) return { action: "write", there };
+    throw Unstorable.inTheWay(there);
   }
 
-  /** Only `force` replaces anything, and only a file or a symlink. */
-  mayReplace(place: Place, info: Deno.FileInfo): boolean {
-    return Boolean(this.#options.force) && !place.namesake && (info.isFile || info.isSymlink);
+  /** Finds a file that has the name of `place`, or is a copy of that, and has the given blocks. */
+  async twinOf(
+    place: Place,
+    size: number,
+    digestAt: (index: number) => Uint8Array,
+    pause: Pause,
+  ): Promise<Occupant | undefined> {
+    const { occupancy } = this;
+    for (const candidate of occupancy.candidates(place, size, occupancy.at(place))) {
+      using occupant = new Occupant(candidate);
+      if (await occupant.hasBlocks(digestAt, pause)) return occupant;
+      occupancy.ruleOut(place, candidate);
+    }
   }
 
-  /** Whether an entry can be stored although `info` is at its place: over that, or beside it. */
-  hasWay(place: Place, info: Deno.FileInfo): boolean {
-    return this.keepsBoth(place) || this.mayReplace(place, info);
+  /** Notes that `occupant` is not equal to the file for `place`. Throws if it could not be read. */
+  ruleOut(place: Place, occupant: Occupant): void {
+    this.occupancy.ruleOut(place, occupant);
+    if (occupant.isUnreadable && !this.occupancy.hasWay(place, occupant.info)) {
+      throw new Unstorable("a file that cannot be read is in the way", "in the way");
+    }
   }
 
-  /** Where an entry goes that is not equal to `info`: over it, or beside it. Throws if neither. */
-  wayPast(place: Place, info: Deno.FileInfo): Place {
-    if (this.mayReplace(place, info)) return place;
-    if (!this.keepsBoth(place)) throw Unstorable.inTheWay(info);
-    return asCopy(place, this.#numbering.firstFree(place.original ?? place.disk));
+  /** With `looks`, it does not take for granted that a name in a new folder is free. */
+  folder(place: Place, { looks = false } = {}): FolderPlan {
+    const { occupancy } = this;
+    const there = looks ? occupancy.at(place) : occupancy.expectedAt(place);
+    if (!there) return { action: "make", place };
+    if (there.isDirectory) return { action: "enter", place, there };
+    if (place.isNamed) {
+      throw new Unstorable("the file that the output names is in the way", "obstacle");
+    }
+    const isUsersLink = there.isSymlink && leadsToFolderOutside(place.disk, this.#destination.home);
+    if (isUsersLink && !this.#options.keepBoth) {
+      throw new Unstorable("an outside folder's symlink is in the way", "obstacle");
+    }
+    if (!isUsersLink && occupancy.mayReplace(place, there)) {
+      const isOurs = there.nlink === 1 && this.#table.hasInodeOf(there);
+      if (isOurs) throw new Unstorable("a file of the same transfer is in the way", "obstacle");
+      return { action: "make", place, there };
+    }
+    const copy = occupancy.copiesOf(place, "folder").find(({ disk }) => probe(disk)?.isDirectory);
+    return this.folder(copy ?? occupancy.wayPast(place, there), { looks: true });
   }
 
-  /** The places of the numbered copies of an entry that may have `shape`. */
-  copiesOf(place: Place, shape: Shape): Place[] {
-    if (!this.keepsBoth(place)) return [];
-    const copies = this.#numbering.copiesOf(place.original ?? place.disk, shape);
-    return copies.filter((disk) => this.mayHold(disk, place)).map((disk) => asCopy(place, disk));
-  }
-
-  /** False if this delivery has put a file at `disk` that is known to differ from that for `place`. */
-  mayHold(disk: string, { sample }: Place): boolean {
-    return !sample || (this.#samples.get(disk) ?? sample) === sample;
+  /** Call it once all the links of the job are in the table, as one may lead through another. */
+  link(place: Place): LinkPlan {
+    const [{ occupancy }, { home }, target] = [this, this.#destination, place.entry.target!];
+    const plannedTarget = (path: string, there: Deno.FileInfo | undefined) => {
+      const link = this.#table.plannedLinks.get(path);
+      return link && (!there || occupancy.mayReplace(link, there)) ? link.entry.target : undefined;
+    };
+    const end = followLink(home, this.#destination.stepsTo(place), target, plannedTarget);
+    if (!end) throw new Unstorable("the symlink leads outside the destination");
+    const there = occupancy.at(place);
+    for (const twin of there ? [place, ...occupancy.copiesOf(place, "link")] : []) {
+      const info = twin === place ? there : probe(twin.disk);
+      if (info?.isSymlink && readLink(twin.disk) === target) {
+        return { action: "keep", place: twin, there: info };
+      }
+    }
+    const way = occupancy.wayPast(place, there);
+    const toFolder = Object(lookAt(join(home, ...end))).isDirectory === true;
+    return { action: "make", place: way, there: way === place ? there : undefined, toFolder };
   }
 }

@@ -1,8 +1,7 @@
 import { LimitError, violation } from "../../errors.ts";
 import { BLOCK_BYTES, DIGEST_BYTES, type Range } from "../../files/blocks.ts";
 import { unfinishedWarning } from "../../files/stamp.ts";
-import { attributesOf } from "../../entry.ts";
-import type { Delivery } from "../../store/delivery.ts";
+import type { Added, Delivery } from "../../store/delivery.ts";
 import { type IncomingFile, unasked } from "../../store/incoming_file.ts";
 import { MAX_ENTRIES, type Message, type MessageOf, unexpected, WINDOW } from "../wire/messages.ts";
 import type { Outbox } from "../wire/outbox.ts";
@@ -12,6 +11,8 @@ export class Offers {
   readonly #outbox: Outbox;
   readonly #delivery: Delivery;
   readonly #files = new Map<number, IncomingFile>();
+  /** The files that get their answers once others have closed their partial files. */
+  readonly #queued = new Set<number>();
   /** The file whose digests or blocks have begun. No other's may come until they end. */
   #active: IncomingFile | undefined;
   #count = 0;
@@ -29,8 +30,9 @@ export class Offers {
     if (message.type === "entry") return this.#entry(message);
     if (message.type === "omit") return this.#omit(message);
     if (message.type === "unfinished") return this.#unfinished(message);
-    if ("id" in message) return this.#aboutFile(message);
-    throw unexpected(message);
+    if (!("id" in message)) throw unexpected(message);
+    const taking = this.#aboutFile(message);
+    return this.#queued.size > 0 ? taking.then(() => this.#answerQueued()) : taking;
   }
 
   #omit({ path, reason }: MessageOf<"omit">): void {
@@ -42,28 +44,27 @@ export class Offers {
     this.#delivery.growing(path, unfinishedWarning(grew ? "grew" : "changed", size), { allowed });
   }
 
-  #entry(entry: MessageOf<"entry">): void | Promise<void> {
-    const [{ kind, pushed, path, size, target, body }, delivery] = [entry, this.#delivery];
-    if (!hasFittingBody(entry)) throw violation("an entry whose body does not fit it");
-    if (pushed && !delivery.takesPushes) throw violation("bytes that were not asked for");
+  #entry(message: MessageOf<"entry">): void | Promise<void> {
+    // The other fields of the message are those of an entry.
+    const [{ type: _, pushed, body, kind, ...fields }, delivery] = [message, this.#delivery];
+    if (!hasFittingBody(message)) throw violation("an entry whose body does not fit it");
     if (!pushed && this.#files.size === WINDOW) throw violation("too many offers at once");
     if (this.#count === MAX_ENTRIES) throw tooMany();
-    const [id, attributes] = [this.#count++, attributesOf(entry.mode, entry.modified)];
-    if (kind === "file") {
-      if (pushed) return delivery.push(path, attributes, body);
-      const digest = body.length > 0 ? body : undefined;
-      return this.#answer(id, delivery.file({ path, size, attributes, digest }));
-    }
+    const id = this.#count++;
     if (kind === "stream") {
-      const offer = { path, size: undefined, expectedSize: size || undefined, attributes: {} };
-      return this.#answer(id, delivery.file(offer));
+      const offer = { expectedSize: fields.size || undefined };
+      return this.#answer(id, delivery.file({ kind: "file", path: fields.path }, offer));
     }
-    const outcome = delivery.add(
-      kind === "folder"
-        ? { kind, path, attributes }
-        : { kind, path, target, time: attributes.time },
-    );
-    if (!pushed) this.#settle(id, { stored: outcome !== "refused", fresh: outcome === "empty" });
+    const entry = { kind, ...fields };
+    if (kind === "file") {
+      if (pushed) return delivery.push(entry, body);
+      return this.#answer(id, delivery.file(entry, { digest: body.length > 0 ? body : undefined }));
+    }
+    const answer = (added: Added) => {
+      if (!pushed) this.#settle(id, { stored: added !== "refused", fresh: added === "new" });
+    };
+    const added = delivery.add(entry);
+    return added instanceof Promise ? added.then(answer) : answer(added);
   }
 
   #settle(id: number, { stored, fresh = false }: { stored: boolean; fresh?: boolean }): void {
@@ -80,7 +81,8 @@ export class Offers {
       return this.#settle(id, need);
     }
     this.#files.set(id, file);
-    if (need.type === "digests") this.#outbox.add({ ...need, type: "check", id });
+    if (need.type === "turn") this.#queued.add(id);
+    else if (need.type === "digests") this.#outbox.add({ ...need, type: "check", id });
     else if (need.type === "chunks") this.#outbox.add({ ...need, type: "outline", id });
     else {
       // The file shortens its own ranges as bytes come.
@@ -89,10 +91,21 @@ export class Offers {
     }
   }
 
+  async #answerQueued(): Promise<void> {
+    for (const id of this.#queued) {
+      if (!this.#delivery.hasTurn) return;
+      this.#queued.delete(id);
+      const file = this.#files.get(id)!;
+      await file.wait();
+      await this.#answer(id, file);
+    }
+  }
+
   async #aboutFile(message: Message & { id: number }): Promise<void> {
     const { id } = message;
     const file = this.#files.get(id);
-    if (!file || (this.#active ??= file) !== file) throw violation("bytes of the wrong file");
+    const isAsked = file && !this.#queued.has(id);
+    if (!isAsked || (this.#active ??= file) !== file) throw violation("bytes of the wrong file");
     switch (message.type) {
       case "digests":
         return await file.compare(message.digests) ? this.#answer(id, file) : undefined;
@@ -101,7 +114,7 @@ export class Offers {
         await file.match(message.chunks, message);
         return message.last ? this.#answer(id, file) : undefined;
       case "revise":
-        file.revise(message.size, attributesOf(0, message.modified).time);
+        file.revise(message.size, message.modified);
         return this.#answer(id, file);
       case "zeros":
         if (message.length > roomAt(file, message.offset)) throw unasked("a block");

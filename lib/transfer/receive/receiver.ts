@@ -74,8 +74,8 @@ export class Receiver implements End {
     return this.#state.finished.verdict();
   }
 
-  interrupt(error: unknown): void {
-    this.#store.interrupt(error);
+  interrupt(error: unknown): Promise<void> {
+    return this.#store.interrupt(error);
   }
 
   async #open(): Promise<void> {
@@ -84,7 +84,6 @@ export class Receiver implements End {
       name: "the transfer",
       describes: "chunks",
       order: "tree",
-      pushes: true,
       progress,
       signal: session.signal,
       pause: outbox.pause,
@@ -108,6 +107,8 @@ export class Receiver implements End {
     for (const message of messages) {
       const taking = this.#take(message);
       if (taking) await taking;
+      const storing = "delivery" in this.#state && this.#state.delivery.ready();
+      if (storing) await storing;
       this.#tellOfStream();
       if (pacer) await pacer.spend(contentBytesIn(message), outbox.signal);
       const pausing = outbox.pause();

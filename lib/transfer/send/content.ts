@@ -3,6 +3,8 @@ import { violation } from "../../errors.ts";
 import { BLOCK_BYTES, bytesIn, type Range } from "../../files/blocks.ts";
 import { type Chunk, Cutter, isGrain } from "../../files/chunks.ts";
 import { digestOf } from "../../files/digests.ts";
+import { changeIn } from "../../files/stamp.ts";
+import { bestEffort } from "../../files/system.ts";
 import type { Progress } from "../../report/progress.ts";
 import { commandOf } from "../../io/running_command.ts";
 import { SourceFile } from "../../sources/source_file.ts";
@@ -97,7 +99,19 @@ export class Content {
     return sha256 ? Uint8Array.fromHex(sha256) : NOTHING;
   }
 
-  /** Returns the stream's length. */
+  /** Sends a small file that is wanted whole from the content that was kept, if it is unchanged. */
+  kept({ id, ranges: [range] }: MessageOf<"want">, offered: Offered, entry: DiskEntry): boolean {
+    const bytes = offered.content;
+    if (!bytes || bytesIn(range ? [range] : []) !== bytes.length || range?.[0] > 0) return false;
+    const now = bestEffort(() => Deno.statSync(entry.disk));
+    if (!now || changeIn(entry.stamp, now)) return false;
+    if (bytes.length > 0) this.#outbox.add({ type: "data", id, offset: 0, bytes });
+    offered.counted = bytes.length;
+    this.#progress.moved(bytes.length);
+    return true;
+  }
+
+  /** Returns the stream's length. It stops early if the receiver refuses the stream. */
   async stream(id: number, offered: Offered, entry: StreamEntry): Promise<number> {
     const { path, stream, size, vouched } = entry;
     const [session, outbox] = [this.#session, this.#outbox];
@@ -125,7 +139,7 @@ export class Content {
     }
     try {
       await outbox.flush();
-      for (let bytes; (bytes = await abortable(next(), session.signal));) {
+      for (let bytes; !offered.refused && (bytes = await abortable(next(), session.signal));) {
         const offset = length;
         checkLength(path, length += bytes.length, size, { ended: false });
         hash?.update(bytes);
@@ -138,7 +152,8 @@ export class Content {
       source.cancel(error).catch(ignore);
       throw error;
     }
-    checkLength(path, length, size, { ended: true });
+    if (offered.refused) source.cancel(new Error("the receiver has refused it")).catch(ignore);
+    else checkLength(path, length, size, { ended: true });
     offered.sha256 = hash?.digest("hex");
     await outbox.send({ type: "end", id, size: length, vouched, digest: NOTHING });
     return length;

@@ -1,4 +1,4 @@
-import { portableMode } from "../../files/modes.ts";
+import { attributesOf } from "../../entry.ts";
 import type { Arrival } from "../../report/verdict.ts";
 import type { DiskEntry, Entry, StreamEntry } from "../../sources/walk.ts";
 import { type MessageOf, NOTHING } from "../wire/messages.ts";
@@ -13,6 +13,10 @@ export interface Offered {
   sha256?: string;
   /** Whether any of its bytes have been sent. */
   begun?: boolean;
+  /** The content of a small file, if it was kept when its digest was taken. */
+  content?: Uint8Array;
+  /** Set for a stream that the receiver has refused while it was being sent. */
+  refused?: boolean;
 }
 
 export function arrivalOf(
@@ -36,8 +40,7 @@ export function messageOf(
     type: "entry",
     kind: entry.kind,
     pushed,
-    mode: portableMode(disk?.stamp.mode ?? null, { folder: entry.kind === "folder" }),
-    modified: disk?.stamp.modified ?? 0,
+    ...attributesOf(disk?.stamp, entry.kind),
     size: sizeOf(entry),
     path: entry.path,
     target: disk?.target ?? "",

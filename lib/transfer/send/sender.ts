@@ -13,13 +13,20 @@ import type { Reconnect } from "../session/reconnect.ts";
 import type { Session } from "../session/session.ts";
 import type { Group } from "../wire/batches.ts";
 import { homeTest } from "../wire/home.ts";
-import { MAX_ENTRIES, type Message, type MessageOf, unexpected, WINDOW } from "../wire/messages.ts";
+import {
+  MAX_ENTRIES,
+  type Message,
+  type MessageOf,
+  NOTHING,
+  unexpected,
+  WINDOW,
+} from "../wire/messages.ts";
 import { Outbox } from "../wire/outbox.ts";
 import { Content } from "./content.ts";
 import { Growth } from "./growth.ts";
 import { arrivalOf, messageOf, type Offered, sizeOf } from "./offered.ts";
 import { PresumedFolder } from "./presumed_folder.ts";
-import { bodyOf } from "./small_entry.ts";
+import { SmallEntries } from "./small_entry.ts";
 
 /** Options for {@link send}. */
 export interface SendOptions extends TransferOptions {
@@ -78,6 +85,7 @@ export class Sender implements End {
   readonly #tally: Tally;
   readonly #content: Content;
   readonly #growth: Growth;
+  readonly #small: SmallEntries;
   readonly #offered = new Map<number, Offered>();
   readonly #changed = new Condition();
   readonly #walked = new AbortController();
@@ -93,6 +101,8 @@ export class Sender implements End {
    * The first folder. It is answered before anything more is offered, unless the output is vacant.
    */
   #first: Offered | PresumedFolder | undefined;
+  /** The stream that is being sent, or that was last. */
+  #streaming: Offered | undefined;
   #vacant = false;
   #offers = 0;
   #offeredBytes = 0;
@@ -109,6 +119,7 @@ export class Sender implements End {
     const tally = this.#tally = new Tally(progress);
     this.#content = new Content(session, outbox, progress, options);
     this.#growth = new Growth(outbox, { progress, tally, allowGrowing: options.allowGrowing });
+    this.#small = new SmallEntries(outbox);
     this.messages = outbox.readable;
     this.answers = new WritableStream({
       write: (messages) => messages.forEach((message) => this.#handle(message)),
@@ -153,6 +164,7 @@ export class Sender implements End {
         return;
       case "skipped":
         this.#presumed?.refused(message.path);
+        if (this.#streaming?.entry.path === message.path) this.#streaming.refused = true;
         return this.#tally.missed(message.path, { kind: message.kind, message: message.reason });
       case "done":
         if (this.#state !== "finishing") throw violation("a receipt before the end");
@@ -250,10 +262,10 @@ export class Sender implements End {
     if (this.#offers === 0 || (entry.kind === "folder" && !this.#first)) return false;
     const pushed = this.#fresh !== undefined;
     const how = { pushed, most: this.session.piece / 2, mayGrow: this.#growth.mayGrow };
-    const body = bodyOf(entry, this.#outbox, how);
+    const offered: Offered = { entry, waiting: true, counted: 0 };
+    const body = this.#small.bodyOf(offered, entry, how);
     if (!body) return false;
     this.#outbox.add(messageOf(entry, { pushed, body }));
-    const offered: Offered = { entry, waiting: true, counted: 0 };
     if (this.#options.sha256) offered.sha256 = (pushed ? digestOf(body) : body).toHex();
     const id = this.#count(entry);
     if (!pushed) return (this.#offered.set(id, offered), true);
@@ -345,7 +357,9 @@ export class Sender implements End {
     const { entry } = offered;
     try {
       if (answer.type === "want" && entry.kind === "stream") {
-        this.#deliver(offered, "transferred", await this.#content.stream(id, offered, entry));
+        const length = await this.#content.stream(id, this.#streaming = offered, entry);
+        if (offered.refused) this.#tally.dropped();
+        else this.#deliver(offered, "transferred", length);
       } else {
         if (entry.kind !== "file") throw violation(`a request for the bytes of a ${entry.kind}`);
         if (!await this.#serveFile(answer, offered, entry)) return;
@@ -363,11 +377,12 @@ export class Sender implements End {
   async #serveFile(request: Request, offered: Offered, entry: DiskEntry): Promise<boolean> {
     const [content, { size }] = [this.#content, entry.stamp];
     try {
-      await this.#growth.beforeReading(entry);
+      const isKept = request.type === "want" && content.kept(request, offered, entry);
+      if (!isKept) await this.#growth.beforeReading(entry);
       if (request.type === "check") await content.digests(request, offered, entry);
       else if (request.type === "outline") await content.outline(request, offered, entry);
       else {
-        const digest = await content.ranges(request, offered, entry);
+        const digest = isKept ? NOTHING : await content.ranges(request, offered, entry);
         await this.#growth.beforeEnd(entry);
         await this.#outbox.send({ type: "end", id: request.id, size, vouched: false, digest });
         return true;
@@ -381,8 +396,9 @@ export class Sender implements End {
     return false;
   }
 
-  #forget(id: number, { entry, counted }: Offered): void {
-    this.progress.passed(Math.max(0, sizeOf(entry) - counted));
+  #forget(id: number, offered: Offered): void {
+    this.progress.passed(Math.max(0, sizeOf(offered.entry) - offered.counted));
+    this.#small.release(offered);
     this.#offered.delete(id);
   }
 

@@ -84,7 +84,7 @@ const TABLE = {
   }],
   renamed: [71, { path: entryPath, storedAs: note }],
   displaced: [72, { path: entryPath, keptAs: note }],
-  done: [73, { files: u32, bytes: u64, skipped: u32 }],
+  done: [73, { files: u32, bytes: u64, skipped: u32, present: u32, unflushed: flag }],
 } as const;
 
 export const MESSAGES: Catalog<typeof TABLE> = new Catalog(TABLE);

@@ -51,7 +51,7 @@ const SAMPLES = [
   { type: "skipped", kind: "obstacle", path: "p", reason: "why" },
   { type: "renamed", path: "p", storedAs: "p (2)" },
   { type: "displaced", path: "p", keptAs: "q" },
-  { type: "done", files: 21, bytes: 22, skipped: 23 },
+  { type: "done", files: 21, bytes: 22, skipped: 23, present: 20, unflushed: true },
 ];
 
 /** Calls `use` with each list of messages that the decoder gives for `batches`. */

@@ -1,0 +1,195 @@
+/**
+ * Makes bytes and names survive a power cut. A flush that fails throws. Where the file system has
+ * no flush, the result is false.
+ *
+ * @module
+ */
+
+import { dirname } from "node:path";
+import { cannot } from "../io/system_errors.ts";
+import { release } from "../streams/socket.ts";
+import { bestEffort, errnoOf, spareDescriptors, system } from "./system.ts";
+
+const UNSUPPORTED = ["EINVAL", "ENOTSUP", "ENOSYS"];
+/** A large file starts a flush whenever this much more has been written. */
+const EARLY_BYTES = 16 * 1024 * 1024;
+
+/** The flushes that are running, and those that wait for them. Each takes a descriptor more. */
+const turns = { running: 0, waiting: [] as (() => void)[] };
+
+async function inTurn<T>(work: () => Promise<T>): Promise<T> {
+  if (turns.running < spareDescriptors()) turns.running++;
+  else await new Promise<void>((resume) => turns.waiting.push(resume));
+  try {
+    return await work();
+  } finally {
+    const next = turns.waiting.shift();
+    if (next) next();
+    else turns.running--;
+  }
+}
+
+/** Flushes an open file or folder. */
+export function flush(file: Deno.FsFile): Promise<boolean> {
+  return inTurn(() => flushNow(file));
+}
+
+async function flushNow(file: Deno.FsFile): Promise<boolean> {
+  try {
+    await file.sync();
+    return true;
+  } catch (error) {
+    if (UNSUPPORTED.includes(errnoOf(error) ?? "")) return false;
+    throw error;
+  }
+}
+
+/** Opens a file or folder to flush it. Gives `undefined` if it is gone, or may not be opened. */
+export function openToFlush(path: string): Deno.FsFile | undefined {
+  try {
+    // Windows flushes only what is open for writing.
+    return Deno.openSync(path, { read: true, write: system.os === "windows" });
+  } catch (error) {
+    if (error instanceof Deno.errors.NotCapable) return;
+    if (["ENOENT", "EACCES", "EPERM", "EBUSY"].includes(errnoOf(error) ?? "")) return;
+    throw cannot(`flush ${path}`, error);
+  }
+}
+
+/** Windows has no call that flushes the names in a folder, and needs none. */
+export function foldersNeedFlushing(): boolean {
+  return system.os !== "windows";
+}
+
+/**
+ * Flushes the names in `folder`, and in the folders that its path leads through on the same file
+ * system, as any of those may have just been made. The result is about `folder` itself.
+ */
+export async function flushWayTo(folder: string): Promise<boolean> {
+  if (!foldersNeedFlushing()) return true;
+  const deviceOf = (path: string) => mayRead(path) && bestEffort(() => Deno.statSync(path).dev);
+  const [way, device] = [[folder], deviceOf(folder)];
+  for (let path = folder; path !== (path = dirname(path)) && deviceOf(path) === device;) {
+    way.push(path);
+  }
+  const flushes = way.map((path) =>
+    inTurn(async () => {
+      using file = mayRead(path) ? openToFlush(path) : undefined;
+      return file !== undefined && await flushNow(file);
+    }).catch((error) => Promise.reject(cannot(`flush ${path}`, error)))
+  );
+  await Promise.allSettled(flushes);
+  return (await Promise.all(flushes))[0];
+}
+
+function mayRead(path: string): boolean {
+  return Deno.permissions.querySync({ name: "read", path }).state === "granted";
+}
+
+/** How many flushes all the flushers of this process have under way. */
+let flushesInProcess = 0;
+
+/**
+ * Flushes many files side by side. A disk then serves them with one journal commit, which costs
+ * about a fifth of flushing them one at a time.
+ */
+export class Flusher {
+  /** Whether something could not be flushed, as its file system has no flush or it is unreadable. */
+  missedAny = false;
+  #running = 0;
+  #failure: { error: unknown } | undefined;
+  #waiting: { most: number; resume: () => void }[] = [];
+
+  /** Starts to flush `file`, and closes it afterwards. `path` is for the error. */
+  start(file: Deno.FsFile | undefined, path: string): void {
+    if (!file) return void (this.missedAny = true);
+    const flushing = flush(file).then(
+      (isFlushed) => this.missedAny ||= !isFlushed,
+      (error) => this.#failure ??= { error: cannot(`flush ${path}`, error) },
+    );
+    this.waitFor(flushing.then(() => release(file)));
+  }
+
+  /** Counts `flushing`, which must not reject, as one of its flushes. */
+  waitFor(flushing: Promise<void>): void {
+    this.#running++;
+    flushesInProcess++;
+    flushing.then(() => {
+      this.#running--;
+      flushesInProcess--;
+      const waiting = this.#waiting;
+      this.#waiting = waiting.filter(({ most }) => this.#running > most);
+      for (const { most, resume } of waiting) if (this.#running <= most) resume();
+    });
+  }
+
+  get isIdle(): boolean {
+    return this.#running === 0;
+  }
+
+  /** Throws if a flush has failed. */
+  check(): void {
+    if (this.#failure) throw this.#failure.error;
+  }
+
+  /** Await this before each `start`. It waits while too many files are open. */
+  room(): Promise<void> | undefined {
+    const isFull = flushesInProcess >= spareDescriptors();
+    return this.#until(isFull ? this.#running >> 1 : Infinity);
+  }
+
+  /** Waits for all that has been started. */
+  idle(): Promise<void> | undefined {
+    return this.#until(0);
+  }
+
+  /** Waits until at most `most` flushes are running, and throws if any has ever failed. */
+  #until(most: number): Promise<void> | undefined {
+    if (this.#failure) most = 0;
+    if (this.#running > most) {
+      return new Promise<void>((resume) => this.#waiting.push({ most, resume }))
+        .then(() => this.#until(this.#failure ? 0 : Infinity));
+    }
+    this.check();
+  }
+}
+
+/** Flushes a large file while it arrives, so that little is left to wait for at its end. */
+export class EarlyFlush {
+  readonly #path: string;
+  #unflushedBytes = 0;
+  #running: Promise<void> | undefined;
+  #failure: { error: unknown } | undefined;
+
+  constructor(path: string) {
+    this.#path = path;
+  }
+
+  /** The flush that is under way, if one is. It never rejects. */
+  get running(): Promise<void> | undefined {
+    return this.#running;
+  }
+
+  /** Call it after each write. It throws if an earlier flush has failed. */
+  wrote(bytes: number): void {
+    if (this.#failure) throw this.#failure.error;
+    if ((this.#unflushedBytes += bytes) < EARLY_BYTES || this.#running) return;
+    // Deno flushes through a copy of the descriptor, and closing a copy of the writer's ends the
+    // file on some FUSE mounts. So the file is opened again, and if that fails, never again.
+    const file = bestEffort(() => openToFlush(this.#path));
+    this.#unflushedBytes = file ? 0 : -Infinity;
+    this.#running = file && flush(file).then(
+      (isFlushed) => void (isFlushed || (this.#unflushedBytes = -Infinity)),
+      (error) => void (this.#failure = { error }),
+    ).finally(() => {
+      release(file);
+      this.#running = undefined;
+    });
+  }
+
+  /** Waits for the flush that is under way, and throws if any has failed. */
+  async settle(): Promise<void> {
+    await this.#running;
+    if (this.#failure) throw this.#failure.error;
+  }
+}

@@ -1,0 +1,95 @@
+import { applyAttributes, hasAttributes } from "../../entry.ts";
+import { Flusher, flushWayTo, foldersNeedFlushing, openToFlush } from "../../files/flush.ts";
+import { stampOf } from "../../files/stamp.ts";
+import type { StoreOptions } from "../entrance.ts";
+import type { Stored } from "../outcomes.ts";
+import type { Destination } from "../paths/destination.ts";
+import type { Folder, Place } from "../paths/place.ts";
+import type { Candidate, Occupancy } from "../plan/occupancy.ts";
+import { Table } from "../table.ts";
+
+/** The steps that go with every name that a delivery gives or keeps, down to flushing it. */
+export class Names {
+  readonly flusher: Flusher = new Flusher();
+  /** Whether the delivery flushes what it stores. */
+  readonly flushes: boolean;
+  readonly #force: boolean;
+  readonly #destination: Destination;
+  readonly #occupancy: Occupancy;
+  /** The job's list of the names at the top that were written or written into. */
+  readonly #written: Set<string>;
+  /** The folders that hold a name which is not flushed yet. */
+  readonly #unflushed = new Set<Folder>();
+
+  constructor(
+    { fsync = true, force = false }: StoreOptions,
+    { destination, occupancy, written }: {
+      destination: Destination;
+      occupancy: Occupancy;
+      written: Set<string>;
+    },
+  ) {
+    [this.flushes, this.#force] = [fsync, force];
+    [this.#destination, this.#occupancy, this.#written] = [destination, occupancy, written];
+  }
+
+  /** Call it just before an entry gets its name. */
+  beforeGiving({ top }: Place): void {
+    if (top !== undefined) this.#destination.marker?.mark();
+  }
+
+  /** Call it once an entry has been given its name. */
+  given(place: Place): void {
+    this.#written.add(place.top ?? place.folder.top!);
+    this.#occupancy.noteName(place.disk);
+    this.found(place);
+  }
+
+  /** Call it for a name that was there already. Whoever made it may not have flushed it. */
+  found({ folder }: Place): void {
+    if (this.flushes) this.#unflushed.add(folder);
+  }
+
+  /** Takes an equal file for the entry. With `force`, that file gets the entry's attributes. */
+  keep({ place, info }: Candidate): Stored {
+    const { entry, disk } = place;
+    let stamp = stampOf(info);
+    // It is opened first, as its new mode may forbid that.
+    if (this.flushes) this.flusher.start(openToFlush(disk), disk);
+    if (this.#force && (info.nlink ?? 1) <= 1 && !hasAttributes(entry, info)) {
+      applyAttributes(entry, { path: disk, found: info }, "update");
+      // The size and inode are of what was compared, so that a change since then shows at the end.
+      const { size, modified, born, ino } = stamp;
+      stamp = { ...stampOf(Deno.lstatSync(disk)), size, born, ino };
+      Table.retimed(disk, modified, stamp.modified);
+    }
+    this.found(place);
+    return { place, status: "present", stamp };
+  }
+
+  /** Runs `change` on a folder, and then starts to flush it. */
+  changeAndFlush(folder: Folder, change: () => void): void {
+    this.#unflushed.delete(folder);
+    if (!this.flushes || !foldersNeedFlushing()) return change();
+    using undo = new DisposableStack();
+    // It is opened first, as its new mode may forbid that.
+    const file = undo.use(openToFlush(folder.disk));
+    change();
+    undo.move();
+    this.flusher.start(file, folder.disk);
+  }
+
+  /** Flushes every name so far, and waits for all flushes. Returns false if one was not possible. */
+  async flush(): Promise<boolean> {
+    const { flusher } = this;
+    for (const folder of this.#unflushed) {
+      await flusher.room();
+      if (folder.top !== undefined) this.changeAndFlush(folder, () => {});
+      else if (this.#unflushed.delete(folder) && !await flushWayTo(folder.disk)) {
+        flusher.missedAny = true;
+      }
+    }
+    await flusher.idle();
+    return !flusher.missedAny;
+  }
+}

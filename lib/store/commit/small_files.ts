@@ -1,0 +1,119 @@
+/**
+ * The short path, for a file that has come whole in one message. It is written in a stage, flushed
+ * with its batch and named. Nothing of it is ever resumed.
+ *
+ * @module
+ */
+
+import { applyAttributes, modeToCreate } from "../../entry.ts";
+import { digestOf } from "../../files/digests.ts";
+import { takeAccess } from "../../files/modes.ts";
+import { nameIfFree } from "../../files/partial_file.ts";
+import { type Stamp, stampOf } from "../../files/stamp.ts";
+import { bestEffort } from "../../files/system.ts";
+import { writeFully } from "../../io/files.ts";
+import type { Stored } from "../outcomes.ts";
+import type { Place } from "../paths/place.ts";
+import type { Occupancy } from "../plan/occupancy.ts";
+import { Occupant } from "../plan/occupant.ts";
+import { Unstorable } from "../unstorable.ts";
+import type { Staged } from "./batch.ts";
+import type { Names } from "./names.ts";
+
+/** Writes a file in its stage, and starts to flush it. If that fails, nothing of it is left. */
+export function writeSmall({ place, path }: Staged, bytes: Uint8Array, names: Names): Stamp {
+  const { entry } = place;
+  const file = Deno.openSync(path, { write: true, createNew: true, mode: modeToCreate(entry) });
+  let stamp: Stamp;
+  try {
+    writeFully(file, bytes);
+    applyAttributes(entry, { path, file }, "keep");
+    stamp = stampOf(file.statSync());
+  } catch (error) {
+    file.close();
+    removeUnfinished(path, error);
+  }
+  if (names.flushes) names.flusher.start(file, place.disk);
+  else file.close();
+  // This is the size that it should have, in case another program was quick.
+  stamp.size = bytes.length;
+  return stamp;
+}
+
+/** Raised if a stage holds half a file that cannot be removed. Nothing in it may then be named. */
+export class SpoiledStage extends Error {}
+
+function removeUnfinished(path: string, cause: unknown): never {
+  try {
+    Deno.removeSync(path);
+  } catch {
+    throw new SpoiledStage("a stage holds half a file", { cause });
+  }
+  throw cause;
+}
+
+/**
+ * Gives a staged file its name. Another transfer may have stored it since it was planned, so
+ * whatever has the name by now is compared with it.
+ */
+export function nameSmall(staged: Staged, occupancy: Occupancy, names: Names): Stored {
+  const { place: wanted, path } = staged;
+  names.beforeGiving(wanted);
+  for (let place = wanted;;) {
+    const naming = nameIfFree(path, place.disk);
+    if (naming !== "taken") return named(staged, place, names, { isMoved: naming === "moved" });
+    const there = occupancy.at(wanted);
+    const twin = twinOf(staged, there, occupancy);
+    if (twin) return names.keep(twin);
+    place = occupancy.wayPast(wanted, there);
+    if (!there || place !== wanted) continue;
+    replace(staged, there);
+    return named(staged, place, names, { isMoved: true });
+  }
+}
+
+function named(
+  staged: Staged,
+  place: Place,
+  names: Names,
+  { isMoved }: { isMoved: boolean },
+): Stored {
+  names.given(place);
+  let stamp = staged.stamp!;
+  // Where there are no hard links, the inode number and the times of a file may follow its name.
+  if (isMoved) stamp = { ...stampOf(Deno.lstatSync(place.disk)), ...contentOf(stamp) };
+  return { place, status: "transferred", stamp };
+}
+
+function contentOf({ size, modified }: Stamp): Partial<Stamp> {
+  return { size, modified };
+}
+
+function twinOf(
+  { place, path, stamp }: Staged,
+  there: Deno.FileInfo | undefined,
+  occupancy: Occupancy,
+) {
+  const candidates = occupancy.candidates(place, stamp!.size, there);
+  // A file whose mode keeps its owner from reading it cannot be shown to be equal.
+  const bytes = candidates.length > 0 ? bestEffort(() => Deno.readFileSync(path)) : undefined;
+  if (!bytes) return;
+  checkUntouched(path, stamp!);
+  const digest = digestOf(bytes);
+  return candidates.find((candidate) => new Occupant(candidate).hasDigest(digest));
+}
+
+function replace({ place, path, stamp }: Staged, replaced: Deno.FileInfo): void {
+  const info = checkUntouched(path, stamp!);
+  if (place.entry.mode === undefined && replaced.isFile) takeAccess(path, info, replaced);
+  Deno.renameSync(path, place.disk);
+}
+
+/** The last look would notice a change too, but only after the user's file had been given up for it. */
+function checkUntouched(path: string, stamp: Stamp): Deno.FileInfo {
+  const info = Deno.lstatSync(path);
+  const isRounded = Number(info.mtime) % 1000 === 0;
+  const isSame = info.size === stamp.size && (isRounded || Number(info.mtime) === stamp.modified);
+  if (info.isFile && isSame) return info;
+  throw new Unstorable("something else has changed it before it had its name");
+}

@@ -1,0 +1,77 @@
+import { CorruptError } from "../errors.ts";
+import { printable } from "../files/names.ts";
+import type { Stamp } from "../files/stamp.ts";
+import { type Arrival, type Refusal, Tally } from "../report/verdict.ts";
+import type { Entrance } from "./entrance.ts";
+import type { Place } from "./paths/place.ts";
+import { type Loss, Table } from "./table.ts";
+
+/** A file that is in place: where, as what, and whether it was there already. */
+export interface Stored {
+  place: Place;
+  status: Arrival["status"];
+  stamp: Stamp;
+}
+
+/** Takes the outcome of each entry of a delivery to the table, the tally and the entrance. */
+export class Outcomes {
+  readonly table: Table = new Table();
+  readonly tally: Tally;
+  /** The paths of the folders in which something has not arrived. */
+  readonly incomplete: Set<string> = new Set();
+  readonly #entrance: Entrance;
+
+  constructor(entrance: Entrance) {
+    this.#entrance = entrance;
+    this.tally = new Tally(entrance.progress);
+  }
+
+  stored({ place, status, stamp }: Stored, sha256: string | undefined): void {
+    const arrival: Arrival = { path: place.entry.path, status, bytes: stamp.size };
+    if (sha256) arrival.sha256 = sha256;
+    if (place.storedAs !== undefined) arrival.storedAs = place.storedAs;
+    this.table.add(place, status, stamp);
+    this.tellName(place);
+    this.tally.arrived(arrival);
+  }
+
+  /** A folder or a link is in place. */
+  placed(place: Place, kind: "folder" | "link"): void {
+    this.table.add(place, kind);
+    this.tellName(place);
+    this.tally.placed();
+  }
+
+  /** Tells both ends of an entry that is itself a numbered copy. */
+  tellName({ entry: { path }, storedAs, original }: Place): void {
+    if (original !== undefined && this.#entrance.progress.renamed(path, storedAs!)) {
+      this.#entrance.onRenamed?.(path, storedAs!);
+    }
+  }
+
+  /** An entry that was in place no longer is. */
+  readonly lost = ({ path, file, how }: Loss): void => {
+    this.tally.takeBack(file);
+    this.refuse(path, { kind: "skipped", message: `something else has ${how} it at the receiver` });
+  };
+
+  /** This end will not store an entry. */
+  refuse(path: string, why: Refusal): void {
+    this.#miss(path, why);
+    this.#entrance.onRefused?.(path, why);
+  }
+
+  /** The other end will not send an entry. `streamed` says whether the output is a stream. */
+  withheld(path: string, message: string, { streamed }: { streamed: boolean }): void {
+    // A stream has been given bytes that cannot be taken back, or will never get any.
+    if (streamed) throw new CorruptError(printable(`${path} did not arrive: ${message}`));
+    this.#miss(path, { kind: "skipped", message });
+  }
+
+  #miss(path: string, why: Refusal): void {
+    for (let end = path.indexOf("/"); end >= 0; end = path.indexOf("/", end + 1)) {
+      this.incomplete.add(path.slice(0, end));
+    }
+    this.tally.refused(path, why);
+  }
+}

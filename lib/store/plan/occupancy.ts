@@ -1,0 +1,134 @@
+import { hasAttributes } from "../../entry.ts";
+import { Numbering, type Shape } from "../../files/numbering.ts";
+import { Listings } from "../../files/spelling.ts";
+import { changeIn, stampOf } from "../../files/stamp.ts";
+import { probe } from "../../io/system_errors.ts";
+import type { StoreOptions } from "../entrance.ts";
+import { type Destination, pathIn } from "../paths/destination.ts";
+import { asCopy, type Place } from "../paths/place.ts";
+import type { Table } from "../table.ts";
+import { Unstorable } from "../unstorable.ts";
+
+/** A file that is there already, and may be equal to one that is offered. */
+export interface Candidate {
+  place: Place;
+  info: Deno.FileInfo;
+}
+
+/** What already has the name of an entry, and what may be done about it. It only reads. */
+export class Occupancy {
+  readonly #options: StoreOptions;
+  readonly #table: Table;
+  readonly #destination: Destination;
+  readonly #listings = new Listings();
+  readonly #numbering = new Numbering();
+
+  constructor(options: StoreOptions, table: Table, destination: Destination) {
+    [this.#options, this.#table, this.#destination] = [options, table, destination];
+  }
+
+  /** Called when this delivery has given the name `disk` to something. */
+  noteName(disk: string): void {
+    this.#listings.add(disk);
+  }
+
+  /** What has the name of `place`. Throws if that is another entry of this same delivery. */
+  at(place: Place): Deno.FileInfo | undefined {
+    const { entry, folder, disk, isRepeated, isNamed } = place;
+    const info = folder.staged === undefined ? probe(disk) : undefined;
+    if (!info) return;
+    const isNumbered = this.keepsBoth(place) && !(info.isDirectory && entry.kind === "folder");
+    if (isRepeated && !isNumbered) throw Unstorable.collision();
+    if (isNamed) return info;
+    this.#checkSpelling(place, info);
+    if (!this.#listings.isShortForm(disk)) return info;
+    throw new Unstorable("its name is the short form of another one here");
+  }
+
+  /** As {@link at}, but it does not look in a new folder unless the job may have used the name. */
+  expectedAt(place: Place): Deno.FileInfo | undefined {
+    const { folder, name, isRepeated } = place;
+    const isFree = folder.isNew && !isRepeated && !folder.spellings.lookalikesOf(name);
+    return isFree ? undefined : this.at(place);
+  }
+
+  /** Whether something different at `place` stays, and the entry is numbered. */
+  keepsBoth({ isNamesake }: Place): boolean {
+    return Boolean(isNamesake || this.#options.keepBoth);
+  }
+
+  /** Only `force` replaces anything, and only a file or a symlink. */
+  mayReplace(place: Place, there: Deno.FileInfo): boolean {
+    return Boolean(this.#options.force) && !place.isNamesake && (there.isFile || there.isSymlink);
+  }
+
+  /** Whether an entry can be stored although `there` has its name: over that, or beside it. */
+  hasWay(place: Place, there: Deno.FileInfo | undefined): boolean {
+    return !there || this.keepsBoth(place) || this.mayReplace(place, there);
+  }
+
+  /** Where an entry goes that differs from what is `there`: over it, or beside it. Throws if neither. */
+  wayPast(place: Place, there: Deno.FileInfo | undefined): Place {
+    if (!there || this.mayReplace(place, there)) return place;
+    if (!this.keepsBoth(place)) throw Unstorable.inTheWay(there);
+    return asCopy(place, this.#numbering.nextFree(place.original ?? place.disk));
+  }
+
+  /** The places of the latest numbered copies of an entry that may have `shape`. */
+  copiesOf(place: Place, shape: Shape): Place[] {
+    if (!this.keepsBoth(place)) return [];
+    // Each of the entries at the top may have this same name.
+    const more = place.top === undefined ? 0 : this.#destination.roots;
+    const copies = this.#numbering.copiesOf(place.original ?? place.disk, shape, { more });
+    return copies.map((disk) => asCopy(place, disk));
+  }
+
+  /** The files that may be equal to one of `size`: what is `there`, and then its numbered copies. */
+  candidates(place: Place, size: number, there: Deno.FileInfo | undefined): Candidate[] {
+    if (!there) return [];
+    const found = this.#mayEqual(place, there, size) ? [{ place, info: there }] : [];
+    for (const copy of this.copiesOf(place, size)) {
+      const info = probe(copy.disk);
+      if (info && this.#mayEqual(copy, info, size)) found.push({ place: copy, info });
+    }
+    return found;
+  }
+
+  /** Notes that `candidate` differs from the file for `place`. It counts again once it changes. */
+  ruleOut(place: Place, candidate: Candidate): void {
+    (place.differing ??= new Map()).set(candidate.place.disk, stampOf(candidate.info));
+  }
+
+  /**
+   * Whether an equal file can stand for the entry. With `force` it must take the entry's attributes,
+   * and a file that has a second name would pass those on to that name, which may be anywhere.
+   */
+  mayKeep({ entry, isNamesake }: Place, info: Deno.FileInfo): boolean {
+    const isShared = (info.nlink ?? 1) > 1;
+    return !isShared || !this.#options.force || Boolean(isNamesake) || hasAttributes(entry, info);
+  }
+
+  #mayEqual(place: Place, info: Deno.FileInfo, size: number): boolean {
+    const { disk, sample, differing } = place;
+    if (!info.isFile || info.size !== size || !this.mayKeep(place, info)) return false;
+    if (sample && (this.#table.sampleAt(disk) ?? sample) !== sample) return false;
+    const known = differing?.get(disk);
+    return !known || changeIn(known, info) !== undefined;
+  }
+
+  /**
+   * Two names that differ in case, or in Unicode form, may be one name here. `Spellings` knows the
+   * usual ways in which they do, and an inode number of this delivery hints at any other.
+   */
+  #checkSpelling({ folder, disk, name }: Place, info: Deno.FileInfo): void {
+    const lookalikes = folder.spellings.lookalikesOf(name);
+    if (!lookalikes && !this.#table.hasInodeOf(info)) return;
+    if (this.#listings.isAlias(disk)) {
+      throw Unstorable.collision(lookalikes?.find((other) => other !== name));
+    }
+    for (const earlier of lookalikes?.slice(0, lookalikes.indexOf(name)) ?? []) {
+      const path = pathIn(folder, earlier);
+      if (probe(path) && this.#listings.isAlias(path)) throw Unstorable.collision(earlier);
+    }
+  }
+}
