@@ -6,6 +6,7 @@ import { survey } from "./support/system.ts";
 
 const LAYERS = [
   "errors.ts",
+  "columns.ts",
   "streams",
   "framing",
   "io",

@@ -11,6 +11,7 @@ import { bestEffort } from "./system.ts";
 
 /** The same for any two names that some file system blends. */
 export function fold(name: string): string {
+  if (/^[a-z\d_.-]*[a-z\d_-]$/.test(name)) return name;
   const lower = /^[ -~]*$/.test(name)
     ? name.toLowerCase()
     : name.normalize("NFKD").toUpperCase().toLowerCase().replace(/\p{Cf}/gu, "");
@@ -23,6 +24,19 @@ const SHORT_FORM = /^(?=[^.]{1,8}(\.|$))[^.]*~\d+(\.[^.]{0,3})?$/;
 /** The names in `folder`. None, if it cannot be read. */
 export function namesIn(folder: string): string[] {
   return bestEffort(() => Array.from(Deno.readDirSync(folder), ({ name }) => name)) ?? [];
+}
+
+/** Listing a folder at once is twice as fast, but takes 700 bytes a name. This is some 30,000 names. */
+export const HUGE_FOLDER_BYTES = 768 * 1024;
+
+/** A folder's own size, which tells how full it is, at 20 to 40 bytes for each name. */
+export function sizeOfFolder(folder: string): number {
+  return bestEffort(() => Deno.statSync(folder).size) ?? 0;
+}
+
+/** Whether it costs less to list a folder of `size` than to ask for `count` names one by one. */
+export function isWorthListing(size: number, count: number): boolean {
+  return size <= 16 * 1024 + 512 * count;
 }
 
 /** How folders spell the names that they hold. Each is read once, and again for a name it lacked. */
@@ -62,37 +76,5 @@ export class Listings {
     const listing = { exact: new Set(names), folded: new Set(names.map(fold)) };
     this.#folders.set(folder, listing);
     return listing[form].has(name);
-  }
-}
-
-/** So many spellings of one name are enough to show whether the file system keeps them apart. */
-const MOST_LOOKALIKES = 8;
-
-/** The names that one transfer has used in one folder. */
-export class Spellings {
-  /** The first spelling of each name, by its folded form. */
-  readonly #first = new Map<string, string>();
-  /** All the spellings of a name that has several, in their order. */
-  #several: Map<string, string[]> | undefined;
-
-  /** Notes `name`, and returns whether that very spelling has come before. */
-  add(name: string): boolean {
-    const key = fold(name);
-    const first = this.#first.get(key);
-    if (first === undefined) return (this.#first.set(key, name), false);
-    const known = this.#several?.get(key) ?? [first];
-    if (known.includes(name)) return true;
-    (this.#several ??= new Map()).set(key, [...known.slice(0, MOST_LOOKALIKES), name]);
-    return false;
-  }
-
-  /** The spellings that some file system would take for `name`, if it has more than one. */
-  lookalikesOf(name: string): string[] | undefined {
-    return this.#several?.get(fold(name));
-  }
-
-  /** Frees the memory of the names that have one spelling. Call it when no more will come. */
-  close(): void {
-    this.#first.clear();
   }
 }

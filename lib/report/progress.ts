@@ -1,3 +1,4 @@
+import { TextMap } from "../columns.ts";
 import { printable } from "../files/names.ts";
 import type { TransferEntry } from "./verdict.ts";
 
@@ -46,11 +47,11 @@ export class JobTotals {
   transferred = 0;
   reached = 0;
   /** The reason, or else the status, that each entry was reported with, if it may come up again. */
-  readonly #reported: Map<string, string> | undefined;
+  readonly #reported: TextMap<string> | undefined;
   readonly #copies = new Set<string>();
 
   constructor({ deduplicate }: { deduplicate: boolean }) {
-    this.#reported = deduplicate ? new Map() : undefined;
+    this.#reported = deduplicate ? new TextMap() : undefined;
   }
 
   add({ transferred, bytes }: TransferProgress): void {
@@ -59,10 +60,12 @@ export class JobTotals {
   }
 
   isUnreported({ path, status, reason }: TransferEntry): boolean {
-    const before = this.#reported?.get(path);
+    // The other end may name any path in a refusal. No path of a real entry has a NUL.
+    if (!this.#reported || path.includes("\0")) return true;
+    const before = this.#reported.get(path);
     const hadArrived = before === "transferred" || before === "present";
     if (reason === undefined ? hadArrived : before === reason) return false;
-    this.#reported?.set(path, reason ?? status);
+    this.#reported.set(path, reason ?? status);
     return true;
   }
 

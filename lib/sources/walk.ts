@@ -2,7 +2,7 @@ import { basename, resolve, sep } from "node:path";
 import { causeOf, LocalError } from "../errors.ts";
 import { isLonger, isPlainName, MAX_DEPTH, MAX_PATH_BYTES } from "../files/names.ts";
 import { isMangled, isStreamed, NOT_UTF8, sizeOfDisk, specialReadable } from "../files/special.ts";
-import { Listings } from "../files/spelling.ts";
+import { HUGE_FOLDER_BYTES, Listings } from "../files/spelling.ts";
 import { type Stamp, stampOf } from "../files/stamp.ts";
 import { bestEffort, readLink } from "../files/system.ts";
 import { toReadable } from "../io/ends.ts";
@@ -33,6 +33,8 @@ export interface DiskEntry {
   kind: "file" | "folder" | "link";
   path: string;
   disk: string;
+  /** The last step of both paths, for a file that is not a root. */
+  name?: string;
   stamp: Stamp;
   target?: string;
   /** The version of a file that is offered, if the stamp alone does not stand for it. */
@@ -60,9 +62,6 @@ export type Entry =
 
 /** Whether the entry `name` of `folder`, or with an empty name `folder` itself, is the destination. */
 export type HomeTest = (folder: Stamp, name: string) => boolean;
-
-/** Listing a folder at once is twice as fast, but takes 700 bytes a name. This is some 30,000 names. */
-const HUGE_FOLDER_BYTES = 768 * 1024;
 
 /** What is to be sent: a list of roots, walked afresh each time it is iterated. */
 export class Tree {
@@ -157,7 +156,7 @@ export class Tree {
       // Names that are not UTF-8 all read as U+FFFD, and so can look like a neighbour.
       const entry = name === names[index - 1]
         ? omitted(path, NOT_UTF8)
-        : inspect(path, folder.disk + sep + name);
+        : inspect(path, folder.disk + sep + name, name);
       const relative = path.slice(rootLength);
       if (excludes?.(entry.kind === "folder" ? `${relative}/` : relative)) continue;
       const written = entry.kind === "folder" && this.#isDestination(entry, name, folder);
@@ -215,21 +214,21 @@ function unlisted({ path }: DiskEntry, error: unknown): Entry {
   return omitted(path, `cannot read it: ${causeOf(error)}`);
 }
 
-function inspect(path: string, disk: string): Entry {
+function inspect(path: string, disk: string, name: string): Entry {
   if (isLonger(path, MAX_PATH_BYTES)) {
     return omitted(path, `the path is over ${MAX_PATH_BYTES} bytes long`);
   }
   try {
-    return classify(path, disk, Deno.lstatSync(disk));
+    return classify(path, disk, Deno.lstatSync(disk), name);
   } catch (error) {
     const mangled = error instanceof Deno.errors.NotFound && path.includes("\ufffd");
     return omitted(path, mangled ? NOT_UTF8 : `cannot read it: ${causeOf(error)}`);
   }
 }
 
-function classify(path: string, disk: string, info: Deno.FileInfo): Entry {
+function classify(path: string, disk: string, info: Deno.FileInfo, name?: string): Entry {
   const stamp = stampOf(info);
-  if (info.isFile) return { kind: "file", path, disk, stamp };
+  if (info.isFile) return { kind: "file", path, disk, name, stamp };
   if (info.isDirectory) return { kind: "folder", path, disk, stamp };
   if (info.isSymlink) return { kind: "link", path, disk, stamp, target: readLink(disk) };
   return omitted(path, `it is a ${info.isFifo ? "FIFO" : info.isSocket ? "socket" : "device"}`);

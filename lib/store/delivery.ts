@@ -8,7 +8,7 @@ import type { Receipt, TransferResult } from "../report/verdict.ts";
 import type { Eventually } from "../streams/byte_streams.ts";
 import { release } from "../streams/socket.ts";
 import { Committer } from "./commit/committer.ts";
-import type { DeliveryContext, Disk, JobState } from "./context.ts";
+import type { DeliveryContext, Disk, JobState, OpenFile } from "./context.ts";
 import type { Entrance } from "./entrance.ts";
 import { IncomingFile } from "./incoming_file.ts";
 import { mayHoldMore } from "./large/resume.ts";
@@ -63,8 +63,13 @@ export class Delivery {
       const parts = { options, entrance, destination, planner, outcomes, written };
       this.#disk = { destination, planner, committer: new Committer(parts) };
     }
-    const disk = this.#disk;
-    this.#context = { job, entrance, limits, outcomes, disk, open: new Set(), holding: new Set() };
+    let buffer = new Uint8Array();
+    const copyOf = (bytes: Uint8Array) => {
+      if (bytes.length > buffer.length) buffer = new Uint8Array(bytes.length);
+      return (buffer.set(bytes), buffer.subarray(0, bytes.length));
+    };
+    const [disk, open, holding] = [this.#disk, new Set<OpenFile>(), new Set<OpenFile>()];
+    this.#context = { job, entrance, limits, outcomes, disk, copyOf, open, holding };
     this.#takesOneFile = job.streams || (expectedBytes ?? expectedSha256) !== undefined;
   }
 

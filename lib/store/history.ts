@@ -1,3 +1,4 @@
+import { TextMap } from "../columns.ts";
 import { RefusedError } from "../errors.ts";
 
 /**
@@ -7,7 +8,7 @@ import { RefusedError } from "../errors.ts";
 export class History {
   /** Files that were begun, and that the connection in use has not mentioned. */
   readonly unfinished: Set<string> = new Set();
-  readonly #sizes = new Map<string, number>();
+  readonly #sizes = new TextMap<number>();
   readonly #roots: string[] = [];
   #rootCount: number | undefined;
   #rootsSeen = 0;

@@ -182,7 +182,9 @@ export class IncomingFile {
   write(offset: number, bytes: Uint8Array): Promise<void> | undefined {
     const phase = this.#advance(offset, bytes.length);
     const isWhole = bytes.length === this.size && bytes.length <= BLOCK_BYTES;
-    if (phase.name === "writing" && isWhole) return void (phase.whole = bytes.slice());
+    if (phase.name === "writing" && isWhole) {
+      return void (phase.whole = this.#context.copyOf(bytes));
+    }
     return this.#fill(phase, offset, () => this.#put(phase, bytes, offset));
   }
 

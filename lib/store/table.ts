@@ -3,6 +3,7 @@ import { LimitError } from "../errors.ts";
 import { type Stamp, stampOf } from "../files/stamp.ts";
 import { errnoOf, isExactInode } from "../files/system.ts";
 import type { Arrival } from "../report/verdict.ts";
+import { HashIndex, hashOfNumber, NumberRows, TextColumn } from "../columns.ts";
 import type { Pause } from "./entrance.ts";
 import { pathIn } from "./paths/destination.ts";
 import type { Folder, Place } from "./paths/place.ts";
@@ -45,9 +46,9 @@ export class Table implements Disposable {
   readonly unfinishedFolders: UnfinishedFolder[] = [];
   /** The symlinks that are to be made in the end, by their paths below the destination. */
   readonly plannedLinks: Map<string, Place> = new Map();
-  readonly #paths: string[] = [];
+  readonly #paths = new TextColumn();
   readonly #folders: Folder[] = [];
-  readonly #numbers: number[] = [];
+  readonly #numbers = new NumberRows(FIELDS);
   /** By row, the places of entries whose names on the disk are not the sender's. */
   readonly #renamed = new Map<number, Place>();
   /** By their paths on the disk, the samples of the files that came with one. */
@@ -55,7 +56,7 @@ export class Table implements Disposable {
   /** By path on the disk, the new times that deliveries gave to equal files, and our rows by then. */
   readonly #retimed = new Map<string, { from: number; to: number; rows: number }[]>();
   /** Two indexes, each of as many `rows` as there were when it was last needed. */
-  readonly #inodes = { rows: 0, known: new Set<number>() };
+  readonly #inodes = { rows: 0, known: new HashIndex() };
   readonly #byPath = { rows: 0, known: new Map<string, number[]>() };
   #heldText = 0;
 
@@ -69,17 +70,14 @@ export class Table implements Disposable {
 
   /** Records an entry that is in place. A file must have a `stamp`. */
   add(place: Place, state: State, stamp?: Stamp): void {
-    const row = this.#paths.push(place.entry.path) - 1;
+    const row = this.#paths.length;
+    this.#paths.push(place.entry.path);
     if (row === 0) openTables.add(this);
     if (place.isNamed || place.original !== undefined) this.#renamed.set(row, place);
     if (place.sample) this.#samples.set(place.disk, place.sample);
     this.#folders.push(place.folder);
-    const code = STATES.indexOf(state);
-    if (!stamp) this.#numbers.push(code, 0, 0, 0, 0, 0);
-    else {
-      const { size, modified, changed, born, ino } = stamp;
-      this.#numbers.push(code, size, modified, changed, born, ino ?? 0);
-    }
+    const { size = 0, modified = 0, changed = 0, born = 0, ino } = stamp ?? {};
+    this.#numbers.set(row, [STATES.indexOf(state), size, modified, changed, born, ino ?? 0]);
   }
 
   /** Accounts for the text of a folder or a link, which is held until the end. */
@@ -91,8 +89,14 @@ export class Table implements Disposable {
   /** Whether `info` has the inode number of one of its entries. */
   hasInodeOf({ ino }: Deno.FileInfo): boolean {
     const index = this.#inodes;
-    while (index.rows < this.#paths.length) index.known.add(this.#number(index.rows++, INODE));
-    return isExactInode(ino) && index.known.has(ino);
+    const has = (inode: number) =>
+      index.known.find(hashOfNumber(inode), (row) => this.#numbers.get(row, INODE) === inode) !==
+        undefined;
+    for (; index.rows < this.#paths.length; index.rows++) {
+      const inode = this.#numbers.get(index.rows, INODE);
+      if (isExactInode(inode) && !has(inode)) index.known.add(hashOfNumber(inode), index.rows);
+    }
+    return isExactInode(ino) && has(ino);
   }
 
   /** The sample of the file that this delivery has put at `disk`, if it came with one. */
@@ -105,7 +109,7 @@ export class Table implements Disposable {
     const index = this.#byPath;
     for (; index.rows < this.#paths.length; index.rows++) {
       const key = `${this.#fileAt(index.rows)?.bytes ?? this.#stateAt(index.rows)}/`;
-      const known = index.known.getOrInsert(key + this.#paths[index.rows], []);
+      const known = index.known.getOrInsert(key + this.#paths.at(index.rows), []);
       known.push(index.rows);
     }
     return (index.known.get(`${size ?? "folder"}/${path}`) ?? []).map((row) => {
@@ -116,7 +120,7 @@ export class Table implements Disposable {
   }
 
   *files(): Generator<[disk: string, size: number]> {
-    for (const row of this.#paths.keys()) {
+    for (const row of this.#folders.keys()) {
       const file = this.#fileAt(row);
       if (file) yield [this.#diskAt(row), file.bytes];
     }
@@ -126,14 +130,13 @@ export class Table implements Disposable {
    * The folders that were there before, each with how many entries it got, and with their paths on
    * the disk before any numbering.
    */
-  *oldFolders(): Generator<{ folder: Folder; count: number; paths(): string[] }> {
+  *oldFolders(): Generator<{ folder: Folder; count: number; paths(): Generator<string> }> {
     const rowsByFolder = new Map<Folder, number[]>();
     for (const [row, folder] of this.#folders.entries()) {
       if (!folder.isNew) rowsByFolder.getOrInsertComputed(folder, () => []).push(row);
     }
     for (const [folder, rows] of rowsByFolder) {
-      const paths = () => rows.map((row) => this.#renamed.get(row)?.original ?? this.#diskAt(row));
-      yield { folder, count: rows.length, paths };
+      yield { folder, count: rows.length, paths: () => this.#unnumberedPaths(rows) };
     }
   }
 
@@ -141,7 +144,7 @@ export class Table implements Disposable {
   async check(onLoss: (loss: Loss) => void, pause: Pause): Promise<void> {
     for (let row = 0; row < this.#paths.length; row++) {
       const how = this.#lossAt(row);
-      if (how) onLoss({ path: this.#paths[row], file: this.#fileAt(row), how });
+      if (how) onLoss({ path: this.#paths.at(row), file: this.#fileAt(row), how });
       const turn = pause();
       if (turn) await turn;
     }
@@ -151,22 +154,22 @@ export class Table implements Disposable {
     openTables.delete(this);
   }
 
-  #number(row: number, field: number): number {
-    return this.#numbers[FIELDS * row + field];
+  *#unnumberedPaths(rows: number[]): Generator<string> {
+    for (const row of rows) yield this.#renamed.get(row)?.original ?? this.#diskAt(row);
   }
 
   #stateAt(row: number): State {
-    return STATES[this.#number(row, STATE)];
+    return STATES[this.#numbers.get(row, STATE)];
   }
 
   #fileAt(row: number): Loss["file"] {
     const status = this.#stateAt(row);
     const isFile = status === "transferred" || status === "present";
-    return isFile ? { status, bytes: this.#number(row, SIZE) } : undefined;
+    return isFile ? { status, bytes: this.#numbers.get(row, SIZE) } : undefined;
   }
 
   #diskAt(row: number): string {
-    return this.#renamed.get(row)?.disk ?? pathIn(this.#folders[row], nameIn(this.#paths[row]));
+    return this.#renamed.get(row)?.disk ?? pathIn(this.#folders[row], nameIn(this.#paths.at(row)));
   }
 
   #lossAt(row: number): Loss["how"] | undefined {
@@ -190,21 +193,21 @@ export class Table implements Disposable {
   }
 
   #isSameFile(row: number, disk: string, now: Stamp): boolean {
-    let modified = this.#number(row, MODIFIED);
+    let modified = this.#numbers.get(row, MODIFIED);
     // Even an empty map would hash the path.
     for (const { from, to, rows } of this.#retimed.size > 0 && this.#retimed.get(disk) || []) {
       if (row < rows && from === modified) modified = to;
     }
     const isRounded = now.modified % 1000 === 0 && Math.abs(now.modified - modified) < ROUNDING_MS;
-    if (now.size !== this.#number(row, SIZE) || (now.modified !== modified && !isRounded)) {
+    if (now.size !== this.#numbers.get(row, SIZE) || (now.modified !== modified && !isRounded)) {
       return false;
     }
     // One difference proves nothing: a new name or mode moves the ctime, and some file systems give
     // a file new inode numbers. A time of birth that is known and unchanged outweighs both.
-    const born = this.#number(row, BORN);
+    const born = this.#numbers.get(row, BORN);
     if (born > 0 && born === now.born) return true;
-    const differences = Number((now.ino ?? 0) !== this.#number(row, INODE)) +
-      Number(now.changed !== this.#number(row, CHANGED)) + Number(now.born !== born);
+    const differences = Number((now.ino ?? 0) !== this.#numbers.get(row, INODE)) +
+      Number(now.changed !== this.#numbers.get(row, CHANGED)) + Number(now.born !== born);
     return differences < 2;
   }
 }

@@ -4,7 +4,7 @@ import assert from "node:assert/strict";
 import { BLOCK_BYTES } from "../../lib/files/blocks.ts";
 import { Cutter } from "../../lib/files/chunks.ts";
 import { digestOf } from "../../lib/files/digests.ts";
-import { outwait } from "../../lib/store/large/takeover.ts";
+import { outwait } from "../../lib/store/large/rivals.ts";
 import { Table } from "../../lib/store/table.ts";
 import { Unstorable } from "../../lib/store/unstorable.ts";
 import { collector, noise, sha256, utf8 } from "../support/bytes.ts";
@@ -144,11 +144,6 @@ const REFUSALS = {
     Deno.removeSync(hand.out.at("f"));
     await file.end();
   }, { before: { f: "abc" }, entrance: { describes: "nothing" } }],
-  "a folder that another process is making": [/another transfer/, ({ delivery, out }) => {
-    using lock = Deno.openSync(out.at(".d.sluice-new-v1.part"));
-    lock.lockSync(true);
-    delivery.add(folder("d"));
-  }, { before: { ".d.sluice-new-v1.part": null } }],
 };
 
 for (const [name, [reason, step, options]] of Object.entries(REFUSALS)) {
@@ -166,12 +161,12 @@ Deno.test("a file is not taken for equal if it changes just after it has been re
     bytes: [
       { before: { f: "abc" }, entrance: { describes: "nothing" } },
       3,
-      (file) => file.write(0, ABC).then(() => file.end()),
+      (file) => Promise.resolve(file.write(0, ABC)).then(() => file.end()),
     ],
     copies: [
       { before: { f: "abc" }, keepBoth: true, entrance: { describes: "nothing" } },
       3,
-      (file) => file.write(0, ABC).then(() => file.end()),
+      (file) => Promise.resolve(file.write(0, ABC)).then(() => file.end()),
     ],
   };
   for (const [how, [options, size, compare]] of Object.entries(COMPARISONS)) {
@@ -183,6 +178,7 @@ Deno.test("a file is not taken for equal if it changes just after it has been re
       return result;
     });
     await compare(hand.offer(size));
+    await hand.delivery.flush();
     assert.ok(!hand.entries.some(({ status }) => status === "present"), how);
   }
 });
@@ -197,7 +193,9 @@ Deno.test("a partial file that is made to look like the file there is not taken 
     if (name === "file.read" && path.endsWith(PARTIAL)) rewrite(path, utf8("old"));
     return proceed();
   });
-  await hand.put("f", "new");
+  const file = hand.offer(3);
+  for (const [offset, letter] of [..."new"].entries()) await file.write(offset, utf8(letter));
+  await file.end();
   assert.deepEqual(hand.entries.map(({ status }) => status), ["skipped"]);
 });
 

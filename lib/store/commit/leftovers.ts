@@ -10,7 +10,7 @@ import { basename, sep } from "node:path";
 import { discard } from "../../files/discard.ts";
 import { mayWorkBeside } from "../../files/names.ts";
 import { discardPartial } from "../../files/partial_file.ts";
-import { namesIn } from "../../files/spelling.ts";
+import { HUGE_FOLDER_BYTES, isWorthListing, namesIn, sizeOfFolder } from "../../files/spelling.ts";
 import { bestEffort } from "../../files/system.ts";
 import { probe } from "../../io/system_errors.ts";
 import type { Entrance } from "../entrance.ts";
@@ -18,11 +18,8 @@ import { ENDINGS, existingPaths, workingPath } from "../paths/working_files.ts";
 import type { Table } from "../table.ts";
 import { Stage } from "./stage.ts";
 
-/**
- * A folder is listed only if its own size is at most this, and this much more for each entry that
- * the job brings to it. In a fuller one it costs less to ask for each working file by its name.
- */
-const [LISTED_BYTES, LISTED_BYTES_EACH] = [32 * 1024, 4096];
+/** How many working files are asked for by name, for each entry of a folder that is not listed. */
+const ASKED_FOR_EACH = 9;
 
 const SUFFIXES = Object.values(ENDINGS).map((ending) => `.${ending}`);
 
@@ -37,17 +34,15 @@ export async function removeLeftovers(table: Table, options: SweepOptions): Prom
   for (const { folder, count, paths } of table.oldFolders()) {
     const isTop = folder.top === undefined;
     if (isTop && !mayWorkBeside(folder.disk + sep + ENDINGS.partial)) continue;
-    const size = bestEffort(() => Deno.statSync(folder.disk).size) ?? 0;
-    const isListed = size <= LISTED_BYTES + count * LISTED_BYTES_EACH ||
-      (isTop && options.hasResumed);
-    const listed = isListed ? new Set(namesIn(folder.disk).filter(isWorking)) : undefined;
+    const size = sizeOfFolder(folder.disk);
+    const isListed = isWorthListing(size, ASKED_FOR_EACH * count) || (isTop && options.hasResumed);
+    const listed = isListed ? await workingNamesIn(folder.disk, size) : undefined;
     const exists = (path: string) => listed?.has(basename(path)) ?? bestEffort(() => probe(path));
-    const disks = listed?.size === 0 ? [] : paths();
-    for (const disk of disks) {
+    for (const disk of listed?.size === 0 ? [] : paths()) {
       removeBeside(disk, exists, options);
       await options.entrance.pause();
     }
-    if (isTop && listed) removeJobRecords(folder.disk, listed, disks);
+    if (isTop && listed) removeJobRecords(folder.disk, listed, paths);
     await options.entrance.pause();
   }
 }
@@ -70,14 +65,29 @@ function removeBeside(disk: string, exists: (path: string) => unknown, options: 
  * Release 0.3.0 recorded the files at the top of a job under a digest that only its sender knew.
  * Removes each record among the working files `listed` in `folder` that names one of `disks`.
  */
-function removeJobRecords(folder: string, listed: Set<string>, disks: string[]): void {
+function removeJobRecords(
+  folder: string,
+  listed: Set<string>,
+  disks: () => Generator<string>,
+): void {
   for (const name of listed) {
     if (!/^\.[\da-f]{12}\./.test(name) || !name.endsWith(ENDINGS.job)) continue;
     const path = folder + sep + name;
     const text = bestEffort(() => probe(path)?.isFile && Deno.readTextFileSync(path)) || "";
     const isRecorded = (disk: string) => text.includes(`[${JSON.stringify(basename(disk))},`);
-    if (disks.some(isRecorded)) discard(path);
+    if (disks().some(isRecorded)) discard(path);
   }
+}
+
+async function workingNamesIn(folder: string, size: number): Promise<Set<string>> {
+  if (size < HUGE_FOLDER_BYTES) return new Set(namesIn(folder).filter(isWorking));
+  const names = new Set<string>();
+  try {
+    for await (const { name } of Deno.readDir(folder)) if (isWorking(name)) names.add(name);
+  } catch {
+    // The working files in a folder that cannot be listed stay, and do no harm.
+  }
+  return names;
 }
 
 function isWorking(name: string): boolean {

@@ -100,7 +100,8 @@ function twinOf(
   if (!bytes) return;
   checkUntouched(path, stamp!);
   const digest = digestOf(bytes);
-  return candidates.find((candidate) => new Occupant(candidate).hasDigest(digest));
+  return candidates.map((candidate) => new Occupant(candidate))
+    .find((occupant) => occupant.hasDigest(digest) && occupant.isUnchanged());
 }
 
 function replace({ place, path, stamp }: Staged, replaced: Deno.FileInfo): void {

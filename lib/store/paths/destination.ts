@@ -20,7 +20,6 @@ import {
   printable,
   whyUnusable,
 } from "../../files/names.ts";
-import { Spellings } from "../../files/spelling.ts";
 import { type Stamp, stampOf } from "../../files/stamp.ts";
 import { inspectTarget, meansInto } from "../../files/target.ts";
 import { attempt } from "../../io/system_errors.ts";
@@ -28,6 +27,7 @@ import type { StoreOptions } from "../entrance.ts";
 import { Unstorable } from "../unstorable.ts";
 import { NamedOutput } from "./named_output.ts";
 import { type Folder, isImplied, markNamesake, type Place } from "./place.ts";
+import { Spellings } from "./spellings.ts";
 
 /** The entry `name` of a folder, or with an empty name that folder itself. */
 export interface Location {

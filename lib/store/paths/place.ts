@@ -1,7 +1,7 @@
 import { basename } from "node:path";
 import type { Entry } from "../../entry.ts";
-import type { Spellings } from "../../files/spelling.ts";
 import type { Stamp } from "../../files/stamp.ts";
+import type { Spellings } from "./spellings.ts";
 
 /** A folder that entries go into: one of the job's, or the one that holds the job's top. */
 export interface Folder {

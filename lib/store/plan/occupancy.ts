@@ -1,13 +1,23 @@
 import { hasAttributes } from "../../entry.ts";
 import { Numbering, type Shape } from "../../files/numbering.ts";
-import { Listings } from "../../files/spelling.ts";
+import {
+  fold,
+  HUGE_FOLDER_BYTES,
+  isWorthListing,
+  Listings,
+  namesIn,
+  sizeOfFolder,
+} from "../../files/spelling.ts";
 import { changeIn, stampOf } from "../../files/stamp.ts";
 import { probe } from "../../io/system_errors.ts";
 import type { StoreOptions } from "../entrance.ts";
 import { type Destination, pathIn } from "../paths/destination.ts";
-import { asCopy, type Place } from "../paths/place.ts";
+import { asCopy, type Folder, type Place } from "../paths/place.ts";
 import type { Table } from "../table.ts";
 import { Unstorable } from "../unstorable.ts";
+
+/** A folder in which this many names were missing is listed, unless that would cost more. */
+const MISSES_BEFORE_LISTING = 4;
 
 /** A file that is there already, and may be equal to one that is offered. */
 export interface Candidate {
@@ -22,6 +32,8 @@ export class Occupancy {
   readonly #destination: Destination;
   readonly #listings = new Listings();
   readonly #numbering = new Numbering();
+  /** The folder of the last entry, how many names were missing there, its size and its folded names. */
+  #last: { folder: Folder; misses: number; size?: number; names?: Set<string> } | undefined;
 
   constructor(options: StoreOptions, table: Table, destination: Destination) {
     [this.#options, this.#table, this.#destination] = [options, table, destination];
@@ -45,11 +57,23 @@ export class Occupancy {
     throw new Unstorable("its name is the short form of another one here");
   }
 
-  /** As {@link at}, but it does not look in a new folder unless the job may have used the name. */
+  /**
+   * As {@link at}, for planning. It does not ask the disk for a name that is known to be free, as
+   * Deno takes ten times as long to report a missing file as to find one.
+   */
   expectedAt(place: Place): Deno.FileInfo | undefined {
-    const { folder, name, isRepeated } = place;
-    const isFree = folder.isNew && !isRepeated && !folder.spellings.lookalikesOf(name);
-    return isFree ? undefined : this.at(place);
+    const { entry, folder, name, isRepeated } = place;
+    if (isRepeated || folder.spellings.lookalikesOf(name)) return this.at(place);
+    if (folder.isNew) return;
+    if (this.#last?.folder !== folder) this.#last = { folder, misses: 0 };
+    const last = this.#last;
+    if (entry.kind === "file" && last.names?.has(fold(name)) === false) return;
+    const there = this.at(place);
+    if (there || last.names || ++last.misses < MISSES_BEFORE_LISTING) return there;
+    last.size ??= sizeOfFolder(folder.disk);
+    if (last.size < HUGE_FOLDER_BYTES && isWorthListing(last.size, last.misses)) {
+      last.names = new Set(namesIn(folder.disk).map(fold));
+    }
   }
 
   /** Whether something different at `place` stays, and the entry is numbered. */

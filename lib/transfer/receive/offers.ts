@@ -1,9 +1,17 @@
+import type { Entry } from "../../entry.ts";
 import { LimitError, violation } from "../../errors.ts";
 import { BLOCK_BYTES, DIGEST_BYTES, type Range } from "../../files/blocks.ts";
 import { unfinishedWarning } from "../../files/stamp.ts";
 import type { Added, Delivery } from "../../store/delivery.ts";
 import { type IncomingFile, unasked } from "../../store/incoming_file.ts";
-import { MAX_ENTRIES, type Message, type MessageOf, unexpected, WINDOW } from "../wire/messages.ts";
+import {
+  MAX_ENTRIES,
+  type Message,
+  type MessageOf,
+  NOTHING,
+  unexpected,
+  WINDOW,
+} from "../wire/messages.ts";
 import type { Outbox } from "../wire/outbox.ts";
 
 /** The sender's numbered entries: passes each to the store, and answers with what it needs. */
@@ -45,17 +53,20 @@ export class Offers {
   }
 
   #entry(message: MessageOf<"entry">): void | Promise<void> {
-    // The other fields of the message are those of an entry.
-    const [{ type: _, pushed, body, kind, ...fields }, delivery] = [message, this.#delivery];
+    const [{ kind, pushed, path, size, body }, delivery] = [message, this.#delivery];
     if (!hasFittingBody(message)) throw violation("an entry whose body does not fit it");
     if (!pushed && this.#files.size === WINDOW) throw violation("too many offers at once");
     if (this.#count === MAX_ENTRIES) throw tooMany();
     const id = this.#count++;
     if (kind === "stream") {
-      const offer = { expectedSize: fields.size || undefined };
-      return this.#answer(id, delivery.file({ kind: "file", path: fields.path }, offer));
+      return this.#answer(
+        id,
+        delivery.file({ kind: "file", path }, { expectedSize: size || undefined }),
+      );
     }
-    const entry = { kind, ...fields };
+    // The message has all the fields of an entry. The store may keep it, but not the lent body.
+    const entry = message as Entry;
+    message.body = NOTHING;
     if (kind === "file") {
       if (pushed) return delivery.push(entry, body);
       return this.#answer(id, delivery.file(entry, { digest: body.length > 0 ? body : undefined }));

@@ -3,10 +3,10 @@ import { violation } from "../../errors.ts";
 import { BLOCK_BYTES, bytesIn, type Range } from "../../files/blocks.ts";
 import { type Chunk, Cutter, isGrain } from "../../files/chunks.ts";
 import { digestOf } from "../../files/digests.ts";
-import { changeIn } from "../../files/stamp.ts";
 import { bestEffort } from "../../files/system.ts";
 import type { Progress } from "../../report/progress.ts";
 import { commandOf } from "../../io/running_command.ts";
+import { readSmallFile } from "../../sources/small_file.ts";
 import { SourceFile } from "../../sources/source_file.ts";
 import type { DiskEntry, StreamEntry } from "../../sources/walk.ts";
 import { ByteSource } from "../../streams/byte_source.ts";
@@ -99,15 +99,24 @@ export class Content {
     return sha256 ? Uint8Array.fromHex(sha256) : NOTHING;
   }
 
-  /** Sends a small file that is wanted whole from the content that was kept, if it is unchanged. */
-  kept({ id, ranges: [range] }: MessageOf<"want">, offered: Offered, entry: DiskEntry): boolean {
-    const bytes = offered.content;
-    if (!bytes || bytesIn(range ? [range] : []) !== bytes.length || range?.[0] > 0) return false;
-    const now = bestEffort(() => Deno.statSync(entry.disk));
-    if (!now || changeIn(entry.stamp, now)) return false;
-    if (bytes.length > 0) this.#outbox.add({ type: "data", id, offset: 0, bytes });
-    offered.counted = bytes.length;
-    this.#progress.moved(bytes.length);
+  /**
+   * Sends the bytes of a small file that is wanted whole, with no waiting. Returns false, and sends
+   * nothing, if anything is odd about it.
+   */
+  small({ id, ranges }: MessageOf<"want">, offered: Offered, entry: DiskEntry): boolean {
+    const { size } = entry.stamp;
+    const isWhole = size === 0 ||
+      (ranges.length === 1 && ranges[0][0] === 0 && ranges[0][1] === size);
+    // Opening a FIFO that has taken its place would block everything.
+    if (!offered.isSmall || !isWhole || !bestEffort(() => Deno.statSync(entry.disk).isFile)) {
+      return false;
+    }
+    const bytes = readSmallFile(entry, this.#outbox.space(size + 1), { twice: true });
+    if (!bytes) return false;
+    if (this.#options.sha256) offered.sha256 = digestOf(bytes).toHex();
+    if (size > 0) this.#outbox.add({ type: "data", id, offset: 0, bytes });
+    offered.counted = size;
+    this.#progress.moved(size);
     return true;
   }
 

@@ -2,7 +2,7 @@ import { unfinishedWarning, type Writing } from "../../files/stamp.ts";
 import type { Progress } from "../../report/progress.ts";
 import type { Tally } from "../../report/verdict.ts";
 import { needsSnapshot, SourceFile } from "../../sources/source_file.ts";
-import { mayBeUnfinished, watchWriter } from "../../sources/unfinished.ts";
+import { mayBeUnfinished, WatchList, watchWriter } from "../../sources/unfinished.ts";
 import { unlessUnsendable, Unsendable } from "../../sources/unsendable.ts";
 import type { DiskEntry } from "../../sources/walk.ts";
 import type { Outbox } from "../wire/outbox.ts";
@@ -20,7 +20,7 @@ export class Growth {
   /** The option of `send`. */
   readonly #allowGrowing: boolean | undefined;
   /** The files that were fresh when they were delivered, to be looked at again in the end. */
-  readonly #watched: DiskEntry[] = [];
+  readonly #watched = new WatchList();
   readonly #reported = new Set<DiskEntry>();
 
   constructor(
@@ -78,29 +78,31 @@ export class Growth {
   async beforeEnd(entry: DiskEntry): Promise<void> {
     const writing = mayBeUnfinished(entry) && await watchWriter(entry, this.#outbox.signal);
     if (writing && !this.mayGrow) throw new Unsendable(writing);
-    if (writing) await this.#report(entry, writing);
+    if (!writing) return;
+    this.#reported.add(entry);
+    await this.#report(entry.path, entry.stamp.size, writing);
   }
 
   /** Called for each file that the receiver has in full. */
   delivered(entry: DiskEntry): void {
-    if (this.#reported.delete(entry) || !mayBeUnfinished(entry)) return;
-    entry.snapshot = undefined;
-    this.#watched.push(entry);
+    if (!this.#reported.delete(entry) && mayBeUnfinished(entry)) this.#watched.add(entry);
   }
 
   /** Called once all is sent. Reports the files that have been written to since their turn. */
   async finish(): Promise<void> {
-    for (const entry of this.#watched) {
-      const writing = await watchWriter(entry, this.#outbox.signal);
-      await (writing ? this.#report(entry, writing) : this.#outbox.pause());
+    for (const file of this.#watched) {
+      let writing = watchWriter(file, this.#outbox.signal);
+      if (writing instanceof Promise) writing = await writing;
+      const turn = writing
+        ? this.#report(file.path, file.stamp.size, writing)
+        : this.#outbox.pause();
+      if (turn) await turn;
     }
   }
 
-  async #report(entry: DiskEntry, writing: Writing): Promise<void> {
-    const [{ path, stamp }, allowed] = [entry, Boolean(this.#allowGrowing)];
-    this.#reported.add(entry);
-    this.#tally.growing(path, unfinishedWarning(writing, stamp.size), { allowed });
-    const [{ size }, grew] = [stamp, writing === "grew"];
+  async #report(path: string, size: number, writing: Writing): Promise<void> {
+    const [allowed, grew] = [Boolean(this.#allowGrowing), writing === "grew"];
+    this.#tally.growing(path, unfinishedWarning(writing, size), { allowed });
     await this.#outbox.send({ type: "unfinished", path, size, grew, allowed });
   }
 }

@@ -13,8 +13,8 @@ export interface Offered {
   sha256?: string;
   /** Whether any of its bytes have been sent. */
   begun?: boolean;
-  /** The content of a small file, if it was kept when its digest was taken. */
-  content?: Uint8Array;
+  /** Whether it is a small file that had settled when it was offered. */
+  isSmall?: boolean;
   /** Set for a stream that the receiver has refused while it was being sent. */
   refused?: boolean;
 }
@@ -36,14 +36,7 @@ export function messageOf(
   { pushed = false, body = NOTHING } = {},
 ): MessageOf<"entry"> {
   const disk = entry.kind === "stream" ? undefined : entry;
-  return {
-    type: "entry",
-    kind: entry.kind,
-    pushed,
-    ...attributesOf(disk?.stamp, entry.kind),
-    size: sizeOf(entry),
-    path: entry.path,
-    target: disk?.target ?? "",
-    body,
-  };
+  const { mode, modified } = attributesOf(disk?.stamp, entry.kind);
+  const [{ kind, path }, size, target] = [entry, sizeOf(entry), disk?.target ?? ""];
+  return { type: "entry", kind, pushed, mode, modified, size, path, target, body };
 }

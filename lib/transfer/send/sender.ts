@@ -26,7 +26,7 @@ import { Content } from "./content.ts";
 import { Growth } from "./growth.ts";
 import { arrivalOf, messageOf, type Offered, sizeOf } from "./offered.ts";
 import { PresumedFolder } from "./presumed_folder.ts";
-import { SmallEntries } from "./small_entry.ts";
+import { bodyOf } from "./small_entry.ts";
 
 /** Options for {@link send}. */
 export interface SendOptions extends TransferOptions {
@@ -65,8 +65,13 @@ type Outcome = { type: "have" | "fresh" | "decline"; id: number };
 
 /** How many offers are made, or answers served, before it is the turn of the other. */
 const BATCH = 256;
+/**
+ * Once this many files in a row have been wanted, the next are likely to be new too. They are then
+ * offered without their digests, so that each is opened only when it is sent.
+ */
+const LIKELY_NEW = 64;
 /** A transfer that is over by now needs no second walk to find its total. */
-const MEASURE_AFTER_MS = 1000;
+const MEASURE_AFTER_MS = 2000;
 
 /**
  * The sending end: it gives the messages for a tree, and takes the receiver's answers. Offers run
@@ -85,7 +90,6 @@ export class Sender implements End {
   readonly #tally: Tally;
   readonly #content: Content;
   readonly #growth: Growth;
-  readonly #small: SmallEntries;
   readonly #offered = new Map<number, Offered>();
   readonly #changed = new Condition();
   readonly #walked = new AbortController();
@@ -105,6 +109,7 @@ export class Sender implements End {
   #streaming: Offered | undefined;
   #vacant = false;
   #offers = 0;
+  #wantedInARow = 0;
   #offeredBytes = 0;
   /** How many entries the receiver has said that it stored under, or moved to, another name. */
   #renames = 0;
@@ -119,7 +124,6 @@ export class Sender implements End {
     const tally = this.#tally = new Tally(progress);
     this.#content = new Content(session, outbox, progress, options);
     this.#growth = new Growth(outbox, { progress, tally, allowGrowing: options.allowGrowing });
-    this.#small = new SmallEntries(outbox);
     this.messages = outbox.readable;
     this.answers = new WritableStream({
       write: (messages) => messages.forEach((message) => this.#handle(message)),
@@ -261,12 +265,19 @@ export class Sender implements End {
     // The first may be all that the receiver takes, and the first folder gets a round trip.
     if (this.#offers === 0 || (entry.kind === "folder" && !this.#first)) return false;
     const pushed = this.#fresh !== undefined;
-    const how = { pushed, most: this.session.piece / 2, mayGrow: this.#growth.mayGrow };
-    const offered: Offered = { entry, waiting: true, counted: 0 };
-    const body = this.#small.bodyOf(offered, entry, how);
+    const part = pushed ? "content" : this.#wantedInARow < LIKELY_NEW ? "digest" : "nothing";
+    const how = {
+      body: part,
+      most: this.session.piece / 2,
+      mayGrow: this.#growth.mayGrow,
+    } as const;
+    const body = bodyOf(entry, this.#outbox, how);
     if (!body) return false;
     this.#outbox.add(messageOf(entry, { pushed, body }));
-    if (this.#options.sha256) offered.sha256 = (pushed ? digestOf(body) : body).toHex();
+    const offered: Offered = { entry, waiting: true, counted: 0, isSmall: true };
+    if (this.#options.sha256 && part !== "nothing") {
+      offered.sha256 = (pushed ? digestOf(body) : body).toHex();
+    }
     const id = this.#count(entry);
     if (!pushed) return (this.#offered.set(id, offered), true);
     if (entry.kind === "file") {
@@ -327,6 +338,9 @@ export class Sender implements End {
     const offered = this.#offered.get(id);
     if (!offered?.waiting) throw violation("an answer to no question");
     offered.waiting = false;
+    if (offered.entry.kind === "file") {
+      this.#wantedInARow = type === "want" ? this.#wantedInARow + 1 : 0;
+    }
     this.#queue.push(answer);
     this.#changed.notify();
     if (type !== "fresh") return;
@@ -377,12 +391,12 @@ export class Sender implements End {
   async #serveFile(request: Request, offered: Offered, entry: DiskEntry): Promise<boolean> {
     const [content, { size }] = [this.#content, entry.stamp];
     try {
-      const isKept = request.type === "want" && content.kept(request, offered, entry);
-      if (!isKept) await this.#growth.beforeReading(entry);
+      const isSent = request.type === "want" && content.small(request, offered, entry);
+      if (!isSent) await this.#growth.beforeReading(entry);
       if (request.type === "check") await content.digests(request, offered, entry);
       else if (request.type === "outline") await content.outline(request, offered, entry);
       else {
-        const digest = isKept ? NOTHING : await content.ranges(request, offered, entry);
+        const digest = isSent ? NOTHING : await content.ranges(request, offered, entry);
         await this.#growth.beforeEnd(entry);
         await this.#outbox.send({ type: "end", id: request.id, size, vouched: false, digest });
         return true;
@@ -398,7 +412,6 @@ export class Sender implements End {
 
   #forget(id: number, offered: Offered): void {
     this.progress.passed(Math.max(0, sizeOf(offered.entry) - offered.counted));
-    this.#small.release(offered);
     this.#offered.delete(id);
   }
 
