@@ -4,7 +4,8 @@
  *     deno task compare [SUITE...]
  *
  * BENCH_MIB sets the size of the large file (2048), and BENCH_ROUNDS the number of rounds (3).
- * BENCH_TREE names a real tree to send.
+ * BENCH_TREE names the real tree to send (/usr/include), and BENCH_DISK a folder on the disk
+ * to flush to (/var/tmp).
  *
  * @module
  */
@@ -13,7 +14,7 @@ import { randomBytes } from "node:crypto";
 import { cpus } from "node:os";
 import { locate } from "./processes.ts";
 import { MIB, type Setup, skipped } from "./race.ts";
-import { changes, large, many, trees } from "./suites/files.ts";
+import { changes, large } from "./suites/files.ts";
 import { memory, startup } from "./suites/footprint.ts";
 import { get } from "./suites/get.ts";
 import { latency } from "./suites/latency.ts";
@@ -22,7 +23,8 @@ import { page } from "./suites/page.ts";
 import { pipe } from "./suites/pipe.ts";
 import { buffers, native, raw } from "./suites/raw.ts";
 import { relay } from "./suites/relay.ts";
-import { release, wire } from "./suites/release.ts";
+import { wire } from "./suites/release.ts";
+import { flushing, many, trees } from "./suites/small_files.ts";
 import { upload } from "./suites/upload.ts";
 import { secure } from "./suites/secure.ts";
 
@@ -45,7 +47,7 @@ const OTHERS: Record<string, Suite> = {
   relay,
   memory,
   wire,
-  release,
+  flushing,
 };
 const SUITES = { ...HEADLINES, ...OTHERS };
 

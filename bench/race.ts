@@ -99,7 +99,8 @@ export function warmMemory(folder: string, bytes: number): Disposable {
   return kept;
 }
 
-async function lap(contestant: Contestant, course: Course, setup: Setup): Promise<Lap> {
+/** Runs one contestant once, and checks its output. */
+export async function lap(contestant: Contestant, course: Course, setup: Setup): Promise<Lap> {
   const { source, folder = setup.folder, before } = course;
   const output = `${folder}/output`;
   if (before) await run(["cp", "-a", before, output]);
@@ -113,7 +114,10 @@ async function lap(contestant: Contestant, course: Course, setup: Setup): Promis
   const usages = await Promise.all([run(contestant.client(trip), contestant.env), listener ?? []]);
   const seconds = (performance.now() - start) / 1000;
   await run(["diff", "-rq", "--no-dereference", source, output]);
-  await Deno.remove(output, { recursive: true });
+  // For a while after files are removed, ext4 with no journal is slow to make new ones.
+  const isKept = course.folder && Deno.statSync(output).isDirectory;
+  if (isKept) await Deno.rename(output, `${output}.${crypto.randomUUID()}`);
+  else await Deno.remove(output, { recursive: true });
   return { seconds, usages: usages.flat() };
 }
 

@@ -1,7 +1,7 @@
 import { daemon, freePort, program } from "../processes.ts";
 import { type Contestant, printTable, race, type Setup } from "../race.ts";
 import { againstAll, commandOf } from "../trees.ts";
-import { tree } from "./files.ts";
+import { tree } from "./small_files.ts";
 
 const ONE_WAY_MS = 100;
 

@@ -2,7 +2,7 @@ import { sluicePair } from "../contestants.ts";
 import { canMakeHosts, type Hosts, twoHosts } from "../hosts.ts";
 import { type Argv, run, sluice, untilListening } from "../processes.ts";
 import { available, type Contestant, MIB, printTable, race, type Setup } from "../race.ts";
-import { rsyncConfig } from "./files.ts";
+import { rsyncConfig } from "../contestants.ts";
 
 const SOURCE_TREE = "/usr/include";
 const CODE = { SLUICE_CODE: "only-for-this-benchmark" };

@@ -1,8 +1,6 @@
-import { dirname } from "node:path";
-import { program } from "../processes.ts";
+import { floor } from "../contestants.ts";
 import { type Contestant, race, type Setup } from "../race.ts";
 import { againstRelease, commandOf, type Copy } from "../trees.ts";
-import { tree } from "./files.ts";
 import { piped, PIPED_NC } from "./pipe.ts";
 import { RAW_PEERS } from "./raw.ts";
 
@@ -11,14 +9,13 @@ const RECONNECT = ["--reconnect", "1m"];
 /** A sender and a receiver from each of `trees`. `both` are flags for both ends. */
 function pairsOf(
   trees: Copy[],
-  { place = (output: string) => output, env = {}, flags = [] as string[], both = [] as string[] } =
-    {},
+  { env = {}, flags = [] as string[], both = [] as string[] } = {},
 ): Contestant[] {
   return trees.map(([name, root]) => ({
     name,
     env,
     listener: ({ port, output }) =>
-      commandOf(root, "receive", "--port", port, "-o", place(output), ...both),
+      commandOf(root, "receive", "--port", port, "-o", output, ...both),
     client: ({ port, source }) =>
       commandOf(root, "send", source, "--to", `127.0.0.1:${port}`, ...flags, ...both),
   }));
@@ -45,29 +42,4 @@ export async function wire(setup: Setup): Promise<void> {
   for (const [title, contestants] of Object.entries(courses)) {
     await race(setup, { title, source: setup.file, bytes: setup.bytes }, contestants);
   }
-}
-
-/** Small files against the last release, and against the least that Deno takes. */
-export async function release(setup: Setup): Promise<void> {
-  const trees = await againstRelease(setup.folder);
-  using small = tree(setup, 20_000);
-  const { source } = small;
-  await race(setup, { title: "20,000 files of 4 KiB", source }, [
-    ...pairsOf(trees),
-    floor("new"),
-    floor("new", "looks"),
-  ]);
-  await race(setup, { title: "The same, unchanged", source, before: source }, [
-    ...pairsOf(trees, { place: dirname }),
-    floor("unchanged"),
-    floor("unchanged", "looks"),
-  ]);
-}
-
-function floor(mode: string, looks: "looks" | "" = ""): Contestant {
-  return {
-    name: looks ? "bare Deno, with a second look" : "bare Deno",
-    listener: ({ port, output }) => program("floor", "receive", output, port, mode, looks),
-    client: ({ port, source }) => program("floor", "send", source, port, mode),
-  };
 }
