@@ -51,7 +51,8 @@ export function takeAccess(path: string, ours: Deno.FileInfo, replaced: Deno.Fil
   const hasGroup = ours.gid === replaced.gid ||
     bestEffort(() => (Deno.chownSync(path, null, replaced.gid), true));
   // Another group gets no more than everyone has.
-  setMode(path, hasGroup ? mode : mode & (0o707 | mode << 3));
+  const wanted = hasGroup ? mode : mode & (0o707 | mode << 3);
+  if (wanted !== ((ours.mode ?? 0) & 0o7777)) setMode(path, wanted);
 }
 
 /** `undefined` where there is none, or Deno does not allow the question. */

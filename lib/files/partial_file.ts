@@ -191,6 +191,7 @@ export class PartialFile implements Disposable {
     this.#checkStillAtPath(found);
     if (options.modified === undefined) this.#guard.unmark();
     options.finish?.(this.#file, found);
+    this.#takeAccess(path, found, options);
     const finished = this.#file.statSync();
     if (!this.#earlyFlush) return this.#name(path, finished, options);
     await this.#earlyFlush.settle();
@@ -235,16 +236,21 @@ export class PartialFile implements Disposable {
     if (!tryLock(held.file)) this.#spoil("replaced");
   }
 
+  #takeAccess(path: string, ours: Deno.FileInfo, { hasMode, mayReplace }: CommitOptions): void {
+    const replaced = hasMode ? undefined : probe(path);
+    if (replaced?.isFile && mayReplace?.()) takeAccess(this.path, ours, replaced);
+  }
+
   #name(path: string, finished: Deno.FileInfo, options: CommitOptions) {
-    const { mayReplace, beforeNaming, onDisplaced, hasMode, modified } = options;
+    const { mayReplace, beforeNaming, onDisplaced, modified } = options;
     beforeNaming?.();
     const naming = nameIfFree(this.path, path);
     if (naming === "linked") Deno.removeSync(this.path);
     if (naming === "taken") {
       if (!mayReplace?.()) return void this.#guard.mark();
       this.#checkStillAtPath(finished);
-      const replaced = hasMode ? undefined : probe(path);
-      if (replaced?.isFile) takeAccess(this.path, finished, replaced);
+      // The file that is replaced may have appeared, or changed its mode, during the flush.
+      this.#takeAccess(path, finished, options);
       const keptAs = onDisplaced && keepReplaced(path, finished.size);
       Deno.renameSync(this.path, path);
       if (keptAs) onDisplaced(keptAs);

@@ -265,3 +265,33 @@ Deno.test("raw TLS works with socat in both directions", {
   assertSucceeds(await receiver.ended, await sender.ended);
   assert.deepEqual([(await receiver.ended).stdout, output], [input, input]);
 });
+
+Deno.test("the last line says how many files were sent, and how many were there already", async () => {
+  using temp = tempFolder();
+  for (
+    const [more, words] of [
+      [{ "d/a": "1", "d/b": "22" }, /^\w+ 2 files, 3 B, .*\([^;]*\), verified/],
+      [{}, /^\w+ 0 files (to|from) .*\(2 files were already there\), verified/],
+      [{ "d/c": "4444" }, /^\w+ 1 file, 4 B, .*; 2 files were already there\), verified/],
+    ]
+  ) {
+    plant(temp.path, more);
+    await using receiver = await listening(["receive", "-o", temp.at("out/")]);
+    const sent = await sluice(["send", temp.at("d"), "--to", receiver.address]);
+    for (const { last } of [sent, await receiver.ended]) assert.match(last, words);
+  }
+});
+
+Deno.test("an argument that is not UTF-8 is called that, and the other files are sent", async () => {
+  using temp = tempFolder();
+  plant(temp.path, { "docs/plain": "b" });
+  const withFiles = (make) => ["sh", "-c", `${make}; exec "$@" docs/*`, "sh"];
+  const how = { cwd: temp.path, through: withFiles(`echo a >"docs/$(printf 'men\\374')"`) };
+  await using receiver = await listening(["receive", "-o", temp.at("out/")]);
+  const sent = await sluice(["send", "--to", receiver.address], how);
+  await run("rm", ["-r", temp.at("docs")]);
+  for (const end of [sent, await receiver.ended]) {
+    assertFails(end, 6, /men.: the name is not UTF-8/);
+  }
+  assert.deepEqual(survey(temp.at("out")), { plain: "b" });
+});

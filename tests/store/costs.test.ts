@@ -2,10 +2,11 @@
 
 import assert from "node:assert/strict";
 import { BLOCK_BYTES } from "../../lib/files/blocks.ts";
+import { WINDOW } from "../../lib/transfer/wire/messages.ts";
 import { createWholeFile, sendHandler } from "../../mod.ts";
 import { interceptFileCalls } from "../support/file_calls.ts";
 import { digest, plantSparse, room } from "../support/sparse.ts";
-import { namesIn, plant, tempFolder } from "../support/system.ts";
+import { age, namesIn, plant, tempFolder } from "../support/system.ts";
 import { OK, transfer } from "../support/transfer.ts";
 
 const many = (count, entry) =>
@@ -72,6 +73,65 @@ for (const [name, prepare] of Object.entries(JOBS)) {
     assert.ok(costs[1] < 5.5 * costs[0], `${costs}`);
   });
 }
+
+/** Counts the file calls below `root`, and the names that they list, until it is disposed of. */
+function meter(root) {
+  const calls = interceptFileCalls(({ name, path }, proceed) => {
+    const result = name === "readDir" ? [...proceed()] : proceed();
+    if (path.startsWith(root)) calls.cost += name === "readDir" ? result.length : 1;
+    return result;
+  });
+  return Object.assign(calls, { cost: 0 });
+}
+
+const AGED_INBOXES = {
+  "earlier copies of its name": (i) => [i === 0 ? "r.json" : `r (${i + 1}).json`, `${i + 1e6}`],
+  "other files": (i) => [`other ${i}`, ""],
+};
+
+for (const [what, fileOf] of Object.entries(AGED_INBOXES)) {
+  Deno.test(`a job costs an inbox about the same, however many ${what} that holds`, async () => {
+    const costs = [];
+    for (const count of [1500, 6000]) {
+      using temp = tempFolder();
+      plant(temp.path, { "r.json": "7 bytes" });
+      plant(temp.at("out"), many(count, fileOf));
+      using calls = meter(temp.at("out"));
+      for (const _twice of [1, 2]) await deliver(temp, ["r.json"], { keepBoth: true });
+      costs.push(calls.cost);
+      assert.equal(namesIn(temp.at("out")).length, count + 1);
+    }
+    assert.ok(costs[1] < 1.2 * costs[0] && costs[0] < 1500, `${costs}`);
+  });
+}
+
+Deno.test("a rerun finds its copies, though it has more of one name than are usually looked at", async () => {
+  using temp = tempFolder();
+  const files = many(100, (i) => [`${i}/f`, `${i + 100}`]);
+  plant(temp.path, files);
+  for (const _twice of [1, 2]) await deliver(temp, Object.keys(files), { keepBoth: true });
+  assert.equal(namesIn(temp.at("out")).length, 100);
+});
+
+Deno.test("a small file costs about the same calls wherever it goes, and is opened once", async () => {
+  const LAYOUTS = [{}, { "tree/ large": new Uint8Array(2 * BLOCK_BYTES) }, { "out/tree/old": "" }];
+  for (const layout of LAYOUTS) {
+    using temp = tempFolder();
+    plant(temp.path, { ...many(6000, (i) => [`tree/${i}`, "x"]), ...layout });
+    age(temp.at("tree"));
+    let opens = 0;
+    using calls = meter(temp.at("out"));
+    using _opens = interceptFileCalls(({ name, path }, proceed) => {
+      if (name === "open" && path.startsWith(temp.at("tree"))) opens++;
+      return proceed();
+    });
+    await deliver(temp, ["tree"], { fsync: false });
+    // Closing a file and removing its stage are two more calls, which are not counted here.
+    assert.ok(calls.cost < 7.5 * 6000, `${calls.cost / 6000} calls`);
+    // Only the files that were offered before the first answer came are opened twice.
+    assert.ok(opens < 6000 + WINDOW + 100, `${opens} opens`);
+  }
+});
 
 Deno.test("an update of a sparse file arrives sparse, whether the old one was or not", async () => {
   for (const oldIsSparse of [true, false]) {

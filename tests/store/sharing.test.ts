@@ -3,7 +3,7 @@
 import assert from "node:assert/strict";
 import { setImmediate } from "node:timers/promises";
 import { BLOCK_BYTES } from "../../lib/files/blocks.ts";
-import { noise, sha256 } from "../support/bytes.ts";
+import { manual, noise, sha256 } from "../support/bytes.ts";
 import { ENTRANCES } from "../support/entrances.ts";
 import { interceptFileCalls } from "../support/file_calls.ts";
 import { age, isRoot, namesIn, plant, survey, tempFolder } from "../support/system.ts";
@@ -154,6 +154,40 @@ Deno.test("nothing in another's stage is given a name, whenever that takes the p
     const { "tree/a": stored } = survey(temp.at("out"));
     assert.deepEqual([codes[1], stored], [code, code ? undefined : "a"]);
   }
+});
+
+Deno.test("a new folder gets its name while its link stalls, and another receiver can share it", async () => {
+  using temp = tempFolder();
+  plant(temp.path, { "a/t/logs/a": "a", "b/t/logs/b": "b", out: null });
+  age(temp.path);
+  Deno.symlinkSync("out", temp.at("way"));
+  const [named, stream] = [Promise.withResolvers(), manual()];
+  const first = transfer([temp.at("a/t"), { name: "slow", stream }], temp.at("out"), {
+    receiving: { onEntry: named.resolve },
+  });
+  // By another path, the second receiver knows as little of the first as another process would.
+  assert.deepEqual((await transfer([temp.at("b/t")], temp.at("way"))).codes, OK);
+  await named.promise;
+  assert.deepEqual(survey(temp.at("out/t")), { logs: null, "logs/a": "a", "logs/b": "b" });
+  stream.end();
+  assert.deepEqual([(await first).codes, namesIn(temp.at("out"))], [OK, ["slow", "t"]]);
+});
+
+Deno.test("a stage that another process holds is left to it, and the next number is used", async () => {
+  using temp = tempFolder();
+  plant(temp.path, { "d/f": "ours", "out/.d.sluice-new-v1.part/d/f": "theirs" });
+  using lock = Deno.openSync(temp.at("out/.d.sluice-new-v1.part"));
+  lock.lockSync(true);
+  const theirs = survey(temp.at("out"));
+  assert.deepEqual((await transfer([temp.at("d")], temp.at("out"))).codes, OK);
+  assert.deepEqual(survey(temp.at("out")), { ...theirs, d: null, "d/f": "ours" });
+});
+
+Deno.test("a spare partial file is resumed, though the usual one has gone", async () => {
+  using temp = tempFolder();
+  plant(temp.path, { f: LARGE, "out/.f.3.sluice-spare-v1.part": LARGE.subarray(0, -BLOCK_BYTES) });
+  const { receiver } = await transfer([temp.at("f")], temp.at("out"));
+  assert.deepEqual([receiver.result.transferred, namesIn(temp.at("out"))], [BLOCK_BYTES, ["f"]]);
 });
 
 for (const options of [{}, { force: true }, { keepBoth: true }]) {

@@ -77,7 +77,7 @@ export class Committer {
     if (place.folder.isLost) return this.#parts.outcomes.tally.dropped();
     const staged = this.batch.prepare(place);
     try {
-      staged.stamp = writeSmall(staged, bytes, this.names);
+      staged.stamp = writeSmall(staged, bytes, this.#parts.planner.occupancy, this.names);
     } catch (error) {
       if (!(error instanceof SpoiledStage)) throw error;
       throw this.batch.fail(cannot(`write ${place.disk}`, error.cause));

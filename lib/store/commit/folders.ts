@@ -97,7 +97,7 @@ export class Folders {
   async finish(pause: Pause): Promise<void> {
     for (const { folder, entry, rule } of this.#table.unfinishedFolders.toReversed()) {
       const apply = () => applyAttributes(entry, { path: folder.disk }, rule);
-      attempt(`finish ${folder.disk}`, () => this.#names.changeAndFlush(folder, apply));
+      attempt(`finish ${folder.disk}`, () => this.#names.finishFolder(folder, apply));
       await this.#names.flusher.room();
       await pause();
     }

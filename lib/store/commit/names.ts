@@ -1,6 +1,7 @@
 import { applyAttributes, hasAttributes } from "../../entry.ts";
 import { Flusher, flushWayTo, foldersNeedFlushing, openToFlush } from "../../files/flush.ts";
 import { stampOf } from "../../files/stamp.ts";
+import { ignore } from "../../streams/waiting.ts";
 import type { StoreOptions } from "../entrance.ts";
 import type { Stored } from "../outcomes.ts";
 import type { Destination } from "../paths/destination.ts";
@@ -54,29 +55,25 @@ export class Names {
   keep({ place, info }: Candidate): Stored {
     const { entry, disk } = place;
     let stamp = stampOf(info);
-    // It is opened first, as its new mode may forbid that.
-    if (this.flushes) this.flusher.start(openToFlush(disk), disk);
-    if (this.#force && (info.nlink ?? 1) <= 1 && !hasAttributes(entry, info)) {
+    const update = () => {
       applyAttributes(entry, { path: disk, found: info }, "update");
       // The size and inode are of what was compared, so that a change since then shows at the end.
       const { size, modified, born, ino } = stamp;
       stamp = { ...stampOf(Deno.lstatSync(disk)), size, born, ino };
       Table.retimed(disk, modified, stamp.modified);
-    }
+    };
+    const isUpdated = this.#force && (info.nlink ?? 1) <= 1 && !hasAttributes(entry, info);
+    if (this.flushes) this.#changeAndFlush(disk, isUpdated ? update : ignore);
+    else if (isUpdated) update();
     this.found(place);
     return { place, status: "present", stamp };
   }
 
   /** Runs `change` on a folder, and then starts to flush it. */
-  changeAndFlush(folder: Folder, change: () => void): void {
+  finishFolder(folder: Folder, change: () => void): void {
     this.#unflushed.delete(folder);
-    if (!this.flushes || !foldersNeedFlushing()) return change();
-    using undo = new DisposableStack();
-    // It is opened first, as its new mode may forbid that.
-    const file = undo.use(openToFlush(folder.disk));
-    change();
-    undo.move();
-    this.flusher.start(file, folder.disk);
+    if (this.flushes && foldersNeedFlushing()) this.#changeAndFlush(folder.disk, change);
+    else change();
   }
 
   /** Flushes every name so far, and waits for all flushes. Returns false if one was not possible. */
@@ -84,12 +81,22 @@ export class Names {
     const { flusher } = this;
     for (const folder of this.#unflushed) {
       await flusher.room();
-      if (folder.top !== undefined) this.changeAndFlush(folder, () => {});
+      if (folder.top !== undefined) this.finishFolder(folder, ignore);
       else if (this.#unflushed.delete(folder) && !await flushWayTo(folder.disk)) {
         flusher.missedAny = true;
       }
     }
     await flusher.idle();
     return !flusher.missedAny;
+  }
+
+  #changeAndFlush(path: string, change: () => void): void {
+    // It is opened first, as its new mode may forbid that.
+    const file = openToFlush(path);
+    try {
+      change();
+    } finally {
+      this.flusher.start(file, path);
+    }
   }
 }

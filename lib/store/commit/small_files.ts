@@ -21,14 +21,18 @@ import type { Staged } from "./batch.ts";
 import type { Names } from "./names.ts";
 
 /** Writes a file in its stage, and starts to flush it. If that fails, nothing of it is left. */
-export function writeSmall({ place, path }: Staged, bytes: Uint8Array, names: Names): Stamp {
-  const { entry } = place;
+export function writeSmall(staged: Staged, bytes: Uint8Array, occupancy: Occupancy, names: Names) {
+  const { place, place: { entry }, path } = staged;
+  // A file that has no mode of its own gets that of the file which it replaces.
+  const there = entry.mode === undefined ? occupancy.expectedAt(place) : undefined;
   const file = Deno.openSync(path, { write: true, createNew: true, mode: modeToCreate(entry) });
   let stamp: Stamp;
   try {
     writeFully(file, bytes);
     applyAttributes(entry, { path, file }, "keep");
-    stamp = stampOf(file.statSync());
+    const info = file.statSync();
+    if (there?.isFile && occupancy.mayReplace(place, there)) takeAccess(path, info, there);
+    stamp = stampOf(info);
   } catch (error) {
     file.close();
     removeUnfinished(path, error);

@@ -1,15 +1,15 @@
 // Who can open what has arrived.
 
 import assert from "node:assert/strict";
-import { BLOCK_BYTES } from "../../lib/files/blocks.ts";
-import { copy, createWholeFile, download, sendHandler } from "../../mod.ts";
-import { noise, streamOf } from "../support/bytes.ts";
-import { assertSucceeds, listening, sluice } from "../support/cli.ts";
-import { ENTRANCES } from "../support/entrances.ts";
-import { asOrdinaryUser, interceptFileCalls } from "../support/file_calls.ts";
-import { httpServer, ranged } from "../support/http.ts";
-import { age, installed, isRoot, namesIn, plant, run, tempFolder } from "../support/system.ts";
-import { cutShort, OK, transfer } from "../support/transfer.ts";
+import { BLOCK_BYTES } from "../../../lib/files/blocks.ts";
+import { copy, createWholeFile, download, sendHandler } from "../../../mod.ts";
+import { noise, streamOf } from "../../support/bytes.ts";
+import { assertSucceeds, listening, sluice } from "../../support/cli.ts";
+import { ENTRANCES } from "../../support/entrances.ts";
+import { asOrdinaryUser, interceptFileCalls } from "../../support/file_calls.ts";
+import { httpServer, ranged } from "../../support/http.ts";
+import { age, installed, isRoot, namesIn, plant, run, tempFolder } from "../../support/system.ts";
+import { cutShort, OK, transfer } from "../../support/transfer.ts";
 
 const LARGE = noise(4 * BLOCK_BYTES);
 const OTHER_USER = 4242;
@@ -100,6 +100,23 @@ Deno.test("force adds no bit that the umask forbids, and takes no special bit aw
     receiving: { force: true },
   });
   assert.deepEqual([codes, modesIn(temp.at("out"), names)], [OK, column(2)]);
+});
+
+Deno.test("with force, an equal file that has a second name gives way to one with its source's mode", async () => {
+  for (const content of ["small", LARGE, noise(2 ** 22)]) {
+    using temp = tempFolder();
+    plant(temp.path, { f: content, "out/f": content });
+    Deno.linkSync(temp.at("out/f"), temp.at("snapshot"));
+    await chmod(temp.path, { f: "600", snapshot: "644" });
+    const { codes } = await transfer([temp.at("f")], temp.at("out"), {
+      receiving: { force: true },
+    });
+    assert.deepEqual([codes, modesIn(temp.path, ["out/f", "snapshot"])], [OK, {
+      "out/f": "600",
+      snapshot: "644",
+    }]);
+    assert.deepEqual(Deno.readFileSync(temp.at("out/f")), Deno.readFileSync(temp.at("f")));
+  }
 });
 
 /** Each replaces `f` in a folder with bytes that have no mode. */

@@ -2,12 +2,12 @@
 
 import assert from "node:assert/strict";
 import { zstdCompressSync } from "node:zlib";
-import { MAX_DEPTH } from "../../lib/files/names.ts";
-import { MAX_BATCH_BYTES } from "../../lib/transfer/wire/batches.ts";
-import { WINDOW } from "../../lib/transfer/wire/messages.ts";
-import { join, noise, utf8 } from "../support/bytes.ts";
-import { namesIn, plant, survey, tempFolder } from "../support/system.ts";
-import { entry, hello, play, ROUTES, script } from "../support/wire.ts";
+import { MAX_DEPTH } from "../../../lib/files/names.ts";
+import { MAX_BATCH_BYTES } from "../../../lib/transfer/wire/batches.ts";
+import { WINDOW } from "../../../lib/transfer/wire/messages.ts";
+import { join, noise, utf8 } from "../../support/bytes.ts";
+import { namesIn, plant, survey, tempFolder } from "../../support/system.ts";
+import { entry, hello, play, ROUTES, script } from "../../support/wire.ts";
 
 /**
  * Plays `entries` into `dest` by each route, without force and then with it, and checks that

@@ -1,11 +1,11 @@
 // A rerun builds on what a cut has left, and replaces none of it without force.
 
 import assert from "node:assert/strict";
-import { BLOCK_BYTES } from "../../lib/files/blocks.ts";
-import { noise, sha256 } from "../support/bytes.ts";
-import { interceptFileCalls } from "../support/file_calls.ts";
-import { namesIn, plant, survey, tempFolder } from "../support/system.ts";
-import { cutShort, OK, transfer } from "../support/transfer.ts";
+import { BLOCK_BYTES } from "../../../lib/files/blocks.ts";
+import { noise, sha256 } from "../../support/bytes.ts";
+import { interceptFileCalls } from "../../support/file_calls.ts";
+import { namesIn, plant, survey, tempFolder } from "../../support/system.ts";
+import { cutShort, OK, transfer } from "../../support/transfer.ts";
 
 const LARGE = noise(6 * BLOCK_BYTES);
 const REFUSED = ["REFUSED", "REFUSED"];

@@ -1,10 +1,10 @@
 import assert from "node:assert/strict";
-import { BLOCK_BYTES } from "../../lib/files/blocks.ts";
-import { numberedPath } from "../../lib/files/numbering.ts";
-import { noise, sha256 } from "../support/bytes.ts";
-import { assertFails, assertSucceeds, listening, sluice } from "../support/cli.ts";
-import { namesIn, plant, survey, tempFolder } from "../support/system.ts";
-import { cutShort, OK, transfer } from "../support/transfer.ts";
+import { BLOCK_BYTES } from "../../../lib/files/blocks.ts";
+import { numberedPath } from "../../../lib/files/numbering.ts";
+import { noise, sha256 } from "../../support/bytes.ts";
+import { assertFails, assertSucceeds, listening, sluice } from "../../support/cli.ts";
+import { namesIn, plant, survey, tempFolder } from "../../support/system.ts";
+import { cutShort, OK, transfer } from "../../support/transfer.ts";
 
 const receiving = { keepBoth: true };
 
