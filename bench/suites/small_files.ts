@@ -11,6 +11,7 @@ import {
   printTable,
   race,
   type Setup,
+  warmMemory,
 } from "../race.ts";
 import { againstRelease, commandOf, type Copy } from "../trees.ts";
 
@@ -163,13 +164,18 @@ export async function flushing(setup: Setup): Promise<void> {
   Deno.removeSync(dirname(source), { recursive: true });
 }
 
-/** How time and memory grow with the number of files. It needs 12 GiB of memory. */
+/** How time and memory grow with the number of files, in one run of each. It needs 20 GiB. */
 export async function many(setup: Setup): Promise<void> {
   const [ours] = await againstRelease(setup.folder);
-  for (const [count, perFolder] of [[1e5, 200], [1e6, 200], [1e6, 1e6]]) {
+  const rows = [];
+  // The first run only compiles the TypeScript.
+  for (const [count, perFolder] of [[1, 1], [1e5, 200], [1e6, 200], [1e6, 1e6]]) {
     using files = tree(setup, count, perFolder);
-    const title = `${count} files of 4 KiB, ${perFolder} in a folder`;
-    const course = { title, source: files.source, bytes: count * 4096 / 4 + 256 * MIB };
-    await race(setup, course, [pair(ours, "--no-fsync")]);
+    using _warm = warmMemory(setup.folder, 5 * 1024 * count + 512 * MIB);
+    const course = { title: "", source: files.source };
+    const { seconds, usages } = await lap(pair(ours, "--no-fsync"), course, setup);
+    const peaks = usages.map(({ peak }) => peak.toFixed(0)).join(" + ");
+    rows.push([count, perFolder, seconds.toFixed(2), peaks]);
   }
+  printTable("Files of 4 KiB", [["files", "in a folder", "seconds", "peak MiB"], ...rows.slice(1)]);
 }

@@ -138,10 +138,10 @@ export class Delivery {
     const sha256 = isHashed(job.options) ? digest!.toHex() : undefined;
     const stored = this.#unlessRefused(place, () => {
       const plan = planner.file(place, { digest });
-      if (plan.action === "keep") return committer.names.keep(plan.occupant);
+      if (plan.action === "keep") return committer.names.keep(plan.occupant, sha256);
       committer.writeSmall(place, bytes, sha256);
     });
-    return then(stored, (kept) => kept && outcomes.stored(kept, sha256));
+    return then(stored, (kept) => kept && outcomes.stored(kept));
   }
 
   /** Takes a folder, a link, or an entry of a kind that this version does not know. */

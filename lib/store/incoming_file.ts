@@ -2,17 +2,21 @@ import type { Entry } from "../entry.ts";
 import { violation } from "../errors.ts";
 import { BLOCK_BYTES, bytesIn, type Range } from "../files/blocks.ts";
 import type { Chunk } from "../files/chunks.ts";
-import { digestOf } from "../files/digests.ts";
 import { someZeros } from "../files/holes.ts";
-import { isStartOf, keptWarning } from "../files/kept_copies.ts";
 import { printable } from "../files/names.ts";
 import type { PartialFile } from "../files/partial_file.ts";
-import { isHashed } from "../io/sha256.ts";
 import { StreamOutput } from "../io/stream_output.ts";
 import { attempt } from "../io/system_errors.ts";
-import type { Eventually } from "../streams/byte_streams.ts";
 import { release } from "../streams/socket.ts";
 import type { DeliveryContext, Disk } from "./context.ts";
+import {
+  closeStream,
+  keepCompared,
+  keepEqual,
+  type Proof,
+  storeResumable,
+  storeSmall,
+} from "./endings.ts";
 import { Basis } from "./large/basis.ts";
 import type { ResumableFile } from "./large/resumable_file.ts";
 import { afterResuming, type Beginning, beginWriting, whyUnresumable } from "./large/resume.ts";
@@ -61,14 +65,11 @@ export class IncomingFile {
   #place: Place | undefined;
   #received = 0;
   #restarts = 0;
-  /** Whether the other end knows that the last byte which it sends is the end of the data. */
-  #vouched: boolean;
-  /** Set if its source is still being written, by whether the sender takes that for a success. */
-  #growth: "allowed" | "unfinished" | undefined;
+  #proof: Proof;
 
   constructor(entry: Entry, content: Content, context: DeliveryContext, route: Route) {
     const { path, size } = entry;
-    [this.path, this.size, this.#vouched] = [path, size, size !== undefined];
+    [this.path, this.size, this.#proof] = [path, size, size === undefined ? "unproven" : "whole"];
     [this.#context, this.#route] = [context, route];
     context.open.add(this);
     try {
@@ -157,13 +158,12 @@ export class IncomingFile {
 
   /** Called when the other end knows its stream to be whole, and does not merely see a pipe end. */
   vouch(): void {
-    this.#vouched = true;
+    if (this.#proof === "unproven") this.#proof = "whole";
   }
 
   /** Called when the other end says that its file is still being written. */
   doubt({ allowed }: { allowed: boolean }): void {
-    this.#vouched = false;
-    this.#growth = allowed ? "allowed" : "unfinished";
+    this.#proof = allowed ? "growing, as allowed" : "unfinished";
   }
 
   /** For the needs "time" and "turn". When this resolves, it has a new need. */
@@ -215,26 +215,7 @@ export class IncomingFile {
     // The sender of a stream that has been refused stops early.
     const ended = phase.name !== "dropping";
     this.#context.limits.checkSize(this.#received, { size: this.size, ended });
-    await this.#guarded(() => {
-      switch (phase.name) {
-        case "streaming":
-          return this.#closeStream(phase.stream);
-        case "writing": {
-          const whole = this.size === 0 ? NO_BYTES : phase.whole;
-          // The resumable path alone keeps what an unfinished file replaces, and gives way to a
-          // transfer that has begun the same name.
-          if (whole && this.#vouched && !holderOf(this.#shownPath)) return this.#storeSmall(whole);
-          return this.#storeResumable(phase.resumable, { unwritten: whole });
-        }
-        case "patching":
-          return this.#storeResumable(phase.resumable, { sum: phase.basis.verify(phase.sum) });
-        case "matching": {
-          const { occupant, comparison } = phase;
-          if (comparison.isEqual && occupant.isUnchanged()) return this.#keep(occupant);
-          throw this.#mismatch(occupant);
-        }
-      }
-    });
+    await this.#guarded(() => this.#complete(phase));
     if (this.#phase.name === "dropping") this.#settle({ stored: false });
   }
 
@@ -334,11 +315,9 @@ export class IncomingFile {
   /** `digest` is that of a small file, if it is known. */
   #follow(plan: FilePlan, digest?: Uint8Array): void {
     if (plan.action === "write") return this.#beginWriting();
-    const [{ occupant }, { size }, { entrance, job }] = [plan, this, this.#context];
+    const [{ occupant }, { size }, { entrance }] = [plan, this, this.#context];
     if (plan.action === "keep") {
-      const sha256 = isHashed(job.options) ? (digest ?? digestOf(NO_BYTES)).toHex() : undefined;
-      this.#context.limits.checkSha256(sha256);
-      this.#stored(this.#disk.committer.names.keep(occupant), sha256);
+      this.#stored(keepEqual(this.#context, occupant, digest));
       if (digest) entrance.progress.checked(size!);
     } else if (plan.action === "patch") {
       const basis = new Basis(occupant.place.disk, occupant.info, size!);
@@ -439,65 +418,45 @@ export class IncomingFile {
     return new Unstorable("the file that it was compared with has changed, or has gone", "busy");
   }
 
-  #storeSmall(bytes: Uint8Array): Eventually<void> {
-    const [{ committer }, { limits, job, entrance }] = [this.#disk, this.#context];
-    const sha256 = isHashed(job.options) ? digestOf(bytes).toHex() : undefined;
-    limits.checkSha256(sha256);
-    entrance.signal.throwIfAborted();
-    return committer.withRoom(() => {
-      committer.writeSmall(this.#place!, bytes, sha256);
+  /** Ends a file that has all its bytes, by the way that its phase calls for. */
+  async #complete(phase: Filling): Promise<void> {
+    const [context, proof] = [this.#context, this.#proof];
+    if (phase.name === "dropping") return;
+    if (phase.name === "streaming") {
+      const sha256 = await closeStream(context, phase.stream, proof);
+      const { path, size: bytes = this.#received } = this;
       this.#settle({ stored: true });
-    });
-  }
-
-  /** `sum` is the SHA-256 if that is known. `unwritten` is content that is only in memory so far. */
-  async #storeResumable(
-    resumable: ResumableFile,
-    { sum, unwritten }: { sum?: string; unwritten?: Uint8Array },
-  ): Promise<void> {
-    const { job: { options }, entrance: { signal, pause, progress, onDisplaced } } = this.#context;
-    const partial = await this.#partialOf(resumable);
-    if (unwritten) partial.write(unwritten);
-    const sha256 = await this.#checkedSha256(() => sum ?? partial.sha256(signal));
-    const isProven = this.#vouched ||
-      (options.expectedBytes ?? options.expectedSha256) !== undefined;
-    const keepsOld = options.force && !isProven &&
-      !(this.#growth === "allowed" && await isStartOf(this.#shownPath, partial.reader()));
-    const tell = (keptAs: string) => {
-      progress.warn(this.path, keptWarning(keptAs));
-      onDisplaced?.(this.path, keptAs);
-    };
-    this.#stored(await resumable.commit(pause, keepsOld ? tell : undefined), sha256);
+      const arrival = { path, status: "transferred", bytes, ...sha256 && { sha256 } } as const;
+      return context.outcomes.tally.arrived(arrival);
+    }
+    if (phase.name === "matching") {
+      const { occupant, comparison } = phase;
+      if (!comparison.isEqual || !occupant.isUnchanged()) throw this.#mismatch(occupant);
+      return await this.#keep(occupant);
+    }
+    const whole = phase.name === "writing" && (this.size === 0 ? NO_BYTES : phase.whole);
+    // The resumable path alone keeps what an unfinished file replaces, and gives way to a transfer
+    // that has begun the same name.
+    if (whole && proof === "whole" && !holderOf(this.#place!.disk)) {
+      const storing = storeSmall(context, this.#place!, whole);
+      if (storing) await storing;
+      return this.#settle({ stored: true });
+    }
+    const sum = phase.name === "patching" ? phase.basis.verify(phase.sum) : undefined;
+    const partial = await this.#partialOf(phase.resumable);
+    if (whole) partial.write(whole);
+    this.#stored(await storeResumable(context, phase.resumable, { proof, sum }));
   }
 
   async #keep(occupant: Occupant): Promise<void> {
-    using _open = occupant;
-    const sha256 = await this.#checkedSha256(() => occupant.sha256(this.#context.entrance.signal));
+    const stored = await keepCompared(this.#context, occupant);
     releaseAll(this.#phase, { keep: false });
-    this.#stored(this.#disk.committer.names.keep(occupant), sha256);
+    this.#stored(stored);
   }
 
-  async #closeStream(stream: StreamOutput): Promise<void> {
-    const sha256 = await this.#checkedSha256(stream.sha256);
-    await (this.#growth === "unfinished" ? stream.commitUnfinished() : stream.commit());
+  #stored(stored: Stored): void {
     this.#settle({ stored: true });
-    const { path, size: bytes = this.#received } = this;
-    const arrival = { path, status: "transferred", bytes, ...sha256 && { sha256 } } as const;
-    this.#context.outcomes.tally.arrived(arrival);
-  }
-
-  /** The last check before a file counts. Returns its SHA-256, if the options ask for that. */
-  async #checkedSha256(hash: () => Eventually<string>): Promise<string | undefined> {
-    const { limits, job: { options }, entrance } = this.#context;
-    const sha256 = isHashed(options) ? await hash() : undefined;
-    limits.checkSha256(sha256);
-    entrance.signal.throwIfAborted();
-    return sha256;
-  }
-
-  #stored(stored: Stored, sha256: string | undefined): void {
-    this.#settle({ stored: true });
-    this.#context.outcomes.stored(stored, sha256);
+    this.#context.outcomes.stored(stored);
   }
 
   /** Ends it for a reason that another outcome gives. */

@@ -11,6 +11,8 @@ export interface Stored {
   place: Place;
   status: Arrival["status"];
   stamp: Stamp;
+  /** In hex, if the options ask for it. */
+  sha256?: string;
 }
 
 /** Takes the outcome of each entry of a delivery to the table, the tally and the entrance. */
@@ -26,7 +28,7 @@ export class Outcomes {
     this.tally = new Tally(entrance.progress);
   }
 
-  stored({ place, status, stamp }: Stored, sha256: string | undefined): void {
+  stored({ place, status, stamp, sha256 }: Stored): void {
     const arrival: Arrival = { path: place.entry.path, status, bytes: stamp.size };
     if (sha256) arrival.sha256 = sha256;
     if (place.storedAs !== undefined) arrival.storedAs = place.storedAs;

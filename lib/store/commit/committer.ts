@@ -188,10 +188,10 @@ export class Committer {
       : this.#unlessRefused(place, (): Stored | Folder => {
         if (!isIntact) throw new Unstorable("something else has removed it before it had its name");
         if (folder) return this.#nameFolder(staged, folder, { isNamed });
-        if (isNamed) return { place, status: "transferred", stamp: staged.stamp! };
+        if (isNamed) return { place, status: "transferred", stamp: staged.stamp!, sha256 };
         return nameSmall(staged, this.#parts.planner.occupancy, this.names);
       });
-    if (!folder) return stored && outcomes.stored(stored as Stored, sha256);
+    if (!folder) return stored && outcomes.stored(stored as Stored);
     if (stored) outcomes.placed(place, "folder");
     else folder.isLost = true;
   }

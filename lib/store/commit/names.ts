@@ -52,7 +52,7 @@ export class Names {
   }
 
   /** Takes an equal file for the entry. With `force`, that file gets the entry's attributes. */
-  keep({ place, info }: Candidate): Stored {
+  keep({ place, info }: Candidate, sha256?: string): Stored {
     const { entry, disk } = place;
     let stamp = stampOf(info);
     const update = () => {
@@ -66,7 +66,7 @@ export class Names {
     if (this.flushes) this.#changeAndFlush(disk, isUpdated ? update : ignore);
     else if (isUpdated) update();
     this.found(place);
-    return { place, status: "present", stamp };
+    return { place, status: "present", stamp, sha256 };
   }
 
   /** Runs `change` on a folder, and then starts to flush it. */

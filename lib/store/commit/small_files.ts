@@ -68,7 +68,7 @@ export function nameSmall(staged: Staged, occupancy: Occupancy, names: Names): S
     if (naming !== "taken") return named(staged, place, names, { isMoved: naming === "moved" });
     const there = occupancy.at(wanted);
     const twin = twinOf(staged, there, occupancy);
-    if (twin) return names.keep(twin);
+    if (twin) return names.keep(twin, staged.sha256);
     place = occupancy.wayPast(wanted, there);
     if (!there || place !== wanted) continue;
     replace(staged, there);
@@ -86,7 +86,7 @@ function named(
   let stamp = staged.stamp!;
   // Where there are no hard links, the inode number and the times of a file may follow its name.
   if (isMoved) stamp = { ...stampOf(Deno.lstatSync(place.disk)), ...contentOf(stamp) };
-  return { place, status: "transferred", stamp };
+  return { place, status: "transferred", stamp, sha256: staged.sha256 };
 }
 
 function contentOf({ size, modified }: Stamp): Partial<Stamp> {

@@ -24,13 +24,13 @@ import { addWriter, doublesOf, holderOf, removeWriter, type Writer } from "./riv
 
 /** A file on its way to `place`. Its partial file is claimed when it is first needed. */
 export class ResumableFile implements Writer {
+  readonly place: Place;
   readonly size: number | undefined;
   readonly line: Line | undefined;
   /** The path of its partial file, once it has claimed one. */
   path: string | undefined;
   hasUsualPath = false;
   isOvertaken = false;
-  readonly #place: Place;
   readonly #planner: Planner;
   readonly #names: Names;
   #state:
@@ -39,7 +39,7 @@ export class ResumableFile implements Writer {
     | { name: "released"; stamp: Stamp | undefined; size: number } = { name: "unclaimed" };
 
   constructor(place: Place, planner: Planner, names: Names, line: Line | undefined) {
-    [this.#place, this.#planner, this.#names] = [place, planner, names];
+    [this.place, this.#planner, this.#names] = [place, planner, names];
     [this.size, this.line] = [place.entry.size, line];
   }
 
@@ -59,14 +59,14 @@ export class ResumableFile implements Writer {
   keptPaths(): string[] {
     const sizes = new Map<string, number | undefined>();
     const exists = (path: string) => sizes.set(path, probe(path)?.size).get(path) !== undefined;
-    return existingPaths(this.#place.disk, "partial", exists)
+    return existingPaths(this.place.disk, "partial", exists)
       .sort((a, b) => sizes.get(b)! - sizes.get(a)!);
   }
 
   /** Locks a partial file, with whatever is in it: the first of `preferred` that is free, if any is. */
   claim(preferred: string[] = []): PartialFile {
     if (this.#state.name === "ended") throw new Unstorable("it was given up");
-    const { disk, entry } = this.#place;
+    const { disk, entry } = this.place;
     const isPrivate = entry.mode === undefined && this.#replacesFile;
     const how = { mode: isPrivate ? PRIVATE : modeToCreate(entry), fsync: this.#names.flushes };
     for (const path of this.#pathsToTry(preferred)) {
@@ -106,7 +106,7 @@ export class ResumableFile implements Writer {
    * stored it since it was planned, so whatever has the name by now is compared with it.
    */
   async commit(pause: Pause, onDisplaced: CommitOptions["onDisplaced"]): Promise<Stored> {
-    const [wanted, planner, { partial }] = [this.#place, this.#planner, this];
+    const [wanted, planner, { partial }] = [this.place, this.#planner, this];
     const { occupancy } = planner;
     const digestAt = digestsOf(partial);
     for (let [place, isCompared] = [wanted, false];; isCompared = true) {
@@ -163,14 +163,14 @@ export class ResumableFile implements Writer {
   }
 
   *#pathsToTry(preferred: string[]): Generator<string> {
-    const { disk } = this.#place;
+    const { disk } = this.place;
     const usual = workingPath(disk, "partial");
     yield* new Set([...preferred, usual]);
     // A holder whose sender is lost or silent keeps its bytes, but must not block the name for hours.
     const line = holderOf(disk)?.line;
     const isHolderAway = line !== undefined && line.silence >= line.deadAfter;
     // Whichever of two writers ends second is compared with the first.
-    const mayShare = this.#planner.occupancy.keepsBoth(this.#place) || isHolderAway ||
+    const mayShare = this.#planner.occupancy.keepsBoth(this.place) || isHolderAway ||
       doublesOf(disk, this.size).length > 0 || isAnothers(usual);
     for (let number = 2; mayShare && number <= MOST_WRITERS; number++) {
       yield workingPath(disk, "partial", number);
@@ -179,13 +179,13 @@ export class ResumableFile implements Writer {
 
   get #replacesFile(): boolean {
     const { occupancy } = this.#planner;
-    const there = occupancy.at(this.#place);
-    return Boolean(there?.isFile && occupancy.mayReplace(this.#place, there));
+    const there = occupancy.at(this.place);
+    return Boolean(there?.isFile && occupancy.mayReplace(this.place, there));
   }
 
   #leave(state: { name: "unclaimed" | "ended" }): void {
     if (this.#state.name === "open") {
-      removeWriter(this.#place.disk, this);
+      removeWriter(this.place.disk, this);
       const { flushing } = this.#state.partial;
       if (flushing) this.#names.flusher.waitFor(flushing);
     }
