@@ -72,7 +72,7 @@ function mix(bits: number): number {
 
 /** Finds the rows of some other list by the hashes of their keys. */
 export class HashIndex {
-  /** Pairs of a hash and one more than its row. A pair that is free has 0 for that. */
+  /** Pairs of a hash and its row + 1. A second value of 0 marks a free pair. */
   #slots = new Int32Array(16);
   #count = 0;
 

@@ -64,26 +64,30 @@ export function applyAttributes(
   { path, file, found }: { path: string; file?: Deno.FsFile; found?: Deno.FileInfo },
   rule: ModeRule,
 ): void {
-  if (entry.modified !== undefined) {
-    const time = timeOf(entry.modified);
-    if (file) bestEffort(() => file.utimeSync(time, time));
-    else if (entry.kind !== "link") bestEffort(() => Deno.utimeSync(path, time, time));
-    else {
-      // Deno's own API cannot set the time of a link, and this one takes no fraction before 1970.
-      const settable = +time < 0 ? new Date(1000 * Math.floor(+time / 1000)) : time;
-      bestEffort(() => fs.lutimesSync(path, settable, settable));
-    }
+  if (entry.modified !== undefined) setTime(entry, timeOf(entry.modified), { path, file });
+  if (entry.mode !== undefined && rule !== "keep") {
+    found ??= bestEffort(() => Deno.lstatSync(path));
+    const mode = found && newMode(entry.mode, found, rule);
+    if (mode !== undefined) setMode(path, mode);
   }
-  if (entry.mode === undefined || rule === "keep") return;
-  found ??= bestEffort(() => Deno.lstatSync(path));
-  const mode = found && newMode(entry.mode, found, rule);
-  if (mode !== undefined) setMode(path, mode);
 }
 
 /** Whether applying the entry's attributes with "update" would leave `found` as it is. */
 export function hasAttributes({ mode, modified }: Entry, found: Deno.FileInfo): boolean {
   return (modified === undefined || +timeOf(modified) === found.mtime?.getTime()) &&
     (mode === undefined || newMode(mode, found, "update") === undefined);
+}
+
+function setTime(
+  { kind }: Entry,
+  time: Date,
+  { path, file }: { path: string; file?: Deno.FsFile },
+) {
+  if (file) return bestEffort(() => file.utimeSync(time, time));
+  if (kind !== "link") return bestEffort(() => Deno.utimeSync(path, time, time));
+  // Deno's own API cannot set the time of a link, and this one takes no fraction before 1970.
+  const settable = +time < 0 ? new Date(1000 * Math.floor(+time / 1000)) : time;
+  bestEffort(() => fs.lutimesSync(path, settable, settable));
 }
 
 function timeOf(modified: number): Date {

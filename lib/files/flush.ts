@@ -14,7 +14,7 @@ const UNSUPPORTED = ["EINVAL", "ENOTSUP", "ENOSYS"];
 /** A large file starts a flush whenever this much more has been written. */
 const EARLY_BYTES = 16 * 1024 * 1024;
 
-/** The flushes that are running, and those that wait for them. Each takes a descriptor more. */
+/** The flushes that are running, and those that wait. Deno copies the descriptor of each that runs. */
 const turns = { running: 0, waiting: [] as (() => void)[] };
 
 async function inTurn<T>(work: () => Promise<T>): Promise<T> {
@@ -72,14 +72,17 @@ export async function flushWayTo(folder: string): Promise<boolean> {
   for (let path = folder; path !== (path = dirname(path)) && deviceOf(path) === device;) {
     way.push(path);
   }
-  const flushes = way.map((path) =>
-    inTurn(async () => {
-      using file = mayRead(path) ? openToFlush(path) : undefined;
-      return file !== undefined && await flushNow(file);
-    }).catch((error) => Promise.reject(cannot(`flush ${path}`, error)))
-  );
+  const flushes = way.map((path) => mayRead(path) && flushAt(path));
   await Promise.allSettled(flushes);
   return (await Promise.all(flushes))[0];
+}
+
+/** Flushes what is at `path`. It opens that only when its turn has come. */
+function flushAt(path: string): Promise<boolean> {
+  return inTurn(async () => {
+    using file = openToFlush(path);
+    return file !== undefined && await flushNow(file);
+  }).catch((error) => Promise.reject(cannot(`flush ${path}`, error)));
 }
 
 function mayRead(path: string): boolean {
@@ -103,18 +106,23 @@ export class Flusher {
   /** Starts to flush `file`, and closes it afterwards. `path` is for the error. */
   start(file: Deno.FsFile | undefined, path: string): void {
     if (!file) return void (this.missedAny = true);
-    const flushing = flush(file).then(
-      (isFlushed) => this.missedAny ||= !isFlushed,
-      (error) => this.#failure ??= { error: cannot(`flush ${path}`, error) },
-    );
-    this.waitFor(flushing.then(() => release(file)));
+    const failed = (error: unknown) => Promise.reject(cannot(`flush ${path}`, error));
+    this.add(flush(file).catch(failed).finally(() => release(file)));
   }
 
-  /** Counts `flushing`, which must not reject, as one of its flushes. */
-  waitFor(flushing: Promise<void>): void {
+  /** Starts to flush a file that is not open. It holds no descriptor until its turn. */
+  startAt(path: string): void {
+    this.add(flushAt(path));
+  }
+
+  /** Counts `flushing` as one of its flushes. */
+  add(flushing: Promise<boolean>): void {
     this.#running++;
     flushesInProcess++;
-    flushing.then(() => {
+    flushing.then(
+      (isFlushed) => this.missedAny ||= !isFlushed,
+      (error) => this.#failure ??= { error },
+    ).then(() => {
       this.#running--;
       flushesInProcess--;
       const waiting = this.#waiting;
@@ -165,9 +173,8 @@ export class EarlyFlush {
     this.#path = path;
   }
 
-  /** The flush that is under way, if one is. It never rejects. */
-  get running(): Promise<void> | undefined {
-    return this.#running;
+  get hasFailed(): boolean {
+    return this.#failure !== undefined;
   }
 
   /** Call it after each write. It throws if an earlier flush has failed. */

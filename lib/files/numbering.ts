@@ -40,22 +40,32 @@ interface Copies {
  */
 export class Numbering {
   readonly #copies = new Map<string, Copies>();
+  /** How many copies have been looked at beyond the latest of their names. */
+  #olderSeen = 0;
 
   /**
-   * The latest copies of `path` that had `shape` when they were found. If one job can bring `more`
-   * files of this name, it looks that much further back, so that a rerun finds them all.
+   * The latest copies of `path` that had `shape` when they were found. A job that may bring one name
+   * many times needs to find more for its rerun, so up to `older` more are looked at, for all names
+   * together.
    */
-  copiesOf(path: string, shape: Shape, { more = 0 } = {}): string[] {
-    return [...this.#update(path, LATEST + more).byShape.get(shape) ?? []];
+  copiesOf(path: string, shape: Shape, { older = 0 } = {}): string[] {
+    return [...this.#update(path, older).byShape.get(shape) ?? []];
   }
 
   nextFree(path: string): string {
-    return numberedPath(path, this.#copies.has(path) ? this.#update(path).next : freeNumber(path));
+    return numberedPath(
+      path,
+      this.#copies.has(path) ? this.#update(path, 0).next : freeNumber(path),
+    );
   }
 
-  #update(path: string, most = LATEST): Copies {
+  #update(path: string, older: number): Copies {
     const known = this.#copies.get(path);
-    const copies = known ?? { byShape: new Map(), next: Math.max(2, freeNumber(path) - most) };
+    const end = known?.next ?? freeNumber(path);
+    const more = known ? 0 : Math.max(0, Math.min(older - this.#olderSeen, end - 2 - LATEST));
+    this.#olderSeen += more;
+    const most = LATEST + more;
+    const copies = known ?? { byShape: new Map(), next: Math.max(2, end - most) };
     const add = (number: number) => {
       const copy = numberedPath(path, number);
       const info = probe(copy);

@@ -7,7 +7,7 @@
 
 import { writeFully } from "../io/files.ts";
 import { sha256Of } from "../io/sha256.ts";
-import { probe } from "../io/system_errors.ts";
+import { cannot, probe } from "../io/system_errors.ts";
 import { release } from "../streams/socket.ts";
 import { type Claim, claim, createNew } from "./claim.ts";
 import { discard } from "./discard.ts";
@@ -66,6 +66,7 @@ export class PartialFile implements Disposable {
   readonly #earlyFlush: EarlyFlush | undefined;
   #guard: WriteGuard;
   #isReadable = false;
+  #hasFlushFailed = false;
   #claim: Claim | undefined;
   #position: number | undefined = 0;
   #size: number;
@@ -114,11 +115,6 @@ export class PartialFile implements Disposable {
 
   get size(): number {
     return this.#size;
-  }
-
-  /** A flush that is still under way after the file has been given up. It never rejects. */
-  get flushing(): Promise<void> | undefined {
-    return this.#earlyFlush?.running;
   }
 
   /** Whether something else has been found to have touched it. */
@@ -195,22 +191,37 @@ export class PartialFile implements Disposable {
     const finished = this.#file.statSync();
     if (!this.#earlyFlush) return this.#name(path, finished, options);
     await this.#earlyFlush.settle();
-    this.isUnflushed = !await flush(this.#file);
+    this.isUnflushed = !await flush(this.#file).catch((error) => {
+      this.#hasFlushFailed = true;
+      throw error;
+    });
     const now = this.#file.statSync();
     if (!hasSameContent(finished, now)) this.#spoil("changed");
     this.#checkStillAtPath(now);
     return this.#name(path, now, options);
   }
 
-  /** Ends without naming it. Returns its path if it stays: with `keep`, and unless it is empty. */
+  /**
+   * Ends without naming it. Returns its path if it stays: with `keep`, and unless it is empty. After
+   * a failed flush it never stays, as memory may go on showing bytes that the disk has lost.
+   */
   abandon({ keep }: { keep: boolean }): string | undefined {
     if (!this.#claim) return;
     const ours = this.#isAtPath();
-    const kept = ours && keep && this.#size > 0;
+    const isDoubtful = this.#hasFlushFailed || this.#earlyFlush?.hasFailed;
+    const kept = ours && keep && this.#size > 0 && !isDoubtful;
     if (ours && !kept) discard(this.path);
     if (kept) this.#guard.unmark();
     this[Symbol.dispose]();
     return kept ? this.path : undefined;
+  }
+
+  /** Call it after {@link abandon}. It waits for a flush under way, and throws if any has failed. */
+  async settle(): Promise<void> {
+    await this.#earlyFlush?.settle().catch((error) => {
+      discardPartial(this.path);
+      throw cannot(`flush ${this.path}`, error);
+    });
   }
 
   /** Closes it, and leaves it as it is. */

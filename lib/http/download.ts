@@ -217,9 +217,8 @@ class Download {
     } catch (error) {
       // Bytes that failed a check would only fail it again.
       const failed = error instanceof CorruptError;
-      const kept = this.#store?.abandon(error, { resumable: !failed });
+      const kept = await this.#store?.abandon(error, { resumable: !failed });
       if (kept) onKept?.(kept, failed ? "they failed a check" : this.#whyUnresumable());
-      await this.#store?.flushing;
       throw error;
     }
   }

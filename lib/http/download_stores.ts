@@ -11,7 +11,8 @@ import { besideOf } from "../files/names.ts";
 import { PartialFile, PRIVATE } from "../files/partial_file.ts";
 import { alreadyExists, complete, type Target, type WholeFileOptions } from "../files/target.ts";
 import { StreamOutput } from "../io/stream_output.ts";
-import { attempt } from "../io/system_errors.ts";
+import { attempt, probe } from "../io/system_errors.ts";
+import type { Eventually } from "../streams/byte_streams.ts";
 import type { Edition } from "./edition.ts";
 
 export interface DownloadStore {
@@ -21,8 +22,6 @@ export interface DownloadStore {
   readonly edition: Edition | undefined;
   /** After `commit`: true if it was to be flushed, and the file system cannot. */
   readonly unflushed?: boolean;
-  /** After `abandon`: a flush that is still under way. */
-  readonly flushing?: Promise<void>;
   /** Drops the bytes so far, and prepares for those of `edition`. */
   restart(edition: Edition | undefined): void;
   write(bytes: Uint8Array): number | Promise<number>;
@@ -30,7 +29,7 @@ export interface DownloadStore {
   /** With `onDisplaced`, a file that the download replaces is kept, and its new name is told. */
   commit(onDisplaced?: (keptAs: string) => void): Promise<void>;
   /** Ends without a result. Returns where the bytes so far are kept, if they are. */
-  abandon(reason: unknown, options: { resumable: boolean }): string | undefined;
+  abandon(reason: unknown, options: { resumable: boolean }): Eventually<string | undefined>;
 }
 
 /** The partial file holds the start of the body. The JSON beside it says of what. */
@@ -75,10 +74,6 @@ export class FileDownload implements DownloadStore {
     return Math.min(this.#partial.size, this.#trusted);
   }
 
-  get flushing(): Promise<void> | undefined {
-    return this.#partial.flushing;
-  }
-
   get unflushed(): boolean {
     return this.#partial.isUnflushed;
   }
@@ -112,10 +107,14 @@ export class FileDownload implements DownloadStore {
     discard(this.#about);
   }
 
-  abandon(_reason: unknown, { resumable }: { resumable: boolean }): string | undefined {
+  async abandon(_reason: unknown, { resumable }: { resumable: boolean }) {
     // Nothing checks kept bytes before they are built on.
     if (this.size === 0 || !resumable || this.#partial.isSpoiled) discard(this.#about);
-    return this.#partial.abandon({ keep: true });
+    const path = this.#partial.abandon({ keep: true });
+    // A flush that fails now costs the bytes, and is not the failure to report.
+    const kept = await this.#partial.settle().then(() => path, () => undefined);
+    if (!kept && !probe(this.#partial.path)) discard(this.#about);
+    return kept;
   }
 
   #recall(): Edition | undefined {

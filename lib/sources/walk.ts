@@ -55,7 +55,7 @@ export interface StreamEntry {
   vouched: boolean;
 }
 
-export type Entry =
+export type SourceEntry =
   | DiskEntry
   | StreamEntry
   | { kind: "omitted"; path: string; reason: string };
@@ -65,16 +65,16 @@ export type HomeTest = (folder: Stamp, name: string) => boolean;
 
 /** What is to be sent: a list of roots, walked afresh each time it is iterated. */
 export class Tree {
-  readonly roots: Entry[];
+  readonly roots: SourceEntry[];
   /** Set once the receiver has said where it writes. */
   isHome: HomeTest = () => false;
   /** By the paths of the roots on the disk. */
   readonly #exclusions = new Map<string, Exclusion>();
-  readonly #rootsByName: Map<string, Entry>;
+  readonly #rootsByName: Map<string, SourceEntry>;
   readonly #listings = new Listings();
-  #huge: { disk: string; names: Promise<string[] | Entry> } | undefined;
+  #huge: { disk: string; names: Promise<string[] | SourceEntry> } | undefined;
 
-  private constructor(roots: Entry[], exclusions: Exclusion[] = []) {
+  private constructor(roots: SourceEntry[], exclusions: Exclusion[] = []) {
     this.roots = roots.filter((_, index) => !exclusions[index]?.(""));
     for (const [index, exclusion] of exclusions.entries()) {
       const root = roots[index];
@@ -96,12 +96,12 @@ export class Tree {
   }
 
   /** Depth first, each folder before its content, in the order of names. A promise is to be awaited. */
-  [Symbol.iterator](): Generator<Entry | Promise<unknown>, void> {
+  [Symbol.iterator](): Generator<SourceEntry | Promise<unknown>, void> {
     return this.walk(this.roots);
   }
 
   /** What a walk would find at `steps` now. It takes only names that a listing gives, and follows no link. */
-  at([top, ...steps]: string[]): Entry | undefined {
+  at([top, ...steps]: string[]): SourceEntry | undefined {
     const root = this.#rootsByName.get(top);
     const info = root && "disk" in root ? bestEffort(() => Deno.statSync(root.disk)) : undefined;
     let entry = info && classify(top, (root as DiskEntry).disk, info);
@@ -115,14 +115,14 @@ export class Tree {
   }
 
   /** The same walk, from entries that {@link at} has given. */
-  *walk(from: Entry[]): Generator<Entry | Promise<unknown>, void> {
-    const stack: Iterator<Entry>[] = [from.values()];
+  *walk(from: SourceEntry[]): Generator<SourceEntry | Promise<unknown>, void> {
+    const stack: Iterator<SourceEntry>[] = [from.values()];
     while (stack.length > 0) {
       const { done, value: entry } = stack[stack.length - 1].next();
       if (done) stack.pop();
       else if (entry.kind !== "folder") yield entry;
       else {
-        let names: string[] | Entry = [];
+        let names: string[] | SourceEntry = [];
         if (entry.stamp.size < HUGE_FOLDER_BYTES) names = list(entry);
         else yield this.#listHuge(entry).then((listed) => names = listed);
         if (!Array.isArray(names)) yield names;
@@ -137,7 +137,7 @@ export class Tree {
   }
 
   /** The walk for the total shares the names with the walk that sends. */
-  #listHuge(folder: DiskEntry): Promise<string[] | Entry> {
+  #listHuge(folder: DiskEntry): Promise<string[] | SourceEntry> {
     if (this.#huge?.disk !== folder.disk) {
       const names = Array.fromAsync(Deno.readDir(folder.disk), ({ name }) => name)
         .then((names) => names.sort(), (error) => unlisted(folder, error));
@@ -146,7 +146,7 @@ export class Tree {
     return this.#huge.names;
   }
 
-  *#children(folder: DiskEntry, names: string[]): Generator<Entry> {
+  *#children(folder: DiskEntry, names: string[]): Generator<SourceEntry> {
     const rootLength = `${folder.path}/`.indexOf("/") + 1;
     const belowLength = folder.path.length + 1 - rootLength;
     const excludes = this.#exclusions.get(folder.disk.slice(0, folder.disk.length - belowLength));
@@ -171,7 +171,7 @@ export class Tree {
   }
 }
 
-function omitted(path: string, reason: string): Entry {
+function omitted(path: string, reason: string): SourceEntry {
   return { kind: "omitted", path, reason };
 }
 
@@ -181,7 +181,7 @@ export function streamAt(path: string): NamedStream & { stream: ReadableStream<U
   return { name, stream: specialReadable(path), size: sizeOfDisk(path) };
 }
 
-export function rootOf(source: string | NamedStream): Entry {
+export function rootOf(source: string | NamedStream): SourceEntry {
   if (typeof source !== "string") {
     if (typeof source?.name !== "string") {
       throw new TypeError(`a source is a path or { name, stream }, not ${describeValue(source)}`);
@@ -202,7 +202,7 @@ export function rootOf(source: string | NamedStream): Entry {
   return classify(name, source, info);
 }
 
-function list(folder: DiskEntry): string[] | Entry {
+function list(folder: DiskEntry): string[] | SourceEntry {
   try {
     return Array.from(Deno.readDirSync(folder.disk), ({ name }) => name).sort();
   } catch (error) {
@@ -210,11 +210,11 @@ function list(folder: DiskEntry): string[] | Entry {
   }
 }
 
-function unlisted({ path }: DiskEntry, error: unknown): Entry {
+function unlisted({ path }: DiskEntry, error: unknown): SourceEntry {
   return omitted(path, `cannot read it: ${causeOf(error)}`);
 }
 
-function inspect(path: string, disk: string, name: string): Entry {
+function inspect(path: string, disk: string, name: string): SourceEntry {
   if (isLonger(path, MAX_PATH_BYTES)) {
     return omitted(path, `the path is over ${MAX_PATH_BYTES} bytes long`);
   }
@@ -226,7 +226,7 @@ function inspect(path: string, disk: string, name: string): Entry {
   }
 }
 
-function classify(path: string, disk: string, info: Deno.FileInfo, name?: string): Entry {
+function classify(path: string, disk: string, info: Deno.FileInfo, name?: string): SourceEntry {
   const stamp = stampOf(info);
   if (info.isFile) return { kind: "file", path, disk, name, stamp };
   if (info.isDirectory) return { kind: "folder", path, disk, stamp };

@@ -11,7 +11,7 @@ export interface JobState {
   readonly options: StoreOptions;
   readonly history: History | undefined;
   /** The names at the top that were written or written into. */
-  readonly names: Set<string>;
+  readonly writtenNames: Set<string>;
   /** The partial files that were left, each with the reason why it is of no use, if so. */
   readonly kept: Map<string, string | undefined>;
   /** Whether a stream is involved, at either end. It cannot be read twice. */
@@ -30,7 +30,7 @@ export interface Disk {
 /** A file that has no outcome yet, and is not in the batch. */
 export interface OpenFile {
   readonly path: string;
-  doubt(how: { allowed: boolean }): void;
+  markGrowing(how: { allowed: boolean }): void;
   withdraw(reason: string): void;
   interrupt(): void;
 }

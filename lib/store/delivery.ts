@@ -16,11 +16,11 @@ import { Limits, notOneFile } from "./limits.ts";
 import { Outcomes } from "./outcomes.ts";
 import type { Destination, Location } from "./paths/destination.ts";
 import type { Folder, Place } from "./paths/place.ts";
-import { type Content, Planner } from "./plan/planner.ts";
+import { type KnownContent, Planner } from "./plan/planner.ts";
 import { Unstorable } from "./unstorable.ts";
 
 /** What the other end says of a file, besides its entry. */
-export interface Offer extends Omit<Content, "skipsComparing"> {
+export interface Offer extends Omit<KnownContent, "skipsComparing"> {
   /** Whether the job has its name for another file too. It is then numbered, as by `keepBoth`. */
   namesake?: boolean;
   /** Sums of some of its content. Two files with different samples need no comparing. */
@@ -54,13 +54,13 @@ export class Delivery {
   #isOpen = true;
 
   constructor(job: JobState, entrance: Entrance, output: Destination | StreamOutput) {
-    const { options, options: { expectedBytes, expectedSha256 }, names: written } = job;
+    const { options, options: { expectedBytes, expectedSha256 }, writtenNames } = job;
     const [outcomes, limits] = [new Outcomes(entrance), new Limits(job, entrance.name)];
     if (output instanceof StreamOutput) this.#stream = output;
     else {
       const destination = output;
       const planner = new Planner(options, entrance, outcomes.table, destination);
-      const parts = { options, entrance, destination, planner, outcomes, written };
+      const parts = { options, entrance, destination, planner, outcomes, writtenNames };
       this.#disk = { destination, planner, committer: new Committer(parts) };
     }
     let buffer = new Uint8Array();
@@ -78,8 +78,8 @@ export class Delivery {
     return this.#disk?.destination.location;
   }
 
-  /** Whether a file whose need is "turn" can go on. */
-  get hasTurn(): boolean {
+  /** Whether a file whose need is "descriptor" can go on. */
+  get hasDescriptor(): boolean {
     return mayHoldMore(this.#context);
   }
 
@@ -103,7 +103,7 @@ export class Delivery {
     this.#disk?.destination.allowRoots(roots);
   }
 
-  /** Await this after each entry. It waits while the disk is behind. */
+  /** Await this between entries. It waits while the disk is behind. */
   ready(): Promise<void> | undefined {
     return this.#disk?.committer.batch.ready();
   }
@@ -179,7 +179,7 @@ export class Delivery {
   /** Called when the other end says that a file was still being written. */
   growing(path: string, warning: string, how: { allowed: boolean }): void {
     this.#context.outcomes.tally.growing(path, warning, how);
-    for (const file of this.#context.open) if (file.path === path) file.doubt(how);
+    for (const file of this.#context.open) if (file.path === path) file.markGrowing(how);
   }
 
   /**
@@ -327,7 +327,7 @@ export class Delivery {
       return void this.#context.outcomes.refuse(entry.path, Unstorable.from(error, disk));
     };
     try {
-      const result = committer.withRoom(work);
+      const result = committer.retryAfterCommit(work);
       return result instanceof Promise ? result.catch(refuse) : result;
     } catch (error) {
       return refuse(error);

@@ -44,7 +44,7 @@ export function storeSmall(context: DeliveryContext, place: Place, bytes: Uint8A
     context,
     isHashed(context.job.options) ? digestOf(bytes).toHex() : undefined,
   );
-  return committer.withRoom(() => committer.writeSmall(place, bytes, sha256));
+  return committer.retryAfterCommit(() => committer.writeSmall(place, bytes, sha256));
 }
 
 /** Names a file that has all its bytes in its partial file. `sum` is its SHA-256, if that is known. */

@@ -36,7 +36,7 @@ import {
 import { ByteComparison } from "./plan/byte_comparison.ts";
 import { Comparison } from "./plan/comparison.ts";
 import type { Occupant } from "./plan/occupant.ts";
-import type { Content, FilePlan } from "./plan/planner.ts";
+import type { FilePlan, KnownContent } from "./plan/planner.ts";
 import { Unstorable } from "./unstorable.ts";
 
 /** How often a file starts over because something else has changed the disk, before it gives way. */
@@ -67,7 +67,7 @@ export class IncomingFile {
   #restarts = 0;
   #proof: Proof;
 
-  constructor(entry: Entry, content: Content, context: DeliveryContext, route: Route) {
+  constructor(entry: Entry, content: KnownContent, context: DeliveryContext, route: Route) {
     const { path, size } = entry;
     [this.path, this.size, this.#proof] = [path, size, size === undefined ? "unproven" : "whole"];
     [this.#context, this.#route] = [context, route];
@@ -141,7 +141,7 @@ export class IncomingFile {
       const mayKeep = found === "equal" && occupancy.mayKeep(place, occupant.info);
       if (mayKeep && occupant.isUnchanged()) return await this.#keep(occupant);
       occupancy.ruleOut(place, occupant);
-      occupancy.wayPast(place, occupancy.at(place));
+      occupancy.placeDespite(place, occupancy.at(place));
       this.#beginWriting({ basis: found === "nothing" ? undefined : basis });
     });
   }
@@ -162,11 +162,11 @@ export class IncomingFile {
   }
 
   /** Called when the other end says that its file is still being written. */
-  doubt({ allowed }: { allowed: boolean }): void {
+  markGrowing({ allowed }: { allowed: boolean }): void {
     this.#proof = allowed ? "growing, as allowed" : "unfinished";
   }
 
-  /** For the needs "time" and "turn". When this resolves, it has a new need. */
+  /** For the needs "rival" and "descriptor". When this resolves, it has a new need. */
   async wait(): Promise<void> {
     const phase = this.#phase;
     if (phase.name !== "waiting" && phase.name !== "queued") return;
@@ -263,8 +263,8 @@ export class IncomingFile {
 
   /**
    * Call it as each request begins. The file goes on from where it was, or starts over if anything
-   * has changed on the disk meanwhile. Two files that undo each other must stop, but not a file that
-   * `gaveWay` while it was another's turn.
+   * has changed on the disk meanwhile. Restarts are limited, so that two uploads cannot restart each
+   * other for ever. A restart after it `gaveWay` for another upload's turn does not count.
    */
   resume({ gaveWay = false } = {}): void {
     const phase = this.#phase;
@@ -354,7 +354,7 @@ export class IncomingFile {
     const [{ resumable }, { occupancy }, place] = [before, this.#disk.planner, this.#place!];
     const isIntact = resumable.reclaim();
     this.#context.job.kept.delete(resumable.path!);
-    return isIntact && occupancy.hasWay(place, occupancy.at(place));
+    return isIntact && occupancy.canStore(place, occupancy.at(place));
   }
 
   #enter(phase: Phase): void {
@@ -459,7 +459,7 @@ export class IncomingFile {
     this.#context.outcomes.stored(stored);
   }
 
-  /** Ends it for a reason that another outcome gives. */
+  /** Ends the file with no report of its own, as when its folder was refused. */
   #drop(): void {
     this.#settle({ stored: false });
     this.#context.outcomes.tally.dropped();

@@ -19,7 +19,7 @@ export interface Stored {
 export class Outcomes {
   readonly table: Table = new Table();
   readonly tally: Tally;
-  /** The paths of the folders in which something has not arrived. */
+  /** The paths of the entries that have not arrived, and of the folders that they are in. */
   readonly incomplete: Set<string> = new Set();
   readonly #entrance: Entrance;
 
@@ -74,6 +74,7 @@ export class Outcomes {
     for (let end = path.indexOf("/"); end >= 0; end = path.indexOf("/", end + 1)) {
       this.incomplete.add(path.slice(0, end));
     }
+    this.incomplete.add(path);
     this.tally.refused(path, why);
   }
 }

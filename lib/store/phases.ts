@@ -63,14 +63,14 @@ export type Phase =
 
 /**
  * What a file needs next from the other end. Bytes for a `patch` are followed by their sum. For
- * "time", call its `wait`. For "turn", call that once its delivery `hasTurn`.
+ * "rival", call its `wait`. For "descriptor", call that once its delivery `hasDescriptor`.
  */
 export type Need =
   | { type: "digests"; offset: number; length: number }
   | { type: "chunks"; grain: number; every: number }
   | { type: "bytes"; ranges: Range[]; patch: boolean }
-  | { type: "time" }
-  | { type: "turn" }
+  | { type: "rival" }
+  | { type: "descriptor" }
   | { type: "nothing"; stored: boolean };
 
 export function needOf(phase: Phase): Need {
@@ -84,9 +84,9 @@ export function needOf(phase: Phase): Need {
     case "outlining":
       return { type: "chunks", ...phase.basis.request };
     case "waiting":
-      return { type: "time" };
+      return { type: "rival" };
     case "queued":
-      return { type: "turn" };
+      return { type: "descriptor" };
     case "suspended":
       return needOf(phase.before);
     default:

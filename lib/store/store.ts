@@ -49,8 +49,14 @@ export class Store {
     checkStoreOptions(options);
     const history = repeats ? new History() : undefined;
     if (output !== undefined && typeof output !== "string") this.#target = toWritable(output);
-    const { names } = this;
-    this.#job = { options, history, names, kept: new Map(), streams: this.#target !== undefined };
+    const writtenNames = this.names;
+    this.#job = {
+      options,
+      history,
+      writtenNames,
+      kept: new Map(),
+      streams: this.#target !== undefined,
+    };
   }
 
   /** Whether a new delivery could go on from here. */

@@ -53,9 +53,9 @@ export class Table implements Disposable {
   readonly #renamed = new Map<number, Place>();
   /** By their paths on the disk, the samples of the files that came with one. */
   readonly #samples = new Map<string, string>();
-  /** By path on the disk, the new times that deliveries gave to equal files, and our rows by then. */
+  /** By path on the disk: each new time that an equal file was given, and our row count then. */
   readonly #retimed = new Map<string, { from: number; to: number; rows: number }[]>();
-  /** Two indexes, each of as many `rows` as there were when it was last needed. */
+  /** Two indexes that are built on demand. `rows` is how many rows each has so far. */
   readonly #inodes = { rows: 0, known: new HashIndex() };
   readonly #byPath = { rows: 0, known: new Map<string, number[]>() };
   #heldText = 0;
@@ -194,7 +194,7 @@ export class Table implements Disposable {
 
   #isSameFile(row: number, disk: string, now: Stamp): boolean {
     let modified = this.#numbers.get(row, MODIFIED);
-    // Even an empty map would hash the path.
+    // The lookup is skipped while the map is empty, as hashing the path is slow.
     for (const { from, to, rows } of this.#retimed.size > 0 && this.#retimed.get(disk) || []) {
       if (row < rows && from === modified) modified = to;
     }

@@ -20,7 +20,7 @@ export interface Surroundings {
   hasNamesake(entry: Listed): boolean;
   /** The size of the distinct files that all batches have listed. */
   bytesInAll(): number;
-  /** The size of those that they have written. */
+  /** The total size of the files that all batches have stored. */
   storedBytes(): number;
 }
 
@@ -50,14 +50,14 @@ export abstract class Batch {
   lastHeard: number = performance.now();
   protected readonly surroundings: Surroundings;
   protected readonly progress: Progress;
-  /** That of the current entry, once it is begun. */
+  /** The current entry's incoming file, once it has been offered. */
   protected file: IncomingFile | undefined;
   /** How many entries have outcomes that are on the disk, and so may be told. */
   protected flushed = 0;
   protected running: Promise<void> | undefined;
   #concluded = false;
   /** How many entries it had when the whole upload was last held to its limit. */
-  #weighed = 0;
+  #entriesAtLastCheck = 0;
 
   constructor(surroundings: Surroundings) {
     const { options, listeners } = this.surroundings = surroundings;
@@ -98,12 +98,12 @@ export abstract class Batch {
     const { manifest, delivery } = this;
     if (manifest.isMended) delivery?.mended();
     let excused = 0;
-    for (let entry; (entry = manifest.current) && (delivery || entry.madeUpFor);) {
-      if (!entry.madeUpFor) this.giveUp(TROUBLES.givenUp);
+    for (let entry; (entry = manifest.current) && (delivery || entry.storedByOther);) {
+      if (!entry.storedByOther) this.giveUp(TROUBLES.givenUp);
       else {
         if (this.file) this.file.leaveToOther();
         else excused++;
-        manifest.settle(entry.madeUpFor);
+        manifest.settle(entry.storedByOther);
         this.advance();
       }
     }
@@ -141,8 +141,10 @@ export abstract class Batch {
     this.delivery.expect({ roots, bytes });
     this.progress.counts.total = bytes;
     const { length } = this.manifest.entries;
-    if (length === this.#weighed || this.surroundings.options.maxBytes === undefined) return;
-    this.#weighed = length;
+    if (length === this.#entriesAtLastCheck || this.surroundings.options.maxBytes === undefined) {
+      return;
+    }
+    this.#entriesAtLastCheck = length;
     this.delivery.expect({ bytes: this.surroundings.bytesInAll() });
   }
 
@@ -178,7 +180,7 @@ export abstract class Batch {
     this.flushed = this.manifest.sent;
   }
 
-  /** Gives `file` its next bytes. Lists can tell too little, so the limit is for what is written too. */
+  /** Gives `file` its next bytes. A client may understate its sizes, so written bytes count too. */
   protected write(file: IncomingFile, offset: number, bytes: Uint8Array) {
     const { options: { maxBytes }, storedBytes } = this.surroundings;
     if (maxBytes !== undefined) {

@@ -23,7 +23,7 @@ export interface Announced {
   readonly sample: Sum[];
   outcome?: TransferEntry;
   /** The outcome that it can fall back on, as another sender has stored it. */
-  madeUpFor?: TransferEntry;
+  storedByOther?: TransferEntry;
 }
 
 /** The entries of one sender. They are sent in order, and get their outcomes a little later. */
@@ -39,7 +39,7 @@ export class Manifest<Entry extends Announced = Announced> {
   readonly #awaited = new Map<string, Entry>();
   #sent = 0;
   /** The sender's totals, and whether they speak of more than it has named. */
-  #totals = { text: "", exceed: false, madeUpFor: false };
+  #totals = { text: "", exceed: false, storedByOther: false };
 
   /** How many entries need nothing more from the sender. */
   get sent(): number {
@@ -53,7 +53,7 @@ export class Manifest<Entry extends Announced = Announced> {
 
   /** The entries that have not been sent, and that nobody else has stored. */
   get missing(): Entry[] {
-    return this.entries.slice(this.#sent).filter(({ madeUpFor }) => !madeUpFor);
+    return this.entries.slice(this.#sent).filter(({ storedByOther }) => !storedByOther);
   }
 
   /** The entries that have been sent in full and have no outcome yet. */
@@ -63,12 +63,12 @@ export class Manifest<Entry extends Announced = Announced> {
 
   /** Whether entries are missing that were counted, but never named. */
   get lacksUnnamed(): boolean {
-    return this.#totals.exceed && !this.#totals.madeUpFor;
+    return this.#totals.exceed && !this.#totals.storedByOther;
   }
 
   /** Whether some entries were refused, and others have stored all of those since. */
   get isMended(): boolean {
-    return this.#refused.length > 0 && this.#refused.every(({ madeUpFor }) => madeUpFor);
+    return this.#refused.length > 0 && this.#refused.every(({ storedByOther }) => storedByOther);
   }
 
   /** Whether an entry that is awaited has `path`, or the path of a folder above it. */
@@ -86,14 +86,14 @@ export class Manifest<Entry extends Announced = Announced> {
 
   /** Takes the `totals` that the sender gives for all its entries, which may `exceed` those here. */
   expect(totals: (number | undefined)[], { exceed }: { exceed: boolean }): void {
-    this.#totals = { text: totals.join(), exceed, madeUpFor: false };
+    this.#totals = { text: totals.join(), exceed, storedByOther: false };
   }
 
   /** Notes bytes of the current entry. */
   note(sum: Sum): void {
     const entry = this.current!;
     this.#sums.set(entry, (this.#sums.get(entry) ?? new Map<number, Sum>()).set(sum[0], sum));
-    entry.madeUpFor = undefined;
+    entry.storedByOther = undefined;
   }
 
   /** Goes on to the next entry. If the current one has no outcome, it gets it by {@link settle}. */
@@ -131,14 +131,14 @@ export class Manifest<Entry extends Announced = Announced> {
         // With no sample, one that was refused may be the very file that it differs from.
         if (entry.outcome && (!entry.outcome.reason || entry.sample.length === 0)) continue;
         for (const { disk, storedAs } of delivery.placesOf(path, entry.size)) {
-          if (entry.madeUpFor || !await holds(disk, this.#sumsOf(entry), pause)) continue;
-          entry.madeUpFor = { path, status: "present", storedAs };
+          if (entry.storedByOther || !await holds(disk, this.#sumsOf(entry), pause)) continue;
+          entry.storedByOther = { path, status: "present", storedAs };
         }
       }
     }
     if (!this.lacksUnnamed || other.#totals.text !== this.#totals.text) return;
     const hasAll = this.entries.every(({ path }) => other.#byPath.has(path));
-    this.#totals.madeUpFor = hasAll && !other.#totals.exceed;
+    this.#totals.storedByOther = hasAll && !other.#totals.exceed;
   }
 
   /** It also gives those that come while it is being read. */

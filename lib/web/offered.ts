@@ -10,7 +10,7 @@ import { newSha256 } from "../io/sha256.ts";
 import { SourceFile } from "../sources/source_file.ts";
 import { mayBeUnfinished, watchWriter } from "../sources/unfinished.ts";
 import { Unsendable } from "../sources/unsendable.ts";
-import type { DiskEntry, Entry, Tree } from "../sources/walk.ts";
+import type { DiskEntry, SourceEntry, Tree } from "../sources/walk.ts";
 import { shareTurn } from "../streams/turns.ts";
 
 const CHUNK_BYTES = 256 * 1024;
@@ -22,7 +22,7 @@ export interface Contents {
 }
 
 /** All that can be served of `from`. A link is left out, as it could lead anywhere. */
-export async function contentsOf(tree: Tree, from: Entry[]): Promise<Contents> {
+export async function contentsOf(tree: Tree, from: SourceEntry[]): Promise<Contents> {
   const contents: Contents = { entries: [], omitted: [] };
   for (const entry of tree.walk(from)) {
     if (entry instanceof Promise) await entry;

@@ -7,14 +7,14 @@ import type { Pack, Piece } from "./pack.ts";
 
 /** Work that takes longer goes on behind the answer, as the page or a proxy would stop waiting. */
 export const ANSWER_WITHIN_MS = 5000;
-/** Bounds the list, in UTF-16 code units of its paths and so many more for each. */
+/** Bounds the list. Each entry counts as the length of its path, plus 256. */
 const [MAX_HELD, HELD_BY_EACH] = [256 * 1024 * 1024, 256];
 
 /** What the page is told after each request. */
 export interface Standing {
   /** How many entries are on the list. */
   listed: number;
-  /** Those that the page has not heard. */
+  /** The outcomes that the page has not been told yet. */
   outcomes: Pick<TransferEntry, "status" | "reason" | "storedAs">[];
   /** What the next entry needs, once it is begun. */
   need?: { type: "digests" | "bytes"; ranges: Range[] };

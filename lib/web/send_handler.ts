@@ -2,7 +2,7 @@ import { LocalError } from "../errors.ts";
 import { portableMode } from "../files/modes.ts";
 import { isStreamed } from "../files/special.ts";
 import { checkRuntime } from "../files/system.ts";
-import { type DiskEntry, type Entry, Tree } from "../sources/walk.ts";
+import { type DiskEntry, type SourceEntry, Tree } from "../sources/walk.ts";
 import { checkOptions, checkType, describeValue, type OptionKinds } from "../streams/arguments.ts";
 import { ignore } from "../streams/waiting.ts";
 import { answer, json, Rejection } from "./answers.ts";
@@ -87,7 +87,7 @@ export async function sendHandler(
     if (closed) throw new Rejection(410, "the link has been closed");
   };
   const told = new Set<string>();
-  const look = async (from: Entry[]) => {
+  const look = async (from: SourceEntry[]) => {
     const contents = await contentsOf(tree, from);
     for (const { path, reason } of contents.omitted) {
       if (!told.has(path) && told.add(path)) onOmitted?.(path, reason);
@@ -95,9 +95,11 @@ export async function sendHandler(
     return contents;
   };
   const everything = () =>
-    names.map((path): Entry => tree.at([path]) ?? { kind: "omitted", path, reason: "it is gone" });
+    names.map((path): SourceEntry =>
+      tree.at([path]) ?? { kind: "omitted", path, reason: "it is gone" }
+    );
 
-  const zipped = async (visit: Visit, name: string, from: Entry[]) => {
+  const zipped = async (visit: Visit, name: string, from: SourceEntry[]) => {
     if (isUnmodified(visit.request.headers, {})) return answer(304, null);
     const above = visit.steps.slice(0, -1).join("/").length;
     const entries = (await look(from)).entries.map((entry) => ({

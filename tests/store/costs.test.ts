@@ -105,6 +105,19 @@ for (const [what, fileOf] of Object.entries(AGED_INBOXES)) {
   });
 }
 
+Deno.test("each of many files is compared with only the latest copies of its name", async () => {
+  using temp = tempFolder();
+  const names = Array.from({ length: 100 }, (_, i) => `${i}`);
+  for (const name of names) {
+    plant(temp.path, { [name]: "new" });
+    plant(temp.at("out"), many(140, (i) => [i ? `${name} (${i + 1})` : name, ""]));
+  }
+  const looked = new Set();
+  using _calls = interceptFileCalls(({ path }, proceed) => (looked.add(path), proceed()));
+  await deliver(temp, names, { keepBoth: true });
+  assert.ok(looked.size < 100 * 100, `${looked.size}`);
+});
+
 Deno.test("a rerun finds its copies, though it has more of one name than are usually looked at", async () => {
   using temp = tempFolder();
   const files = many(100, (i) => [`${i}/f`, `${i + 100}`]);

@@ -4,11 +4,11 @@ import assert from "node:assert/strict";
 import { basename } from "node:path";
 import { BLOCK_BYTES } from "../../lib/files/blocks.ts";
 import { download } from "../../mod.ts";
-import { noise, sha256 } from "../support/bytes.ts";
-import { assertSucceeds, listening, sluice } from "../support/cli.ts";
+import { noise, sha256, text } from "../support/bytes.ts";
+import { assertSucceeds, listening, ROOT, sluice } from "../support/cli.ts";
 import { interceptFileCalls } from "../support/file_calls.ts";
 import { httpServer, ranged } from "../support/http.ts";
-import { age, plant, survey, tempFolder } from "../support/system.ts";
+import { age, plant, run, survey, tempFolder } from "../support/system.ts";
 import { cutShort, OK, transfer } from "../support/transfer.ts";
 
 const LARGE = noise(9 * BLOCK_BYTES);
@@ -62,7 +62,7 @@ for (const [name, makeLimit] of Object.entries(LIMITS)) {
     plant(temp.at("src"), TREE);
     age(temp.at("src"));
     const job = [[temp.at("src/d")], temp.at("out/")];
-    const run = async (receiving, present) => {
+    const deliver = async (receiving, present) => {
       {
         using _mounted = mount(temp.at("out"), makeLimit());
         const { codes, receiver } = await transfer(...job, { receiving });
@@ -74,10 +74,10 @@ for (const [name, makeLimit] of Object.entries(LIMITS)) {
       using _mounted = mount(temp.at("out"), makeLimit());
       await cutShort(...job, ({ transferred }) => transferred > 5 * BLOCK_BYTES);
     }
-    await run({ sha256: true }, 3);
-    await run({}, 4);
+    await deliver({ sha256: true }, 3);
+    await deliver({}, 4);
     plant(temp.at("src"), { "d/a": "SMALL", [`d/${LONG}`]: LARGE.with(9, ~LARGE[9]) });
-    await run({ force: true }, 2);
+    await deliver({ force: true }, 2);
   });
 
   Deno.test(`a file system that ${name} takes a download after a cut`, async () => {
@@ -96,8 +96,8 @@ for (const [name, makeLimit] of Object.entries(LIMITS)) {
 
 Deno.test("with few free inodes, files are replaced a few at a time", async () => {
   using temp = tempFolder();
-  const files = (text) =>
-    Object.fromEntries(Array.from({ length: 20 }, (_, at) => [`d/${at}`, text]));
+  const files = (content) =>
+    Object.fromEntries(Array.from({ length: 20 }, (_, at) => [`d/${at}`, content]));
   plant(temp.at("src"), files("new"));
   plant(temp.at("out"), files("older"));
   age(temp.at("src"));
@@ -130,4 +130,20 @@ Deno.test("with 64 descriptors, 70 files resume and 300 folders are filled", asy
   assertSucceeds(sent, await receiver.ended);
   assert.equal(sent.events.at(-1).transferred, 70 * 9 + 300 * 5);
   assert.deepEqual(survey(temp.at("out"), DIGESTS), survey(temp.at("src"), DIGESTS));
+});
+
+Deno.test("with 64 descriptors, a batch of files that turn out to be there is not stored again", async () => {
+  using temp = tempFolder();
+  plant(
+    temp.path,
+    Object.fromEntries(Array.from({ length: 300 }, (_, at) => [`d/${at}`, `${at}`])),
+  );
+  age(temp.at("d"));
+  const program = `
+    import { transfer } from "${ROOT}/tests/support/transfer.ts";
+    const job = () => transfer(["d"], "out/", { receiving: { keepBoth: true } });
+    console.log(JSON.stringify((await Promise.all([job(), job()])).map(({ codes }) => codes)));`;
+  const args = ["-c", 'ulimit -n 64 && exec "$@"', "sh", Deno.execPath(), "eval", program];
+  assert.equal(text(await run("sh", args, { cwd: temp.path })).trim(), JSON.stringify([OK, OK]));
+  assert.deepEqual(survey(temp.at("out/d")), survey(temp.at("d")));
 });

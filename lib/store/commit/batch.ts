@@ -7,7 +7,7 @@ import { ignore } from "../../streams/waiting.ts";
 import type { Folder, Place } from "../paths/place.ts";
 import { Stage } from "./stage.ts";
 
-/** A batch is committed once it has this many entries, or is this old. A kill loses no more. */
+/** A batch is committed once it has this many entries, or is this old. A kill loses one batch. */
 const MOST_ENTRIES = 2048;
 const LONGEST_MS = 500;
 
@@ -29,12 +29,12 @@ export interface BatchOptions {
   flusher: Flusher;
   /** Gives an entry its name and its outcome. `isIntact` is false if its stage has been removed. */
   name(staged: Staged, how: { isIntact: boolean }): void;
-  /** Told if a commit fails that time alone has started. */
+  /** Called when a commit that the timer has started fails. */
   onFailure(error: unknown): void;
 }
 
 /** The entries that are written and not yet named. It names none until all of them are flushed. */
-export class Batch {
+export class StagedBatch {
   readonly #options: BatchOptions;
   /** By the folders that they lie in. */
   readonly #stages = new Map<Folder, Stage>();
@@ -63,7 +63,7 @@ export class Batch {
     this.#entries.push(staged);
   }
 
-  /** Await this before each entry. It commits a batch that is full, and waits for open files. */
+  /** Await this between entries. It commits a batch that is full, and waits for open files. */
   ready(): Promise<void> | undefined {
     // Each stage holds a descriptor, and all the batches of the process share those.
     const hasTooManyStages = this.#stages.size > 1 && Stage.count >= spareDescriptors();

@@ -16,7 +16,7 @@ import type { Destination } from "../paths/destination.ts";
 import { type Folder, isImplied, type Place } from "../paths/place.ts";
 import type { FolderPlan, Planner } from "../plan/planner.ts";
 import { Unstorable } from "../unstorable.ts";
-import { Batch, type Staged } from "./batch.ts";
+import { type Staged, StagedBatch } from "./batch.ts";
 import { Folders, type Replaced } from "./folders.ts";
 import { removeLeftovers } from "./leftovers.ts";
 import { commitLink } from "./links.ts";
@@ -33,23 +33,24 @@ export interface CommitterParts {
   planner: Planner;
   outcomes: Outcomes;
   /** The job's list of the names at the top that were written or written into. */
-  written: Set<string>;
+  writtenNames: Set<string>;
 }
 
 export class Committer {
   readonly names: Names;
-  readonly batch: Batch;
+  readonly batch: StagedBatch;
   /** Set when a file has been built on a partial file of an earlier run. */
   hasResumed = false;
   readonly #parts: CommitterParts;
   readonly #folders: Folders;
 
   constructor(parts: CommitterParts) {
-    const { options, entrance, destination, planner: { occupancy }, outcomes, written } = parts;
+    const { options, entrance, destination, planner: { occupancy }, outcomes, writtenNames } =
+      parts;
     this.#parts = parts;
-    this.names = new Names(options, { destination, occupancy, written });
+    this.names = new Names(options, { destination, occupancy, writtenNames });
     this.#folders = new Folders(options, destination, outcomes.table, this.names);
-    this.batch = new Batch({
+    this.batch = new StagedBatch({
       flusher: this.names.flusher,
       name: (staged, how) => this.#name(staged, how),
       onFailure: (error) => entrance.onBroken?.(error),
@@ -63,7 +64,7 @@ export class Committer {
   }
 
   /** Runs `work`. If the batch may have made it fail, commits the batch and runs it again. */
-  withRoom<T>(work: () => T): Eventually<T> {
+  retryAfterCommit<T>(work: () => T): Eventually<T> {
     try {
       return work();
     } catch (error) {
@@ -114,7 +115,7 @@ export class Committer {
     } catch (error) {
       // Another process may have made the same folder just now.
       const now = error instanceof Deno.errors.AlreadyExists &&
-        planner.folder(place, { looks: true });
+        planner.folder(place, { checksDisk: true });
       if (now && now.action === "enter") return this.folder(now);
       throw error;
     }
@@ -149,9 +150,10 @@ export class Committer {
   async finish({ isWhole }: { isWhole: boolean }): Promise<void> {
     const { options: { force = false }, entrance, destination, outcomes } = this.#parts;
     const { hasResumed } = this;
-    if (isWhole) await removeLeftovers(outcomes.table, { entrance, force, hasResumed });
+    const sweep = { entrance, force, hasResumed };
+    const asides = isWhole ? await removeLeftovers(outcomes.table, sweep) : [];
     if (isWhole && destination.isNamedFolder) destination.marker?.moveOut();
-    this.#warnOfAside(this.#folders.discardReplaced(outcomes.incomplete));
+    this.#warnOfAside(await this.#folders.discardReplaced(outcomes.incomplete, asides));
     await this.#folders.finish(entrance.pause);
     await this.flush();
   }
@@ -181,14 +183,14 @@ export class Committer {
   #name(staged: Staged, { isIntact }: { isIntact: boolean }): void {
     const [{ place, folder, stage, sha256 }, { outcomes }] = [staged, this.#parts];
     if (folder) folder.staged = undefined;
-    // The entries of a new folder have been named with it.
-    const isNamed = !stage && place.folder.isNew;
+    // The entries of a new folder have moved with it, and so have their names.
+    const hasMoved = !stage && place.folder.isNew;
     const stored = place.folder.isLost
       ? void outcomes.tally.dropped()
       : this.#unlessRefused(place, (): Stored | Folder => {
         if (!isIntact) throw new Unstorable("something else has removed it before it had its name");
-        if (folder) return this.#nameFolder(staged, folder, { isNamed });
-        if (isNamed) return { place, status: "transferred", stamp: staged.stamp!, sha256 };
+        if (folder) return this.#nameFolder(staged, folder, { hasMoved });
+        if (hasMoved) return { place, status: "transferred", stamp: staged.stamp!, sha256 };
         return nameSmall(staged, this.#parts.planner.occupancy, this.names);
       });
     if (!folder) return stored && outcomes.stored(stored as Stored);
@@ -197,8 +199,12 @@ export class Committer {
   }
 
   /** If another transfer has made the folder meanwhile, the entries in ours are named one by one. */
-  #nameFolder({ place, path }: Staged, folder: Folder, { isNamed }: { isNamed: boolean }): Folder {
-    const plan = isNamed ? undefined : this.#renameFolder(place, path);
+  #nameFolder(
+    { place, path }: Staged,
+    folder: Folder,
+    { hasMoved }: { hasMoved: boolean },
+  ): Folder {
+    const plan = hasMoved ? undefined : this.#renameFolder(place, path);
     folder.isNew = plan?.action !== "enter";
     if (plan?.action === "enter") this.#folders.enter(place, folder, plan.there);
     else this.#folders.made(place, folder);
@@ -206,7 +212,7 @@ export class Committer {
   }
 
   #renameFolder(place: Place, path: string, triesLeft = 2): FolderPlan {
-    const plan = this.#parts.planner.folder(place, { looks: true });
+    const plan = this.#parts.planner.folder(place, { checksDisk: true });
     if (plan.place.disk !== place.disk) {
       throw new Unstorable("something else has taken its name meanwhile", "busy");
     }

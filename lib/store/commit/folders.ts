@@ -1,6 +1,7 @@
 import { applyAttributes, type Entry, modeToCreate } from "../../entry.ts";
 import { discard } from "../../files/discard.ts";
 import { openNewFolder, SPECIAL, umask } from "../../files/modes.ts";
+import { nameIfFree } from "../../files/partial_file.ts";
 import { attempt } from "../../io/system_errors.ts";
 import type { Pause, StoreOptions } from "../entrance.ts";
 import type { Destination } from "../paths/destination.ts";
@@ -47,14 +48,19 @@ export class Folders {
 
   /** Runs `create`, which makes a new folder appear as planned, between the steps that it needs. */
   name({ place, there }: FolderPlan, create: () => void): void {
-    if (there) {
-      // It is kept until the end, as nothing is replaced by what is not yet whole.
-      const aside = workingPath(place.disk, "old");
+    // What is there is kept until the end, as nothing is replaced by what is not yet whole.
+    const aside = there && workingPath(place.disk, "old");
+    if (aside) {
       Deno.renameSync(place.disk, aside);
       this.#replaced.push({ path: place.entry.path, aside });
     }
-    this.#names.beforeGiving(place);
-    create();
+    try {
+      this.#names.beforeGiving(place);
+      create();
+    } catch (error) {
+      if (aside && nameIfFree(aside, place.disk) !== "taken") discard(this.#replaced.pop()!.aside);
+      throw error;
+    }
     this.#names.given(place);
     if (place.top !== undefined) this.#destination.marker?.moveIn();
   }
@@ -86,11 +92,22 @@ export class Folders {
     return this.#replaced.splice(0);
   }
 
-  /** Removes what whole folders have replaced, and returns the rest. */
-  discardReplaced(incomplete: ReadonlySet<string>): Replaced[] {
-    const all = this.takeReplaced();
-    for (const { path, aside } of all) if (!incomplete.has(path)) discard(aside);
-    return all.filter(({ path }) => incomplete.has(path));
+  /**
+   * Removes what whole folders have replaced, in this run and at the paths `earlier`, once those
+   * folders are on the disk. Returns what is still set aside.
+   */
+  async discardReplaced(incomplete: ReadonlySet<string>, earlier: string[]): Promise<Replaced[]> {
+    const isKept = ({ path }: Replaced) => incomplete.has(path);
+    const asides = [
+      ...earlier,
+      ...this.#replaced.filter((one) => !isKept(one)).map(({ aside }) => aside),
+    ];
+    if (asides.length > 0) {
+      for (const { folder } of this.#table.unfinishedFolders) this.#names.foundIn(folder);
+      await this.#names.flush();
+    }
+    new Set(asides).forEach(discard);
+    return this.takeReplaced().filter(isKept);
   }
 
   /** Inner folders come first, while the outer ones can still be entered. */

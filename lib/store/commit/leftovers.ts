@@ -18,7 +18,7 @@ import { ENDINGS, existingPaths, workingPath } from "../paths/working_files.ts";
 import type { Table } from "../table.ts";
 import { Stage } from "./stage.ts";
 
-/** How many working files are asked for by name, for each entry of a folder that is not listed. */
+/** The calls that each entry costs, to look for its working files, if its folder is not listed. */
 const ASKED_FOR_EACH = 9;
 
 const SUFFIXES = Object.values(ENDINGS).map((ending) => `.${ending}`);
@@ -30,7 +30,9 @@ export interface SweepOptions {
   hasResumed: boolean;
 }
 
-export async function removeLeftovers(table: Table, options: SweepOptions): Promise<void> {
+/** Returns what earlier runs have set aside for folders. Remove that once the folders are flushed. */
+export async function removeLeftovers(table: Table, options: SweepOptions): Promise<string[]> {
+  const asides: string[] = [];
   for (const { folder, count, paths } of table.oldFolders()) {
     const isTop = folder.top === undefined;
     if (isTop && !mayWorkBeside(folder.disk + sep + ENDINGS.partial)) continue;
@@ -39,26 +41,31 @@ export async function removeLeftovers(table: Table, options: SweepOptions): Prom
     const listed = isListed ? await workingNamesIn(folder.disk, size) : undefined;
     const exists = (path: string) => listed?.has(basename(path)) ?? bestEffort(() => probe(path));
     for (const disk of listed?.size === 0 ? [] : paths()) {
-      removeBeside(disk, exists, options);
+      removeBeside(disk, exists);
+      const aside = workingPath(disk, "old");
+      if (exists(aside) && isSuperseded(aside, disk, options)) asides.push(aside);
       await options.entrance.pause();
     }
     if (isTop && listed) removeJobRecords(folder.disk, listed, paths);
     await options.entrance.pause();
   }
+  return asides;
 }
 
-function removeBeside(disk: string, exists: (path: string) => unknown, options: SweepOptions) {
+function removeBeside(disk: string, exists: (path: string) => unknown): void {
   existingPaths(disk, "partial", exists).forEach(discardPartial);
   for (const path of existingPaths(disk, "stage", exists)) {
     bestEffort(() => Stage.removeIfUnused(path));
   }
   [workingPath(disk, "link"), workingPath(disk, "job")].filter(exists).forEach(discard);
-  const aside = workingPath(disk, "old");
-  if (!exists(aside)) return;
-  // What an earlier run set aside for a folder goes only if this run could have replaced it too.
-  if (options.force && bestEffort(() => probe(disk))?.isDirectory) return discard(aside);
+}
+
+/** What an earlier run set aside for a folder goes only if this run could have replaced it too. */
+function isSuperseded(aside: string, disk: string, { force, entrance }: SweepOptions): boolean {
+  if (force && bestEffort(() => probe(disk))?.isDirectory) return true;
   const text = "an earlier run set this aside for a folder; remove it if it is not needed";
-  options.entrance.progress.warn(aside, text);
+  entrance.progress.warn(aside, text);
+  return false;
 }
 
 /**

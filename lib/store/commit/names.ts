@@ -18,20 +18,24 @@ export class Names {
   readonly #destination: Destination;
   readonly #occupancy: Occupancy;
   /** The job's list of the names at the top that were written or written into. */
-  readonly #written: Set<string>;
+  readonly #writtenNames: Set<string>;
   /** The folders that hold a name which is not flushed yet. */
   readonly #unflushed = new Set<Folder>();
 
   constructor(
     { fsync = true, force = false }: StoreOptions,
-    { destination, occupancy, written }: {
+    { destination, occupancy, writtenNames }: {
       destination: Destination;
       occupancy: Occupancy;
-      written: Set<string>;
+      writtenNames: Set<string>;
     },
   ) {
     [this.flushes, this.#force] = [fsync, force];
-    [this.#destination, this.#occupancy, this.#written] = [destination, occupancy, written];
+    [this.#destination, this.#occupancy, this.#writtenNames] = [
+      destination,
+      occupancy,
+      writtenNames,
+    ];
   }
 
   /** Call it just before an entry gets its name. */
@@ -41,13 +45,18 @@ export class Names {
 
   /** Call it once an entry has been given its name. */
   given(place: Place): void {
-    this.#written.add(place.top ?? place.folder.top!);
+    this.#writtenNames.add(place.top ?? place.folder.top!);
     this.#occupancy.noteName(place.disk);
     this.found(place);
   }
 
   /** Call it for a name that was there already. Whoever made it may not have flushed it. */
   found({ folder }: Place): void {
+    this.foundIn(folder);
+  }
+
+  /** Has the names in `folder` flushed. */
+  foundIn(folder: Folder): void {
     if (this.flushes) this.#unflushed.add(folder);
   }
 
@@ -55,16 +64,14 @@ export class Names {
   keep({ place, info }: Candidate, sha256?: string): Stored {
     const { entry, disk } = place;
     let stamp = stampOf(info);
-    const update = () => {
+    if (this.#force && (info.nlink ?? 1) <= 1 && !hasAttributes(entry, info)) {
       applyAttributes(entry, { path: disk, found: info }, "update");
       // The size and inode are of what was compared, so that a change since then shows at the end.
       const { size, modified, born, ino } = stamp;
       stamp = { ...stampOf(Deno.lstatSync(disk)), size, born, ino };
       Table.retimed(disk, modified, stamp.modified);
-    };
-    const isUpdated = this.#force && (info.nlink ?? 1) <= 1 && !hasAttributes(entry, info);
-    if (this.flushes) this.#changeAndFlush(disk, isUpdated ? update : ignore);
-    else if (isUpdated) update();
+    }
+    if (this.flushes) this.flusher.startAt(disk);
     this.found(place);
     return { place, status: "present", stamp, sha256 };
   }
@@ -72,8 +79,14 @@ export class Names {
   /** Runs `change` on a folder, and then starts to flush it. */
   finishFolder(folder: Folder, change: () => void): void {
     this.#unflushed.delete(folder);
-    if (this.flushes && foldersNeedFlushing()) this.#changeAndFlush(folder.disk, change);
-    else change();
+    if (!this.flushes || !foldersNeedFlushing()) return change();
+    // It is opened first, as its new mode may forbid that.
+    const file = openToFlush(folder.disk);
+    try {
+      change();
+    } finally {
+      this.flusher.start(file, folder.disk);
+    }
   }
 
   /** Flushes every name so far, and waits for all flushes. Returns false if one was not possible. */
@@ -88,15 +101,5 @@ export class Names {
     }
     await flusher.idle();
     return !flusher.missedAny;
-  }
-
-  #changeAndFlush(path: string, change: () => void): void {
-    // It is opened first, as its new mode may forbid that.
-    const file = openToFlush(path);
-    try {
-      change();
-    } finally {
-      this.flusher.start(file, path);
-    }
   }
 }

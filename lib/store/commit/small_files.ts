@@ -10,7 +10,6 @@ import { digestOf } from "../../files/digests.ts";
 import { takeAccess } from "../../files/modes.ts";
 import { nameIfFree } from "../../files/partial_file.ts";
 import { type Stamp, stampOf } from "../../files/stamp.ts";
-import { bestEffort } from "../../files/system.ts";
 import { writeFully } from "../../io/files.ts";
 import type { Stored } from "../outcomes.ts";
 import type { Place } from "../paths/place.ts";
@@ -39,7 +38,7 @@ export function writeSmall(staged: Staged, bytes: Uint8Array, occupancy: Occupan
   }
   if (names.flushes) names.flusher.start(file, place.disk);
   else file.close();
-  // This is the size that it should have, in case another program was quick.
+  // Record the size that was written, so that another program's change shows in the end.
   stamp.size = bytes.length;
   return stamp;
 }
@@ -69,7 +68,7 @@ export function nameSmall(staged: Staged, occupancy: Occupancy, names: Names): S
     const there = occupancy.at(wanted);
     const twin = twinOf(staged, there, occupancy);
     if (twin) return names.keep(twin, staged.sha256);
-    place = occupancy.wayPast(wanted, there);
+    place = occupancy.placeDespite(wanted, there);
     if (!there || place !== wanted) continue;
     replace(staged, there);
     return named(staged, place, names, { isMoved: true });
@@ -99,13 +98,21 @@ function twinOf(
   occupancy: Occupancy,
 ) {
   const candidates = occupancy.candidates(place, stamp!.size, there);
-  // A file whose mode keeps its owner from reading it cannot be shown to be equal.
-  const bytes = candidates.length > 0 ? bestEffort(() => Deno.readFileSync(path)) : undefined;
+  const bytes = candidates.length > 0 ? readUnlessForbidden(path) : undefined;
   if (!bytes) return;
   checkUntouched(path, stamp!);
   const digest = digestOf(bytes);
   return candidates.map((candidate) => new Occupant(candidate))
     .find((occupant) => occupant.hasDigest(digest) && occupant.isUnchanged());
+}
+
+/** A file whose mode keeps its owner from reading it cannot be shown to be equal to another. */
+function readUnlessForbidden(path: string): Uint8Array | undefined {
+  try {
+    return Deno.readFileSync(path);
+  } catch (error) {
+    if (!(error instanceof Deno.errors.PermissionDenied)) throw error;
+  }
 }
 
 function replace({ place, path, stamp }: Staged, replaced: Deno.FileInfo): void {
@@ -114,7 +121,7 @@ function replace({ place, path, stamp }: Staged, replaced: Deno.FileInfo): void 
   Deno.renameSync(path, place.disk);
 }
 
-/** The last look would notice a change too, but only after the user's file had been given up for it. */
+/** `Table.check` would notice a change too, but only after the user's file had been given up for it. */
 function checkUntouched(path: string, stamp: Stamp): Deno.FileInfo {
   const info = Deno.lstatSync(path);
   const isRounded = Number(info.mtime) % 1000 === 0;

@@ -79,7 +79,8 @@ export class Stage implements Disposable {
 
   /**
    * Whether new folders may be filled here. One driver for FAT empties a folder as it renames it,
-   * and Windows refuses while a scanner reads a file. Hard links mark the file systems that do neither.
+   * and Windows refuses while a scanner reads a file. A file system with hard links is taken to
+   * have neither problem.
    */
   get takesFolders(): boolean {
     if (!this.#lock) return false;

@@ -85,7 +85,7 @@ export class ResumableFile implements Writer {
     if (this.#state.name !== "open") return 0;
     const { partial } = this.#state;
     this.#leave({ name: "unclaimed" });
-    const info = partial.abandon({ keep: partial.isUntouched() }) && probe(partial.path);
+    const info = this.#close(partial, { keep: partial.isUntouched() }) && probe(partial.path);
     this.#state = { name: "released", stamp: info ? stampOf(info) : undefined, size: partial.size };
     return info ? info.size : 0;
   }
@@ -109,6 +109,8 @@ export class ResumableFile implements Writer {
     const [wanted, planner, { partial }] = [this.place, this.#planner, this];
     const { occupancy } = planner;
     const digestAt = digestsOf(partial);
+    // A flush from before the file was last released may yet fail.
+    await this.#names.flusher.idle();
     for (let [place, isCompared] = [wanted, false];; isCompared = true) {
       const stamp = await this.#name(place, { isCompared, onDisplaced });
       if (stamp) return { place, status: "transferred", stamp };
@@ -117,7 +119,7 @@ export class ResumableFile implements Writer {
         this.abandon({ keep: false });
         return this.#names.keep(twin);
       }
-      place = occupancy.wayPast(wanted, occupancy.at(wanted));
+      place = occupancy.placeDespite(wanted, occupancy.at(wanted));
     }
   }
 
@@ -126,7 +128,7 @@ export class ResumableFile implements Writer {
     const state = this.#state;
     this.#leave({ name: "ended" });
     keep &&= !this.isOvertaken;
-    return state.name === "open" && state.partial.abandon({ keep }) ? state.partial.size : 0;
+    return state.name === "open" && this.#close(state.partial, { keep }) ? state.partial.size : 0;
   }
 
   /** Returns `undefined` if something has the name that may not be replaced, or is not compared yet. */
@@ -183,12 +185,15 @@ export class ResumableFile implements Writer {
     return Boolean(there?.isFile && occupancy.mayReplace(this.place, there));
   }
 
+  /** Returns the partial file's path if it stays. A flush that then fails still fails the job. */
+  #close(partial: PartialFile, how: { keep: boolean }): string | undefined {
+    const kept = partial.abandon(how);
+    if (this.#names.flushes) this.#names.flusher.add(partial.settle().then(() => true));
+    return kept;
+  }
+
   #leave(state: { name: "unclaimed" | "ended" }): void {
-    if (this.#state.name === "open") {
-      removeWriter(this.place.disk, this);
-      const { flushing } = this.#state.partial;
-      if (flushing) this.#names.flusher.waitFor(flushing);
-    }
+    if (this.isOpen) removeWriter(this.place.disk, this);
     this.#state = state;
   }
 }

@@ -48,7 +48,9 @@ export function beginWriting(
   const { entry: { size }, folder } = place;
   const resumable = new ResumableFile(place, planner, committer.names, entrance.line);
   const isSmall = size !== undefined && size <= BLOCK_BYTES;
-  if (isSmall || folder.staged !== undefined) return filling(resumable, allOf(size), basis);
+  if (isSmall || folder.staged !== undefined || folder.isLost) {
+    return filling(resumable, allOf(size), basis);
+  }
 
   const keepsBoth = planner.occupancy.keepsBoth(place);
   const rival = hasWaited ? undefined : rivalOf(place.disk, resumable, { keepsBoth });

@@ -46,7 +46,7 @@ export function removeWriter(disk: string, writer: Writer): void {
 
 /** The other writer of `disk` that holds the usual partial file. */
 export function holderOf(disk: string): Writer | undefined {
-  // Even an empty map would hash the path.
+  // The lookup is skipped while the map is empty, as hashing the path is slow.
   if (writers.size === 0) return;
   return writers.get(disk)?.values().find(({ hasUsualPath }) => hasUsualPath);
 }

@@ -67,11 +67,6 @@ export class Destination {
     return this.#meansInto && !this.isNamedFolder;
   }
 
-  /** The path of the folder that holds the entries at the top. */
-  get topFolder(): string {
-    return this.#top.disk;
-  }
-
   /** Where it writes, for a sender on this machine to leave out. */
   get location(): Location | undefined {
     const { home } = this;

@@ -17,7 +17,7 @@ export class Comparison {
   /** The blocks that differ. Past the limit, the last range takes in all that follow. */
   readonly differing: Range[] = [];
   #offset = 0;
-  /** One that has been opened again is at its start. */
+  /** The file that was read last. A file that has been opened again needs a seek. */
   #file: Deno.FsFile | undefined;
 
   constructor(length: number) {

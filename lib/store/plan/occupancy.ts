@@ -47,7 +47,7 @@ export class Occupancy {
   /** What has the name of `place`. Throws if that is another entry of this same delivery. */
   at(place: Place): Deno.FileInfo | undefined {
     const { entry, folder, disk, isRepeated, isNamed } = place;
-    const info = folder.staged === undefined ? probe(disk) : undefined;
+    const info = folder.staged === undefined && !folder.isLost ? probe(disk) : undefined;
     if (!info) return;
     const isNumbered = this.keepsBoth(place) && !(info.isDirectory && entry.kind === "folder");
     if (isRepeated && !isNumbered) throw Unstorable.collision();
@@ -87,12 +87,12 @@ export class Occupancy {
   }
 
   /** Whether an entry can be stored although `there` has its name: over that, or beside it. */
-  hasWay(place: Place, there: Deno.FileInfo | undefined): boolean {
+  canStore(place: Place, there: Deno.FileInfo | undefined): boolean {
     return !there || this.keepsBoth(place) || this.mayReplace(place, there);
   }
 
   /** Where an entry goes that differs from what is `there`: over it, or beside it. Throws if neither. */
-  wayPast(place: Place, there: Deno.FileInfo | undefined): Place {
+  placeDespite(place: Place, there: Deno.FileInfo | undefined): Place {
     if (!there || this.mayReplace(place, there)) return place;
     if (!this.keepsBoth(place)) throw Unstorable.inTheWay(there);
     return asCopy(place, this.#numbering.nextFree(place.original ?? place.disk));
@@ -102,8 +102,8 @@ export class Occupancy {
   copiesOf(place: Place, shape: Shape): Place[] {
     if (!this.keepsBoth(place)) return [];
     // Each of the entries at the top may have this same name.
-    const more = place.top === undefined ? 0 : this.#destination.roots;
-    const copies = this.#numbering.copiesOf(place.original ?? place.disk, shape, { more });
+    const older = place.top === undefined ? 0 : this.#destination.roots;
+    const copies = this.#numbering.copiesOf(place.original ?? place.disk, shape, { older });
     return copies.map((disk) => asCopy(place, disk));
   }
 

@@ -43,7 +43,7 @@ export type LinkPlan =
   | { action: "make"; place: Place; there?: Deno.FileInfo; toFolder: boolean };
 
 /** What is known of a file's content, besides its entry. */
-export interface Content {
+export interface KnownContent {
   /** The SHA-256 of a file of up to a block. */
   digest?: Uint8Array;
   /** The size that a stream will have, if the other end knows it. */
@@ -65,15 +65,15 @@ export class Planner {
     this.occupancy = new Occupancy(options, table, destination);
   }
 
-  file(place: Place, { digest, expectedSize, skipsComparing }: Content = {}): FilePlan {
+  file(place: Place, { digest, expectedSize, skipsComparing }: KnownContent = {}): FilePlan {
     const [{ occupancy }, { size, modified }] = [this, place.entry];
     const there = occupancy.expectedAt(place);
     if (!there) return { action: "write" };
-    const hasWay = occupancy.hasWay(place, there);
+    const canStore = occupancy.canStore(place, there);
     // A stream, or an upload from curl, shows what it holds only by arriving. If it can be stored
     // either way, it is compared once it has been written.
     const describes = size === undefined ? "nothing" : this.#entrance.describes;
-    if (describes === "nothing" && hasWay) return { action: "write", there };
+    if (describes === "nothing" && canStore) return { action: "write", there };
 
     const candidates = occupancy.candidates(place, size ?? expectedSize ?? there.size, there);
     const isDecided = size === 0 || digest !== undefined;
@@ -90,7 +90,7 @@ export class Planner {
       return { action: "compare", occupant: new Occupant(candidate) };
     }
     if (isPatchable) return { action: "patch", occupant: new Occupant({ place, info: there }) };
-    if (hasWay) return { action: "write", there };
+    if (canStore) return { action: "write", there };
     throw Unstorable.inTheWay(there);
   }
 
@@ -112,15 +112,15 @@ export class Planner {
   /** Notes that `occupant` is not equal to the file for `place`. Throws if it could not be read. */
   ruleOut(place: Place, occupant: Occupant): void {
     this.occupancy.ruleOut(place, occupant);
-    if (occupant.isUnreadable && !this.occupancy.hasWay(place, occupant.info)) {
+    if (occupant.isUnreadable && !this.occupancy.canStore(place, occupant.info)) {
       throw new Unstorable("a file that cannot be read is in the way", "in the way");
     }
   }
 
-  /** With `looks`, it does not take for granted that a name in a new folder is free. */
-  folder(place: Place, { looks = false } = {}): FolderPlan {
+  /** With `checksDisk`, it does not take for granted that a name in a new folder is free. */
+  folder(place: Place, { checksDisk = false } = {}): FolderPlan {
     const { occupancy } = this;
-    const there = looks ? occupancy.at(place) : occupancy.expectedAt(place);
+    const there = checksDisk ? occupancy.at(place) : occupancy.expectedAt(place);
     if (!there) return { action: "make", place };
     if (there.isDirectory) return { action: "enter", place, there };
     if (place.isNamed) {
@@ -136,7 +136,7 @@ export class Planner {
       return { action: "make", place, there };
     }
     const copy = occupancy.copiesOf(place, "folder").find(({ disk }) => probe(disk)?.isDirectory);
-    return this.folder(copy ?? occupancy.wayPast(place, there), { looks: true });
+    return this.folder(copy ?? occupancy.placeDespite(place, there), { checksDisk: true });
   }
 
   /** Call it once all the links of the job are in the table, as one may lead through another. */
@@ -155,7 +155,7 @@ export class Planner {
         return { action: "keep", place: twin, there: info };
       }
     }
-    const way = occupancy.wayPast(place, there);
+    const way = occupancy.placeDespite(place, there);
     const toFolder = Object(lookAt(join(home, ...end))).isDirectory === true;
     return { action: "make", place: way, there: way === place ? there : undefined, toFolder };
   }

@@ -65,7 +65,7 @@ export class Offers {
       );
     }
     // The message has all the fields of an entry. The store may keep it, but not the lent body.
-    const entry = message as Entry;
+    const entry = message satisfies Omit<Required<Entry>, "kind"> as Entry;
     message.body = NOTHING;
     if (kind === "file") {
       if (pushed) return delivery.push(entry, body);
@@ -85,14 +85,14 @@ export class Offers {
   /** A large file may have to wait for an earlier connection that still holds its partial file. */
   #answer(id: number, file: IncomingFile): void | Promise<void> {
     const { need } = file;
-    if (need.type === "time") return file.wait().then(() => this.#answer(id, file));
+    if (need.type === "rival") return file.wait().then(() => this.#answer(id, file));
     if (this.#active === file) this.#active = undefined;
     if (need.type === "nothing") {
       this.#files.delete(id);
       return this.#settle(id, need);
     }
     this.#files.set(id, file);
-    if (need.type === "turn") this.#queued.add(id);
+    if (need.type === "descriptor") this.#queued.add(id);
     else if (need.type === "digests") this.#outbox.add({ ...need, type: "check", id });
     else if (need.type === "chunks") this.#outbox.add({ ...need, type: "outline", id });
     else {
@@ -104,7 +104,7 @@ export class Offers {
 
   async #answerQueued(): Promise<void> {
     for (const id of this.#queued) {
-      if (!this.#delivery.hasTurn) return;
+      if (!this.#delivery.hasDescriptor) return;
       this.#queued.delete(id);
       const file = this.#files.get(id)!;
       await file.wait();

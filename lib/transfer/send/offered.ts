@@ -1,6 +1,6 @@
 import { attributesOf } from "../../entry.ts";
 import type { Arrival } from "../../report/verdict.ts";
-import type { DiskEntry, Entry, StreamEntry } from "../../sources/walk.ts";
+import type { DiskEntry, SourceEntry, StreamEntry } from "../../sources/walk.ts";
 import { type MessageOf, NOTHING } from "../wire/messages.ts";
 
 /** An entry that has been offered and is not finished. */
@@ -27,7 +27,7 @@ export function arrivalOf(
   return { path: entry.path, status, bytes, ...sha256 && { sha256 } };
 }
 
-export function sizeOf(entry: Entry): number {
+export function sizeOf(entry: SourceEntry): number {
   return entry.kind === "file" ? entry.stamp.size : entry.kind === "stream" ? entry.size ?? 0 : 0;
 }
 

@@ -4,7 +4,7 @@ import { keptWarning } from "../../files/kept_copies.ts";
 import { type JobTotals, Progress, type TransferOptions } from "../../report/progress.ts";
 import { type Arrival, Tally, type TransferResult } from "../../report/verdict.ts";
 import { Unsendable } from "../../sources/unsendable.ts";
-import type { DiskEntry, Entry, Tree } from "../../sources/walk.ts";
+import type { DiskEntry, SourceEntry, Tree } from "../../sources/walk.ts";
 import { shareTurn } from "../../streams/turns.ts";
 import { abortable, Condition, ignore, sleep, waitAtMost } from "../../streams/waiting.ts";
 import type { End } from "../session/attempt.ts";
@@ -94,7 +94,7 @@ export class Sender implements End {
   readonly #changed = new Condition();
   readonly #walked = new AbortController();
   readonly #queue: (Request | Outcome)[] = [];
-  #walk: Iterator<Entry | Promise<unknown>> | undefined;
+  #walk: Iterator<SourceEntry | Promise<unknown>> | undefined;
   #working: Promise<void> | undefined;
   /** The path that the walk is at, and the start of the paths in a folder that is new there. */
   #reached = "";
@@ -260,7 +260,7 @@ export class Sender implements End {
   /**
    * Offers a folder, a link or a small file with no waiting. Returns false if that cannot be done.
    */
-  #offerAtOnce(entry: Entry): boolean {
+  #offerAtOnce(entry: SourceEntry): boolean {
     if (entry.kind === "omitted" || entry.kind === "stream") return false;
     // The first may be all that the receiver takes, and the first folder gets a round trip.
     if (this.#offers === 0 || (entry.kind === "folder" && !this.#first)) return false;
@@ -298,7 +298,7 @@ export class Sender implements End {
     else this.#tally.arrived(arrivalOf(offered, "transferred", offered.entry.stamp.size));
   }
 
-  async #offerWithCare(entry: Entry): Promise<void> {
+  async #offerWithCare(entry: SourceEntry): Promise<void> {
     if (entry.kind === "omitted") {
       const { path, reason } = entry;
       this.#tally.missed(path, { kind: "skipped", message: reason });
@@ -320,7 +320,7 @@ export class Sender implements End {
   }
 
   /** Returns the entry's id. */
-  #count(entry: Entry): number {
+  #count(entry: SourceEntry): number {
     this.#tally.announce();
     this.#offeredBytes += sizeOf(entry);
     return this.#offers++;

@@ -11,6 +11,7 @@ import { assertFails, assertSucceeds, listening, ROOT, sluice } from "../../supp
 import { interceptFileCalls } from "../../support/file_calls.ts";
 import { httpServer, ranged } from "../../support/http.ts";
 import { choose, receiver } from "../../support/page.ts";
+import { byHand } from "../../support/store.ts";
 import { age, memoryPair, plant, survey, tempFolder } from "../../support/system.ts";
 import { OK, transfer } from "../../support/transfer.ts";
 import { messagesIn } from "../../support/wire.ts";
@@ -239,6 +240,53 @@ Deno.test("a large file is flushed while it arrives, and a failure of that flush
     const copying = copy(streamOf(Array(24).fill(new Uint8Array(2 ** 20))), file);
     await (fails ? assert.rejects(copying, { code: "LOCAL" }) : copying);
     assert.deepEqual([sizes[0], "f" in survey(temp.path, NAMES)], [2 ** 24, !fails]);
+  }
+});
+
+Deno.test("a partial file whose flush has failed is not kept for a rerun to trust", async () => {
+  await using server = httpServer((request) => ranged(request, LARGE));
+  const byWire = async (temp) => {
+    using source = tempFolder();
+    plant(source.path, { f: LARGE });
+    throw (await transfer([source.at("f")], temp.path)).receiver.error;
+  };
+  for (const store of [byWire, (temp) => download(server.url(), temp.at("f"))]) {
+    using temp = tempFolder();
+    using _calls = failingFlushes((path) => path.endsWith(".part"), 5);
+    await assert.rejects(store(temp), { code: "LOCAL" });
+    assert.deepEqual(survey(temp.path), {});
+  }
+});
+
+Deno.test("a flush that fails while an upload pauses is not forgotten", async () => {
+  await using hand = await byHand();
+  let flushes = 0;
+  using _calls = failingFlushes(() => ++flushes === 1, 5);
+  const [file, half] = [hand.offer(2 ** 25), new Uint8Array(2 ** 24)];
+  await file.write(0, half);
+  file.suspend();
+  file.resume();
+  await assert.rejects(async () => {
+    while (file.next) await file.write(file.received, half);
+    await file.end();
+  }, { code: "LOCAL" });
+  assert.ok(!("f" in survey(hand.out.path, NAMES)));
+});
+
+Deno.test("a file that a folder replaces is removed only once that folder is flushed", async () => {
+  const aside = "out/d/.sub.sluice-old-v1.part";
+  for (const before of [{ "out/d/sub": "mine" }, { "out/d/sub": null, [aside]: "mine" }]) {
+    using temp = tempFolder();
+    plant(temp.path, { "d/sub/deep/f": "new", ...before });
+    age(temp.at("d"));
+    using disk = modelDisk(temp.at("out"));
+    const lost = [];
+    using _calls = interceptFileCalls(({ name, path }, proceed) => {
+      if (name === "remove" && path === temp.at(aside)) lost.push(disk.unflushed());
+      return proceed();
+    });
+    await transfer([temp.at("d")], temp.at("out"), { receiving: { force: true } });
+    assert.deepEqual(lost, [[]]);
   }
 });
 

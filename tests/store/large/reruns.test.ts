@@ -228,3 +228,16 @@ Deno.test("a job without force names a file that was set aside, and leaves it", 
   assert.match(warnings.join(), /\.d\.sluice-old-v1\.part: an earlier run/);
   assert.equal(namesIn(temp.at("out/tree")).length, 2);
 });
+
+Deno.test("a file gets its name back if the folder that was to replace it cannot be made", async () => {
+  using temp = tempFolder();
+  plant(temp.path, { "tree/d/f": "new", "out/tree/d": "mine" });
+  using _calls = interceptFileCalls(({ name, path }, proceed) => {
+    if (name === "rename" && path === temp.at("out/tree/d")) throw new Error("No (os error 31)");
+    return proceed();
+  });
+  const { codes } = await transfer([temp.at("tree")], temp.at("out"), {
+    receiving: { force: true },
+  });
+  assert.deepEqual([codes, survey(temp.at("out/tree"))], [["SKIPPED", "SKIPPED"], { d: "mine" }]);
+});
