@@ -23,9 +23,9 @@ const claims = new Set<string>();
 /**
  * Opens the partial file at `path`, or makes it, and locks it. Returns `undefined` if another
  * transfer holds it, or another user owns it. It never writes through a symlink or into a file that
- * has a second name. One that the file system cannot continue is started anew.
+ * has a second name. If it is claimed `toContinue` and the file system cannot, it is started anew.
  */
-export function claim(path: string, mode: number): Claim | undefined {
+export function claim(path: string, mode: number, { toContinue = true } = {}): Claim | undefined {
   if (claims.has(path)) return;
   for (let tries = 0; tries < 3; tries++) {
     const created = createNew(path, mode);
@@ -42,7 +42,7 @@ export function claim(path: string, mode: number): Claim | undefined {
       if (!before && (info.size > 0 || info.nlink === 0)) continue;
       // A run that died while naming its file leaves it under both names.
       if ((info.nlink ?? 1) > 1) discard(path);
-      else if (before && !canContinue(file, info)) Deno.removeSync(path);
+      else if (before && toContinue && !canContinue(file, info)) Deno.removeSync(path);
       else {
         claimed = true;
         claims.add(path);
@@ -79,13 +79,10 @@ export function createNew(path: string, mode: number): Deno.FsFile | undefined {
 export function isAnothers(path: string, info = probe(path)): boolean {
   if (!info || info.uid === null) return false;
   if (mayAskSystem("uid") && info.uid === process.geteuid?.()) return false;
-  // FAT and some shares give all files one owner, so only a new file shows which owner ours have.
+  // FAT and some shares give all files one owner, so only a new entry shows which owner ours have.
   const trial = dirname(path) + sep + ".owner.sluice-trial-v1.part";
   discard(trial);
-  const owner = bestEffort(() => {
-    using file = createNew(trial, 0);
-    return file?.statSync().uid;
-  });
+  const owner = bestEffort(() => (Deno.mkdirSync(trial), Deno.lstatSync(trial).uid));
   discard(trial);
   return owner !== info.uid;
 }

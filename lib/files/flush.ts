@@ -8,6 +8,7 @@
 import { dirname } from "node:path";
 import { cannot } from "../io/system_errors.ts";
 import { release } from "../streams/socket.ts";
+import { ignore } from "../streams/waiting.ts";
 import { bestEffort, errnoOf, spareDescriptors, system } from "./system.ts";
 
 const UNSUPPORTED = ["EINVAL", "ENOTSUP", "ENOSYS"];
@@ -44,11 +45,15 @@ async function flushNow(file: Deno.FsFile): Promise<boolean> {
   }
 }
 
+/** Windows flushes only what is open for writing. */
+function howToOpen(): Deno.OpenOptions {
+  return { read: true, write: system.os === "windows" };
+}
+
 /** Opens a file or folder to flush it. Gives `undefined` if it is gone, or may not be opened. */
 export function openToFlush(path: string): Deno.FsFile | undefined {
   try {
-    // Windows flushes only what is open for writing.
-    return Deno.openSync(path, { read: true, write: system.os === "windows" });
+    return Deno.openSync(path, howToOpen());
   } catch (error) {
     if (error instanceof Deno.errors.NotCapable) return;
     if (["ENOENT", "EACCES", "EPERM", "EBUSY"].includes(errnoOf(error) ?? "")) return;
@@ -181,22 +186,25 @@ export class EarlyFlush {
   wrote(bytes: number): void {
     if (this.#failure) throw this.#failure.error;
     if ((this.#unflushedBytes += bytes) < EARLY_BYTES || this.#running) return;
-    // Deno flushes through a copy of the descriptor, and closing a copy of the writer's ends the
-    // file on some FUSE mounts. So the file is opened again, and if that fails, never again.
-    const file = bestEffort(() => openToFlush(this.#path));
-    this.#unflushedBytes = file ? 0 : -Infinity;
-    this.#running = file && flush(file).then(
+    this.#unflushedBytes = 0;
+    this.#running = this.#flush().then(
       (isFlushed) => void (isFlushed || (this.#unflushedBytes = -Infinity)),
       (error) => void (this.#failure = { error }),
-    ).finally(() => {
-      release(file);
-      this.#running = undefined;
-    });
+    ).finally(() => this.#running = undefined);
   }
 
   /** Waits for the flush that is under way, and throws if any has failed. */
   async settle(): Promise<void> {
     await this.#running;
     if (this.#failure) throw this.#failure.error;
+  }
+
+  /**
+   * Deno flushes through a copy of the descriptor, and closing a copy of the writer's ends the file on
+   * some FUSE mounts. So the file is opened again. If that is refused, only the last flush is made.
+   */
+  async #flush(): Promise<boolean> {
+    using file = await Deno.open(this.#path, howToOpen()).catch(ignore) ?? undefined;
+    return file !== undefined && await flush(file);
   }
 }

@@ -16,7 +16,7 @@ import { extendWithHole, writeSparsely } from "./holes.ts";
 import { keepReplaced } from "./kept_copies.ts";
 import { takeAccess } from "./modes.ts";
 import { isSameFile } from "./stamp.ts";
-import { bestEffort, setMode, tryLock } from "./system.ts";
+import { bestEffort, errnoOf, setMode, tryLock } from "./system.ts";
 import { WriteGuard } from "./write_guard.ts";
 
 /** Another program has touched the partial file, so it cannot be called whole. */
@@ -65,7 +65,7 @@ export class PartialFile implements Disposable {
   /** Absent if the file is not to be flushed. */
   readonly #earlyFlush: EarlyFlush | undefined;
   #guard: WriteGuard;
-  #isReadable = false;
+  #isReopened = false;
   #hasFlushFailed = false;
   #claim: Claim | undefined;
   #position: number | undefined = 0;
@@ -130,16 +130,28 @@ export class PartialFile implements Disposable {
     return !this.#spoiled;
   }
 
-  /** The open file, for reading what it holds. */
-  reader(): Deno.FsFile {
-    if (!this.#isReadable) this.#makeReadable();
+  /**
+   * Runs `use` on the open file, to read what it holds. Some mounts let a file be read only once it
+   * has been closed. It is then opened again, and takes no more bytes.
+   */
+  read<T>(use: (file: Deno.FsFile) => T): T {
+    const again = (error: unknown) => {
+      if (this.#isReopened || !["EPERM", "ENOTSUP"].includes(errnoOf(error) ?? "")) throw error;
+      this.#reopenForReading();
+      return this.read(use);
+    };
     if (!this.#guard.isMarked) this.#guard.mark();
     this.#position = undefined;
-    return this.#file;
+    try {
+      const result = use(this.#file);
+      return result instanceof Promise ? result.catch(again) as T : result;
+    } catch (error) {
+      return again(error);
+    }
   }
 
   sha256(signal?: AbortSignal): Promise<string> {
-    return sha256Of(this.reader(), signal);
+    return this.read((file) => sha256Of(file, signal));
   }
 
   /** Drops whatever lies beyond `length`. */
@@ -190,11 +202,11 @@ export class PartialFile implements Disposable {
     this.#takeAccess(path, found, options);
     const finished = this.#file.statSync();
     if (!this.#earlyFlush) return this.#name(path, finished, options);
-    await this.#earlyFlush.settle();
     this.isUnflushed = !await flush(this.#file).catch((error) => {
       this.#hasFlushFailed = true;
       throw error;
     });
+    await this.#earlyFlush.settle();
     const now = this.#file.statSync();
     if (!hasSameContent(finished, now)) this.#spoil("changed");
     this.#checkStillAtPath(now);
@@ -235,11 +247,8 @@ export class PartialFile implements Disposable {
     return this.#claim.file;
   }
 
-  /** Some mounts let a file be read only once it has been closed. It then takes no more bytes. */
-  #makeReadable(): void {
-    const count = bestEffort(() => this.#file.readSync(new Uint8Array(1)));
-    this.#isReadable = true;
-    if (count !== undefined) return void this.#file.seekSync(0, Deno.SeekMode.Start);
+  #reopenForReading(): void {
+    this.#isReopened = true;
     this.#checkUntouched();
     const held = this.#claim!;
     held.file.close();
@@ -317,7 +326,8 @@ export class PartialFile implements Disposable {
 /** Removes the partial file at `path`, unless a transfer holds it or another user owns it. */
 export function discardPartial(path: string): void {
   try {
-    if (probe(path)) PartialFile.resume(path, { mode: PRIVATE })?.abandon({ keep: false });
+    using claimed = probe(path) && claim(path, PRIVATE, { toContinue: false });
+    if (claimed) Deno.removeSync(path);
   } catch {
     // A partial file that stays does no harm, and a later job may remove it.
   }

@@ -78,14 +78,17 @@ export function checkOutput(path: string, options: WholeFileOptions): void {
   if (!target.inPlace) checkWritable(dirname(target.path), path);
 }
 
-/** Proves that files can be made in `folder`, by making one. `name` is for the error. */
+/**
+ * Proves that entries can be made in `folder`, by making one. `name` is for the error. The trial is
+ * a folder, as an empty file can come back on a FUSE mount after it has been removed.
+ */
 function checkWritable(folder: string, name: string = folder): void {
   // Always the same name, so that the next run removes one that a kill has left.
   const trial = folder + sep + ".trial.sluice-trial-v1.part";
   attempt(`write ${name}`, () => {
     discard(trial);
     try {
-      Deno.openSync(trial, { write: true, createNew: true }).close();
+      Deno.mkdirSync(trial);
     } catch (error) {
       if (!(error instanceof Deno.errors.AlreadyExists)) throw error;
     }

@@ -111,7 +111,7 @@ export async function startWholeFile(path: string, options: OutputOptions): Prom
     if (!partial.isOpen) throw new TypeError("the file was abandoned");
     const { force, fsync, isUnproven, onlyGrows, warn } = options;
     const keeps = force && isUnproven?.() &&
-      !(onlyGrows && await isStartOf(target.path, partial.reader()));
+      !(onlyGrows && await partial.read((file) => isStartOf(target.path, file)));
     const tell = (keptAs: string) => warn?.(`${path}: ${keptWarning(keptAs)}`);
     const how = { force: !finals && force, fsync, onDisplaced: keeps ? tell : undefined };
     while (!await complete(partial, target, how)) {

@@ -59,7 +59,7 @@ export async function storeResumable(
   const isProven = proof === "whole" ||
     (options.expectedBytes ?? options.expectedSha256) !== undefined;
   const keepsOld = options.force && !isProven &&
-    !(proof === "growing, as allowed" && await isStartOf(disk, partial.reader()));
+    !(proof === "growing, as allowed" && await partial.read((file) => isStartOf(disk, file)));
   const tell = (keptAs: string) => {
     progress.warn(path, keptWarning(keptAs));
     onDisplaced?.(path, keptAs);

@@ -107,13 +107,15 @@ export class IncomingFile {
     const phase = this.#phase;
     if (phase.name !== "comparing" && phase.name !== "resuming") throw unasked("a digest");
     const { comparison } = phase;
-    const open = () =>
-      "occupant" in phase ? phase.occupant.open() : phase.resumable.partial.reader();
+    const step = (digest: Uint8Array) =>
+      "occupant" in phase
+        ? comparison.step(phase.occupant.open(), digest)
+        : phase.resumable.partial.read((file) => comparison.step(file, digest));
     const { progress, pause } = this.#context.entrance;
     for (const digest of digests) {
       if (comparison.done) throw unasked("a digest");
       if (phase.name === "comparing") phase.digests?.push(digest.slice());
-      progress.checked(attempt(`read ${this.#shownPath}`, () => comparison.step(open(), digest)));
+      progress.checked(attempt(`read ${this.#shownPath}`, () => step(digest)));
       await pause();
     }
     if (!comparison.done) return false;

@@ -95,8 +95,10 @@ export async function sendHandler(
     return contents;
   };
   const everything = () =>
-    names.map((path): SourceEntry =>
-      tree.at([path]) ?? { kind: "omitted", path, reason: "it is gone" }
+    tree.roots.map((root): SourceEntry =>
+      root.kind === "omitted"
+        ? root
+        : tree.at([root.path]) ?? { kind: "omitted", path: root.path, reason: "it is gone" }
     );
 
   const zipped = async (visit: Visit, name: string, from: SourceEntry[]) => {

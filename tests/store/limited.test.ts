@@ -8,6 +8,7 @@ import { noise, sha256, text } from "../support/bytes.ts";
 import { assertSucceeds, listening, ROOT, sluice } from "../support/cli.ts";
 import { interceptFileCalls } from "../support/file_calls.ts";
 import { httpServer, ranged } from "../support/http.ts";
+import { receiver } from "../support/page.ts";
 import { age, plant, run, survey, tempFolder } from "../support/system.ts";
 import { cutShort, OK, transfer } from "../support/transfer.ts";
 
@@ -32,9 +33,11 @@ const LIMITS = {
   },
   "reads no file that is open for writing": () => {
     const written = new Set();
-    return ({ name, path, args: [, how] }) => {
-      if (name === "open") written[how?.write ? "add" : "delete"](path);
-      if (/^file\.(read|truncate)$/.test(name) && written.has(path)) throw refusal("EPERM", 1);
+    return ({ name, path, args }) => {
+      if (name === "open") written[args[1]?.write ? "add" : "delete"](path);
+      // The kernel answers a short read from its cache, without asking the file system.
+      const isRefused = name === "file.truncate" || (name === "file.read" && args[0].length > 4096);
+      if (isRefused && written.has(path)) throw refusal("EPERM", 1);
     };
   },
   "cannot shorten a file": () => ({ name }) => {
@@ -93,6 +96,22 @@ for (const [name, makeLimit] of Object.entries(LIMITS)) {
     assert.deepEqual(survey(temp.path, DIGESTS), { [LONG]: sha256(LARGE) });
   });
 }
+
+Deno.test("an upload arrives where a file's time moves as it is closed", async () => {
+  for (const before of [{}, { f: "old" }]) {
+    using temp = tempFolder();
+    plant(temp.path, before);
+    using _mounted = mount(
+      temp.path,
+      ({ name }, proceed) =>
+        name === "file.stat" ? { ...proceed(), mtime: new Date(1e12 + 1) } : undefined,
+    );
+    const { handler, ended } = await receiver({ output: temp.path, force: true });
+    const init = { method: "PUT", body: "new", headers: { "content-length": 3 } };
+    await handler(new Request("http://here/f", init));
+    assert.deepEqual([(await ended).files, survey(temp.path)], [1, { f: "new" }]);
+  }
+});
 
 Deno.test("with few free inodes, files are replaced a few at a time", async () => {
   using temp = tempFolder();

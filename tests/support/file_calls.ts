@@ -42,6 +42,13 @@ export function interceptFileCalls(hook) {
     wrap(Deno.FsFile.prototype, `${name}Sync`, `file.${name}`, (file) => paths.get(file));
   }
   wrap(Deno.FsFile.prototype, "sync", "file.sync", (file) => paths.get(file));
+  // A file that is opened in the background is not a call of its own, but its later calls are.
+  const { open } = Deno;
+  undo.defer(() => Deno.open = open);
+  Deno.open = async (path, how) => {
+    const file = await open(path, how);
+    return (paths.set(file, `${path}`), file);
+  };
   wrap(fs, "lutimesSync", "lutime", (_, [path]) => path);
   return undo;
 }

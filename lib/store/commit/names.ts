@@ -46,7 +46,7 @@ export class Names {
   /** Call it once an entry has been given its name. */
   given(place: Place): void {
     this.#writtenNames.add(place.top ?? place.folder.top!);
-    this.#occupancy.noteName(place.disk);
+    this.#occupancy.noteName(place);
     this.found(place);
   }
 

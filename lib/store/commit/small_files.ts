@@ -5,12 +5,14 @@
  * @module
  */
 
+import { basename } from "node:path";
 import { applyAttributes, modeToCreate } from "../../entry.ts";
 import { digestOf } from "../../files/digests.ts";
 import { takeAccess } from "../../files/modes.ts";
 import { nameIfFree } from "../../files/partial_file.ts";
 import { type Stamp, stampOf } from "../../files/stamp.ts";
 import { writeFully } from "../../io/files.ts";
+import { probe } from "../../io/system_errors.ts";
 import type { Stored } from "../outcomes.ts";
 import type { Place } from "../paths/place.ts";
 import type { Occupancy } from "../plan/occupancy.ts";
@@ -24,10 +26,13 @@ export function writeSmall(staged: Staged, bytes: Uint8Array, occupancy: Occupan
   const { place, place: { entry }, path } = staged;
   // A file that has no mode of its own gets that of the file which it replaces.
   const there = entry.mode === undefined ? occupancy.expectedAt(place) : undefined;
+  const lookalikes = unusedLookalikes(staged);
   const file = Deno.openSync(path, { write: true, createNew: true, mode: modeToCreate(entry) });
   let stamp: Stamp;
   try {
     writeFully(file, bytes);
+    const blended = lookalikes?.find((path) => probe(path));
+    if (blended) throw Unstorable.collision(basename(blended));
     applyAttributes(entry, { path, file }, "keep");
     const info = file.statSync();
     if (there?.isFile && occupancy.mayReplace(place, there)) takeAccess(path, info, there);
@@ -41,6 +46,17 @@ export function writeSmall(staged: Staged, bytes: Uint8Array, occupancy: Occupan
   // Record the size that was written, so that another program's change shows in the end.
   stamp.size = bytes.length;
   return stamp;
+}
+
+/**
+ * The paths in the stage of the earlier names that some file system would take for this one, and that
+ * are free. If one exists once this file does, the two are one name here. The earlier entry may still
+ * be on its way, and keeps its claim.
+ */
+function unusedLookalikes({ place: { folder, name }, path }: Staged): string[] | undefined {
+  const lookalikes = folder.spellings.lookalikesOf(name);
+  return lookalikes?.slice(0, lookalikes.indexOf(name))
+    .map((earlier) => path.slice(0, -name.length) + earlier).filter((path) => !probe(path));
 }
 
 /** Raised if a stage holds half a file that cannot be removed. Nothing in it may then be named. */
@@ -83,24 +99,29 @@ function named(
 ): Stored {
   names.given(place);
   let stamp = staged.stamp!;
-  // Where there are no hard links, the inode number and the times of a file may follow its name.
-  if (isMoved) stamp = { ...stampOf(Deno.lstatSync(place.disk)), ...contentOf(stamp) };
+  // A rename may change the inode number, and a time that we did not set may move at the close.
+  if (isMoved || !hasOwnTime(staged)) {
+    const now = stampOf(Deno.lstatSync(place.disk));
+    stamp = { ...now, size: stamp.size, modified: (hasOwnTime(staged) ? stamp : now).modified };
+  }
   return { place, status: "transferred", stamp, sha256: staged.sha256 };
 }
 
-function contentOf({ size, modified }: Stamp): Partial<Stamp> {
-  return { size, modified };
+/** Whether the entry has a time, and the file system has taken that. */
+function hasOwnTime({ place, stamp }: Staged): boolean {
+  return stamp!.modified === place.entry.modified;
 }
 
 function twinOf(
-  { place, path, stamp }: Staged,
+  staged: Staged,
   there: Deno.FileInfo | undefined,
   occupancy: Occupancy,
 ) {
+  const { place, path, stamp } = staged;
   const candidates = occupancy.candidates(place, stamp!.size, there);
   const bytes = candidates.length > 0 ? readUnlessForbidden(path) : undefined;
   if (!bytes) return;
-  checkUntouched(path, stamp!);
+  checkUntouched(staged);
   const digest = digestOf(bytes);
   return candidates.map((candidate) => new Occupant(candidate))
     .find((occupant) => occupant.hasDigest(digest) && occupant.isUnchanged());
@@ -115,17 +136,18 @@ function readUnlessForbidden(path: string): Uint8Array | undefined {
   }
 }
 
-function replace({ place, path, stamp }: Staged, replaced: Deno.FileInfo): void {
-  const info = checkUntouched(path, stamp!);
+function replace(staged: Staged, replaced: Deno.FileInfo): void {
+  const { place, path } = staged;
+  const info = checkUntouched(staged);
   if (place.entry.mode === undefined && replaced.isFile) takeAccess(path, info, replaced);
   Deno.renameSync(path, place.disk);
 }
 
 /** `Table.check` would notice a change too, but only after the user's file had been given up for it. */
-function checkUntouched(path: string, stamp: Stamp): Deno.FileInfo {
-  const info = Deno.lstatSync(path);
-  const isRounded = Number(info.mtime) % 1000 === 0;
-  const isSame = info.size === stamp.size && (isRounded || Number(info.mtime) === stamp.modified);
+function checkUntouched(staged: Staged): Deno.FileInfo {
+  const [info, { size, modified }] = [Deno.lstatSync(staged.path), staged.stamp!];
+  const timeTells = hasOwnTime(staged) && Number(info.mtime) % 1000 !== 0;
+  const isSame = info.size === size && (!timeTells || Number(info.mtime) === modified);
   if (info.isFile && isSame) return info;
   throw new Unstorable("something else has changed it before it had its name");
 }

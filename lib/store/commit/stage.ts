@@ -133,7 +133,8 @@ function lockFolder(path: string): Deno.FsFile | "busy" | undefined {
 function hasHardLinks(folder: string): boolean {
   const [first, second] = [1, 2].map((number) => `${folder}${sep}.${number}.sluice-trial-v1.part`);
   try {
-    Deno.writeFileSync(first, new Uint8Array());
+    // An empty file can come back on a FUSE mount after it has been removed.
+    Deno.writeFileSync(first, new Uint8Array(1));
     Deno.linkSync(first, second);
     return true;
   } catch (error) {

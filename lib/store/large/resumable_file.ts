@@ -203,12 +203,11 @@ function digestsOf(partial: PartialFile): (index: number) => Uint8Array {
   const length = partial.size;
   const digests: Uint8Array[] = [];
   let block: Uint8Array | undefined;
-  const read = (index: number) => {
-    const file = partial.reader();
+  const read = (file: Deno.FsFile, index: number) => {
     file.seekSync(index * BLOCK_BYTES, Deno.SeekMode.Start);
     block ??= new Uint8Array(Math.min(length, BLOCK_BYTES));
     const wanted = block.subarray(0, length - index * BLOCK_BYTES);
     return digestOf(wanted.subarray(0, readFully(file, wanted)));
   };
-  return (index) => digests[index] ??= read(index);
+  return (index) => digests[index] ??= partial.read((file) => read(file, index));
 }

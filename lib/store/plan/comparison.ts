@@ -36,12 +36,13 @@ export class Comparison {
   /** Compares the next block of `file`, and returns its length. */
   step(file: Deno.FsFile | undefined, theirs: Uint8Array): number {
     const start = this.#offset;
-    const end = this.#offset = Math.min(start + BLOCK_BYTES, this.length);
+    const end = Math.min(start + BLOCK_BYTES, this.length);
     const block = (scratch ??= new Uint8Array(BLOCK_BYTES)).subarray(0, end - start);
-    if (file !== this.#file && start > 0) file?.seekSync(start, Deno.SeekMode.Start);
+    if (file !== this.#file || start === 0) file?.seekSync(start, Deno.SeekMode.Start);
     this.#file = file;
     const whole = file !== undefined && readFully(file, block) === block.length;
     if (!(whole && isSameDigest(digestOf(block), theirs))) this.add([start, end]);
+    this.#offset = end;
     return block.length;
   }
 

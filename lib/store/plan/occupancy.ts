@@ -31,6 +31,8 @@ export class Occupancy {
   readonly #table: Table;
   readonly #destination: Destination;
   readonly #listings = new Listings();
+  /** The paths that this delivery has named although a lookalike came before them. */
+  readonly #namedLookalikes = new Set<string>();
   readonly #numbering = new Numbering();
   /** The folder of the last entry, how many names were missing there, its size and its folded names. */
   #last: { folder: Folder; misses: number; size?: number; names?: Set<string> } | undefined;
@@ -39,9 +41,10 @@ export class Occupancy {
     [this.#options, this.#table, this.#destination] = [options, table, destination];
   }
 
-  /** Called when this delivery has given the name `disk` to something. */
-  noteName(disk: string): void {
+  /** Called when this delivery has given an entry its name. */
+  noteName({ folder, name, disk }: Place): void {
     this.#listings.add(disk);
+    if (folder.spellings.lookalikesOf(name)) this.#namedLookalikes.add(disk);
   }
 
   /** What has the name of `place`. Throws if that is another entry of this same delivery. */
@@ -146,8 +149,11 @@ export class Occupancy {
    */
   #checkSpelling({ folder, disk, name }: Place, info: Deno.FileInfo): void {
     const lookalikes = folder.spellings.lookalikesOf(name);
-    if (!lookalikes && !this.#table.hasInodeOf(info)) return;
-    if (this.#listings.isAlias(disk)) {
+    // The first spelling keeps its claim, unless a later one has been given the name meanwhile.
+    const isContested = this.#table.hasInodeOf(info) || (lookalikes !== undefined &&
+      (lookalikes[0] !== name ||
+        lookalikes.some((one) => this.#namedLookalikes.has(pathIn(folder, one)))));
+    if (isContested && this.#listings.isAlias(disk)) {
       throw Unstorable.collision(lookalikes?.find((other) => other !== name));
     }
     for (const earlier of lookalikes?.slice(0, lookalikes.indexOf(name)) ?? []) {

@@ -91,7 +91,8 @@ export class Planner {
     }
     if (isPatchable) return { action: "patch", occupant: new Occupant({ place, info: there }) };
     if (canStore) return { action: "write", there };
-    throw Unstorable.inTheWay(there);
+    if (!skipsComparing || candidates.length === 0) throw Unstorable.inTheWay(there);
+    throw new Unstorable("the file that has its name keeps changing", "busy");
   }
 
   /** Finds a file that has the name of `place`, or is a copy of that, and has the given blocks. */

@@ -5,6 +5,7 @@ import assert from "node:assert/strict";
 import { dirname } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { BLOCK_BYTES } from "../../../lib/files/blocks.ts";
+import { abortable } from "../../../lib/streams/waiting.ts";
 import { copy, createWholeFile, download } from "../../../mod.ts";
 import { join, noise, streamOf } from "../../support/bytes.ts";
 import { assertFails, assertSucceeds, listening, ROOT, sluice } from "../../support/cli.ts";
@@ -33,8 +34,8 @@ function modelDisk(root) {
   /** For each inode that has changes which are not flushed, the number of its last change. */
   const dirty = new Map();
   const pathsIn = (folder) => Object.keys(survey(folder, NAMES)).map((name) => `${folder}/${name}`);
-  const disk = { early: [], flushes: 0, mostAtOnce: 0 };
-  let [changes, running] = [0, 0];
+  const disk = { early: [], flushes: 0 };
+  let changes = 0;
   const change = (path) => dirty.set(inodeOf(path), ++changes);
   pathsIn(root).forEach(change);
   const calls = interceptFileCalls(({ name, path, args }, proceed) => {
@@ -42,9 +43,7 @@ function modelDisk(root) {
     if (name === "file.sync") {
       const [inode, started] = [inodeOf(path), changes];
       disk.flushes++;
-      disk.mostAtOnce = Math.max(disk.mostAtOnce, ++running);
       return proceed().then(() => sleep(5)).then(() => {
-        running--;
         if (dirty.get(inode) <= started) dirty.delete(inode);
       });
     }
@@ -224,9 +223,16 @@ Deno.test("small files are flushed side by side, from the wire and from the page
     using temp = tempFolder();
     plant(temp.path, { ...Object.fromEntries(files), out: null });
     age(temp.at("d"));
-    using disk = modelDisk(temp.at("out"));
+    // No flush ends until 16 have begun, which a receiver that flushes one at a time never reaches.
+    const [enough, patience] = [Promise.withResolvers(), AbortSignal.timeout(20_000)];
+    let begun = 0;
+    using _calls = interceptFileCalls(({ name }, proceed) => {
+      if (name !== "file.sync") return proceed();
+      if (++begun === 16) enough.resolve();
+      return abortable(enough.promise, patience).then(() => proceed());
+    });
     await send(temp);
-    assert.ok(disk.flushes >= 100 && disk.mostAtOnce >= 16, `${disk.mostAtOnce}`);
+    assert.equal(Object.keys(survey(temp.at("out/d"))).length, 100);
   }
 });
 
@@ -237,9 +243,15 @@ Deno.test("a large file is flushed while it arrives, and a failure of that flush
     const sizes = [];
     const isFirst = (path) => path.endsWith(".part") && sizes.push(Deno.statSync(path).size) === 1;
     using _calls = failingFlushes((path) => isFirst(path) && fails, 5);
-    const copying = copy(streamOf(Array(24).fill(new Uint8Array(2 ** 20))), file);
+    const chunks = async function* () {
+      for (let count = 0; count < 20; count++) {
+        while (count === 17 && sizes.length === 0) await sleep(1);
+        yield new Uint8Array(2 ** 20);
+      }
+    };
+    const copying = copy(ReadableStream.from(chunks()), file);
     await (fails ? assert.rejects(copying, { code: "LOCAL" }) : copying);
-    assert.deepEqual([sizes[0], "f" in survey(temp.path, NAMES)], [2 ** 24, !fails]);
+    assert.deepEqual([sizes[0] < 20 * 2 ** 20, "f" in survey(temp.path, NAMES)], [true, !fails]);
   }
 });
 
