@@ -23,7 +23,8 @@ const claims = new Set<string>();
 /**
  * Opens the partial file at `path`, or makes it, and locks it. Returns `undefined` if another
  * transfer holds it, or another user owns it. It never writes through a symlink or into a file that
- * has a second name. If it is claimed `toContinue` and the file system cannot, it is started anew.
+ * has a second name. With `toContinue`, a file that the file system cannot write to again is
+ * removed and made anew.
  */
 export function claim(path: string, mode: number, { toContinue = true } = {}): Claim | undefined {
   if (claims.has(path)) return;

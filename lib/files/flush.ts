@@ -189,7 +189,7 @@ export class EarlyFlush {
     this.#unflushedBytes = 0;
     this.#running = this.#flush().then(
       (isFlushed) => void (isFlushed || (this.#unflushedBytes = -Infinity)),
-      (error) => void (this.#failure = { error }),
+      (error) => void (this.#failure = { error: cannot(`flush ${this.#path}`, error) }),
     ).finally(() => this.#running = undefined);
   }
 

@@ -204,7 +204,7 @@ export class PartialFile implements Disposable {
     if (!this.#earlyFlush) return this.#name(path, finished, options);
     this.isUnflushed = !await flush(this.#file).catch((error) => {
       this.#hasFlushFailed = true;
-      throw error;
+      throw cannot(`flush ${path}`, error);
     });
     await this.#earlyFlush.settle();
     const now = this.#file.statSync();
@@ -232,7 +232,7 @@ export class PartialFile implements Disposable {
   async settle(): Promise<void> {
     await this.#earlyFlush?.settle().catch((error) => {
       discardPartial(this.path);
-      throw cannot(`flush ${this.path}`, error);
+      throw error;
     });
   }
 

@@ -1,5 +1,8 @@
 import { isSparse } from "./holes.ts";
 
+/** File times move in steps of up to this many milliseconds, on all but old file systems. */
+export const CLOCK_STEP_MS = 20;
+
 /** What shows whether a file has changed. Thousands are held at once, so it has no objects in it. */
 export interface Stamp {
   size: number;

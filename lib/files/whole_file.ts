@@ -4,7 +4,6 @@ import { attempt, cannot, probe } from "../io/system_errors.ts";
 import { checkOptions, checkType, type OptionKinds } from "../streams/arguments.ts";
 import { writableTo } from "../streams/byte_streams.ts";
 import { release } from "../streams/socket.ts";
-import { ignore } from "../streams/waiting.ts";
 import { flush } from "./flush.ts";
 import { isStartOf, keptWarning } from "./kept_copies.ts";
 import { MAX_NAME_BYTES, shorten } from "./names.ts";
@@ -128,7 +127,7 @@ export async function startWholeFile(path: string, options: OutputOptions): Prom
       write,
       close,
       abort: abandon,
-      released: () => partial.settle().catch(ignore),
+      released: () => partial.settle().catch(() => kept = undefined),
     }),
     get path() {
       return finals ? target.path : path;

@@ -9,7 +9,7 @@
  */
 
 import { BLOCK_BYTES, type Range } from "../files/blocks.ts";
-import { changeIn, type Stamp, stampOf } from "../files/stamp.ts";
+import { changeIn, CLOCK_STEP_MS, type Stamp, stampOf } from "../files/stamp.ts";
 import { readFully } from "../io/files.ts";
 import { newSha256 } from "../io/sha256.ts";
 import { shareTurn } from "../streams/turns.ts";
@@ -19,8 +19,6 @@ import { Snapshot } from "./snapshot.ts";
 import { Unsendable } from "./unsendable.ts";
 import type { DiskEntry } from "./walk.ts";
 
-/** File times move in steps of up to this many milliseconds, on all but old file systems. */
-export const CLOCK_STEP_MS = 20;
 /** A file that nothing has written for this long does not count as growing, where that is refused. */
 export const QUIET_MS = 1000;
 /** A file that was written this lately may well be written again. */

@@ -4,11 +4,11 @@
  * @module
  */
 
-import { type Stamp, stampOf, type Writing } from "../files/stamp.ts";
+import { CLOCK_STEP_MS, type Stamp, stampOf, type Writing } from "../files/stamp.ts";
 import { bestEffort } from "../files/system.ts";
 import type { Eventually } from "../streams/byte_streams.ts";
 import { sleep } from "../streams/waiting.ts";
-import { CLOCK_STEP_MS, QUIET_MS, timeLeft } from "./source_file.ts";
+import { QUIET_MS, timeLeft } from "./source_file.ts";
 import type { DiskEntry } from "./walk.ts";
 
 /** A writer that has paused for this long, when its file is read, is taken to have finished. */

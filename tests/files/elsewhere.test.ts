@@ -106,16 +106,20 @@ for (const [name, fileSystem] of Object.entries(SYSTEMS)) {
 }
 
 Deno.test("of two names that are one, the first wins, though it is the slower to arrive", async () => {
-  using temp = tempFolder();
-  plant(temp.path, { "c/B": noise(6e5).toHex(), "c/b": "small", out: null });
-  age(temp.at("c"));
-  for (const receiving of [{}, {}, { force: true }, { keepBoth: true }]) {
-    {
-      using _mounted = mount(temp.at("out"), SYSTEMS.exFAT);
-      const { receiver } = await transfer([temp.at("c")], temp.at("out"), { receiving });
-      assert.deepEqual(reasons(receiver), ['c/b: its name collides with "B" on this file system']);
+  for (const second of ["c/b", "c/b/in a folder"]) {
+    using temp = tempFolder();
+    plant(temp.path, { "c/B": noise(6e5).toHex(), [second]: "small", out: null });
+    age(temp.at("c"));
+    for (const receiving of [{}, {}, { force: true }, { keepBoth: true }]) {
+      {
+        using _mounted = mount(temp.at("out"), SYSTEMS.exFAT);
+        const { receiver } = await transfer([temp.at("c")], temp.at("out"), { receiving });
+        assert.deepEqual(reasons(receiver), [
+          'c/b: its name collides with "B" on this file system',
+        ]);
+      }
+      assert.deepEqual(namesIn(temp.at("out/c")), ["B"]);
     }
-    assert.deepEqual(namesIn(temp.at("out/c")), ["B"]);
   }
 });
 

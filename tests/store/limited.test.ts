@@ -48,6 +48,13 @@ const LIMITS = {
     return ({ name, path }, proceed) =>
       name === "lstat" && !path.includes(".part") ? { ...proceed(), ino: ++last } : undefined;
   },
+  "keeps no times, and moves a file's time as it is closed": () => ({ name }, proceed) => {
+    if (name.endsWith("utime")) throw refusal("EPERM", 1);
+    const info = name === "file.stat" && proceed();
+    return info?.isFile && info.size < 99 && info.size > 0
+      ? { ...info, mtime: new Date(1) }
+      : undefined;
+  },
   "takes names of 143 bytes at most": () => ({ path }) => {
     if (basename(path).length > 143) throw refusal("ENAMETOOLONG", 36);
   },

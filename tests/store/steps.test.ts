@@ -413,3 +413,13 @@ Deno.test("a numbered copy that the user has changed is not given to a rerun", a
   await hand.put("f", "two");
   assert.deepEqual(survey(hand.out.path), { f: "mine", "f (2)": "edited", "f (3)": "two" });
 });
+
+Deno.test("a small file with no time that is rewritten before its name replaces nothing", async () => {
+  await using hand = await byHand({ before: { f: "mine" }, force: true });
+  const file = hand.delivery.file({ kind: "file", path: "f", size: 3 });
+  await file.write(0, ABC);
+  await file.end();
+  Deno.writeTextFileSync(hand.out.at(".f.sluice-new-v1.part/f"), "BAD");
+  assert.equal((await hand.delivery.finish()).receipt.skipped, 1);
+  assert.deepEqual(survey(hand.out.path), { f: "mine" });
+});

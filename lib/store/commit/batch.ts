@@ -21,6 +21,8 @@ export interface Staged {
   /** For a file. */
   stamp?: Stamp;
   sha256?: string;
+  /** Whether the file system has taken the time that the file was given. */
+  isTimeKept?: boolean;
   /** For a folder. */
   folder?: Folder;
 }

@@ -21,7 +21,7 @@ import { Folders, type Replaced } from "./folders.ts";
 import { removeLeftovers } from "./leftovers.ts";
 import { commitLink } from "./links.ts";
 import { Names } from "./names.ts";
-import { nameSmall, SpoiledStage, writeSmall } from "./small_files.ts";
+import { nameSmall, outcomeOf, SpoiledStage, writeSmall } from "./small_files.ts";
 
 /** Failures that the entries of the batch may cause: by their names, or by the room that they take. */
 const CAUSED_BY_BATCH = ["EEXIST", "ENAMETOOLONG", "ENOSPC", "EDQUOT", "EMFILE"];
@@ -181,7 +181,7 @@ export class Committer {
   }
 
   #name(staged: Staged, { isIntact }: { isIntact: boolean }): void {
-    const [{ place, folder, stage, sha256 }, { outcomes }] = [staged, this.#parts];
+    const [{ place, folder, stage }, { outcomes }] = [staged, this.#parts];
     if (folder) folder.staged = undefined;
     // The entries of a new folder have moved with it, and so have their names.
     const hasMoved = !stage && place.folder.isNew;
@@ -190,7 +190,7 @@ export class Committer {
       : this.#unlessRefused(place, (): Stored | Folder => {
         if (!isIntact) throw new Unstorable("something else has removed it before it had its name");
         if (folder) return this.#nameFolder(staged, folder, { hasMoved });
-        if (hasMoved) return { place, status: "transferred", stamp: staged.stamp!, sha256 };
+        if (hasMoved) return outcomeOf(staged, place);
         return nameSmall(staged, this.#parts.planner.occupancy, this.names);
       });
     if (!folder) return stored && outcomes.stored(stored as Stored);

@@ -9,6 +9,7 @@ import { type Folder, isImplied, type Place } from "../paths/place.ts";
 import { workingPath } from "../paths/working_files.ts";
 import type { FolderPlan } from "../plan/planner.ts";
 import type { Table } from "../table.ts";
+import { watchLookalikes } from "./lookalikes.ts";
 import type { Names } from "./names.ts";
 import { OpenFolders } from "./open_folders.ts";
 
@@ -42,7 +43,14 @@ export class Folders {
     const mode = modeToCreate(place.entry);
     const list = isImplied(place.entry) ? undefined : this.#listFor(place);
     if (excludesOwner(mode)) list?.add(place.entry.path, mode);
+    const checkLookalikes = watchLookalikes(place, path);
     Deno.mkdirSync(path, { mode: mode | OWNER });
+    try {
+      checkLookalikes?.();
+    } catch (error) {
+      discard(path);
+      throw error;
+    }
     openNewFolder(path);
   }
 

@@ -5,38 +5,38 @@
  * @module
  */
 
-import { basename } from "node:path";
-import { applyAttributes, modeToCreate } from "../../entry.ts";
+import { applyAttributes, type Entry, modeToCreate } from "../../entry.ts";
 import { digestOf } from "../../files/digests.ts";
 import { takeAccess } from "../../files/modes.ts";
 import { nameIfFree } from "../../files/partial_file.ts";
-import { type Stamp, stampOf } from "../../files/stamp.ts";
+import { CLOCK_STEP_MS, type Stamp, stampOf } from "../../files/stamp.ts";
 import { writeFully } from "../../io/files.ts";
-import { probe } from "../../io/system_errors.ts";
 import type { Stored } from "../outcomes.ts";
 import type { Place } from "../paths/place.ts";
 import type { Occupancy } from "../plan/occupancy.ts";
 import { Occupant } from "../plan/occupant.ts";
 import { Unstorable } from "../unstorable.ts";
 import type { Staged } from "./batch.ts";
+import { watchLookalikes } from "./lookalikes.ts";
 import type { Names } from "./names.ts";
 
 /** Writes a file in its stage, and starts to flush it. If that fails, nothing of it is left. */
 export function writeSmall(staged: Staged, bytes: Uint8Array, occupancy: Occupancy, names: Names) {
-  const { place, place: { entry }, path } = staged;
+  const { place, path } = staged;
+  const entry = place.entry.modified === undefined ? withTime(place.entry) : place.entry;
   // A file that has no mode of its own gets that of the file which it replaces.
   const there = entry.mode === undefined ? occupancy.expectedAt(place) : undefined;
-  const lookalikes = unusedLookalikes(staged);
+  const checkLookalikes = watchLookalikes(place, path);
   const file = Deno.openSync(path, { write: true, createNew: true, mode: modeToCreate(entry) });
   let stamp: Stamp;
   try {
     writeFully(file, bytes);
-    const blended = lookalikes?.find((path) => probe(path));
-    if (blended) throw Unstorable.collision(basename(blended));
+    checkLookalikes?.();
     applyAttributes(entry, { path, file }, "keep");
     const info = file.statSync();
     if (there?.isFile && occupancy.mayReplace(place, there)) takeAccess(path, info, there);
     stamp = stampOf(info);
+    staged.isTimeKept = stamp.modified === entry.modified;
   } catch (error) {
     file.close();
     removeUnfinished(path, error);
@@ -48,15 +48,9 @@ export function writeSmall(staged: Staged, bytes: Uint8Array, occupancy: Occupan
   return stamp;
 }
 
-/**
- * The paths in the stage of the earlier names that some file system would take for this one, and that
- * are free. If one exists once this file does, the two are one name here. The earlier entry may still
- * be on its way, and keeps its claim.
- */
-function unusedLookalikes({ place: { folder, name }, path }: Staged): string[] | undefined {
-  const lookalikes = folder.spellings.lookalikesOf(name);
-  return lookalikes?.slice(0, lookalikes.indexOf(name))
-    .map((earlier) => path.slice(0, -name.length) + earlier).filter((path) => !probe(path));
+/** A file that has no time gets one from a moment ago, which any later write to it will move. */
+function withTime(entry: Entry): Entry {
+  return { ...entry, modified: Date.now() - CLOCK_STEP_MS };
 }
 
 /** Raised if a stage holds half a file that cannot be removed. Nothing in it may then be named. */
@@ -91,25 +85,21 @@ export function nameSmall(staged: Staged, occupancy: Occupancy, names: Names): S
   }
 }
 
-function named(
-  staged: Staged,
-  place: Place,
-  names: Names,
-  { isMoved }: { isMoved: boolean },
-): Stored {
+function named(staged: Staged, place: Place, names: Names, how: { isMoved: boolean }): Stored {
   names.given(place);
-  let stamp = staged.stamp!;
-  // A rename may change the inode number, and a time that we did not set may move at the close.
-  if (isMoved || !hasOwnTime(staged)) {
-    const now = stampOf(Deno.lstatSync(place.disk));
-    stamp = { ...now, size: stamp.size, modified: (hasOwnTime(staged) ? stamp : now).modified };
-  }
-  return { place, status: "transferred", stamp, sha256: staged.sha256 };
+  return outcomeOf(staged, place, how);
 }
 
-/** Whether the entry has a time, and the file system has taken that. */
-function hasOwnTime({ place, stamp }: Staged): boolean {
-  return stamp!.modified === place.entry.modified;
+/** The outcome of a staged file that has its name at `place`. `isMoved` is for a rename of the file. */
+export function outcomeOf(staged: Staged, place: Place, { isMoved = false } = {}): Stored {
+  const { isTimeKept, sha256 } = staged;
+  let stamp = staged.stamp!;
+  // A rename may change the inode number, and a time that was not kept may move at the close.
+  if (isMoved || !isTimeKept) {
+    const now = stampOf(Deno.lstatSync(place.disk));
+    stamp = { ...now, size: stamp.size, modified: (isTimeKept ? stamp : now).modified };
+  }
+  return { place, status: "transferred", stamp, sha256 };
 }
 
 function twinOf(
@@ -146,7 +136,7 @@ function replace(staged: Staged, replaced: Deno.FileInfo): void {
 /** `Table.check` would notice a change too, but only after the user's file had been given up for it. */
 function checkUntouched(staged: Staged): Deno.FileInfo {
   const [info, { size, modified }] = [Deno.lstatSync(staged.path), staged.stamp!];
-  const timeTells = hasOwnTime(staged) && Number(info.mtime) % 1000 !== 0;
+  const timeTells = staged.isTimeKept && Number(info.mtime) % 1000 !== 0;
   const isSame = info.size === size && (!timeTells || Number(info.mtime) === modified);
   if (info.isFile && isSame) return info;
   throw new Unstorable("something else has changed it before it had its name");

@@ -33,6 +33,7 @@ export class ResumableFile implements Writer {
   isOvertaken = false;
   readonly #planner: Planner;
   readonly #names: Names;
+  #hasFlushFailed = false;
   #state:
     | { name: "unclaimed" | "ended" }
     | { name: "open"; partial: PartialFile }
@@ -187,8 +188,13 @@ export class ResumableFile implements Writer {
 
   /** Returns the partial file's path if it stays. A flush that then fails still fails the job. */
   #close(partial: PartialFile, how: { keep: boolean }): string | undefined {
-    const kept = partial.abandon(how);
-    if (this.#names.flushes) this.#names.flusher.add(partial.settle().then(() => true));
+    const kept = partial.abandon({ keep: how.keep && !this.#hasFlushFailed });
+    const settling = partial.settle().then(() => true, (error) => {
+      // By now the file may have been claimed again, and so could not be removed.
+      this.#hasFlushFailed = true;
+      throw error;
+    });
+    this.#names.flusher.add(settling);
     return kept;
   }
 

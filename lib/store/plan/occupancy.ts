@@ -31,7 +31,7 @@ export class Occupancy {
   readonly #table: Table;
   readonly #destination: Destination;
   readonly #listings = new Listings();
-  /** The paths that this delivery has named although a lookalike came before them. */
+  /** The paths that this delivery has named, of names that have lookalikes. */
   readonly #namedLookalikes = new Set<string>();
   readonly #numbering = new Numbering();
   /** The folder of the last entry, how many names were missing there, its size and its folded names. */

@@ -282,7 +282,8 @@ Deno.test("a flush that fails while an upload pauses is not forgotten", async ()
     while (file.next) await file.write(file.received, half);
     await file.end();
   }, { code: "LOCAL" });
-  assert.ok(!("f" in survey(hand.out.path, NAMES)));
+  await hand.store.interrupt(new Error("it has failed"));
+  assert.deepEqual(survey(hand.out.path, NAMES), {});
 });
 
 Deno.test("a file that a folder replaces is removed only once that folder is flushed", async () => {
