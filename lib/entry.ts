@@ -3,7 +3,8 @@
  *
  * To carry another attribute, add it to {@link Attributes}, read it in {@link attributesOf}, and
  * apply it in {@link applyAttributes} and {@link hasAttributes}. It also needs a field in the
- * `entry` message (`transfer/wire/messages.ts`, filled by `messageOf`), and in `Stamp` if that lacks it.
+ * `entry` message (`transfer/wire/messages.ts`, filled by `messageOf`), and in `Stamp` if that
+ * lacks it.
  *
  * @module
  */

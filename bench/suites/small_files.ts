@@ -66,6 +66,8 @@ export async function trees(setup: Setup): Promise<void> {
   await using rsync = await rsyncTo(setup.folder);
   using small = tree(setup, FILES);
   const { source } = small;
+  // Like most files they are not fresh, which would cost the sender another look at each.
+  await run(["find", source, "-type", "f", "-exec", "touch", "-d", "yesterday", "{}", "+"]);
   const courses: [Course, ...Contestant[]][] = [
     [{ source, title: "20,000 new files of 4 KiB" }, floor("new", "looks"), rsync.client("-a")],
     [

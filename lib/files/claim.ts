@@ -6,7 +6,9 @@ import { discard } from "./discard.ts";
 import { isSameFile } from "./stamp.ts";
 import { bestEffort, errnoOf, tryLock } from "./system.ts";
 
-/** A partial file under a fixed name, which this process alone may write until it is disposed of. */
+/**
+ * A partial file under a fixed name, which this process alone may write until it is disposed of.
+ */
 export interface Claim extends Disposable {
   file: Deno.FsFile;
   info: Deno.FileInfo;

@@ -15,7 +15,9 @@ const UNSUPPORTED = ["EINVAL", "ENOTSUP", "ENOSYS"];
 /** A large file starts a flush whenever this much more has been written. */
 const EARLY_BYTES = 16 * 1024 * 1024;
 
-/** The flushes that are running, and those that wait. Deno copies the descriptor of each that runs. */
+/**
+ * The flushes that are running, and those that wait. Deno copies the descriptor of each that runs.
+ */
 const turns = { running: 0, waiting: [] as (() => void)[] };
 
 async function inTurn<T>(work: () => Promise<T>): Promise<T> {
@@ -102,7 +104,9 @@ let flushesInProcess = 0;
  * about a fifth of flushing them one at a time.
  */
 export class Flusher {
-  /** Whether something could not be flushed, as its file system has no flush or it is unreadable. */
+  /**
+   * Whether something could not be flushed, as its file system has no flush or it is unreadable.
+   */
   missedAny = false;
   #running = 0;
   #failure: { error: unknown } | undefined;
@@ -200,8 +204,9 @@ export class EarlyFlush {
   }
 
   /**
-   * Deno flushes through a copy of the descriptor, and closing a copy of the writer's ends the file on
-   * some FUSE mounts. So the file is opened again. If that is refused, only the last flush is made.
+   * Deno flushes through a copy of the descriptor, and closing a copy of the writer's ends the file
+   * on some FUSE mounts. So the file is opened again. If that is refused, only the last flush is
+   * made.
    */
   async #flush(): Promise<boolean> {
     using file = await Deno.open(this.#path, howToOpen()).catch(ignore) ?? undefined;

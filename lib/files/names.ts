@@ -93,7 +93,9 @@ function isTooLong(path: string): boolean {
 /** Control characters, line separators and the marks that reorder text. */
 const UNPRINTABLE = /[\p{Cc}\p{Zl}\p{Zp}\p{Bidi_Control}]/gu;
 
-/** Escapes whatever could move the cursor or disguise the text. The result is also valid in JSON. */
+/**
+ * Escapes whatever could move the cursor or disguise the text. The result is also valid in JSON.
+ */
 export function printable(text: string): string {
   return text.replace(UNPRINTABLE, (c) => `\\u${c.charCodeAt(0).toString(16).padStart(4, "0")}`);
 }

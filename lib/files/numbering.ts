@@ -45,8 +45,8 @@ export class Numbering {
 
   /**
    * The latest copies of `path` that had `shape` when they were found. A job that brings one name
-   * many times makes as many copies, and its rerun should find them. So up to `older` more copies are
-   * looked at, for all names together. A copy that is missed is at worst stored once more.
+   * many times makes as many copies, and its rerun should find them. So up to `older` more copies
+   * are looked at, for all names together. A copy that is missed is at worst stored once more.
    */
   copiesOf(path: string, shape: Shape, { older = 0 } = {}): string[] {
     return [...this.#update(path, older).byShape.get(shape) ?? []];

@@ -214,8 +214,8 @@ export class PartialFile implements Disposable {
   }
 
   /**
-   * Ends without naming it. Returns its path if it stays: with `keep`, and unless it is empty. After
-   * a failed flush it never stays, as memory may go on showing bytes that the disk has lost.
+   * Ends without naming it. Returns its path if it stays: with `keep`, and unless it is empty.
+   * After a failed flush it never stays, as memory may go on showing bytes that the disk has lost.
    */
   abandon({ keep }: { keep: boolean }): string | undefined {
     if (!this.#claim) return;
@@ -228,7 +228,9 @@ export class PartialFile implements Disposable {
     return kept ? this.path : undefined;
   }
 
-  /** Call it after {@link abandon}. It waits for a flush under way, and throws if any has failed. */
+  /**
+   * Call it after {@link abandon}. It waits for a flush under way, and throws if any has failed.
+   */
   async settle(): Promise<void> {
     await this.#earlyFlush?.settle().catch((error) => {
       discardPartial(this.path);

@@ -30,7 +30,9 @@ export function descriptorOf(path: string): number | undefined {
   }
 }
 
-/** Whether `path` is `NUL`, a named pipe or a disk of Windows, which can be opened but not examined. */
+/**
+ * Whether `path` is `NUL`, a named pipe or a disk of Windows, which can be opened but not examined.
+ */
 export function isWindowsDevice(path: string): boolean {
   return system.os === "windows" && /^(nul|con|conin\$|conout\$|[\\/]{2}\.[\\/].+)$/i.test(path);
 }
@@ -48,7 +50,10 @@ export function isMangled(path: string): boolean {
   return path.includes("\ufffd") && !bestEffort(() => probe(path));
 }
 
-/** Whether `path` can only be read as a stream, and not as a file or a folder. Throws if it is missing. */
+/**
+ * Whether `path` can only be read as a stream, and not as a file or a folder. Throws if it is
+ * missing.
+ */
 export function isStreamed(path: string): boolean {
   if (isWindowsDevice(path)) return true;
   if (isMangled(path)) return false;
@@ -64,7 +69,9 @@ export function sizeOfDisk(path: string): number | undefined {
   return bestEffort(() => disk.seekSync(0, Deno.SeekMode.End)) || undefined;
 }
 
-/** A stream of a pipe or a device. It is opened at the first read, as that may wait for a writer. */
+/**
+ * A stream of a pipe or a device. It is opened at the first read, as that may wait for a writer.
+ */
 export function specialReadable(path: string): ReadableStream<Uint8Array> {
   let opening: Promise<Deno.FsFile> | undefined;
   return pipeReadable(path, {

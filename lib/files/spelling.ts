@@ -26,7 +26,9 @@ export function namesIn(folder: string): string[] {
   return bestEffort(() => Array.from(Deno.readDirSync(folder), ({ name }) => name)) ?? [];
 }
 
-/** Listing a folder at once is twice as fast, but takes 700 bytes a name. This is some 30,000 names. */
+/**
+ * Listing a folder at once is twice as fast, but takes 700 bytes a name. This is some 30,000 names.
+ */
 export const HUGE_FOLDER_BYTES = 768 * 1024;
 
 /** A folder's own size, which tells how full it is, at 20 to 40 bytes for each name. */
@@ -39,7 +41,9 @@ export function isWorthListing(size: number, count: number): boolean {
   return size <= 16 * 1024 + 512 * count;
 }
 
-/** How folders spell the names that they hold. Each is read once, and again for a name it lacked. */
+/**
+ * How folders spell the names that they hold. Each is read once, and again for a name it lacked.
+ */
 export class Listings {
   readonly #folders = new Map<string, { exact: Set<string>; folded: Set<string> }>();
 
@@ -55,7 +59,9 @@ export class Listings {
     return !this.#folders.get(dirname(path))!.exact.has(name);
   }
 
-  /** Whether the entry at `path`, which exists, is only the short form of another, as `SSH~1` is. */
+  /**
+   * Whether the entry at `path`, which exists, is only the short form of another, as `SSH~1` is.
+   */
   isShortForm(path: string): boolean {
     if (!path.includes("~")) return false;
     const name = basename(path);

@@ -3,7 +3,9 @@ import { isSparse } from "./holes.ts";
 /** File times move in steps of up to this many milliseconds, on all but old file systems. */
 export const CLOCK_STEP_MS = 20;
 
-/** What shows whether a file has changed. Thousands are held at once, so it has no objects in it. */
+/**
+ * What shows whether a file has changed. Thousands are held at once, so it has no objects in it.
+ */
 export interface Stamp {
   size: number;
   mode: number | null;
@@ -27,8 +29,8 @@ export function stampOf(info: Deno.FileInfo): Stamp {
 export type Change = "shrank" | "grew" | "changed";
 
 /**
- * How a file differs from its earlier stamp, or `undefined` if it does not. Some file systems give a
- * file a new inode number now and then, so that alone is no change.
+ * How a file differs from its earlier stamp, or `undefined` if it does not. Some file systems give
+ * a file a new inode number now and then, so that alone is no change.
  */
 export function changeIn(before: Stamp, info: Deno.FileInfo): Change | undefined {
   const now = stampOf(info);

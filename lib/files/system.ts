@@ -94,7 +94,9 @@ export function spareDescriptors(): number {
   return Math.max(1, Math.min(32, Math.floor(descriptorLimit / 16) - 1));
 }
 
-/** Whether an inode number tells files apart. NTFS's pass 2^53 and are rounded; some shares give 0. */
+/**
+ * Whether an inode number tells files apart. NTFS's pass 2^53 and are rounded; some shares give 0.
+ */
 export function isExactInode(ino: number | null): ino is number {
   return Number.isSafeInteger(ino) && ino! > 0;
 }
@@ -129,7 +131,10 @@ export function isDualStack(): boolean {
   return system.os === "linux" || system.os === "darwin" || system.os === "android";
 }
 
-/** The text of a file in Linux's `/proc` or `/sys`, or `undefined` if it is not there or not allowed. */
+/**
+ * The text of a file in Linux's `/proc` or `/sys`, or `undefined` if it is not there or not
+ * allowed.
+ */
 export function readKernelFile(path: string): string | undefined {
   const allowed = system.os === "linux" && mayOpenKernelFiles();
   try {

@@ -35,7 +35,9 @@ export interface WholeFile extends Disposable {
 
 /** Options for {@link createWholeFile}. */
 export interface CreateWholeFileOptions extends WholeFileOptions {
-  /** If the name is taken, uses the next free one: `a.bin`, `a-1.bin`, `a-2.bin`. Default: false. */
+  /**
+   * If the name is taken, uses the next free one: `a.bin`, `a-1.bin`, `a-2.bin`. Default: false.
+   */
   numbered?: boolean;
   /** Permission bits, before the umask. A replaced file keeps its own. Default: 0o666. */
   mode?: number;

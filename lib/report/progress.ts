@@ -28,7 +28,9 @@ export interface TransferOptions {
   sha256?: boolean;
   /** Called for each file, and for each entry that is skipped. */
   onEntry?: (entry: TransferEntry) => void;
-  /** Called for each entry that the receiver's `keepBoth` has numbered. Escape both before printing. */
+  /**
+   * Called for each entry that the receiver's `keepBoth` has numbered. Escape both before printing.
+   */
   onRenamed?: (path: string, storedAs: string) => void;
   /** Called with what is no failure but should be known, such as kept bytes that were of no use. */
   onWarning?: (message: string) => void;

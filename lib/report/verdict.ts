@@ -39,7 +39,9 @@ export interface TransferResult {
   skipped: number;
   /** How many of the files were at the receiver already, if any were. */
   present?: number;
-  /** Set if the file system has no way to flush what was stored, so that a power cut may lose it. */
+  /**
+   * Set if the file system has no way to flush what was stored, so that a power cut may lose it.
+   */
   unflushed?: true;
   /** Files that were still being written, if any were. `onWarning` has named each. */
   growing?: number;
@@ -75,8 +77,8 @@ export class SkippedError extends SluiceError {
 }
 
 /**
- * Why an entry did not arrive. A conflict is with something "in the way" that `force` would replace,
- * with an "obstacle" that it would not, or with a "busy" name.
+ * Why an entry did not arrive. A conflict is with something "in the way" that `force` would
+ * replace, with an "obstacle" that it would not, or with a "busy" name.
  */
 export interface Refusal {
   readonly kind: "skipped" | "in the way" | "obstacle" | "busy";
@@ -200,7 +202,7 @@ export class Tally {
     return { ...this.#counts };
   }
 
-  /** Holds a sender's count to the receiver's, which alone knows what it has refused. */
+  /** Checks the receiver's receipt against the sender's count, and takes its figures. */
   accept({ files, bytes, skipped, present, unflushed }: Receipt): void {
     const ours = this.close();
     const whole = files === ours.files && bytes === ours.bytes && this.#dropped === 0;
@@ -255,7 +257,7 @@ export class Tally {
   }
 }
 
-/** The verdict on a job that has brought all its entries, but `which` as they stood. */
+/** The error for a job that is complete, except that the files `which` were still being written. */
 export function unfinishedError(which: string, result: TransferResult): SkippedError {
   const message = printable(`still being written, so the copy may be incomplete: ${which}`);
   return withReason(new SkippedError(message, result), "UNFINISHED");

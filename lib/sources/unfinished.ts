@@ -44,7 +44,9 @@ export function watchWriter(file: Watched, signal?: AbortSignal): Eventually<Wri
   }
 }
 
-/** The numbers that are kept of each file: its size, its two times, its inode and whether it grew. */
+/**
+ * The numbers that are kept of each file: its size, its two times, its inode and whether it grew.
+ */
 const FIELDS = 5;
 
 /**

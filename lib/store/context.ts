@@ -43,7 +43,10 @@ export interface DeliveryContext {
   readonly outcomes: Outcomes;
   /** Absent if the output is a stream. */
   readonly disk: Disk | undefined;
-  /** Copies a small file until its end comes. One buffer serves all, as one file ends before the next. */
+  /**
+   * Copies a small file until its end comes. One buffer serves all, as one file ends before the
+   * next.
+   */
   copyOf(bytes: Uint8Array): Uint8Array;
   readonly open: Set<OpenFile>;
   /** The open files that hold a partial file from their offer on. */

@@ -33,7 +33,9 @@ export type Added = "new" | "accepted" | "refused";
 /** A delivery of which every entry has its outcome. */
 export interface Finished {
   readonly receipt: Receipt;
-  /** Call it when the other end has the receipt. Until then a rerun may come, and needs our notes. */
+  /**
+   * Call it when the other end has the receipt. Until then a rerun may come, and needs our notes.
+   */
   confirm(): void;
   /** Returns the result if everything arrived, and throws otherwise. */
   verdict(): TransferResult;
@@ -125,7 +127,9 @@ export class Delivery {
     });
   }
 
-  /** Stores a small file that has come unasked. `bytes` may be reused once the result is awaited. */
+  /**
+   * Stores a small file that has come unasked. `bytes` may be reused once the result is awaited.
+   */
   push(entry: Entry, bytes: Uint8Array): Eventually<void> {
     const { job, limits, outcomes, entrance } = this.#context;
     entrance.progress.moved(bytes.length);
@@ -319,7 +323,9 @@ export class Delivery {
     return true;
   }
 
-  /** Runs `work`. If it fails in a way that is about this entry alone, that is the entry's outcome. */
+  /**
+   * Runs `work`. If it fails in a way that is about this entry alone, that is the entry's outcome.
+   */
   #unlessRefused<T>({ entry, disk }: Place, work: () => T): Eventually<T | undefined> {
     const { committer } = this.#disk!;
     const refuse = (error: unknown) => {

@@ -47,7 +47,9 @@ export function storeSmall(context: DeliveryContext, place: Place, bytes: Uint8A
   return committer.retryAfterCommit(() => committer.writeSmall(place, bytes, sha256));
 }
 
-/** Names a file that has all its bytes in its partial file. `sum` is its SHA-256, if that is known. */
+/**
+ * Names a file that has all its bytes in its partial file. `sum` is its SHA-256, if that is known.
+ */
 export async function storeResumable(
   context: DeliveryContext,
   resumable: ResumableFile,

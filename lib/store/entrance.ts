@@ -14,7 +14,8 @@ export interface StoreOptions extends WholeFileOptions {
   output?: string | ByteTarget;
   /**
    * Something different in the way stays, and the new entry is numbered: `notes (2).txt`. One that
-   * is equal to it, or to one of the latest 32 numbered copies, is not stored again. Default: false.
+   * is equal to it, or to one of the latest 32 numbered copies, is not stored again. Default:
+   * false.
    */
   keepBoth?: boolean;
   /** A larger total of file sizes, after decompression, is a `LimitError`. Default: no limit. */

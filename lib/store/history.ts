@@ -3,7 +3,7 @@ import { RefusedError } from "../errors.ts";
 
 /**
  * What the earlier connections of a job did at the receiver. Nothing on the wire says that a new
- * connection is the same job, so it is held to what they began.
+ * connection is the same job, so a new connection must bring the same entries at the top.
  */
 export class History {
   /** Files that were begun, and that the connection in use has not mentioned. */

@@ -39,7 +39,9 @@ import type { Occupant } from "./plan/occupant.ts";
 import type { FilePlan, KnownContent } from "./plan/planner.ts";
 import { Unstorable } from "./unstorable.ts";
 
-/** How often a file starts over because something else has changed the disk, before it gives way. */
+/**
+ * How often a file starts over because something else has changed the disk, before it gives way.
+ */
 const MAX_RESTARTS = 2;
 const NO_BYTES = new Uint8Array();
 
@@ -265,8 +267,8 @@ export class IncomingFile {
 
   /**
    * Call it as each request begins. The file goes on from where it was, or starts over if anything
-   * has changed on the disk meanwhile. Restarts are limited, so that two uploads cannot restart each
-   * other for ever. A restart after it `gaveWay` for another upload's turn does not count.
+   * has changed on the disk meanwhile. Restarts are limited, so that two uploads cannot restart
+   * each other for ever. A restart after it `gaveWay` for another upload's turn does not count.
    */
   resume({ gaveWay = false } = {}): void {
     const phase = this.#phase;

@@ -5,7 +5,7 @@ import { checkLength } from "../streams/length_streams.ts";
 import type { StoreOptions } from "./entrance.ts";
 import type { History } from "./history.ts";
 
-/** What the options require of one delivery. To break any of it ends the job. */
+/** What the options require of one delivery. A limit that is broken ends the job. */
 export class Limits {
   readonly #options: StoreOptions;
   readonly #name: string;
@@ -36,7 +36,10 @@ export class Limits {
     if (bytes > maxBytes) throw new LimitError(this.#name, maxBytes);
   }
 
-  /** Throws if a file has more than its `size`, or than is expected; if it has `ended`, less too. */
+  /**
+   * Throws if a file has more bytes than its `size` or than `expectedBytes`. Once it has `ended`,
+   * it throws for fewer too.
+   */
   checkSize(received: number, { size, ended }: { size?: number; ended: boolean }): void {
     checkLength("the file", received, size ?? this.#options.expectedBytes, { ended });
   }

@@ -68,7 +68,9 @@ export class Store {
     return (this.#target ?? this.#stream) !== undefined;
   }
 
-  /** The partial files that have been left, each with the reason why a rerun cannot use it, if so. */
+  /**
+   * The partial files that have been left, each with the reason why a rerun cannot use it, if so.
+   */
   get kept(): [path: string, uselessBecause: string | undefined][] {
     return [...this.#job.kept].filter(([path]) => bestEffort(() => probe(path)));
   }

@@ -27,7 +27,9 @@ export interface Loss {
   how: "removed" | "changed";
 }
 
-/** A folder that gets the attributes of `entry`, by `rule`, when nothing more will be added to it. */
+/**
+ * A folder that gets the attributes of `entry`, by `rule`, when nothing more will be added to it.
+ */
 export interface UnfinishedFolder {
   folder: Folder;
   entry: Entry;

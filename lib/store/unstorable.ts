@@ -4,7 +4,9 @@ import { errnoOf } from "../files/system.ts";
 import { cannot } from "../io/system_errors.ts";
 import type { Refusal } from "../report/verdict.ts";
 
-/** Failures that are about one name. Any other, such as a full disk, would hit the next file too. */
+/**
+ * Failures that are about one name. Any other, such as a full disk, would hit the next file too.
+ */
 const ABOUT_ONE_ENTRY = Object.values({
   rights: ["EACCES", "EPERM", "EBUSY", "ETXTBSY"],
   name: ["ENAMETOOLONG", "EINVAL", "EILSEQ", "EMLINK"],

@@ -1,6 +1,6 @@
 /**
- * What a sender has announced ahead of its files. It may vanish, and another may bring the same
- * files, as a page does that has been reloaded. This says what is still missing then.
+ * What a sender has announced ahead of its files. A sender may vanish, and another may bring the
+ * same files, as happens when a page is reloaded. The manifest says what is still missing then.
  *
  * @module
  */
@@ -84,7 +84,9 @@ export class Manifest<Entry extends Announced = Announced> {
     else this.#byPath.set(entry.path, [entry]);
   }
 
-  /** Takes the `totals` that the sender gives for all its entries, which may `exceed` those here. */
+  /**
+   * Takes the `totals` that the sender gives for all its entries, which may `exceed` those here.
+   */
   expect(totals: (number | undefined)[], { exceed }: { exceed: boolean }): void {
     this.#totals = { text: totals.join(), exceed, storedByOther: false };
   }
@@ -112,7 +114,10 @@ export class Manifest<Entry extends Announced = Announced> {
     else this.#refused.push(entry);
   }
 
-  /** Whether it has the name of `entry` twice, for a stored file, or for what is plainly another. */
+  /**
+   * Whether this manifest uses the name of `entry` twice, or for a file that is stored, or for a
+   * file that plainly differs.
+   */
   hasNamesakeOf({ path, size, sample }: Announced): boolean {
     const [first, second] = this.#byPath.get(path) ?? [];
     if (second || this.#copies.has(path)) return true;
@@ -122,13 +127,14 @@ export class Manifest<Entry extends Announced = Announced> {
   }
 
   /**
-   * Strikes off what the `delivery` of an `other` manifest has stored: a file of the same name and size,
-   * which on the disk has the sample and every byte that has come here.
+   * Strikes off what the `delivery` of an `other` manifest has stored: a file of the same name and
+   * size, which on the disk has the sample and every byte that has come here.
    */
   async strikeOff(other: Manifest, delivery: Delivery, pause: Pause): Promise<void> {
     for (const path of other.#byPath.keys()) {
       for (const entry of this.#byPath.get(path) ?? []) {
-        // With no sample, one that was refused may be the very file that it differs from.
+        // A refused entry with no sample cannot be told from the different file that was in its
+        // way.
         if (entry.outcome && (!entry.outcome.reason || entry.sample.length === 0)) continue;
         for (const { disk, storedAs } of delivery.placesOf(path, entry.size)) {
           if (entry.storedByOther || !await holds(disk, this.#sumsOf(entry), pause)) continue;
@@ -141,14 +147,17 @@ export class Manifest<Entry extends Announced = Announced> {
     this.#totals.storedByOther = hasAll && !other.#totals.exceed;
   }
 
-  /** It also gives those that come while it is being read. */
+  /** The entry's sums, including any that are noted while the caller goes through them. */
   *#sumsOf(entry: Entry): Generator<Sum> {
     yield* entry.sample;
     yield* this.#sums.get(entry)?.values() ?? [];
   }
 }
 
-/** The size of the files of several manifests, in which one that has been announced again counts once. */
+/**
+ * The size of the files of several manifests, in which one that has been announced again counts
+ * once.
+ */
 export function distinctBytes(manifests: Manifest[]): number {
   const samples = new Map<string, Set<string>>();
   let bytes = 0;
@@ -163,7 +172,7 @@ export function distinctBytes(manifests: Manifest[]): number {
   return bytes;
 }
 
-/** What cannot be read cannot be shown to be the same. */
+/** Whether the file at `disk` has all of `sums`. A file that cannot be read has not. */
 async function holds(disk: string, sums: Iterable<Sum>, pause: Pause): Promise<boolean> {
   using open = new DisposableStack();
   let [file, buffer] = [undefined as Deno.FsFile | undefined, new Uint8Array()];

@@ -17,7 +17,10 @@ export interface UploadBatch {
   readonly names: ReadonlySet<string>;
   /** Whether all its bytes came with checksums, as those from the page do. */
   readonly checksummed: boolean;
-  /** After a failure, the partial file that is kept. Without `once`, only one that can be resumed is. */
+  /**
+   * After a failure, the partial file that is kept. Without `once`, only one that can be resumed
+   * is.
+   */
   readonly kept: string | undefined;
 }
 

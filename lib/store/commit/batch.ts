@@ -53,7 +53,9 @@ export class StagedBatch {
     return this.#entries.length === 0;
   }
 
-  /** Says where to write the entry for `place`. Pass the result to {@link add} once it is written. */
+  /**
+   * Says where to write the entry for `place`. Pass the result to {@link add} once it is written.
+   */
   prepare(place: Place): Staged {
     this.check();
     const { folder, name } = place;

@@ -23,7 +23,9 @@ import { commitLink } from "./links.ts";
 import { Names } from "./names.ts";
 import { nameSmall, outcomeOf, SpoiledStage, writeSmall } from "./small_files.ts";
 
-/** Failures that the entries of the batch may cause: by their names, or by the room that they take. */
+/**
+ * Failures that the entries of the batch may cause: by their names, or by the room that they take.
+ */
 const CAUSED_BY_BATCH = ["EEXIST", "ENAMETOOLONG", "ENOSPC", "EDQUOT", "EMFILE"];
 
 export interface CommitterParts {
@@ -198,7 +200,9 @@ export class Committer {
     else folder.isLost = true;
   }
 
-  /** If another transfer has made the folder meanwhile, the entries in ours are named one by one. */
+  /**
+   * If another transfer has made the folder meanwhile, the entries in ours are named one by one.
+   */
   #nameFolder(
     { place, path }: Staged,
     folder: Folder,
@@ -226,7 +230,9 @@ export class Committer {
     }
   }
 
-  /** Runs `work`. If it fails in a way that is about this entry alone, that is the entry's outcome. */
+  /**
+   * Runs `work`. If it fails in a way that is about this entry alone, that is the entry's outcome.
+   */
   #unlessRefused<T>({ entry, disk }: Place, work: () => T): T | undefined {
     try {
       return work();

@@ -30,7 +30,9 @@ export interface SweepOptions {
   hasResumed: boolean;
 }
 
-/** Returns what earlier runs have set aside for folders. Remove that once the folders are flushed. */
+/**
+ * Returns what earlier runs have set aside for folders. Remove that once the folders are flushed.
+ */
 export async function removeLeftovers(table: Table, options: SweepOptions): Promise<string[]> {
   const asides: string[] = [];
   for (const { folder, count, paths } of table.oldFolders()) {

@@ -5,8 +5,8 @@ import { Unstorable } from "../unstorable.ts";
 
 /**
  * Of two names that a file system takes for one, the first keeps its claim, though it may still be
- * on its way. Call this before making the entry for `place` at `path`, and call the result, if there
- * is one, afterwards. It throws if making the entry has made an earlier lookalike appear too.
+ * on its way. Call this before making the entry for `place` at `path`, and call the result, if
+ * there is one, afterwards. It throws if making the entry has made an earlier lookalike appear too.
  */
 export function watchLookalikes({ folder, name }: Place, path: string): (() => void) | undefined {
   const lookalikes = folder.spellings.lookalikesOf(name);

@@ -89,7 +89,9 @@ export class Names {
     }
   }
 
-  /** Flushes every name so far, and waits for all flushes. Returns false if one was not possible. */
+  /**
+   * Flushes every name so far, and waits for all flushes. Returns false if one was not possible.
+   */
   async flush(): Promise<boolean> {
     const { flusher } = this;
     for (const folder of this.#unflushed) {

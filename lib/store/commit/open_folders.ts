@@ -4,9 +4,9 @@ import { PartialFile } from "../../files/partial_file.ts";
 import { probe } from "../../io/system_errors.ts";
 
 /**
- * The folders of one tree whose final mode will shut their owner out, and which a transfer has made.
- * The list lies beside the tree until it is whole. It is what lets a rerun open such a folder, and
- * close it again, while a folder of the user's keeps its mode.
+ * The folders of one tree whose final mode will shut their owner out, and which a transfer has
+ * made. The list lies beside the tree until it is whole. It is what lets a rerun open such a
+ * folder, and close it again, while a folder of the user's keeps its mode.
  */
 export class OpenFolders {
   readonly #list: string;

@@ -90,7 +90,9 @@ function named(staged: Staged, place: Place, names: Names, how: { isMoved: boole
   return outcomeOf(staged, place, how);
 }
 
-/** The outcome of a staged file that has its name at `place`. `isMoved` is for a rename of the file. */
+/**
+ * The outcome of a staged file that has its name at `place`. `isMoved` is for a rename of the file.
+ */
 export function outcomeOf(staged: Staged, place: Place, { isMoved = false } = {}): Stored {
   const { isTimeKept, sha256 } = staged;
   let stamp = staged.stamp!;
@@ -133,7 +135,9 @@ function replace(staged: Staged, replaced: Deno.FileInfo): void {
   Deno.renameSync(path, place.disk);
 }
 
-/** `Table.check` would notice a change too, but only after the user's file had been given up for it. */
+/**
+ * `Table.check` would notice a change too, but only after the user's file had been given up for it.
+ */
 function checkUntouched(staged: Staged): Deno.FileInfo {
   const [info, { size, modified }] = [Deno.lstatSync(staged.path), staged.stamp!];
   const timeTells = staged.isTimeKept && Number(info.mtime) % 1000 !== 0;

@@ -1,8 +1,8 @@
 /**
  * A stage is a hidden folder inside a folder of the destination. The small files and new folders
  * that go into that folder are written in the stage under their final names, and are moved out once
- * they are flushed. So none needs a lock or a name of its own, and one rename names a new folder with
- * all that it holds. After a kill nothing in a stage can be trusted, and a rerun removes it.
+ * they are flushed. So none needs a lock or a name of its own, and one rename names a new folder
+ * with all that it holds. After a kill nothing in a stage can be trusted, and a rerun removes it.
  *
  * @module
  */

@@ -14,7 +14,7 @@ import { Unstorable } from "../unstorable.ts";
 
 /** How many chunks are tried first, from all over the new file. If none is found, few would be. */
 const SAMPLES = 64;
-/** What is wanted between the copies must fit in one message. */
+/** The ranges between the copies are asked for in one message, which bounds their number. */
 const MOST_COPIES = 30_000;
 
 /** Bytes from `start` to `end` of the new file are at `from` in the old one. */
@@ -45,7 +45,7 @@ export class Basis implements Disposable {
   #reached = 0;
   #built: string | undefined;
 
-  /** `info` is of the old file at `disk`, and `size` of the new. */
+  /** `info` is the stat of the old file at `disk`, and `size` is the size of the new file. */
   constructor(disk: string, info: Deno.FileInfo, size: number) {
     [this.#disk, this.#info, this.#size] = [disk, info, size];
     this.sparse = isSparse(info);
@@ -81,7 +81,9 @@ export class Basis implements Disposable {
     }
   }
 
-  /** Called after the last chunk of a round. "more" means that {@link request} is to be made again. */
+  /**
+   * Called after the last chunk of a round. "more" means that {@link request} is to be made again.
+   */
   conclude(): "nothing" | "more" | "equal" | "parts" {
     this[Symbol.dispose]();
     const [first] = this.#copies;
@@ -168,7 +170,10 @@ export class Basis implements Disposable {
     return hash.digest();
   }
 
-  /** Ends early where the old file cannot be read. The sum of the result shows whether that mattered. */
+  /**
+   * Gives blocks of the old file, and stops early where it cannot be read. The SHA-256 of the new
+   * file then shows whether any were missed.
+   */
   *#read(from: number, length: number): Generator<[at: number, bytes: Uint8Array]> {
     for (let at = 0; at < length; at += BLOCK_BYTES) {
       const bytes = (this.#buffer ??= new Uint8Array(BLOCK_BYTES)).subarray(0, length - at);

@@ -64,7 +64,9 @@ export class ResumableFile implements Writer {
       .sort((a, b) => sizes.get(b)! - sizes.get(a)!);
   }
 
-  /** Locks a partial file, with whatever is in it: the first of `preferred` that is free, if any is. */
+  /**
+   * Locks a partial file, with whatever is in it: the first of `preferred` that is free, if any is.
+   */
   claim(preferred: string[] = []): PartialFile {
     if (this.#state.name === "ended") throw new Unstorable("it was given up");
     const { disk, entry } = this.place;
@@ -91,7 +93,9 @@ export class ResumableFile implements Writer {
     return info ? info.size : 0;
   }
 
-  /** Takes the partial file back. Returns false, and leaves it, unless it has the bytes that it had. */
+  /**
+   * Takes the partial file back. Returns false, and leaves it, unless it has the bytes that it had.
+   */
   reclaim(): boolean {
     if (this.#state.name !== "released") return true;
     const { stamp, size } = this.#state;
@@ -132,7 +136,9 @@ export class ResumableFile implements Writer {
     return state.name === "open" && this.#close(state.partial, { keep }) ? state.partial.size : 0;
   }
 
-  /** Returns `undefined` if something has the name that may not be replaced, or is not compared yet. */
+  /**
+   * Returns `undefined` if something has the name that may not be replaced, or is not compared yet.
+   */
   async #name(
     place: Place,
     { isCompared, onDisplaced }: { isCompared: boolean } & Pick<CommitOptions, "onDisplaced">,
@@ -169,7 +175,8 @@ export class ResumableFile implements Writer {
     const { disk } = this.place;
     const usual = workingPath(disk, "partial");
     yield* new Set([...preferred, usual]);
-    // A holder whose sender is lost or silent keeps its bytes, but must not block the name for hours.
+    // A holder whose sender is lost or silent keeps its bytes, but must not block the name for
+    // hours.
     const line = holderOf(disk)?.line;
     const isHolderAway = line !== undefined && line.silence >= line.deadAfter;
     // Whichever of two writers ends second is compared with the first.

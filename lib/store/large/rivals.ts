@@ -51,7 +51,9 @@ export function holderOf(disk: string): Writer | undefined {
   return writers.get(disk)?.values().find(({ hasUsualPath }) => hasUsualPath);
 }
 
-/** The writers of `disk` whose files have `size`, and so may be the same. The most silent is first. */
+/**
+ * The writers of `disk` whose files have `size`, and so may be the same. The most silent is first.
+ */
 export function doublesOf(disk: string, size: number | undefined): Writer[] {
   const all = size === undefined ? [] : [...writers.get(disk) ?? []];
   return all.filter((other) => other.size === size)
@@ -60,10 +62,10 @@ export function doublesOf(disk: string, size: number | undefined): Writer[] {
 
 /**
  * Finds the transfer of the same name that a large file or a stream must wait for, to see if it is
- * alive. A silent rival is ended if this file may be its next try. For a rival that could reconnect,
- * that takes equal sizes. Any other rival is left alone: this file is refused if the rival is alive,
- * and goes to a spare partial file if not. `keepsBoth` always allows a spare, so it does not wait for
- * such a rival.
+ * alive. A silent rival is ended if this file may be its next try. For a rival that could
+ * reconnect, that takes equal sizes. Any other rival is left alone: this file is refused if the
+ * rival is alive, and goes to a spare partial file if not. `keepsBoth` always allows a spare, so it
+ * does not wait for such a rival.
  */
 export function rivalOf(
   disk: string,

@@ -100,8 +100,9 @@ export class Destination {
   }
 
   /**
-   * Returns `undefined` for an entry inside a folder that was refused. Throws `Unstorable` for a name
-   * that is legal but cannot be used here, and a `CorruptError` for one that no honest sender makes.
+   * Returns `undefined` for an entry inside a folder that was refused. Throws `Unstorable` for a
+   * name that is legal but cannot be used here, and a `CorruptError` for one that no honest sender
+   * makes.
    */
   locate(entry: Entry, { namesake = false } = {}): Place | undefined {
     const { path } = entry;
@@ -120,7 +121,9 @@ export class Destination {
     return place;
   }
 
-  /** Lets entries into the folder that was located last, which is or will be a real one at `place`. */
+  /**
+   * Lets entries into the folder that was located last, which is or will be a real one at `place`.
+   */
   enter(place: Place, { isNew }: { isNew: boolean }): Folder {
     const { entry, disk, storedAs, top = place.folder.top } = place;
     if (place.isNamed) this.isNamedFolder = true;
@@ -169,7 +172,9 @@ export class Destination {
     return { ...placeIn(this.#top, entry, name), top: name, isRepeated };
   }
 
-  /** The path for the one entry at the top, if `output` names it and is not a folder to put it in. */
+  /**
+   * The path for the one entry at the top, if `output` names it and is not a folder to put it in.
+   */
   #pathNamedBy(output: string, { path: name, kind }: Entry): string | undefined {
     const marker = new NamedOutput(output, name);
     if (kind === "folder") {

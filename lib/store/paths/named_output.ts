@@ -1,6 +1,7 @@
 /**
  * An output that does not exist names the thing that is sent. After a cut it does exist, and would
- * mean "into" or be in the way, so a marker keeps its meaning until both ends know that all arrived.
+ * mean "into" or be in the way, so a marker keeps its meaning until both ends know that all
+ * arrived.
  *
  * The marker holds the sender's name for the thing. It lies inside a folder while that is filled.
  * It lies beside it before the folder exists, and while the folder gets its time and mode, which

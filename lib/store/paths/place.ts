@@ -7,7 +7,9 @@ import type { Spellings } from "./spellings.ts";
 export interface Folder {
   /** Its final path on the disk. */
   readonly disk: string;
-  /** The sender's path for it with the numbers added, if it or a folder above is a numbered copy. */
+  /**
+   * The sender's path for it with the numbers added, if it or a folder above is a numbered copy.
+   */
   readonly storedAs?: string;
   /** The name on the disk of the entry at the top that it lies in. */
   readonly top?: string;
@@ -58,7 +60,9 @@ export function markNamesake(place: Place): void {
   place.isNamesake = !place.isNamed;
 }
 
-/** A folder that has no attributes is implied by the paths in it, and may come any number of times. */
+/**
+ * A folder that has no attributes is implied by the paths in it, and may come any number of times.
+ */
 export function isImplied({ kind, mode }: Entry): boolean {
   return kind === "folder" && mode === undefined;
 }

@@ -26,7 +26,9 @@ export const MOST_WRITERS = 1024;
 /** The numbered working files up to this one are looked for even if a lower one is missing. */
 const ALWAYS_SOUGHT = 3;
 
-/** The path of a working file for the entry at `disk`. A partial file or a stage may be numbered. */
+/**
+ * The path of a working file for the entry at `disk`. A partial file or a stage may be numbered.
+ */
 export function workingPath(
   disk: string,
   kind: Exclude<keyof typeof ENDINGS, "spare">,

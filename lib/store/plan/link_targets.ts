@@ -17,8 +17,8 @@ const LEADS_NOWHERE = ["ENOENT", "ENOTDIR", "ELOOP"];
  * job's links are made. Returns the steps from `home` to its end, or `undefined` if it may lead
  * outside. `plannedTarget` gives the target of a link that the job will make at a path.
  *
- * `..` is allowed only out of a real folder, which no receiver ever replaces. After a link, or after
- * a name that is not there yet, it could come to mean anything.
+ * `..` is allowed only out of a real folder, which no receiver ever replaces. After a link, or
+ * after a name that is not there yet, it could come to mean anything.
  */
 export function followLink(
   home: string,

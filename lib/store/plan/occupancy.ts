@@ -34,7 +34,9 @@ export class Occupancy {
   /** The paths that this delivery has named, of names that have lookalikes. */
   readonly #namedLookalikes = new Set<string>();
   readonly #numbering = new Numbering();
-  /** The folder of the last entry, how many names were missing there, its size and its folded names. */
+  /**
+   * The folder of the last entry, how many names were missing there, its size and its folded names.
+   */
   #last: { folder: Folder; misses: number; size?: number; names?: Set<string> } | undefined;
 
   constructor(options: StoreOptions, table: Table, destination: Destination) {
@@ -94,7 +96,10 @@ export class Occupancy {
     return !there || this.keepsBoth(place) || this.mayReplace(place, there);
   }
 
-  /** Where an entry goes that differs from what is `there`: over it, or beside it. Throws if neither. */
+  /**
+   * Where an entry goes that differs from what is `there`: over it, or beside it. Throws if
+   * neither.
+   */
   placeDespite(place: Place, there: Deno.FileInfo | undefined): Place {
     if (!there || this.mayReplace(place, there)) return place;
     if (!this.keepsBoth(place)) throw Unstorable.inTheWay(there);
@@ -110,7 +115,9 @@ export class Occupancy {
     return copies.map((disk) => asCopy(place, disk));
   }
 
-  /** The files that may be equal to one of `size`: what is `there`, and then its numbered copies. */
+  /**
+   * The files that may be equal to one of `size`: what is `there`, and then its numbered copies.
+   */
   candidates(place: Place, size: number, there: Deno.FileInfo | undefined): Candidate[] {
     if (!there) return [];
     const found = this.#mayEqual(place, there, size) ? [{ place, info: there }] : [];
@@ -127,8 +134,9 @@ export class Occupancy {
   }
 
   /**
-   * Whether an equal file can stand for the entry. With `force` it must take the entry's attributes,
-   * and a file that has a second name would pass those on to that name, which may be anywhere.
+   * Whether an equal file can stand for the entry. With `force` it must take the entry's
+   * attributes, and a file that has a second name would pass those on to that name, which may be
+   * anywhere.
    */
   mayKeep({ entry, isNamesake }: Place, info: Deno.FileInfo): boolean {
     const isShared = (info.nlink ?? 1) > 1;

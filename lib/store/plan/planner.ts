@@ -23,7 +23,9 @@ const WORTH_PATCHING = 4 * 1024 * 1024;
 export type FilePlan =
   /** An equal file is there, and stands for the entry. */
   | { action: "keep"; occupant: Occupant }
-  /** The file that is there may be equal. It is compared, and if it differs the plan is made again. */
+  /**
+   * The file that is there may be equal. It is compared, and if it differs the plan is made again.
+   */
   | { action: "compare"; occupant: Occupant }
   /** The file that is there is replaced, and the parts that it shares with the entry are reused. */
   | { action: "patch"; occupant: Occupant }
