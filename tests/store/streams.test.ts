@@ -40,6 +40,24 @@ Deno.test("a stream that differs is stopped soon, though it would never end", as
   assert.deepEqual([codes, sender.entries.map(({ status }) => status)], [REFUSED, ["conflict"]]);
 });
 
+Deno.test("a stream that differs and then falls silent is not waited for", async () => {
+  using temp = tempFolder();
+  plant(temp.path, { f: "mine" });
+  const stream = new ReadableStream({ start: (controller) => controller.enqueue(utf8("other")) });
+  assert.deepEqual((await transfer([{ name: "f", stream }], temp.path)).codes, REFUSED);
+});
+
+Deno.test("stdin that differs and then stays open is not waited for", async () => {
+  using temp = tempFolder();
+  plant(temp.path, { stdin: "mine" });
+  await using receiver = await listening(["receive", "-o", temp.path]);
+  await using sender = start(["send", "-", "--to", receiver.address], { input: "open" });
+  const writer = sender.stdin.getWriter();
+  await writer.write(utf8("other"));
+  writer.releaseLock();
+  for (const end of [await sender.ended, await receiver.ended]) assertFails(end, 5, /in the way/);
+});
+
 Deno.test("a pipe from curl is not called verified, and can be sent again", async () => {
   using temp = tempFolder();
   for (const status of [201, 200]) {

@@ -146,9 +146,19 @@ export class Content {
     if (session.isJob) {
       commandOf(stream)?.failure.then((error) => session.failOnceConnected(error));
     }
+    // A source that is silent must not hold up a job whose stream has been refused. A read of stdin
+    // cannot be cancelled, and may yet fill its buffer, so it is left only if no other file follows.
+    const leaving = new AbortController();
+    offered.onRefused = ({ isLast }) => {
+      source.cancel(new Error("the receiver has refused it")).catch(ignore);
+      if (isLast) leaving.abort();
+    };
+    const read = () =>
+      abortable(next(), leaving.signal)
+        .catch((error) => offered.refused ? undefined : Promise.reject(error));
     try {
       await outbox.flush();
-      for (let bytes; !offered.refused && (bytes = await abortable(next(), session.signal));) {
+      for (let bytes; !offered.refused && (bytes = await abortable(read(), session.signal));) {
         const offset = length;
         checkLength(path, length += bytes.length, size, { ended: false });
         hash?.update(bytes);
@@ -161,8 +171,7 @@ export class Content {
       source.cancel(error).catch(ignore);
       throw error;
     }
-    if (offered.refused) source.cancel(new Error("the receiver has refused it")).catch(ignore);
-    else checkLength(path, length, size, { ended: true });
+    if (!offered.refused) checkLength(path, length, size, { ended: true });
     offered.sha256 = hash?.digest("hex");
     await outbox.send({ type: "end", id, size: length, vouched, digest: NOTHING });
     return length;

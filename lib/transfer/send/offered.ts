@@ -17,6 +17,7 @@ export interface Offered {
   isSmall?: boolean;
   /** Set for a stream that the receiver has refused while it was being sent. */
   refused?: boolean;
+  onRefused?: (how: { isLast: boolean }) => void;
 }
 
 export function arrivalOf(

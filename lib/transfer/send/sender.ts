@@ -168,7 +168,10 @@ export class Sender implements End {
         return;
       case "skipped":
         this.#presumed?.refused(message.path);
-        if (this.#streaming?.entry.path === message.path) this.#streaming.refused = true;
+        if (this.#streaming?.entry.path === message.path) {
+          this.#streaming.refused = true;
+          this.#streaming.onRefused?.({ isLast: !this.#walk && this.#offered.size === 1 });
+        }
         return this.#tally.missed(message.path, { kind: message.kind, message: message.reason });
       case "done":
         if (this.#state !== "finishing") throw violation("a receipt before the end");
