@@ -109,7 +109,7 @@ Deno.test("every export has an example, and a place in the manual", () => {
 });
 
 Deno.test("a listener is up before it loads the slow built-in modules, the transfer or the dialler", () => {
-  const loaded = new Set(["cli/main.ts", "cli/commands/receive.ts"]);
+  const loaded = new Set(["cli/main.ts", "cli/commands/receive/receive.ts"]);
   const sources = new Map(SOURCES);
   for (const path of loaded) {
     const imports = codeOf(sources.get(path)).matchAll(/^import (?!type )[^;]*?"([^"]+)";/gm);

@@ -8,7 +8,7 @@ import {
   GROWING,
   LISTENING,
   TLS,
-} from "./flags.ts";
+} from "./args/flags.ts";
 
 export interface Command {
   usage: string;
@@ -56,7 +56,7 @@ export const COMMANDS: Record<string, Command> = {
     ],
     operands: [0, 0],
     flags: ["output", ...EITHER_END, "from", "keep", "no-raw", "udp", "keep-both", ...WRITING],
-    load: () => import("./commands/receive.ts"),
+    load: () => import("./commands/receive/receive.ts"),
   },
   send: {
     usage: "PATH...|- [--to HOST[:PORT] | --find | --lan | --listen]",
@@ -70,7 +70,7 @@ export const COMMANDS: Record<string, Command> = {
     ],
     operands: [1, Infinity],
     flags: ["to", "listen", ...SOURCES, ...EITHER_END, ...CHECKS, ...ALWAYS],
-    load: () => import("./commands/send.ts"),
+    load: () => import("./commands/send/send.ts"),
   },
   copy: {
     usage: "SOURCE|- DEST|-",

@@ -1,6 +1,6 @@
-import type { Flags } from "./flags.ts";
-import type { Report } from "./report.ts";
-import type { Wait } from "./wait.ts";
+import type { Flags } from "./args/flags.ts";
+import type { Report } from "./output/report.ts";
+import type { Wait } from "./connect/wait.ts";
 
 /** All that a command gets. Its `run` hands each of its functions only what that needs. */
 export interface Context {

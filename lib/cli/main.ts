@@ -1,15 +1,15 @@
 import { descriptorOf } from "../files/special.ts";
 import { checkRuntime } from "../files/system.ts";
 import { abortable } from "../streams/waiting.ts";
-import { parseArguments, type Parsed } from "./arguments.ts";
+import { parseArguments, type Parsed } from "./args/arguments.ts";
 import { COMMANDS, helpOf, overview } from "./commands.ts";
-import { refuseRemotePaths } from "./remote_paths.ts";
-import { Report, writeText } from "./report.ts";
+import { refuseRemotePaths } from "./args/remote_paths.ts";
+import { Report, writeText } from "./output/report.ts";
 import { watchSignals } from "./signals.ts";
-import { suggestion } from "./spelling.ts";
-import { withTerminal } from "./terminal.ts";
-import { UsageError } from "./usage.ts";
-import { Wait } from "./wait.ts";
+import { suggestion } from "./args/spelling.ts";
+import { withTerminal } from "./output/terminal.ts";
+import { UsageError } from "./args/usage.ts";
+import { Wait } from "./connect/wait.ts";
 
 /** As in deno.json, which a packed copy does not have. A test keeps the two equal. */
 const VERSION = "0.3.0";

@@ -1,6 +1,6 @@
 import { readKernelFile, system } from "../files/system.ts";
 import { ignore, onAbort, sleep } from "../streams/waiting.ts";
-import { InterruptedError } from "./failure.ts";
+import { InterruptedError } from "./output/failure.ts";
 
 /** How long a command has to tidy up after Ctrl-C. */
 const TIDY_MS = 3000;

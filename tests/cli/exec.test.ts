@@ -1,5 +1,5 @@
 import assert from "node:assert/strict";
-import { rerunLine } from "../../lib/cli/announcement.ts";
+import { rerunLine } from "../../lib/cli/connect/announcement.ts";
 import { sleep } from "../../lib/streams/waiting.ts";
 import { connect } from "../../mod.ts";
 import { badLink, cuts } from "../support/bad_link.ts";

@@ -1,7 +1,7 @@
 // Typing the code, on a pseudo-terminal.
 
 import assert from "node:assert/strict";
-import { slipsIn } from "../../lib/cli/code_prompt.ts";
+import { slipsIn } from "../../lib/cli/connect/code_prompt.ts";
 import { noise } from "../support/bytes.ts";
 import { assertSucceeds, listening, start } from "../support/cli.ts";
 import { plant, survey, tempFolder } from "../support/system.ts";

@@ -1,5 +1,5 @@
 import assert from "node:assert/strict";
-import { qrLines } from "../../lib/cli/qr.ts";
+import { qrLines } from "../../lib/cli/output/qr.ts";
 import { text } from "../support/bytes.ts";
 import { installed, run, tempFolder } from "../support/system.ts";
 

@@ -3,8 +3,8 @@ import { Buffer } from "node:buffer";
 import { utf8 } from "../support/bytes.ts";
 import { assertFails, assertSucceeds, listening, sluice } from "../support/cli.ts";
 import { certificate, installed, plant, run, tempFolder } from "../support/system.ts";
-import { tlsIdentity } from "../../lib/cli/certificates.ts";
-import { givenCode } from "../../lib/cli/code.ts";
+import { tlsIdentity } from "../../lib/cli/args/certificates.ts";
+import { givenCode } from "../../lib/cli/args/code.ts";
 
 const little = (text) => Buffer.from(text, "utf16le");
 const big = (text) => little(text).swap16();

@@ -1,8 +1,8 @@
 import assert from "node:assert/strict";
-import { parseArguments } from "../../lib/cli/arguments.ts";
+import { parseArguments } from "../../lib/cli/args/arguments.ts";
 import { COMMANDS, helpOf } from "../../lib/cli/commands.ts";
-import { FLAGS } from "../../lib/cli/flags.ts";
-import { ProgressLine } from "../../lib/cli/progress.ts";
+import { FLAGS } from "../../lib/cli/args/flags.ts";
+import { ProgressLine } from "../../lib/cli/output/progress.ts";
 import {
   formatDuration,
   formatSize,

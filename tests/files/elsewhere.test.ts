@@ -1,7 +1,7 @@
 // Other systems and file systems, stood in for by swapping the file calls beneath lib/files.
 
 import assert from "node:assert/strict";
-import { failureOf } from "../../lib/cli/failure.ts";
+import { failureOf } from "../../lib/cli/output/failure.ts";
 import { checkRuntime, system } from "../../lib/files/system.ts";
 import { copy, createWholeFile, download } from "../../mod.ts";
 import { manual, noise, streamOf } from "../support/bytes.ts";

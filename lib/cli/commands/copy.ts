@@ -11,7 +11,7 @@ import type { OutputOptions } from "../../files/whole_file.ts";
 import { attempt, probe } from "../../io/system_errors.ts";
 import type { Input, SourceOptions } from "../../sources/input.ts";
 import type { Context } from "../context.ts";
-import { Job, type Outcome } from "../job.ts";
+import { Job, type Outcome } from "../output/job.ts";
 import {
   concludeCopy,
   copyChecked,
@@ -20,8 +20,8 @@ import {
   outputOptions,
   proofOf,
   shownOutput,
-} from "../streams.ts";
-import { UsageError } from "../usage.ts";
+} from "./streams.ts";
+import { UsageError } from "../args/usage.ts";
 
 export async function run(context: Context): Promise<void> {
   const { operands: [source, given], flags, report, signal } = context;

@@ -12,12 +12,12 @@ import {
 } from "../../framing/pieces.ts";
 import { concat } from "../../streams/bytes.ts";
 import type { Context } from "../context.ts";
-import { withRecovery } from "../failure.ts";
-import type { Flags } from "../flags.ts";
-import { formatEvent, writeText } from "../report.ts";
-import { openInput, openOutput, type Output } from "../streams.ts";
+import { withRecovery } from "../output/failure.ts";
+import type { Flags } from "../args/flags.ts";
+import { formatEvent, writeText } from "../output/report.ts";
+import { openInput, openOutput, type Output } from "./streams.ts";
 import { formatSize, plural } from "../units.ts";
-import { forbid, UsageError } from "../usage.ts";
+import { forbid, UsageError } from "../args/usage.ts";
 
 const PREVIEW_BYTES = 16;
 

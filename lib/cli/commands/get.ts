@@ -2,14 +2,14 @@ import { download } from "../../http/download.ts";
 import { headersOf, httpUrl, resolveUrl } from "../../http/request.ts";
 import { stdoutWritable } from "../../io/files.ts";
 import type { Context } from "../context.ts";
-import { type Kept, withRecovery } from "../failure.ts";
-import type { FlagName } from "../flags.ts";
-import { Job } from "../job.ts";
-import { reconnectTime } from "../reconnecting.ts";
-import { writeText } from "../report.ts";
-import { checksOf, proofOf, shownOutput } from "../streams.ts";
+import { type Kept, withRecovery } from "../output/failure.ts";
+import type { FlagName } from "../args/flags.ts";
+import { Job } from "../output/job.ts";
+import { reconnectTime } from "../connect/reconnecting.ts";
+import { writeText } from "../output/report.ts";
+import { checksOf, proofOf, shownOutput } from "./streams.ts";
 import { formatDuration } from "../units.ts";
-import { asUsage, forbid, fsyncBy } from "../usage.ts";
+import { asUsage, forbid, fsyncBy } from "../args/usage.ts";
 
 const FOR_RESOLVING: FlagName[] = ["resolve", "header", "timeout", "json", "quiet"];
 

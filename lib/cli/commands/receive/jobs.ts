@@ -1,0 +1,65 @@
+import { discardPartial } from "../../../files/partial_file.ts";
+import { formatAddress } from "../../../net/address.ts";
+import type { Peer } from "../../../peers/peer.ts";
+import { lazily } from "../../../streams/waiting.ts";
+import type { Context } from "../../context.ts";
+import { type Kept, withRecovery } from "../../output/failure.ts";
+import type { Flags } from "../../args/flags.ts";
+import { Job, verified } from "../../output/job.ts";
+import { listNames, receivedWords, receivingOptions } from "./options.ts";
+import { StreamWords } from "../../output/stream_words.ts";
+import { copyChecked, openNameless, proofOf } from "../streams.ts";
+import type { OtherEnd } from "../../connect/work.ts";
+
+export const loadReceiver = lazily(() => import("../../../transfer/receive/receive.ts"));
+
+/** Takes what one peer sends, as a transfer or as a raw stream. */
+export async function receiveFrom(
+  peer: Peer,
+  other: OtherEnd,
+  { flags, report, signal, command }: Pick<Context, "flags" | "report" | "signal" | "command">,
+): Promise<void> {
+  const sluice = !flags.raw && await peer.isSluice({ signal, timeout: flags.timeout });
+  const [client, { output }] = [formatAddress(peer), flags];
+  const job = new Job(report, flags.keep && client);
+  const reconnect = other.reconnectIf(sluice);
+  if (!sluice) return await receiveRaw(peer, job, flags, signal);
+
+  using stream = new StreamWords(flags, report, flags.keep && client);
+  const fed = command && (await import("../../../io/command.ts")).toCommand(command);
+  const [names, kept]: [string[], Kept[]] = [[], []];
+  const receiving = (await loadReceiver()).receive(peer, {
+    reconnect,
+    signal,
+    ...receivingOptions(flags),
+    ...fed && { output: fed },
+    ...job.callbacks(stream),
+    onName: (name) => names.push(name),
+    onKept(path, uselessBecause) {
+      // Nobody watches a standing inbox, in which such files would pile up.
+      if (flags.keep && uselessBecause) discardPartial(path);
+      else kept.push({ path, uselessBecause });
+    },
+  });
+  const words = () => ({
+    ...receivedWords(other.address, command ? command.slice(0, 1) : names, output),
+    proof: verified(command),
+  });
+  await job.transfer(receiving, words, { names }).catch((error) => {
+    const wrote = names.length > 0;
+    if (wrote && error?.code !== "SKIPPED") report.say(`Wrote into ${listNames(names, output)}.`);
+    // A rerun builds on whole files and on partial ones, but never on what went to a stream.
+    const gained = wrote || kept.length === 0 || kept.some((one) => !one.uselessBecause);
+    const resumable = !stream.isStream && output !== "-" && !command && gained;
+    throw withRecovery(error, { kept, resumable, stream: stream.after(error, kept) });
+  });
+  await peer.close();
+}
+
+async function receiveRaw(peer: Peer, job: Job, flags: Flags, signal: AbortSignal): Promise<void> {
+  const output = await openNameless(flags, job, signal);
+  const result = await copyChecked(peer, output, job, flags, signal);
+  const words = receivedWords(formatAddress(peer), [output.path], flags.output);
+  job.done(result, { ...words, proof: proofOf(flags), caveat: "not verified (raw stream)" });
+  await peer.close();
+}

@@ -1,0 +1,77 @@
+import { meet } from "../../../net/greeting.ts";
+import type { Peer } from "../../../peers/peer.ts";
+import { within } from "../../../streams/waiting.ts";
+import type { Context } from "../../context.ts";
+import { dialOther } from "../../connect/dial_other.ts";
+import { withRecovery } from "../../output/failure.ts";
+import { LISTENING } from "../../args/flags.ts";
+import { Job, verified } from "../../output/job.ts";
+import { StreamWords } from "../../output/stream_words.ts";
+import { allowGrowingBy, forbid } from "../../args/usage.ts";
+import { type OtherEnd, Work } from "../../connect/work.ts";
+
+/** A receiver answers a greeting at once. */
+const GREETING_MS = 10_000;
+
+export async function run(context: Context): Promise<void> {
+  const { flags, args } = context;
+  if (flags.exec) {
+    forbid(flags, ["raw", "web"], "does not work with --exec: it cannot carry a failure");
+  }
+  if (flags.web) return await (await import("./web.ts")).run(context);
+  const listens = flags.listen ? "--listen" : flags.lan && "--lan";
+  if (flags.compress) forbid(flags, ["no-compress"], "contradicts --compress");
+  if (listens) forbid(flags, ["to", "find"], `contradicts ${listens}, with which this end waits`);
+  else forbid(flags, LISTENING, "needs --lan or --listen; to dial, use --to HOST:PORT");
+  const handle = flags.raw
+    ? await (await import("./raw.ts")).rawSender(context)
+    : await fileSender(context);
+  const work = new Work(context, handle);
+  if (!listens && !flags.via) return await dialOther(work, flags.to);
+  const admit = (peer: Peer) =>
+    within(meet(peer, "sender"), GREETING_MS, "it did not greet as a sluice receiver");
+  const { awaitOther } = await import("../../connect/await_other.ts");
+  await awaitOther(work, { partner: "receive --from", args, options: flags.raw ? {} : { admit } });
+}
+
+async function fileSender(context: Context) {
+  const { command, flags, report, signal, takeTime } = context;
+  const [{ send }, { sourcesOf }] = await Promise.all([
+    import("../../../transfer/send/send.ts"),
+    import("./sources.ts"),
+  ]);
+  const sources = await sourcesOf(context);
+  const allowGrowing = allowGrowingBy(flags);
+  const onlyFiles = sources.every((source) => typeof source === "string");
+
+  return async (peer: Peer, other: OtherEnd) => {
+    const job = new Job(report);
+    using stream = new StreamWords(flags, report);
+    const sending = send(peer, sources, {
+      reconnect: other.reconnectIf(true),
+      signal,
+      exclude: flags.exclude,
+      compress: flags["no-compress"] ? false : flags.compress || undefined,
+      allowGrowing,
+      idleTimeout: flags.timeout,
+      bytesPerSecond: flags["limit-rate"],
+      sha256: flags.sha256,
+      ...job.callbacks(stream),
+      onWaiting() {
+        report.event("waiting", {});
+        report.say("The receiver is busy with others. Waiting for a turn.");
+      },
+      onStopping() {
+        report.endProgress();
+        if (!signal.aborted) return report.say("Stopping, once the receiver has heard why.");
+        report.say("Stopping, once the receiver has heard of it. Ctrl-C again stops at once.");
+        takeTime();
+      },
+    });
+    const words = () => ({ verb: "Sent", where: `to ${other.address}`, proof: verified(command) });
+    await job.transfer(sending, words).catch((error) => {
+      const resumable = onlyFiles && !stream.isStream;
+      throw withRecovery(error, { resumable, stream: stream.after(error) });
+    });
+  };
+}

@@ -1,0 +1,131 @@
+/**
+ * A command's work on the connection that a meeting has made, and what all ways to meet share.
+ *
+ * @module
+ */
+
+import { isLostConnection } from "../../errors.ts";
+import { formatAddress } from "../../net/address.ts";
+import type { Listener, ListenOptions } from "../../peers/listen.ts";
+import type { Peer } from "../../peers/peer.ts";
+import type { Reconnect } from "../../transfer/session/reconnect.ts";
+import { rerunLine } from "./announcement.ts";
+import type { Context } from "../context.ts";
+import type { Dialler } from "./dialler.ts";
+import type { Hear } from "./either_code.ts";
+import { withRecovery } from "../output/failure.ts";
+import { serveEach } from "./listening.ts";
+import { reconnecting, reconnectTime } from "./reconnecting.ts";
+
+/** The other end, over as many connections as the work takes. */
+export interface OtherEnd {
+  /** Its address on the latest connection. */
+  readonly address: string;
+  /**
+   * Told whether the work could go on over another connection, it says where that would come from.
+   */
+  reconnectIf(wanted: boolean): Reconnect | undefined;
+}
+
+/** Does the command's work on a connection, which is then hung up. It first calls `reconnectIf`. */
+export type Handler = (peer: Peer, other: OtherEnd) => Promise<void>;
+
+/** What a command that waits to be dialled brings. */
+export interface Waiting {
+  /** The command that the other end runs, up to the address. */
+  partner: string;
+  /** This command, as it was typed. */
+  args: string[];
+  options: ListenOptions;
+  hear?: Hear;
+  /**
+   * Throws unless a client on loopback may get in although its user is not known. Default: none
+   * may.
+   */
+  admitUnknown?(peer: Peer): Promise<void>;
+}
+
+export class Work {
+  readonly context: Pick<Context, "flags" | "report" | "signal" | "wait">;
+  readonly #handle: Handler;
+
+  constructor(context: Work["context"], handle: Handler) {
+    [this.context, this.#handle] = [context, handle];
+  }
+
+  get common(): Pick<ListenOptions, "signal" | "writeTimeout" | "onRejected"> {
+    const { flags, report, signal } = this.context;
+    return {
+      signal,
+      // The file protocol has heartbeats to tell a slow peer from a dead one; a raw stream has not.
+      writeTimeout: flags.raw && flags.timeout,
+      onRejected: (client, { message }) => report.rejected(formatAddress(client), message),
+    };
+  }
+
+  get dialling() {
+    const { flags, wait } = this.context;
+    return { ...this.common, timeout: flags.timeout, patient: wait.given };
+  }
+
+  async dialled(dialler: Dialler): Promise<void> {
+    await this.use(await dialler.connect(this.context.signal), dialler);
+  }
+
+  async use(peer: Peer, dialler: Dialler): Promise<void> {
+    await using _peer = peer;
+    this.context.wait.arrived();
+    await this.#handle(peer, this.#otherEnd(peer, dialler.reconnect)).catch((error) => {
+      throw isLostConnection(error) ? withRecovery(error, { outage: dialler.outage }) : error;
+    });
+  }
+
+  /** `made` is given if this run made its code: run as it was, it would make another. */
+  async serve(peer: Peer, listener: Listener, made: string | undefined, args: string[]) {
+    await using _peer = peer;
+    const { report, wait } = this.context;
+    wait.arrived();
+    const hint = made &&
+      `Still not connected. If the ${report.otherRole} was started again, give it the code ${made}`;
+    if (this.#reconnectTime === 0) listener.stop();
+    const rerun = made && rerunLine(args, made, listener.port);
+    await this.#handle(peer, this.#otherEnd(peer, listener, { hint, onUnwanted: listener.stop }))
+      .catch((error) => Promise.reject(rerun ? withRecovery(error, { rerun }) : error));
+  }
+
+  async serveAll(listener: Listener, onClient?: () => void): Promise<void> {
+    const { flags, report, signal, wait } = this.context;
+    const jobs = this.#reconnectTime > 0 && !flags.raw
+      ? new (await import("../../transfer/session/job_table.ts")).JobTable()
+      : undefined;
+    await serveEach(listener, async (peer) => {
+      wait.arrived();
+      onClient?.();
+      if (await jobs?.rejoin(peer, { signal, timeout: flags.timeout })) return;
+      await this.#handle(peer, this.#otherEnd(peer, jobs, { client: formatAddress(peer) }));
+    }, report.fail);
+    signal.throwIfAborted();
+  }
+
+  get #reconnectTime(): number {
+    return reconnectTime(this.context.flags, this.context.report);
+  }
+
+  #otherEnd(
+    peer: Peer,
+    through: Reconnect["through"] | undefined,
+    { onUnwanted, ...words }: { hint?: string; client?: string; onUnwanted?(): void } = {},
+  ): OtherEnd {
+    const [within, { report }] = [this.#reconnectTime, this.context];
+    const onBack = (next: Peer) => peer = next;
+    return {
+      get address() {
+        return formatAddress(peer);
+      },
+      reconnectIf(wanted) {
+        if (!wanted || !through || within === 0) return void onUnwanted?.();
+        return reconnecting(through, within, report, { ...words, onBack });
+      },
+    };
+  }
+}
