@@ -2,7 +2,9 @@ import { descriptorOf } from "../files/special.ts";
 import { checkRuntime } from "../files/system.ts";
 import { abortable } from "../streams/waiting.ts";
 import { parseArguments, type Parsed } from "./args/arguments.ts";
-import { COMMANDS, helpOf, overview } from "./commands.ts";
+import type { CommandName } from "./args/flags.ts";
+import { helpOf, overview } from "./args/help.ts";
+import { COMMANDS, isCommand } from "./commands.ts";
 import { refuseRemotePaths } from "./args/remote_paths.ts";
 import { Report, writeText } from "./output/report.ts";
 import { watchSignals } from "./signals.ts";
@@ -32,13 +34,13 @@ async function dispatch([name, ...args]: string[], report: Report): Promise<void
   const print = (text: string) => writeText(Deno.stdout, `${text}\n`);
   if (name === "--version" || name === "-V") return print(`sluice ${VERSION}`);
   if (name === "help" || name === "--help" || name === "-h") {
-    return print(Object.hasOwn(COMMANDS, args[0]) ? helpOf(args[0]) : overview());
+    return print(isCommand(args[0]) ? helpOf(args[0]) : overview());
   }
   const names = Object.keys(COMMANDS);
   if (name === undefined || name.startsWith("-")) {
     throw new UsageError(`start with a command: ${names.join(", ")}`);
   }
-  if (!names.includes(name)) {
+  if (!isCommand(name)) {
     throw new UsageError(`unknown command "${name}"${suggestion(name, names)}`);
   }
   report.command = name;
@@ -52,7 +54,7 @@ async function dispatch([name, ...args]: string[], report: Report): Promise<void
   await withTerminal(report, () => runCommand(name, { ...parsed, flags, operands }, args, report));
 }
 
-async function runCommand(name: string, parsed: Parsed, args: string[], report: Report) {
+async function runCommand(name: CommandName, parsed: Parsed, args: string[], report: Report) {
   checkRuntime();
   refuseRemotePaths(name, parsed);
   using signals = watchSignals();

@@ -1,6 +1,7 @@
 import assert from "node:assert/strict";
 import { parseArguments } from "../../lib/cli/args/arguments.ts";
-import { COMMANDS, helpOf } from "../../lib/cli/commands.ts";
+import { helpOf } from "../../lib/cli/args/help.ts";
+import { COMMANDS } from "../../lib/cli/commands.ts";
 import { FLAGS } from "../../lib/cli/args/flags.ts";
 import { ProgressLine } from "../../lib/cli/output/progress.ts";
 import {
@@ -116,6 +117,27 @@ Deno.test("a flag that could not take effect is exit 2, never ignored", async ()
     ]
   ) assertFails(await sluice(args, { cwd: temp.path }), 2, /--help$/);
   assert.equal((await sluice(["receive", "--json", "--nope"])).events[0].code, "USAGE");
+});
+
+Deno.test("the table of flags names only flags, and a conflict is named in either order", () => {
+  for (const [name, { contradicts = [], not = [], needs }] of Object.entries(FLAGS)) {
+    for (const other of [...contradicts, ...not, needs ?? name]) assert.ok(FLAGS[other], other);
+  }
+  for (
+    const [command, first, second, pattern] of [
+      ["receive", "--force", "--keep-both", /--force contradicts --keep-both/],
+      ["receive", "--raw", "--reconnect=1m", /--reconnect does not work with --raw/],
+      ["receive", "--udp", "--keep", /--keep does not work with --udp/],
+      ["receive", "--via=a:1", "--lan", /--lan does not work with --via/],
+      ["receive", "--from=a", "--port=1", /--port is for the end that listens/],
+      ["receive", "--tls", "--port=1", /--tls is for the end that dials/],
+      ["frames", "--size=1", "--little-endian", /--little-endian needs --length/],
+    ]
+  ) {
+    assert.throws(() => parseArguments(command, [first, second]), pattern);
+    assert.throws(() => parseArguments(command, [second, first]), pattern);
+  }
+  assert.equal(parseArguments("receive", ["--raw", "--reconnect=0"]).flags.reconnect, 0);
 });
 
 Deno.test("help and version go to stdout", async () => {

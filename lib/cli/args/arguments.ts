@@ -1,6 +1,7 @@
 import { parseArgs } from "node:util";
 import { COMMANDS } from "../commands.ts";
-import { type Flag, type FlagName, FLAGS, type Flags } from "./flags.ts";
+import { type CommandName, type Flag, type FlagName, FLAGS, type Flags, flagsOf } from "./flags.ts";
+import { checkFlags, modeOf } from "./modes.ts";
 import { suggestion } from "./spelling.ts";
 import { asUsage, UsageError } from "./usage.ts";
 
@@ -9,10 +10,16 @@ export type Parsed = { flags: Flags; operands: string[]; command?: string[] };
 const EXEC_FORM = "--exec takes its command last, after two dashes: --exec -- COMMAND ARG...";
 
 /** Reads the arguments of one command. This is the only call of an argument parser. */
-export function parseArguments(name: string, args: string[]): Parsed {
-  const command = COMMANDS[name];
-  const options = Object.fromEntries(command.flags.map((flagName) => {
-    const { value, short }: Flag = FLAGS[flagName];
+export function parseArguments(name: CommandName, args: string[]): Parsed {
+  const parsed = read(name, args);
+  checkFlags(name, modeOf(name, parsed.flags), parsed.flags);
+  return parsed;
+}
+
+function read(name: CommandName, args: string[]): Parsed {
+  const [command, known] = [COMMANDS[name], flagsOf(name)];
+  const options = Object.fromEntries(known.map((flagName) => {
+    const { value, short } = FLAGS[flagName];
     const type = value ? "string" as const : "boolean" as const;
     return [flagName, { type, ...short && { short } }];
   }));
@@ -28,8 +35,8 @@ export function parseArguments(name: string, args: string[]): Parsed {
   if (isExec && options.exec && !args.includes("--")) throw new UsageError(EXEC_FORM);
   for (const token of tokens) {
     if (token.kind !== "option") continue;
-    if (!Object.hasOwn(options, token.name)) throw unknownFlag(token.rawName, command.flags);
-    const flag: Flag = FLAGS[token.name as FlagName];
+    if (!Object.hasOwn(options, token.name)) throw unknownFlag(token.rawName, known);
+    const flag = FLAGS[token.name as FlagName];
     const value = valueOf(flag, token);
     if (flag.repeats) ((flags[token.name] ??= []) as unknown[]).push(value);
     else if (flag.value && token.name in flags) {

@@ -22,7 +22,6 @@ export async function tlsIdentity(
   { "tls-cert": cert, "tls-key": key }: Flags,
   signal?: AbortSignal,
 ): Promise<TlsIdentity | undefined> {
-  if (!cert !== !key) throw new UsageError("--tls-cert and --tls-key go together");
   if (!cert || !key) return;
   return {
     cert: await readPem("--tls-cert", cert, signal),

@@ -1,17 +1,30 @@
 /**
- * Every flag: how it is read, and how the help describes it.
+ * The one table of flags: how each is read, which commands and modes take it, and what it does not
+ * go with. Parsing, help and conflicts all follow from it.
  *
  * @module
  */
 
-import { LENGTH_PREFIXES, type LengthPrefix } from "../../framing/length_layout.ts";
+import { LENGTH_PREFIXES } from "../../framing/length_layout.ts";
 import { parseAddress, parsePort } from "../../net/address.ts";
-import { checkChoice } from "../../streams/arguments.ts";
-import { concat } from "../../streams/bytes.ts";
 import { parseDuration, parseRate, parseSize, parseTimeout } from "../units.ts";
+import { count, digest, escaped, header, prefix, text, withPort } from "./values.ts";
+
+export type CommandName = "receive" | "send" | "copy" | "get" | "relay" | "frames";
+
+/** How a command runs. For `send` and `receive`, it says what the other end is and how they meet. */
+export type Mode = "listen" | "dial" | "find" | "via" | "web" | "udp" | "resolve" | "plain";
 
 export interface Flag {
   help: string;
+  /** The commands that take it, each with the modes in which it has an effect. */
+  on: Partial<Record<CommandName, readonly Mode[]>>;
+  /** The flags that ask for the opposite. */
+  contradicts?: readonly string[];
+  /** Other flags that it cannot be given with. */
+  not?: readonly string[];
+  /** A flag without which it has no effect. */
+  needs?: string;
   short?: string;
   /** What the help calls the value. A flag without one is a switch. */
   value?: string;
@@ -20,130 +33,245 @@ export interface Flag {
   repeats?: true;
 }
 
-function text(value: string): string {
-  if (value === "") throw new RangeError("the value is empty");
-  return value;
-}
+const PLAIN = ["plain"] as const;
+/** The modes in which the other end is Sluice, or with `--raw` any TCP peer. */
+const PEER = ["listen", "dial", "find", "via"] as const;
+const ANY = [...PEER, "web", "udp", "resolve", "plain"] as const;
 
-function withPort(value: string): { host: string; port: number } {
-  const { host, port } = parseAddress(value);
-  if (port === undefined) throw new RangeError(`"${value}" has no port: write HOST:PORT`);
-  return { host, port };
-}
+const EVERYWHERE = { receive: ANY, send: ANY, copy: ANY, get: ANY, relay: ANY, frames: ANY };
+const WRITERS = { receive: ANY, copy: PLAIN, get: PLAIN };
+const CHECKERS = { ...WRITERS, send: PEER };
+const LISTENERS = { ...bothEnds("listen", "web", "udp"), relay: PLAIN };
 
-function count(value: string): number {
-  if (/^\d{1,9}$/.test(value)) return Number(value);
-  throw new RangeError(`"${value}" is not a whole number`);
-}
-
-function digest(value: string): string {
-  if (/^[\da-f]{64}$/i.test(value.trim())) return value.trim().toLowerCase();
-  throw new RangeError(`"${value}" is not a SHA-256 of 64 hex digits`);
-}
-
-function header(value: string): [string, string] {
-  const [, name, content] = /^([\w!#$%&'*+.^`|~-]+):[ \t]*([\t -~\x80-\xff]*)$/.exec(value) ?? [];
-  if (name === undefined) throw new RangeError('a header is written as "Name: value"');
-  return [name, content];
-}
-
-const ESCAPES: Record<string, number> = { n: 10, r: 13, t: 9, 0: 0, "\\": 92 };
-
-function escaped(value: string): Uint8Array {
-  const parts = text(value).split(/(\\x[\da-fA-F]{2}|\\[^]?)/).map((part, index) => {
-    if (index % 2 === 0) return new TextEncoder().encode(part);
-    const byte = part.length === 4 ? parseInt(part.slice(2), 16) : ESCAPES[part.slice(1)];
-    if (byte === undefined) {
-      throw new RangeError(`${part} is not \\n, \\r, \\t, \\0, \\\\ or \\xHH`);
-    }
-    return Uint8Array.of(byte);
-  });
-  return concat(parts);
-}
-
-function prefix(value: string): LengthPrefix {
-  return checkChoice("the prefix", value as LengthPrefix, LENGTH_PREFIXES);
+function bothEnds(...modes: Mode[]) {
+  return { send: modes, receive: modes };
 }
 
 const FILES = {
-  output: { short: "o", value: "PATH", parse: text, help: "a folder, a new name, or - for stdout" },
-  force: { help: "replace existing files, once the new ones are whole" },
-  "keep-both": { help: "keep a different file in the way, and number the new one" },
-  "no-fsync": { help: "report success without waiting for the disk" },
-  fsync: { help: "flush to the disk before reporting success, as is the default" },
-  name: { value: "NAME", parse: text, help: "the file name for stdin, a pipe or a device" },
+  output: {
+    short: "o",
+    value: "PATH",
+    parse: text,
+    help: "a folder, a new name, or - for stdout",
+    on: { receive: ANY, get: PLAIN, frames: PLAIN },
+    not: ["exec"],
+  },
+  force: {
+    help: "replace existing files, once the new ones are whole",
+    on: { ...WRITERS, frames: PLAIN },
+    contradicts: ["keep-both"],
+    not: ["exec"],
+  },
+  "keep-both": {
+    help: "keep a different file in the way, and number the new one",
+    on: { receive: [...PEER, "web"] },
+    not: ["exec"],
+  },
+  "no-fsync": { help: "report success without waiting for the disk", on: WRITERS, not: ["exec"] },
+  fsync: {
+    help: "flush to the disk before reporting success, as is the default",
+    on: WRITERS,
+    contradicts: ["no-fsync"],
+    not: ["exec"],
+  },
+  name: {
+    value: "NAME",
+    parse: text,
+    help: "the file name for stdin, a pipe or a device",
+    on: { send: PEER },
+    not: ["raw"],
+  },
   exclude: {
     value: "PATTERN",
     parse: text,
     repeats: true,
     help: "leave out a path, or a .gitignore pattern",
+    on: { send: ANY },
+    not: ["raw"],
   },
-  "allow-growing": { help: "count a file that is still being written as a success" },
-  "no-growing": { help: "refuse a file that is still being written" },
-  compress: { help: "always try zstd, and not only while the link is the limit" },
-  "no-compress": { help: "never compress" },
+  "allow-growing": {
+    help: "count a file that is still being written as a success",
+    on: { send: ANY, copy: PLAIN },
+    contradicts: ["no-growing"],
+  },
+  "no-growing": {
+    help: "refuse a file that is still being written",
+    on: { send: PEER, copy: PLAIN },
+  },
+  compress: {
+    help: "always try zstd, and not only while the link is the limit",
+    on: { send: PEER },
+    contradicts: ["no-compress"],
+    not: ["raw"],
+  },
+  "no-compress": { help: "never compress", on: { send: ANY } },
 } as const satisfies Record<string, Flag>;
 
 const MEETING = {
-  to: { value: "HOST[:PORT]", parse: parseAddress, help: "where to connect (127.0.0.1:8888)" },
-  from: { value: "HOST[:PORT]", parse: parseAddress, help: "dial a sender that listens" },
-  find: { help: "dial the listener on this network that has the code" },
+  to: {
+    value: "HOST[:PORT]",
+    parse: parseAddress,
+    help: "where to connect (127.0.0.1:8888)",
+    on: { send: ["dial"], relay: PLAIN },
+  },
+  from: {
+    value: "HOST[:PORT]",
+    parse: parseAddress,
+    help: "dial a sender that listens",
+    on: { receive: ["dial"] },
+  },
+  find: { help: "dial the listener on this network that has the code", on: bothEnds("find") },
   via: {
     value: "HOST:PORT",
     parse: withPort,
     help: "meet at this relay; an end with no code shows one",
+    on: bothEnds("via"),
   },
   wait: {
     value: "TIME",
     parse: parseTimeout,
     help: "how long the other end may take to come; 0 is for ever",
+    on: bothEnds(...ANY),
   },
   reconnect: {
     value: "TIME",
     parse: parseDuration,
     help: "keep trying after a lost connection (10m on a terminal)",
+    on: { send: PEER, receive: [...PEER, "web"], get: PLAIN },
+    not: ["raw"],
   },
-  listen: { help: "wait for the receiver to dial" },
-  port: { value: "N", parse: parsePort, help: "the port to listen on (8888); 0 picks a free one" },
-  host: { value: "ADDR", parse: parseAddress, help: "the address to listen on (127.0.0.1)" },
-  lan: { help: "listen on every address, behind a code or a secret link" },
-  keep: { help: "go on listening, and serve up to 256 clients at once" },
+  listen: { help: "wait for the receiver to dial", on: { send: ["listen", "web"] } },
+  port: {
+    value: "N",
+    parse: parsePort,
+    help: "the port to listen on (8888); 0 picks a free one",
+    on: LISTENERS,
+  },
+  host: {
+    value: "ADDR",
+    parse: parseAddress,
+    help: "the address to listen on (127.0.0.1)",
+    on: LISTENERS,
+    contradicts: ["lan"],
+  },
+  lan: { help: "listen on every address, behind a code or a secret link", on: LISTENERS },
+  keep: {
+    help: "go on listening, and serve up to 256 clients at once",
+    on: { receive: ["listen", "via", "web"] },
+    not: ["exec"],
+  },
 } as const satisfies Record<string, Flag>;
 
 const STREAMS = {
-  exec: { help: "run the COMMAND after --, with no shell; it must exit with 0" },
-  web: { help: "print a link, for a browser or curl to be the other end" },
-  raw: { help: "plain bytes, as netcat does: no names, proof or resume" },
-  "no-raw": { help: "take only sluice senders; turn all else away and go on listening" },
-  udp: { help: "save datagrams, each behind a u32 length, until Ctrl-C or --timeout" },
+  exec: {
+    help: "run the COMMAND after --, with no shell; it must exit with 0",
+    on: bothEnds(...PEER),
+  },
+  web: {
+    help: "print a link, for a browser or curl to be the other end",
+    on: bothEnds("web"),
+    not: ["exec"],
+  },
+  raw: {
+    help: "plain bytes, as netcat does: no names, proof or resume",
+    on: bothEnds(...PEER, "udp"),
+    contradicts: ["no-raw"],
+    // A raw stream cannot carry a command's failure.
+    not: ["exec"],
+  },
+  "no-raw": {
+    help: "take only sluice senders; turn all else away and go on listening",
+    on: { receive: PEER },
+  },
+  udp: {
+    help: "save datagrams, each behind a u32 length, until Ctrl-C or --timeout",
+    on: { receive: ["udp"] },
+    not: ["exec"],
+  },
 } as const satisfies Record<string, Flag>;
 
 const SECURITY = {
-  "code-file": { value: "FILE", parse: text, help: "read the code here, not from SLUICE_CODE" },
-  "no-code": { help: "do without a code: open to any user, and unencrypted without TLS" },
-  tls: { help: "dial with TLS" },
+  "code-file": {
+    value: "FILE",
+    parse: text,
+    help: "read the code here, not from SLUICE_CODE",
+    on: bothEnds(...PEER),
+  },
+  "no-code": {
+    help: "do without a code: open to any user, and unencrypted without TLS",
+    on: { ...bothEnds("listen", "dial", "udp"), relay: PLAIN },
+  },
+  tls: { help: "dial with TLS", on: bothEnds("dial") },
   "tls-ca": {
     value: "FILE",
     parse: text,
     help: "dial with TLS, and trust this PEM certificate too",
+    on: bothEnds("dial"),
   },
-  "tls-cert": { value: "FILE", parse: text, help: "listen with TLS, using this PEM certificate" },
-  "tls-key": { value: "FILE", parse: text, help: "the PEM key for --tls-cert" },
+  "tls-cert": {
+    value: "FILE",
+    parse: text,
+    help: "listen with TLS, using this PEM certificate",
+    on: bothEnds("listen", "web"),
+    needs: "tls-key",
+  },
+  "tls-key": {
+    value: "FILE",
+    parse: text,
+    help: "the PEM key for --tls-cert",
+    on: bothEnds("listen", "web"),
+    needs: "tls-cert",
+  },
 } as const satisfies Record<string, Flag>;
 
 const HTTP = {
-  header: { short: "H", value: "LINE", parse: header, repeats: true, help: 'send "Name: value"' },
-  first: { value: "SIZE", parse: parseSize, help: "take only this much, then hang up" },
-  resolve: { help: "print the final URL after redirects, and read no body" },
-  retries: { value: "N", parse: count, help: "tries in a row that may fail, after the first (3)" },
+  header: {
+    short: "H",
+    value: "LINE",
+    parse: header,
+    repeats: true,
+    help: 'send "Name: value"',
+    on: { get: ANY },
+  },
+  first: {
+    value: "SIZE",
+    parse: parseSize,
+    help: "take only this much, then hang up",
+    on: { get: PLAIN },
+  },
+  resolve: { help: "print the final URL after redirects, and read no body", on: { get: ANY } },
+  retries: {
+    value: "N",
+    parse: count,
+    help: "tries in a row that may fail, after the first (3)",
+    on: { get: PLAIN },
+  },
 } as const satisfies Record<string, Flag>;
 
 const FRAMES = {
-  length: { value: "TYPE", parse: prefix, help: `a length prefix: ${LENGTH_PREFIXES.join(", ")}` },
-  "little-endian": { help: "the length has its least significant byte first" },
-  delimiter: { value: "TEXT", parse: escaped, help: "ends each frame; \\n \\r \\t \\0 \\xHH work" },
-  size: { value: "SIZE", parse: parseSize, help: "frames of one size" },
-  "allow-tail": { help: "take an unfinished last frame as it is" },
+  length: {
+    value: "TYPE",
+    parse: prefix,
+    help: `a length prefix: ${LENGTH_PREFIXES.join(", ")}`,
+    on: { frames: PLAIN },
+  },
+  "little-endian": {
+    help: "the length has its least significant byte first",
+    on: { frames: PLAIN },
+    needs: "length",
+  },
+  delimiter: {
+    value: "TEXT",
+    parse: escaped,
+    help: "ends each frame; \\n \\r \\t \\0 \\xHH work",
+    on: { frames: PLAIN },
+  },
+  size: { value: "SIZE", parse: parseSize, help: "frames of one size", on: { frames: PLAIN } },
+  "allow-tail": {
+    help: "take an unfinished last frame as it is",
+    on: { frames: PLAIN },
+    not: ["length"],
+  },
 } as const satisfies Record<string, Flag>;
 
 const LIMITS = {
@@ -151,22 +279,39 @@ const LIMITS = {
     value: "TIME",
     parse: parseTimeout,
     help: "give up after this much silence; 0 is never",
+    on: { ...WRITERS, send: ANY, get: ANY, relay: PLAIN },
   },
-  "limit-rate": { value: "SIZE", parse: parseRate, help: "at most this much a second" },
-  "max-size": { value: "SIZE", parse: parseSize, help: "fail if there is more than this" },
+  "limit-rate": {
+    value: "SIZE",
+    parse: parseRate,
+    help: "at most this much a second",
+    on: { ...WRITERS, send: ANY, relay: PLAIN },
+  },
+  "max-size": {
+    value: "SIZE",
+    parse: parseSize,
+    help: "fail if there is more than this",
+    on: CHECKERS,
+  },
   "expect-size": {
     value: "SIZE",
     parse: parseSize,
     help: "fail unless there is exactly this much",
+    on: CHECKERS,
   },
-  "expect-sha256": { value: "HEX", parse: digest, help: "fail unless this is the SHA-256" },
-  sha256: { help: "print the SHA-256" },
+  "expect-sha256": {
+    value: "HEX",
+    parse: digest,
+    help: "fail unless this is the SHA-256",
+    on: CHECKERS,
+  },
+  sha256: { help: "print the SHA-256", on: CHECKERS },
 } as const satisfies Record<string, Flag>;
 
 const OUTPUT = {
-  json: { help: "print one JSON event a line instead of words" },
-  quiet: { short: "q", help: "print only problems, and what was asked for" },
-  help: { short: "h", help: "show this help" },
+  json: { help: "print one JSON event a line instead of words", on: EVERYWHERE },
+  quiet: { short: "q", help: "print only problems, and what was asked for", on: EVERYWHERE },
+  help: { short: "h", help: "show this help", on: EVERYWHERE },
 } as const satisfies Record<string, Flag>;
 
 /** By the headings that the help gives them. */
@@ -181,7 +326,7 @@ export const FLAG_GROUPS: Record<string, Record<string, Flag>> = {
   "What it prints": OUTPUT,
 };
 
-export const FLAGS = {
+const TABLE = {
   ...FILES,
   ...MEETING,
   ...STREAMS,
@@ -192,20 +337,18 @@ export const FLAGS = {
   ...OUTPUT,
 };
 
-/** Flags that are given, or refused, together. */
-export const LISTENING: FlagName[] = ["port", "host", "lan"];
-export const DIALLING: FlagName[] = ["to", "from", "find"];
-export const EXPECTATIONS: FlagName[] = ["max-size", "expect-size", "expect-sha256"];
-export const GROWING: FlagName[] = ["allow-growing", "no-growing"];
-export const TLS_DIALLING: FlagName[] = ["tls", "tls-ca"];
-export const TLS_LISTENING: FlagName[] = ["tls-cert", "tls-key"];
-export const TLS: FlagName[] = [...TLS_DIALLING, ...TLS_LISTENING];
+export type FlagName = keyof typeof TABLE;
 
-export type FlagName = keyof typeof FLAGS;
+export const FLAGS: Record<FlagName, Flag> = TABLE;
 
 type ValueOf<F> = F extends { parse(text: string): infer T }
   ? (F extends { repeats: true } ? T[] : T)
   : true;
 
 /** The flags that were given. */
-export type Flags = { readonly [Name in FlagName]?: ValueOf<typeof FLAGS[Name]> };
+export type Flags = { readonly [Name in FlagName]?: ValueOf<typeof TABLE[Name]> };
+
+/** The flags that `command` takes, in any of its modes. */
+export function flagsOf(command: CommandName): FlagName[] {
+  return (Object.keys(FLAGS) as FlagName[]).filter((name) => FLAGS[name].on[command]);
+}

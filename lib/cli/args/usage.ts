@@ -11,7 +11,7 @@ export function asUsage<T>(what: string, check: () => T): T {
   }
 }
 
-/** Rejects any of `names` that was given: a flag is never silently ignored. */
+/** Rejects any of `names` that was given. It is for conflicts that depend on a value or a file. */
 export function forbid(flags: Flags, names: FlagName[], why: string): void {
   const given = names.find((name) => flags[name] !== undefined);
   if (given) throw new UsageError(`--${given} ${why}`);
@@ -19,14 +19,16 @@ export function forbid(flags: Flags, names: FlagName[], why: string): void {
 
 /** The option `allowGrowing` that the flags ask for. */
 export function allowGrowingBy(flags: Flags): boolean | undefined {
-  if (flags["no-growing"]) forbid(flags, ["allow-growing"], "contradicts --no-growing");
   return flags["no-growing"] ? false : flags["allow-growing"];
 }
 
 /** The option `fsync` that the flags ask for. */
 export function fsyncBy(flags: Flags): boolean | undefined {
-  if (flags["no-fsync"]) forbid(flags, ["fsync"], "contradicts --no-fsync");
   return flags["no-fsync"] ? false : flags.fsync;
 }
 
-export const NEEDS_A_FILE = "is for files, and not for stdin, a pipe or a device";
+/** Call it if all the sources are streams. */
+export function forbidGrowing(flags: Flags): void {
+  const why = "is for files, and not for stdin, a pipe or a device";
+  forbid(flags, ["allow-growing", "no-growing"], why);
+}

@@ -84,11 +84,9 @@ function decoderOf(flags: Flags): Decoder<Piece> {
     throw new UsageError("frames needs exactly one of --length, --delimiter and --size");
   }
   if (length) {
-    forbid(flags, ["allow-tail"], "needs --delimiter or --size");
     const options = { prefix: length, littleEndian: flags["little-endian"] };
     return lengthPrefixPieces(new LengthLayout(options, Infinity));
   }
-  forbid(flags, ["little-endian"], "needs --length");
   if (size === 0) throw new UsageError("--size must be above zero");
   const tail = flags["allow-tail"] ? "emit" : "error";
   return delimiter ? delimitedPieces(delimiter, tail) : fixedSizePieces(size!, tail);

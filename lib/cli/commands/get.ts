@@ -3,24 +3,18 @@ import { headersOf, httpUrl, resolveUrl } from "../../http/request.ts";
 import { stdoutWritable } from "../../io/files.ts";
 import type { Context } from "../context.ts";
 import { type Kept, withRecovery } from "../output/failure.ts";
-import type { FlagName } from "../args/flags.ts";
 import { Job } from "../output/job.ts";
 import { reconnectTime } from "../connect/reconnecting.ts";
 import { writeText } from "../output/report.ts";
 import { checksOf, proofOf, shownOutput } from "./streams.ts";
 import { formatDuration } from "../units.ts";
-import { asUsage, forbid, fsyncBy } from "../args/usage.ts";
-
-const FOR_RESOLVING: FlagName[] = ["resolve", "header", "timeout", "json", "quiet"];
+import { asUsage, fsyncBy } from "../args/usage.ts";
 
 export async function run({ flags, operands, report, signal }: Context): Promise<void> {
   const url = asUsage("URL", () => httpUrl(operands[0]));
   const headers = asUsage("--header", () => headersOf(flags.header));
   const request = { headers, signal, idleTimeout: flags.timeout };
   if (flags.resolve) {
-    const given = Object.keys(flags) as FlagName[];
-    const others = given.filter((name) => !FOR_RESOLVING.includes(name));
-    forbid(flags, others, "does not work with --resolve");
     const final = await resolveUrl(url, request);
     if (!report.json) writeText(Deno.stdout, `${final}\n`);
     return report.event("done", { bytes: 0, files: 0, url: final });

@@ -18,10 +18,10 @@ import { probe } from "../../io/system_errors.ts";
 import { type Input, openSource, type SourceOptions } from "../../sources/input.ts";
 import { abortable } from "../../streams/waiting.ts";
 import { withRecovery } from "../output/failure.ts";
-import { type Flags, GROWING } from "../args/flags.ts";
+import type { Flags } from "../args/flags.ts";
 import type { Job, Outcome, Words } from "../output/job.ts";
 import type { Report } from "../output/report.ts";
-import { allowGrowingBy, forbid, fsyncBy, NEEDS_A_FILE } from "../args/usage.ts";
+import { allowGrowingBy, forbidGrowing, fsyncBy } from "../args/usage.ts";
 
 export type Output = Pick<WholeFile, "writable" | "path" | "partialPath"> & { unflushed?: boolean };
 
@@ -33,7 +33,7 @@ export async function openInput(
   options: SourceOptions,
 ): Promise<Input> {
   const file = path === "-" ? stdinFile() : path;
-  if (file === undefined || isStreamed(file)) forbid(flags, GROWING, NEEDS_A_FILE);
+  if (file === undefined || isStreamed(file)) forbidGrowing(flags);
   if (file === undefined) return { readable: allOfStdin() };
   const [name, allowGrowing] = [path === "-" ? "stdin" : path, allowGrowingBy(flags)];
   return await openSource(file, { name, allowGrowing, warn: report.caution, ...options });

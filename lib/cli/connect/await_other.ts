@@ -5,10 +5,9 @@ import { generateCode } from "../../secure/code.ts";
 import { announce } from "./announcement.ts";
 import { tlsIdentity } from "../args/certificates.ts";
 import { givenCode } from "../args/code.ts";
-import { TLS_DIALLING } from "../args/flags.ts";
 import { listeningAddress, requireNoCode } from "./listening.ts";
 import { canTellUsers, unknownUser, UserCheck } from "./own_user.ts";
-import { forbid, UsageError } from "../args/usage.ts";
+import { UsageError } from "../args/usage.ts";
 import type { Waiting, Work } from "./work.ts";
 
 /** Meets the other end by listening, or at a relay, whether this one sends or receives. */
@@ -17,7 +16,6 @@ export async function awaitOther(work: Work, waiting: Waiting): Promise<void> {
   if (flags.via) {
     return await (await import("./relay_meeting.ts")).meetAtRelay(work, flags.via, waiting);
   }
-  forbid(flags, TLS_DIALLING, "is for the end that dials; this one takes --tls-cert");
   const tls = await tlsIdentity(flags, signal);
   const given = await givenCode(flags, signal);
   const wanted = listeningAddress(flags);

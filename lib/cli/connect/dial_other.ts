@@ -10,17 +10,13 @@ import { readPem } from "../args/certificates.ts";
 import { givenCode } from "../args/code.ts";
 import { CodePrompt } from "./code_prompt.ts";
 import { Dialler } from "./dialler.ts";
-import { LISTENING, TLS_DIALLING, TLS_LISTENING } from "../args/flags.ts";
 import { byAddress, byCode } from "./routes.ts";
-import { forbid, UsageError } from "../args/usage.ts";
+import { UsageError } from "../args/usage.ts";
 import type { Work } from "./work.ts";
 
 /** Meets the other end by dialling it, whether this one sends or receives. */
 export async function dialOther(work: Work, to: Partial<Address> | undefined): Promise<void> {
   const { flags, report, signal, wait } = work.context;
-  forbid(flags, [...LISTENING, "keep"], "is for the end that listens; this one dials HOST:PORT");
-  forbid(flags, TLS_LISTENING, "is for the end that listens; this one takes --tls");
-  if (flags.find) forbid(flags, ["to", "from", "no-code", ...TLS_DIALLING], "contradicts --find");
   const address = { host: to?.host ?? LOOPBACK, port: to?.port ?? DEFAULT_PORT };
   const ca = flags["tls-ca"] && await readPem("--tls-ca", flags["tls-ca"], signal);
   const tls = flags.tls || ca ? { ca } : undefined;

@@ -24,7 +24,6 @@ const FOLLOW_EVERY_MS = 1000;
 export const OFFLINE = "This machine is on no network yet. Its address will follow when it is.";
 
 export function listeningAddress(flags: Flags): Address {
-  if (flags.lan) forbid(flags, ["host"], "contradicts --lan");
   if (flags.host?.port !== undefined) forbid(flags, ["port"], "contradicts the port in --host");
   const host = flags.lan ? "::" : flags.host?.host ?? LOOPBACK;
   return { host, port: flags.port ?? flags.host?.port ?? DEFAULT_PORT };

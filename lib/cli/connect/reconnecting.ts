@@ -4,7 +4,6 @@ import type { Reconnect } from "../../transfer/session/reconnect.ts";
 import type { Flags } from "../args/flags.ts";
 import type { Report } from "../output/report.ts";
 import { formatDuration } from "../units.ts";
-import { UsageError } from "../args/usage.ts";
 
 /** A person wants a transfer to outlast the Wi-Fi. A script wants to know at once. */
 const ON_A_TERMINAL_MS = 10 * 60_000;
@@ -15,11 +14,6 @@ export const LONG_OUTAGE_MS = 10_000;
 /** For how many milliseconds to keep trying after a lost connection. */
 export function reconnectTime(flags: Flags, report: Report): number {
   return flags.reconnect ?? (report.interactive ? ON_A_TERMINAL_MS : 0);
-}
-
-/** Refuses a `--reconnect` that could not take effect. Zero always can. */
-export function forbidReconnect(flags: Flags, what: string): void {
-  if (flags.reconnect) throw new UsageError(`--reconnect does not work with ${what}`);
 }
 
 export interface ReconnectWords {

@@ -7,10 +7,9 @@ import { givenCode } from "../args/code.ts";
 import { CodePrompt } from "./code_prompt.ts";
 import { Dialler } from "./dialler.ts";
 import { firstInUse } from "./either_code.ts";
-import { DIALLING, LISTENING, TLS } from "../args/flags.ts";
 import { RelayWatch } from "./relay_watch.ts";
 import { byRelay } from "./routes.ts";
-import { asUsage, forbid } from "../args/usage.ts";
+import { asUsage } from "../args/usage.ts";
 import type { Waiting, Work } from "./work.ts";
 
 /** When an end that shows a code at a relay says what to check. */
@@ -24,7 +23,6 @@ export async function meetAtRelay(
   { partner, args, options, hear }: Waiting,
 ): Promise<void> {
   const { flags, report, signal, wait } = work.context;
-  forbid(flags, [...DIALLING, "listen", ...LISTENING, "no-code", ...TLS], "contradicts --via");
   const given = await givenCode(flags, signal);
   if (given) asUsage("--via", () => numberOf(given));
   const code = given ?? await generateCode({ numbered: true });

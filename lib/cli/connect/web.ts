@@ -12,7 +12,7 @@ import { ignore, waitAtMost } from "../../streams/waiting.ts";
 import type { WebHandler, WebOptions } from "../../web/gate.ts";
 import { tlsIdentity } from "../args/certificates.ts";
 import type { Context } from "../context.ts";
-import { DIALLING, type FlagName, type Flags, TLS_DIALLING } from "../args/flags.ts";
+import type { Flags } from "../args/flags.ts";
 import {
   describe,
   followAddress,
@@ -24,15 +24,12 @@ import {
 import { qrLines } from "../output/qr.ts";
 import type { Report } from "../output/report.ts";
 import { checksOf } from "../commands/streams.ts";
-import { forbid } from "../args/usage.ts";
 
 /** How long the last answers have to leave. A client that stalls cannot hold the end up. */
 const CLOSING_MS = 1000;
 
-/** Refuses the flags that are for a Sluice peer, and returns what both handlers take. */
+/** The options that both handlers take. */
 export function webOptions(flags: Flags, report: Report, signal: AbortSignal): WebOptions {
-  const protocol: FlagName[] = ["raw", "no-raw", "udp", "code-file", "no-code", "compress", "name"];
-  forbid(flags, [...DIALLING, "via", ...TLS_DIALLING, ...protocol], "does not work with --web");
   const { idleTimeout, bytesPerSecond } = checksOf(flags);
   return { signal, idleTimeout, bytesPerSecond, onRejected: report.rejected };
 }

@@ -9,9 +9,8 @@ import type { Peer } from "../../../peers/peer.ts";
 import { ignore, lazily, within } from "../../../streams/waiting.ts";
 import { awaitOther } from "../../connect/await_other.ts";
 import type { Context } from "../../context.ts";
-import type { FlagName, Flags } from "../../args/flags.ts";
+import type { Flags } from "../../args/flags.ts";
 import { unknownUser } from "../../connect/own_user.ts";
-import { forbidReconnect } from "../../connect/reconnecting.ts";
 import type { Report } from "../../output/report.ts";
 import { hearSender } from "../../connect/silence.ts";
 import { forbid, UsageError } from "../../args/usage.ts";
@@ -34,12 +33,8 @@ const STRAYS = {
 export async function run(context: Context): Promise<void> {
   const { report, signal, args, command } = context;
   const flags = command ? await execFlags(context.flags, command, report) : context.flags;
-  if (flags["keep-both"]) forbid(flags, ["force", "udp"], "contradicts --keep-both");
-  if (flags["no-fsync"]) forbid(flags, ["fsync"], "contradicts --no-fsync");
-  if (flags.udp && !flags.web) return await (await import("./udp.ts")).run(context);
+  if (flags.udp) return await (await import("./udp.ts")).run(context);
   const { output = "." } = flags;
-  if (flags.raw) forbid(flags, ["no-raw"], "contradicts --raw");
-  if (flags.raw) forbidReconnect(flags, "--raw");
   if (output === "-") forbid(flags, ["keep-both"], "does not work with stdout");
   const dials = Boolean(flags.from || flags.find);
   if (flags.keep && !dials) {
@@ -80,9 +75,6 @@ export async function run(context: Context): Promise<void> {
 
 /** A raw stream may be cut, so a command is never fed one. */
 async function execFlags(flags: Flags, command: string[], report: Report): Promise<Flags> {
-  const forFiles: FlagName[] = ["output", "force", "keep-both", "fsync", "no-fsync"];
-  forbid(flags, forFiles, "is for files, and --exec writes none");
-  forbid(flags, ["raw", "udp", "web", "keep"], "does not work with --exec");
   (await import("../exec.ts")).checkConsumer(command, report);
   return { ...flags, "no-raw": true };
 }

@@ -6,12 +6,11 @@ import { listenDatagrams } from "../../../net/datagrams.ts";
 import { onAbort, timedOut, within } from "../../../streams/waiting.ts";
 import { givenCode } from "../../args/code.ts";
 import type { Context } from "../../context.ts";
-import { DIALLING, type FlagName, TLS } from "../../args/flags.ts";
 import { Job } from "../../output/job.ts";
 import { describe, listeningAddress, requireNoCode } from "../../connect/listening.ts";
 import { copyChecked, openNameless, shownOutput } from "../streams.ts";
 import { plural } from "../../units.ts";
-import { forbid, UsageError } from "../../args/usage.ts";
+import { UsageError } from "../../args/usage.ts";
 
 /** After Ctrl-C, the datagrams that the system already holds are given this long to be read. */
 const BACKLOG_MS = 50;
@@ -19,8 +18,6 @@ const NO_DATAGRAM = "no datagram came";
 
 /** UDP has no end of its own, so Ctrl-C and `--timeout` are how a capture is finished. */
 export async function run({ flags, report, signal, wait }: Context): Promise<void> {
-  const others: FlagName[] = [...DIALLING, "via", "reconnect", "keep", "no-raw", ...TLS];
-  forbid(flags, others, "does not work with --udp");
   if (await givenCode(flags, signal)) {
     throw new UsageError("--udp cannot use the code that was given");
   }

@@ -6,9 +6,8 @@ import type { Duplex } from "../../../streams/byte_streams.ts";
 import { abortable, follow, waitAtMost } from "../../../streams/waiting.ts";
 import type { Context } from "../../context.ts";
 import { Job } from "../../output/job.ts";
-import { forbidReconnect } from "../../connect/reconnecting.ts";
 import { concludeCopy, copyChecked, openInput } from "../streams.ts";
-import { forbid, UsageError } from "../../args/usage.ts";
+import { UsageError } from "../../args/usage.ts";
 import type { Handler } from "../../connect/work.ts";
 
 /** How long a raw sender waits for the receiver to hang up, which is when a reset would show. */
@@ -17,8 +16,6 @@ const HANG_UP_MS = 5000;
 /** Opens the source, and returns what sends it as plain bytes. */
 export async function rawSender({ operands, flags, report, signal }: Context): Promise<Handler> {
   const [path, ...others] = operands;
-  forbid(flags, ["name", "exclude", "compress"], "does not work with --raw");
-  forbidReconnect(flags, "--raw");
   if (others.length > 0) {
     throw new UsageError("--raw sends one file, as it has no way to separate more");
   }

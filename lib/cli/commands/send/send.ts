@@ -4,10 +4,9 @@ import { within } from "../../../streams/waiting.ts";
 import type { Context } from "../../context.ts";
 import { dialOther } from "../../connect/dial_other.ts";
 import { withRecovery } from "../../output/failure.ts";
-import { LISTENING } from "../../args/flags.ts";
 import { Job, verified } from "../../output/job.ts";
 import { StreamWords } from "../../output/stream_words.ts";
-import { allowGrowingBy, forbid } from "../../args/usage.ts";
+import { allowGrowingBy } from "../../args/usage.ts";
 import { type OtherEnd, Work } from "../../connect/work.ts";
 
 /** A receiver answers a greeting at once. */
@@ -15,14 +14,8 @@ const GREETING_MS = 10_000;
 
 export async function run(context: Context): Promise<void> {
   const { flags, args } = context;
-  if (flags.exec) {
-    forbid(flags, ["raw", "web"], "does not work with --exec: it cannot carry a failure");
-  }
   if (flags.web) return await (await import("./web.ts")).run(context);
-  const listens = flags.listen ? "--listen" : flags.lan && "--lan";
-  if (flags.compress) forbid(flags, ["no-compress"], "contradicts --compress");
-  if (listens) forbid(flags, ["to", "find"], `contradicts ${listens}, with which this end waits`);
-  else forbid(flags, LISTENING, "needs --lan or --listen; to dial, use --to HOST:PORT");
+  const listens = flags.listen || flags.lan;
   const handle = flags.raw
     ? await (await import("./raw.ts")).rawSender(context)
     : await fileSender(context);

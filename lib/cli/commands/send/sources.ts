@@ -18,8 +18,8 @@ import { type DirectRead, fastPathsOf } from "../../../streams/fast_paths.ts";
 import { ByteLimitStream, ExactLengthStream } from "../../../streams/length_streams.ts";
 import { ignore } from "../../../streams/waiting.ts";
 import type { Context } from "../../context.ts";
-import { EXPECTATIONS, type Flags, GROWING } from "../../args/flags.ts";
-import { allowGrowingBy, asUsage, forbid, NEEDS_A_FILE, UsageError } from "../../args/usage.ts";
+import type { Flags } from "../../args/flags.ts";
+import { allowGrowingBy, asUsage, forbid, forbidGrowing, UsageError } from "../../args/usage.ts";
 
 type Streamed = ReturnType<typeof streamAt>;
 
@@ -31,7 +31,7 @@ export async function sourcesOf(
   const paths = command ? ["-"] : operands;
   const streams = paths.filter((path) => path === "-" || isStreamed(path));
   const redirected = !command && paths.includes("-") ? stdinFile() : undefined;
-  if (streams.length === paths.length && !redirected) forbid(flags, GROWING, NEEDS_A_FILE);
+  if (streams.length === paths.length && !redirected) forbidGrowing(flags);
   checkFlags(paths, streams, flags);
   const standard = command
     ? (await import("../exec.ts")).outputOf(command)
@@ -79,7 +79,7 @@ function checkFlags(paths: string[], streams: string[], flags: Flags): void {
   if (!single) forbid(flags, ["name"], "names stdin, a pipe or a device, so it needs exactly one");
   if (streams.length < paths.length || streams.length > 1) {
     const why = "works here for one stream, or --raw; for files, give it to the receiver";
-    forbid(flags, EXPECTATIONS, why);
+    forbid(flags, ["max-size", "expect-size", "expect-sha256"], why);
   }
   if (!isPlainName(flags.name ?? "stdin")) {
     throw new UsageError(`--name: "${flags.name}" is not a file name`);

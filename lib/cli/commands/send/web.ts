@@ -6,16 +6,14 @@ import { abortable } from "../../../streams/waiting.ts";
 import { sendHandler } from "../../../web/send_handler.ts";
 import { quoted } from "../../connect/announcement.ts";
 import type { Context } from "../../context.ts";
-import { EXPECTATIONS } from "../../args/flags.ts";
 import { Job } from "../../output/job.ts";
 import { checkExclusions } from "./sources.ts";
 import { formatSize, plural } from "../../units.ts";
-import { forbid, UsageError } from "../../args/usage.ts";
+import { UsageError } from "../../args/usage.ts";
 import { serveWeb, webOptions } from "../../connect/web.ts";
 
 export async function run({ flags, operands, report, signal, wait }: Context): Promise<void> {
   const options = webOptions(flags, report, signal);
-  forbid(flags, ["reconnect", ...EXPECTATIONS, "sha256", "no-growing"], "does not work with --web");
   if (operands.some((path) => path === "-" || isStreamed(path))) {
     throw new UsageError("--web offers files and folders, and not stdin, a pipe or a device");
   }

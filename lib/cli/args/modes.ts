@@ -1,0 +1,45 @@
+/**
+ * Finds the mode in which a command runs, and holds its flags to the table in `flags.ts`.
+ *
+ * @module
+ */
+
+import { type CommandName, type FlagName, FLAGS, type Flags, type Mode } from "./flags.ts";
+import { UsageError } from "./usage.ts";
+
+/** The modes that the flag of the same name chooses. Of two such flags, the first here counts. */
+const NAMED = ["web", "udp", "via", "resolve"] as const;
+
+export function modeOf(command: CommandName, flags: Flags): Mode {
+  const named = NAMED.find((name) => flags[name]);
+  if (named) return named;
+  if (command !== "send" && command !== "receive") return "plain";
+  if (command === "send" && (flags.listen || flags.lan)) return "listen";
+  if (flags.find) return "find";
+  return command === "send" || flags.from ? "dial" : "listen";
+}
+
+/** Throws for a flag that could not take effect, so that none is silently ignored. */
+export function checkFlags(command: CommandName, mode: Mode, flags: Flags): void {
+  // A time of 0 turns its flag off, and so conflicts with no other flag.
+  const isOn = (name: string) => Boolean(flags[name as FlagName]);
+  const given = Object.keys(flags) as FlagName[];
+  const refuse = (name: string, why: string) => new UsageError(`--${name} ${why}`);
+  for (const name of given.filter(isOn)) {
+    const [opposite, other] = [FLAGS[name].contradicts?.find(isOn), FLAGS[name].not?.find(isOn)];
+    if (opposite) throw refuse(name, `contradicts --${opposite}`);
+    if (other) throw refuse(name, `does not work with --${other}`);
+  }
+  for (const name of given) {
+    const { on, needs } = FLAGS[name];
+    if (!on[command]?.includes(mode)) throw refuse(name, whyNotIn(mode, command));
+    if (needs && !isOn(needs)) throw refuse(name, `needs --${needs}`);
+  }
+}
+
+function whyNotIn(mode: Mode, command: CommandName): string {
+  if (mode === "listen") return "is for the end that dials, and this one listens";
+  if (mode !== "dial") return `does not work with --${mode}`;
+  const advice = command === "send" ? ": add --lan or --listen, or use --to HOST:PORT" : "";
+  return `is for the end that listens, and this one dials${advice}`;
+}
