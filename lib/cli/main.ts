@@ -1,5 +1,6 @@
 import { descriptorOf } from "../files/special.ts";
 import { checkRuntime } from "../files/system.ts";
+import { isNonBlocking, makeStderrWait, makeStdoutWait } from "../io/blocking.ts";
 import { abortable } from "../streams/waiting.ts";
 import { parseArguments, type Parsed } from "./args/arguments.ts";
 import type { CommandName } from "./args/flags.ts";
@@ -22,6 +23,9 @@ export async function main(args: string[]): Promise<number> {
   // Known before the arguments are read, so that a usage error can be an event too.
   report.json = args.slice(0, args.concat("--").indexOf("--")).includes("--json");
   try {
+    // Where the system does not tell, only data and events are worth the time that this takes.
+    if (isNonBlocking(1) ?? report.json) await makeStdoutWait();
+    if (isNonBlocking(2) ?? report.json) await makeStderrWait();
     await dispatch(args, report);
     return 0;
   } catch (error) {

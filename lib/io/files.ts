@@ -1,5 +1,6 @@
 import { readableFrom, type Sink, writableTo } from "../streams/byte_streams.ts";
 import { release } from "../streams/socket.ts";
+import { makeStderrWait, makeStdoutWait } from "./blocking.ts";
 import { attempt, cannot } from "./system_errors.ts";
 
 /*
@@ -51,7 +52,9 @@ export function stdinReadable(): ReadableStream<Uint8Array> {
 }
 
 export function stdoutWritable(output = Deno.stdout, name = "stdout"): WritableStream<Uint8Array> {
-  return writableTo({ write: (bytes) => output.write(bytes).catch(failure(`write ${name}`)) });
+  const makeWait = output === Deno.stdout ? makeStdoutWait : makeStderrWait;
+  const write = (bytes: Uint8Array) => makeWait().then(() => output.write(bytes));
+  return writableTo({ write: (bytes) => write(bytes).catch(failure(`write ${name}`)) });
 }
 
 /** Reads a regular file into `buffer` until it has `enough`, and returns the count: less at its end. */

@@ -3,7 +3,7 @@ import { badLink, cuts } from "../support/bad_link.ts";
 import { noise, sha256 } from "../support/bytes.ts";
 import { assertFails, assertSucceeds, sluice, start } from "../support/cli.ts";
 import { pair, receiving, sh } from "../support/pipes.ts";
-import { plant, run, survey, tempFolder } from "../support/system.ts";
+import { installed, plant, run, survey, tempFolder } from "../support/system.ts";
 
 const DATA = noise(5e6);
 
@@ -117,3 +117,38 @@ Deno.test("Ctrl-C on a whole pipeline is not taken for the end of its stream", a
     assert.deepEqual(survey(temp.path), {});
   }
 });
+
+/** Runs the command behind a stdout of `kind` that is non-blocking, and reads it once it is full. */
+const SLOW_PARENT = `
+import os, pty, select, socket, subprocess, sys, time, tty
+kind, command = sys.argv[1], sys.argv[2:]
+r, w = os.pipe() if kind == "pipe" else pty.openpty() if kind == "terminal" else [s.detach() for s in socket.socketpair()]
+if kind == "terminal": tty.setraw(w)
+os.set_blocking(w, False)
+child = subprocess.Popen(command, stdout=w)
+while child.poll() is None and select.select([], [w], [], 0)[1]: time.sleep(0.01)
+time.sleep(0.2)
+os.close(w)
+try:
+    while chunk := os.read(r, 1 << 16): sys.stdout.buffer.write(chunk)
+except OSError: pass
+sys.exit(child.wait())
+`;
+
+for (const kind of ["pipe", "socket", "terminal"]) {
+  Deno.test(`a stdout that is a non-blocking ${kind} only makes data and events wait`, {
+    ignore: !installed("python3"),
+  }, async () => {
+    using temp = tempFolder();
+    const content = noise(1_000_000);
+    plant(temp.path, { f: content });
+    const how = { cwd: temp.path, through: ["python3", "-c", SLOW_PARENT, kind] };
+    const [copied, listed] = await Promise.all([
+      sluice(["copy", "f", "-"], how),
+      sluice(["frames", "f", "--size", 100, "--json"], how),
+    ]);
+    assertSucceeds(copied, listed);
+    assert.deepEqual(copied.stdout, content);
+    assert.equal(listed.events.length, 10_001);
+  });
+}
