@@ -23,3 +23,18 @@ Deno.test("events that cannot be written change neither what is stored nor what 
   assert.deepEqual(survey(temp.at("out")), { a: "A", b: "B" });
   for (const { stderr } of ends) assert.match(stderr, /The events stop here[^]*2 files.*verified/);
 });
+
+Deno.test("every event has the time at which it happened", async () => {
+  using temp = tempFolder();
+  plant(temp.path, { f: "bytes" });
+  const before = Date.now();
+  const runs = ["copy f g", "frames f --size 5", "copy missing g", "copy --nope"];
+  for (const line of runs) {
+    const { events } = await sluice([...line.split(" "), "--json"], { cwd: temp.path });
+    assert.ok(events.length > 0);
+    for (const { time } of events) {
+      assert.equal(new Date(time).toISOString(), time);
+      assert.ok(before <= Date.parse(time) && Date.parse(time) <= Date.now(), time);
+    }
+  }
+});

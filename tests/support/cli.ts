@@ -66,7 +66,7 @@ export function start(
       ];
       const events = (stderr.startsWith("{") ? stderr : text(stdout)).split("\n").filter((line) =>
         line.startsWith('{"event"')
-      ).map(JSON.parse);
+      ).map(parseEvent);
       return { code, stdout, stderr, events, last: stderr.trimEnd().split("\n").at(-1) };
     },
   );
@@ -94,6 +94,11 @@ export function start(
       await ended;
     },
   };
+}
+
+/** Its `time` is there to be read, but takes no part in comparisons. */
+function parseEvent(line) {
+  return Object.defineProperty(JSON.parse(line), "time", { enumerable: false });
 }
 
 export const sluice = (args, options) => start(args, options).ended;

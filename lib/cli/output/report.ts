@@ -20,7 +20,7 @@ export function writeText(output: Output, text: string): void {
 }
 
 export function formatEvent(event: string, fields: object): string {
-  return `${printable(JSON.stringify({ event, ...fields }))}\n`;
+  return `${printable(JSON.stringify({ event, ...fields, time: new Date() }))}\n`;
 }
 
 /** Everything that the command tells: words for a person, or events for a program. All is escaped. */
