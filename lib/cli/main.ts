@@ -6,6 +6,7 @@ import { parseArguments, type Parsed } from "./args/arguments.ts";
 import type { CommandName } from "./args/flags.ts";
 import { helpOf, overview } from "./args/help.ts";
 import { COMMANDS, isCommand } from "./commands.ts";
+import { withPatterns } from "./args/patterns.ts";
 import { refuseRemotePaths } from "./args/remote_paths.ts";
 import { Report, writeText } from "./output/report.ts";
 import { watchSignals } from "./signals.ts";
@@ -66,6 +67,7 @@ async function runCommand(name: CommandName, parsed: Parsed, args: string[], rep
   const { run } = await COMMANDS[name].load();
   const context = {
     ...parsed,
+    flags: await withPatterns(parsed.flags, signals.interrupt),
     args: [name, ...args],
     report,
     signal: wait.signal,

@@ -2,8 +2,9 @@ import assert from "node:assert/strict";
 import { Buffer } from "node:buffer";
 import { utf8 } from "../support/bytes.ts";
 import { assertFails, assertSucceeds, listening, sluice } from "../support/cli.ts";
-import { certificate, installed, plant, run, tempFolder } from "../support/system.ts";
+import { certificate, installed, plant, run, survey, tempFolder } from "../support/system.ts";
 import { tlsIdentity } from "../../lib/cli/args/certificates.ts";
+import { withPatterns } from "../../lib/cli/args/patterns.ts";
 import { givenCode } from "../../lib/cli/args/code.ts";
 
 const little = (text) => Buffer.from(text, "utf16le");
@@ -89,4 +90,37 @@ Deno.test("the command takes all four files as Windows saves them, from a pipe t
     Deno.writeFile(temp.at("ca"), FORMS["UTF-16LE with a mark"](cert)),
   ]);
   assertSucceeds(sent, await receiver.ended);
+});
+
+async function patternsIn(bytes, exclude) {
+  using temp = tempFolder();
+  plant(temp.path, { list: bytes });
+  const flags = { "exclude-from": [temp.at("list")], exclude };
+  return (await withPatterns(flags, new AbortController().signal)).exclude;
+}
+
+Deno.test("a list of patterns is the same in every form, and one that is in doubt is refused", async () => {
+  const list = "*.key\n\n# logs\ncafé/ \t\nends\\ \n\\#1";
+  const patterns = ["*.key", "café/", "ends\\ ", "\\#1", "!a.key"];
+  for (const [name, save] of Object.entries(FORMS)) {
+    assert.deepEqual(await patternsIn(save(list), ["!a.key"]), patterns, name);
+  }
+  assert.equal(await patternsIn(utf8("# nothing yet\n")), undefined);
+  for (const save of [latin1, little]) {
+    await assert.rejects(patternsIn(save(list)), /not plain text/);
+  }
+});
+
+Deno.test("--exclude-from leaves out what its lines name, and a missing list sends nothing", async () => {
+  using temp = tempFolder();
+  const cwd = temp.path;
+  plant(cwd, { "p/.env": "", "p/a.log": "", "p/b.log": "", "p/f": "", list: "p/.env \n*.log\n" });
+  await using receiver = await listening(["receive", "-o", "out"], { cwd });
+  const send = (list) =>
+    sluice(["send", "p", "--to", receiver.address, "--exclude=!b.log", "--exclude-from", list], {
+      cwd,
+    });
+  assertFails(await send("missing"), 1, /cannot read missing/);
+  assertSucceeds(await send("list"), await receiver.ended);
+  assert.deepEqual(survey(temp.at("out")), { "b.log": "", f: "" });
 });

@@ -7,7 +7,7 @@
 import { mayReadVariable } from "../../io/permissions.ts";
 import { normalizeCode } from "../../secure/code.ts";
 import type { Flags } from "./flags.ts";
-import { readTextFile } from "./text_file.ts";
+import { readPlainText } from "./text_file.ts";
 import { asUsage, UsageError } from "./usage.ts";
 
 const VARIABLE = "SLUICE_CODE";
@@ -16,7 +16,9 @@ const MAX_CODE_BYTES = 1024;
 /** The code from `--code-file` or `SLUICE_CODE`, if there is one. */
 export async function givenCode(flags: Flags, signal: AbortSignal): Promise<string | undefined> {
   const path = flags["code-file"];
-  const text = path === undefined ? Deno.env.get(VARIABLE) : await readCode(path, signal);
+  const text = path === undefined
+    ? Deno.env.get(VARIABLE)
+    : await readPlainText("--code-file", path, { maxBytes: MAX_CODE_BYTES, signal });
   // The command of `--exec` inherits the environment, and has no business with the code.
   if (mayReadVariable(VARIABLE)) Deno.env.delete(VARIABLE);
   if (text === undefined) return;
@@ -24,12 +26,4 @@ export async function givenCode(flags: Flags, signal: AbortSignal): Promise<stri
   if (flags["no-code"]) throw new UsageError(`--no-code contradicts ${source}`);
   // An empty value is an error too: it is how a script that lost its code would go unencrypted.
   return asUsage(source, () => normalizeCode(text));
-}
-
-async function readCode(path: string, signal: AbortSignal): Promise<string> {
-  if (path === "-") throw new UsageError("--code-file needs a file; stdin is for data");
-  const text = await readTextFile("--code-file", path, { maxBytes: MAX_CODE_BYTES, signal });
-  // Nobody can type these, and U+FFFD stands for bytes that could not be decoded.
-  if (!/\ufffd|(?!\s)\p{Cc}/u.test(text)) return text;
-  throw new UsageError(`--code-file ${path} is not plain text: save it as UTF-8`);
 }

@@ -77,7 +77,7 @@ const FILES = {
   name: {
     value: "NAME",
     parse: text,
-    help: "the file name for stdin, a pipe or a device",
+    help: "the name for stdin, a pipe or a device; it may have folders",
     on: { send: PEER },
     not: ["raw"],
   },
@@ -86,6 +86,14 @@ const FILES = {
     parse: text,
     repeats: true,
     help: "leave out a path, or a .gitignore pattern",
+    on: { send: ANY },
+    not: ["raw"],
+  },
+  "exclude-from": {
+    value: "FILE",
+    parse: text,
+    repeats: true,
+    help: "take a pattern for --exclude from each line of this file",
     on: { send: ANY },
     not: ["raw"],
   },
