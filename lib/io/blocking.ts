@@ -24,13 +24,9 @@ export function isNonBlocking(descriptor: 1 | 2): boolean | undefined {
 
 async function makeBlocking(descriptor: 1 | 2): Promise<void> {
   if (Deno.build.os === "windows" || isNonBlocking(descriptor) === false) return;
-  const isTerminal = (descriptor === 1 ? Deno.stdout : Deno.stderr).isTerminal();
-  try {
-    const stream = isTerminal
-      ? new (await import("node:tty")).WriteStream(descriptor)
-      : new (await import("node:net")).Socket({ fd: descriptor, readable: false });
-    Object(stream.unref())._handle.setBlocking(true);
-  } catch {
-    // It is a file or a device, whose writes always wait.
-  }
+  const { default: process } = await import("node:process");
+  // This handle takes a terminal, a socket or a file as well as a pipe.
+  const handle = new (Object(process).binding("pipe_wrap").Pipe)(0);
+  if (handle.open(descriptor) === 0) handle.setBlocking(true);
+  handle.unref();
 }
