@@ -43,6 +43,10 @@ export type ModeRule = "keep" | "narrow" | "update";
 /** The range of a `Date`, in milliseconds either side of 1970. */
 const LATEST = 8.64e15;
 
+export function isStream({ kind, size }: Entry): boolean {
+  return kind === "file" && size === undefined;
+}
+
 /** The attributes to send for a source that has `stamp`. */
 export function attributesOf(stamp: Stamp | undefined, kind: string): Required<Attributes> {
   return {

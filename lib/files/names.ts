@@ -31,6 +31,12 @@ export function isPlainName(name: string): boolean {
   return name !== "" && name !== "." && name !== ".." && !/[/\0]/.test(name);
 }
 
+/** Whether `path` is plain names with `/` between them, and within the limits of a job's paths. */
+export function isPlainPath(path: string): boolean {
+  const names = path.split("/");
+  return names.every(isPlainName) && names.length <= MAX_DEPTH && !isLonger(path, MAX_PATH_BYTES);
+}
+
 const WINDOWS_DEVICE = /^(con|prn|aux|nul|conin\$|conout\$|(com|lpt)[0-9¹²³]) *(\.|$)/i;
 // deno-lint-ignore no-control-regex
 const WINDOWS_FORBIDDEN = /[\x00-\x1f<>:"\\|?*]|[. ]$/;

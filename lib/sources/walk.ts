@@ -1,6 +1,6 @@
 import { basename, resolve, sep } from "node:path";
 import { causeOf, LocalError } from "../errors.ts";
-import { isLonger, isPlainName, MAX_DEPTH, MAX_PATH_BYTES } from "../files/names.ts";
+import { isLonger, isPlainPath, MAX_DEPTH, MAX_PATH_BYTES } from "../files/names.ts";
 import { isMangled, isStreamed, NOT_UTF8, sizeOfDisk, specialReadable } from "../files/special.ts";
 import { HUGE_FOLDER_BYTES, Listings } from "../files/spelling.ts";
 import { type Stamp, stampOf } from "../files/stamp.ts";
@@ -15,7 +15,7 @@ import type { Snapshot } from "./snapshot.ts";
 
 /** Bytes to be sent as a file, of a length that need not be known. */
 export interface NamedStream {
-  /** The file's name at the receiver. */
+  /** The file's name at the receiver. Folders before it, as in `db/shop.dump`, are made there. */
   name: string;
   /** The content. It is left untouched if the receiver does not ask for it. */
   stream: ByteOrigin;
@@ -181,13 +181,20 @@ export function streamAt(path: string): NamedStream & { stream: ReadableStream<U
   return { name, stream: specialReadable(path), size: sizeOfDisk(path) };
 }
 
+/** Throws a `RangeError` unless a stream can have `name`. */
+export function checkName(name: string): void {
+  if (isPlainPath(name)) return;
+  const form = "write NAME or FOLDER/NAME, with no . or .. and no slash at either end";
+  throw new RangeError(`${JSON.stringify(name)} is not a file name: ${form}`);
+}
+
 export function rootOf(source: string | NamedStream): SourceEntry {
   if (typeof source !== "string") {
     if (typeof source?.name !== "string") {
       throw new TypeError(`a source is a path or { name, stream }, not ${describeValue(source)}`);
     }
     const { name: path, stream, size } = source;
-    if (!isPlainName(path)) throw new RangeError(`${JSON.stringify(path)} is not a file name`);
+    checkName(path);
     if (size) checkCount("size", size);
     const readable = toReadable(stream);
     const { vouched = size !== undefined || commandOf(readable) !== undefined } = source;

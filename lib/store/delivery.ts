@@ -1,4 +1,4 @@
-import type { Entry } from "../entry.ts";
+import { type Entry, isStream } from "../entry.ts";
 import { reasonOf } from "../errors.ts";
 import { digestOf } from "../files/digests.ts";
 import { printable } from "../files/names.ts";
@@ -113,7 +113,7 @@ export class Delivery {
   /** Begins a file. What it needs, if anything, is its `need`. */
   file(entry: Entry, offer: Offer = {}): IncomingFile {
     const [{ path, size }, { job, limits }, disk] = [entry, this.#context, this.#disk];
-    this.#announce(path, { mayBeAlone: !path.includes("/") });
+    this.#announce(path, { mayBeAlone: !path.includes("/") || isStream(entry) });
     if (size === undefined) job.streams = true;
     else limits.checkSize(size, { ended: true });
     limits.checkRoom(size ?? offer.expectedSize);
@@ -123,7 +123,7 @@ export class Delivery {
         if (place) place.sample = offer.sample;
         return this.#stream ?? place;
       },
-      revisit: () => disk && this.#enterImpliedFolders(disk, path),
+      revisit: () => disk && this.#enterImpliedFolders(disk, entry),
     });
   }
 
@@ -291,14 +291,14 @@ export class Delivery {
   }
 
   #locate(disk: Disk, entry: Entry, offer?: Offer): Place | undefined {
-    this.#enterImpliedFolders(disk, entry.path);
+    this.#enterImpliedFolders(disk, entry);
     return disk.destination.locate(entry, offer);
   }
 
   /** Implied folders are looked at for each entry, as a long time may pass between two. */
-  #enterImpliedFolders({ destination, planner, committer }: Disk, path: string): void {
-    const { entrance, outcomes } = this.#context;
-    if (entrance.order === "tree") return;
+  #enterImpliedFolders({ destination, planner, committer }: Disk, entry: Entry): void {
+    const [{ entrance, outcomes }, { path }] = [this.#context, entry];
+    if (entrance.order === "tree" && !isStream(entry)) return;
     committer.makeOutput();
     for (let end = path.indexOf("/"); end >= 0; end = path.indexOf("/", end + 1)) {
       const place = destination.locate({ kind: "folder", path: path.slice(0, end) });

@@ -67,8 +67,9 @@ export interface Entrance {
   /** The most that the other end can tell of a file without sending it. */
   readonly describes: "nothing" | "blocks" | "chunks";
   /**
-   * "tree" is depth first, each folder announced, with one receipt at the end. "single" is one
-   * entry at a time in any order, with its folders implied and its own outcome for a receipt.
+   * "tree" is depth first, each folder announced, with one receipt at the end. Only the folders in
+   * the name of a stream are implied. "single" is one entry at a time in any order, with its folders
+   * implied and its own outcome for a receipt.
    */
   readonly order: "tree" | "single";
   readonly progress: Progress;

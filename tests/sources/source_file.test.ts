@@ -84,7 +84,7 @@ Deno.test("only a file's own failure is put off until it is read", () => {
 Deno.test("a source that cannot be one is refused", () => {
   const stream = streamOf([]);
   assert.throws(() => rootOf({ stream }), /a source is a path or/);
-  assert.throws(() => rootOf({ name: "a/b", stream }), /not a file name/);
+  assert.throws(() => rootOf({ name: "a/../b", stream }), /not a file name/);
   assert.throws(() => rootOf({ name: "a", stream, size: -1 }), /size/);
   assert.throws(() => rootOf("/"), /name the folders in it/);
 });

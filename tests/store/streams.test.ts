@@ -2,7 +2,7 @@
 
 import assert from "node:assert/strict";
 import { BLOCK_BYTES } from "../../lib/files/blocks.ts";
-import { forever, noise, sha256, streamOf, utf8 } from "../support/bytes.ts";
+import { collector, forever, noise, sha256, streamOf, text, utf8 } from "../support/bytes.ts";
 import { assertFails, assertSucceeds, listening, sluice, start } from "../support/cli.ts";
 import { namesIn, plant, survey, tempFolder } from "../support/system.ts";
 import { OK, transfer } from "../support/transfer.ts";
@@ -128,4 +128,29 @@ Deno.test("a command whose output differs from the stored file fails as a confli
       assertFails(end, 5, /dump: a different file is in the way/);
     }
   }
+});
+
+Deno.test("the folders in a stream's name are made, and those that are there keep their modes", async () => {
+  using temp = tempFolder();
+  plant(temp.path, { "out/db/old": "1", "src/f": "2" });
+  Deno.chmodSync(temp.at("out/db"), 0o700);
+  const named = (name) => ({ name, stream: new Blob([name]).stream() });
+  const sources = [named("db/2027/a"), temp.at("src"), named("db/b"), named("src/c")];
+  const { codes } = await transfer(sources, temp.at("out"), { receiving: { force: true } });
+  assert.deepEqual(codes, OK);
+  assert.deepEqual(survey(temp.at("out")), {
+    db: null,
+    "db/2027": null,
+    "db/2027/a": "db/2027/a",
+    "db/b": "db/b",
+    "db/old": "1",
+    src: null,
+    "src/c": "src/c",
+    "src/f": "2",
+  });
+  assert.equal(Deno.statSync(temp.at("out/db")).mode & 0o777, 0o700);
+
+  const output = collector();
+  assert.deepEqual((await transfer([named("db/c")], output)).codes, OK);
+  assert.equal(text(output.bytes()), "db/c");
 });

@@ -328,3 +328,15 @@ Deno.test("control characters from the sender are escaped in errors", async () =
     assert.doesNotMatch(error.message, /\p{Cc}/u);
   }
 });
+
+Deno.test("the folders in a stream's name lead nowhere else", async () => {
+  for (const path of [...BAD_NAMES.slice(0, -1), "/outside/new", "l/new", "d/l/new"]) {
+    using temp = tempFolder();
+    const links = { "dest/l": { link: "../outside" }, "dest/d/l": { link: "../../outside" } };
+    plant(temp.path, { outside: null, ...links });
+    const messages = script([[path, "evil"]]).with(1, entry("stream", path));
+    const { error } = await play(messages, { output: temp.at("dest"), force: true });
+    assert.equal(error.code, "CORRUPT", path);
+    assert.deepEqual([namesIn(temp.path), namesIn(temp.at("outside"))], [["dest", "outside"], []]);
+  }
+});

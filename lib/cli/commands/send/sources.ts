@@ -6,13 +6,12 @@
 
 import { dirname, resolve, sep } from "node:path";
 import { CorruptError } from "../../../errors.ts";
-import { isPlainName } from "../../../files/names.ts";
 import { isStreamed, stdinFile } from "../../../files/special.ts";
 import { allOfStdin } from "../../../io/pipe.ts";
 import { commandOf } from "../../../io/running_command.ts";
 import { Sha256Stream } from "../../../io/sha256.ts";
 import { openSource } from "../../../sources/input.ts";
-import { type NamedStream, rootOf, streamAt, Tree } from "../../../sources/walk.ts";
+import { checkName, type NamedStream, rootOf, streamAt, Tree } from "../../../sources/walk.ts";
 import { readableFrom } from "../../../streams/byte_streams.ts";
 import { type DirectRead, fastPathsOf } from "../../../streams/fast_paths.ts";
 import { ByteLimitStream, ExactLengthStream } from "../../../streams/length_streams.ts";
@@ -81,9 +80,7 @@ function checkFlags(paths: string[], streams: string[], flags: Flags): void {
     const why = "works here for one stream, or --raw; for files, give it to the receiver";
     forbid(flags, ["max-size", "expect-size", "expect-sha256"], why);
   }
-  if (!isPlainName(flags.name ?? "stdin")) {
-    throw new UsageError(`--name: "${flags.name}" is not a file name`);
-  }
+  asUsage("--name", () => checkName(flags.name ?? "stdin"));
 }
 
 /** It is sent as a stream, but read as a file is, so that it cannot arrive torn or unfinished. */
