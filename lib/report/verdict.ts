@@ -23,6 +23,8 @@ export interface TransferEntry {
   bytes?: number;
   /** Its SHA-256 in hex, if `sha256` was asked for. */
   sha256?: string;
+  /** Set if it is "present" only by its size and time, as the receiver's `quick` allows. */
+  unread?: true;
   /** Why it did not arrive. Escape it before printing it. */
   reason?: string;
 }
@@ -39,6 +41,8 @@ export interface TransferResult {
   skipped: number;
   /** How many of the files were at the receiver already, if any were. */
   present?: number;
+  /** How many of those were taken for equal by their size and time, and so are not verified. */
+  unread?: number;
   /**
    * Set if the file system has no way to flush what was stored, so that a power cut may lose it.
    */
@@ -110,6 +114,7 @@ export class Tally {
   #dropped = 0;
   #conflicts = 0;
   #growing = 0;
+  #unread = 0;
   #transferredByOthers = 0;
   #firstSkip = "";
   /** The first file that was still being written, unless the sender allows that. */
@@ -134,6 +139,7 @@ export class Tally {
     this.#counts.bytes += entry.bytes;
     if (entry.status === "present" && !this.#progress.wasSentEarlier(entry.path)) {
       this.#counts.present++;
+      if (entry.unread) this.#unread++;
     }
     this.#progress.report(entry);
   }
@@ -249,6 +255,7 @@ export class Tally {
     const growing = this.#growing;
     const result: TransferResult = { files, bytes, transferred, skipped };
     if (present > 0) result.present = present;
+    if (this.#unread > 0 && present > 0) result.unread = Math.min(this.#unread, present);
     if (unflushed) result.unflushed = true;
     if (growing > 0) result.growing = growing;
     if (skipped > 0) throw new SkippedError(`skipped ${this.#firstSkip}${more(skipped)}`, result);

@@ -1,5 +1,5 @@
 import type { Committer } from "./commit/committer.ts";
-import type { Entrance, StoreOptions } from "./entrance.ts";
+import type { Entrance, Policy } from "./entrance.ts";
 import type { History } from "./history.ts";
 import type { Limits } from "./limits.ts";
 import type { Outcomes } from "./outcomes.ts";
@@ -8,7 +8,7 @@ import type { Planner } from "./plan/planner.ts";
 
 /** What the deliveries of one job share. */
 export interface JobState {
-  readonly options: StoreOptions;
+  readonly options: Policy;
   readonly history: History | undefined;
   /** The names at the top that were written or written into. */
   readonly writtenNames: Set<string>;

@@ -142,7 +142,7 @@ export class Delivery {
     const sha256 = isHashed(job.options) ? digest!.toHex() : undefined;
     const stored = this.#unlessRefused(place, () => {
       const plan = planner.file(place, { digest });
-      if (plan.action === "keep") return committer.names.keep(plan.occupant, sha256);
+      if (plan.action === "keep") return committer.names.keep(plan.occupant, { sha256 });
       committer.writeSmall(place, bytes, sha256);
     });
     return then(stored, (kept) => kept && outcomes.stored(kept));

@@ -15,6 +15,7 @@ import type { ResumableFile } from "./large/resumable_file.ts";
 import type { Stored } from "./outcomes.ts";
 import type { Place } from "./paths/place.ts";
 import type { Occupant } from "./plan/occupant.ts";
+import type { FilePlan } from "./plan/planner.ts";
 
 /** What the other end has said of the source. A file of a known size is "whole" unless it grows. */
 export type Proof = "whole" | "unproven" | "growing, as allowed" | "unfinished";
@@ -22,19 +23,19 @@ export type Proof = "whole" | "unproven" | "growing, as allowed" | "unfinished";
 /** Takes the equal file that is there, whose SHA-256 is `digest`. An empty file needs none. */
 export function keepEqual(
   context: DeliveryContext,
-  occupant: Occupant,
+  { occupant, unread }: FilePlan & { action: "keep" },
   digest: Uint8Array | undefined,
 ): Stored {
   const hash = () => (digest ?? digestOf(new Uint8Array())).toHex();
   const sha256 = checked(context, isHashed(context.job.options) ? hash() : undefined);
-  return context.disk!.committer.names.keep(occupant, sha256);
+  return context.disk!.committer.names.keep(occupant, { sha256, unread });
 }
 
 /** As {@link keepEqual}, for a file that must be read again if its SHA-256 is wanted. */
 export async function keepCompared(context: DeliveryContext, occupant: Occupant): Promise<Stored> {
   using _open = occupant;
   const sha256 = await sha256Of(context, () => occupant.sha256(context.entrance.signal));
-  return context.disk!.committer.names.keep(occupant, sha256);
+  return context.disk!.committer.names.keep(occupant, { sha256 });
 }
 
 /** Puts a small file into the batch, which will give it its outcome. */

@@ -1,4 +1,5 @@
 import { WHOLE_FILE_OPTIONS, type WholeFileOptions } from "../files/target.ts";
+import { isHashed } from "../io/sha256.ts";
 import { checkLimit, type OptionKinds } from "../streams/arguments.ts";
 import type { ByteTarget } from "../streams/ends.ts";
 import type { Progress } from "../report/progress.ts";
@@ -28,6 +29,20 @@ export interface StoreOptions extends WholeFileOptions {
   sha256?: boolean;
 }
 
+/** The options that need an entrance which tells all of an entry's attributes, as `send` does. */
+export interface TreeOptions {
+  /**
+   * Takes a file that has the sender's size and time for equal. Neither end reads it, so it is not
+   * verified or flushed, and it counts in the result's `unread`. Default: false.
+   */
+  quick?: boolean;
+}
+
+export const TREE_OPTIONS: OptionKinds<TreeOptions> = { quick: "boolean" };
+
+/** All the options that a store follows. */
+export type Policy = StoreOptions & TreeOptions;
+
 export const STORE_OPTIONS: OptionKinds<StoreOptions> = {
   ...WHOLE_FILE_OPTIONS,
   output: ["string", "object"],
@@ -38,11 +53,14 @@ export const STORE_OPTIONS: OptionKinds<StoreOptions> = {
   sha256: "boolean",
 };
 
-export function checkStoreOptions({ output, force, keepBoth, maxBytes }: StoreOptions): void {
+export function checkStoreOptions(options: Policy): void {
+  const { output, force, keepBoth, maxBytes, quick } = options;
   checkLimit("maxBytes", maxBytes ?? Infinity);
   if (keepBoth && force) throw new TypeError("keepBoth contradicts force");
-  if (keepBoth && output !== undefined && typeof output !== "string") {
-    throw new TypeError("keepBoth needs a path for its output, and not a stream");
+  if (quick && isHashed(options)) throw new TypeError("quick reads no file, so it has no SHA-256");
+  const forPaths = keepBoth ? "keepBoth" : quick && "quick";
+  if (forPaths && output !== undefined && typeof output !== "string") {
+    throw new TypeError(`${forPaths} needs a path for its output, and not a stream`);
   }
 }
 

@@ -26,6 +26,7 @@ import { markNamesake, type Place } from "./paths/place.ts";
 import {
   allOf,
   type Comparing,
+  type Ending,
   type Filling,
   isSuspendable,
   type Need,
@@ -321,7 +322,7 @@ export class IncomingFile {
     if (plan.action === "write") return this.#beginWriting();
     const [{ occupant }, { size }, { entrance }] = [plan, this, this.#context];
     if (plan.action === "keep") {
-      this.#stored(keepEqual(this.#context, occupant, digest));
+      this.#stored(keepEqual(this.#context, plan, digest));
       if (digest) entrance.progress.checked(size!);
     } else if (plan.action === "patch") {
       const basis = new Basis(occupant.place.disk, occupant.info, size!);
@@ -459,7 +460,7 @@ export class IncomingFile {
   }
 
   #stored(stored: Stored): void {
-    this.#settle({ stored: true });
+    this.#settle({ stored: true, unread: stored.unread });
     this.#context.outcomes.stored(stored);
   }
 
@@ -490,11 +491,11 @@ export class IncomingFile {
   }
 
   /** Bytes that are still `wanted` may be on their way, and are dropped. */
-  #settle({ stored }: { stored: boolean }, wanted?: Range[]): void {
+  #settle(ending: Ending, wanted?: Range[]): void {
     const { open, holding, entrance } = this.#context;
     open.delete(this);
     holding.delete(this);
-    this.#phase = wanted ? { name: "dropping", wanted } : { name: "ended", stored };
+    this.#phase = wanted ? { name: "dropping", wanted } : { name: "ended", ...ending };
     if (!wanted) entrance.progress.passed(Math.max(0, (this.size ?? 0) - this.#received));
   }
 

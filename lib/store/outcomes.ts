@@ -6,13 +6,19 @@ import type { Entrance } from "./entrance.ts";
 import type { Place } from "./paths/place.ts";
 import { type Loss, Table } from "./table.ts";
 
+/** What is known of the content of a file that is in place. */
+export interface Evidence {
+  /** In hex, if the options ask for it. */
+  sha256?: string;
+  /** Whether it was taken for equal by its size and time alone. */
+  unread?: boolean;
+}
+
 /** A file that is in place: where, as what, and whether it was there already. */
-export interface Stored {
+export interface Stored extends Evidence {
   place: Place;
   status: Arrival["status"];
   stamp: Stamp;
-  /** In hex, if the options ask for it. */
-  sha256?: string;
 }
 
 /** Takes the outcome of each entry of a delivery to the table, the tally and the entrance. */
@@ -28,9 +34,10 @@ export class Outcomes {
     this.tally = new Tally(entrance.progress);
   }
 
-  stored({ place, status, stamp, sha256 }: Stored): void {
+  stored({ place, status, stamp, sha256, unread }: Stored): void {
     const arrival: Arrival = { path: place.entry.path, status, bytes: stamp.size };
     if (sha256) arrival.sha256 = sha256;
+    if (unread) arrival.unread = true;
     if (place.storedAs !== undefined) arrival.storedAs = place.storedAs;
     this.table.add(place, status, stamp);
     this.tellName(place);

@@ -47,6 +47,12 @@ export type Comparing = {
   digests?: Uint8Array[];
 };
 
+/** `unread` is set for a file that was taken for equal by its size and time. */
+export interface Ending {
+  stored: boolean;
+  unread?: boolean;
+}
+
 type Suspendable = Comparing | Resuming | (Filling & { name: "writing" });
 
 export type Phase =
@@ -59,7 +65,7 @@ export type Phase =
   | Resuming
   | Filling
   | { name: "suspended"; before: Suspendable }
-  | { name: "ended"; stored: boolean };
+  | ({ name: "ended" } & Ending);
 
 /**
  * What a file needs next from the other end. Bytes for a `patch` are followed by their sum. For
@@ -71,13 +77,14 @@ export type Need =
   | { type: "bytes"; ranges: Range[]; patch: boolean }
   | { type: "rival" }
   | { type: "descriptor" }
-  | { type: "nothing"; stored: boolean };
+  | ({ type: "nothing" } & Ending);
 
 export function needOf(phase: Phase): Need {
   switch (phase.name) {
     case "dropping":
+      return { type: "nothing", stored: false };
     case "ended":
-      return { type: "nothing", stored: phase.name === "ended" && phase.stored };
+      return { type: "nothing", stored: phase.stored, unread: phase.unread };
     case "comparing":
     case "resuming":
       return { type: "digests", offset: phase.comparison.offset, length: phase.comparison.length };

@@ -30,7 +30,7 @@ import { ignore } from "../streams/waiting.ts";
 import type { JobState } from "./context.ts";
 import { Delivery } from "./delivery.ts";
 import { Destination } from "./paths/destination.ts";
-import { checkStoreOptions, type Entrance, type StoreOptions } from "./entrance.ts";
+import { checkStoreOptions, type Entrance, type Policy } from "./entrance.ts";
 import { History } from "./history.ts";
 
 /** The receiving end of one job, which may take several deliveries. */
@@ -44,7 +44,7 @@ export class Store {
   #delivery: Delivery | undefined;
 
   /** With `repeats`, a delivery that is cut may be followed by another. */
-  constructor(options: StoreOptions, { repeats }: { repeats: boolean }) {
+  constructor(options: Policy, { repeats }: { repeats: boolean }) {
     const { output } = options;
     checkStoreOptions(options);
     const history = repeats ? new History() : undefined;

@@ -6,7 +6,7 @@
  */
 
 import { WHOLE_FILE_OPTIONS } from "../files/target.ts";
-import { STORE_OPTIONS } from "../store/entrance.ts";
+import { STORE_OPTIONS, TREE_OPTIONS } from "../store/entrance.ts";
 import type { TransferOptions } from "../report/progress.ts";
 import type { OptionKinds } from "../streams/arguments.ts";
 
@@ -25,6 +25,7 @@ const TRANSFER_OPTIONS: OptionKinds<TransferOptions> = {
 const EITHER_END = {
   ...TRANSFER_OPTIONS,
   ...WHOLE_FILE_OPTIONS,
+  ...TREE_OPTIONS,
   reconnect: ["object", "false"],
   compress: "boolean",
   onWaiting: "function",

@@ -67,6 +67,11 @@ const FILES = {
     on: { receive: [...PEER, "web"] },
     not: ["exec"],
   },
+  quick: {
+    help: "take a file of the same size and time for equal, unread",
+    on: { receive: PEER },
+    not: ["exec", "raw", "sha256", "expect-sha256"],
+  },
   "no-fsync": { help: "report success without waiting for the disk", on: WRITERS, not: ["exec"] },
   fsync: {
     help: "flush to the disk before reporting success, as is the default",

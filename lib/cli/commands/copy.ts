@@ -11,7 +11,8 @@ import type { OutputOptions } from "../../files/whole_file.ts";
 import { attempt, probe } from "../../io/system_errors.ts";
 import type { Input, SourceOptions } from "../../sources/input.ts";
 import type { Context } from "../context.ts";
-import { Job, type Outcome } from "../output/job.ts";
+import { Job } from "../output/job.ts";
+import type { Outcome } from "../output/last_line.ts";
 import {
   concludeCopy,
   copyChecked,

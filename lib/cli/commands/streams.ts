@@ -19,7 +19,8 @@ import { type Input, openSource, type SourceOptions } from "../../sources/input.
 import { abortable } from "../../streams/waiting.ts";
 import { withRecovery } from "../output/failure.ts";
 import type { Flags } from "../args/flags.ts";
-import type { Job, Outcome, Words } from "../output/job.ts";
+import type { Job } from "../output/job.ts";
+import type { Outcome, Words } from "../output/last_line.ts";
 import type { Report } from "../output/report.ts";
 import { allowGrowingBy, forbidGrowing, fsyncBy } from "../args/usage.ts";
 

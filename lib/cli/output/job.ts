@@ -2,25 +2,8 @@ import type { TransferOptions, TransferProgress } from "../../report/progress.ts
 import { SkippedError, type TransferEntry, type TransferResult } from "../../report/verdict.ts";
 import type { Report } from "./report.ts";
 import type { StreamWords } from "./stream_words.ts";
-import { formatDuration, formatSize, plural } from "../units.ts";
-
-export interface Outcome extends Partial<TransferResult> {
-  bytes: number;
-  files: number;
-  /** Whatever else the `done` event has. */
-  [field: string]: unknown;
-}
-
-/** Parts of the last line: "`verb` so much `where` in so long (so fast), `proof` or `caveat`." */
-export interface Words {
-  verb: string;
-  where: string;
-  /** What showed that the bytes are all there. Only this, empty or not, makes it verified. */
-  proof?: string;
-  caveat?: string;
-}
-
-const UNFLUSHED = "The destination could not be flushed, so a power cut may still lose it.";
+import { lastLine, type Outcome, type Words } from "./last_line.ts";
+import { plural } from "../units.ts";
 
 /** The proof of a transfer, whose end may have been a `command`. */
 export function verified(command: string[] | undefined): string {
@@ -81,30 +64,13 @@ export class Job {
     this.done({ ...result, ...fields }, words());
   }
 
-  done(outcome: Outcome, { verb, where, proof, caveat }: Words): void {
+  done(outcome: Outcome, words: Words): void {
     const report = this.#report;
     const seconds = (performance.now() - this.#start) / 1000;
-    const { bytes, files, transferred = bytes, present = 0, growing, unflushed } = outcome;
     if (!this.#client) report.endProgress();
-    const more = { verified: proof !== undefined, seconds: Number(seconds.toFixed(3)) };
-    report.event("done", { ...outcome, ...more, client: this.#client });
-    const isTransfer = outcome.skipped !== undefined;
-    const [sent, size] = [
-      plural(files - present, "file"),
-      formatSize(present ? transferred : bytes),
-    ];
-    const what = !isTransfer ? size : present > 0 && present === files ? sent : `${sent}, ${size},`;
-    const details = [
-      (transferred > 0 || bytes === 0) && `${formatSize(transferred / seconds)}/s`,
-      present > 0
-        ? `${plural(present, "file")} ${present > 1 ? "were" : "was"} already there`
-        : transferred < bytes && `${formatSize(bytes - transferred)} was already there`,
-    ].filter(Boolean).join("; ");
-    const which = growing === files && files === 1 ? "it" : plural(growing ?? 0, "file");
-    const unfinished = growing &&
-      `${caveat && !proof ? "and" : "but"} ${which} ${growing > 1 ? "were" : "was"} still growing`;
-    const ending = [`(${details})`, proof || caveat, unfinished].filter(Boolean).join(", ");
-    const risk = unflushed ? ` ${UNFLUSHED}` : "";
-    report.say(`${verb} ${what} ${where} in ${formatDuration(seconds)} ${ending}.${risk}`);
+    const verified = words.proof !== undefined && !outcome.unread;
+    const more = { verified, seconds: Number(seconds.toFixed(3)), client: this.#client };
+    report.event("done", { ...outcome, ...more });
+    report.say(lastLine(outcome, words, seconds));
   }
 }

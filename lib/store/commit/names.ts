@@ -3,7 +3,7 @@ import { Flusher, flushWayTo, foldersNeedFlushing, openToFlush } from "../../fil
 import { stampOf } from "../../files/stamp.ts";
 import { ignore } from "../../streams/waiting.ts";
 import type { StoreOptions } from "../entrance.ts";
-import type { Stored } from "../outcomes.ts";
+import type { Evidence, Stored } from "../outcomes.ts";
 import type { Destination } from "../paths/destination.ts";
 import type { Folder, Place } from "../paths/place.ts";
 import type { Candidate, Occupancy } from "../plan/occupancy.ts";
@@ -61,19 +61,21 @@ export class Names {
   }
 
   /** Takes an equal file for the entry. With `force`, that file gets the entry's attributes. */
-  keep({ place, info }: Candidate, sha256?: string): Stored {
+  keep({ place, info }: Candidate, { sha256, unread }: Evidence = {}): Stored {
     const { entry, disk } = place;
     let stamp = stampOf(info);
-    if (this.#force && (info.nlink ?? 1) <= 1 && !hasAttributes(entry, info)) {
+    const changes = this.#force && (info.nlink ?? 1) <= 1 && !hasAttributes(entry, info);
+    if (changes) {
       applyAttributes(entry, { path: disk, found: info }, "update");
       // The size and inode are of what was compared, so that a change since then shows at the end.
       const { size, modified, born, ino } = stamp;
       stamp = { ...stampOf(Deno.lstatSync(disk)), size, born, ino };
       Table.retimed(disk, modified, stamp.modified);
     }
-    if (this.flushes) this.flusher.startAt(disk);
+    // Nothing is promised of a file that was not read, so it is not even opened.
+    if (this.flushes && (changes || !unread)) this.flusher.startAt(disk);
     this.found(place);
-    return { place, status: "present", stamp, sha256 };
+    return { place, status: "present", stamp, sha256, unread };
   }
 
   /** Runs `change` on a folder, and then starts to flush it. */

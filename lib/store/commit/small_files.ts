@@ -77,7 +77,7 @@ export function nameSmall(staged: Staged, occupancy: Occupancy, names: Names): S
     if (naming !== "taken") return named(staged, place, names, { isMoved: naming === "moved" });
     const there = occupancy.at(wanted);
     const twin = twinOf(staged, there, occupancy);
-    if (twin) return names.keep(twin, staged.sha256);
+    if (twin) return names.keep(twin, { sha256: staged.sha256 });
     place = occupancy.placeDespite(wanted, there);
     if (!there || place !== wanted) continue;
     replace(staged, there);

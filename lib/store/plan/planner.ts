@@ -8,21 +8,21 @@
 import { join } from "node:path";
 import { readLink } from "../../files/system.ts";
 import { probe } from "../../io/system_errors.ts";
-import type { Entrance, Pause, StoreOptions } from "../entrance.ts";
+import type { Entrance, Pause, Policy } from "../entrance.ts";
 import type { Destination } from "../paths/destination.ts";
 import type { Place } from "../paths/place.ts";
 import type { Table } from "../table.ts";
 import { Unstorable } from "../unstorable.ts";
 import { followLink, leadsToFolderOutside, lookAt } from "./link_targets.ts";
-import { Occupancy } from "./occupancy.ts";
+import { type Candidate, Occupancy } from "./occupancy.ts";
 import { Occupant } from "./occupant.ts";
 
 /** A smaller file is sent whole, as that costs less than the round trips of patching. */
 const WORTH_PATCHING = 4 * 1024 * 1024;
 
 export type FilePlan =
-  /** An equal file is there, and stands for the entry. */
-  | { action: "keep"; occupant: Occupant }
+  /** An equal file is there, and stands for the entry. If `unread`, its size and time alone say so. */
+  | { action: "keep"; occupant: Occupant; unread?: boolean }
   /**
    * The file that is there may be equal. It is compared, and if it differs the plan is made again.
    */
@@ -56,12 +56,12 @@ export interface KnownContent {
 
 export class Planner {
   readonly occupancy: Occupancy;
-  readonly #options: StoreOptions;
+  readonly #options: Policy;
   readonly #entrance: Entrance;
   readonly #table: Table;
   readonly #destination: Destination;
 
-  constructor(options: StoreOptions, entrance: Entrance, table: Table, destination: Destination) {
+  constructor(options: Policy, entrance: Entrance, table: Table, destination: Destination) {
     [this.#options, this.#entrance] = [options, entrance];
     [this.#table, this.#destination] = [table, destination];
     this.occupancy = new Occupancy(options, table, destination);
@@ -78,6 +78,9 @@ export class Planner {
     if (describes === "nothing" && canStore) return { action: "write", there };
 
     const candidates = occupancy.candidates(place, size ?? expectedSize ?? there.size, there);
+    const isAlike = ({ info }: Candidate) => info.mtime?.getTime() === modified;
+    const alike = this.#options.quick && size !== undefined && candidates.find(isAlike);
+    if (alike) return { action: "keep", occupant: new Occupant(alike), unread: true };
     const isDecided = size === 0 || digest !== undefined;
     for (const candidate of isDecided ? candidates : []) {
       const occupant = new Occupant(candidate);

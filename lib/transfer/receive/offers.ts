@@ -78,8 +78,11 @@ export class Offers {
     return added instanceof Promise ? added.then(answer) : answer(added);
   }
 
-  #settle(id: number, { stored, fresh = false }: { stored: boolean; fresh?: boolean }): void {
-    this.#outbox.add(stored ? { type: "have", id, count: 1, fresh } : { type: "decline", id });
+  #settle(id: number, how: { stored: boolean; fresh?: boolean; unread?: boolean }): void {
+    const { stored, fresh = false, unread = false } = how;
+    this.#outbox.add(
+      stored ? { type: "have", id, count: 1, fresh, unread } : { type: "decline", id },
+    );
   }
 
   /** A large file may have to wait for an earlier connection that still holds its partial file. */

@@ -1,5 +1,5 @@
 import { checkRuntime } from "../../files/system.ts";
-import type { StoreOptions } from "../../store/entrance.ts";
+import type { StoreOptions, TreeOptions } from "../../store/entrance.ts";
 import { Store } from "../../store/store.ts";
 import type { TransferOptions } from "../../report/progress.ts";
 import type { TransferResult } from "../../report/verdict.ts";
@@ -13,7 +13,7 @@ import { ExpandStream } from "../wire/compression.ts";
 import { Receiver } from "./receiver.ts";
 
 /** Options for {@link receive}. */
-export interface ReceiveOptions extends TransferOptions, StoreOptions {
+export interface ReceiveOptions extends TransferOptions, StoreOptions, TreeOptions {
   /** Goes on over new connections when one is lost. A stream needs it at both ends. Default: no. */
   reconnect?: Reconnect;
   /** Called at the end, after a failure too, with each name at the top that was written. */

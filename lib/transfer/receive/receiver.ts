@@ -1,6 +1,6 @@
 import { violation } from "../../errors.ts";
 import type { Delivery, Finished } from "../../store/delivery.ts";
-import type { StoreOptions } from "../../store/entrance.ts";
+import type { Policy } from "../../store/entrance.ts";
 import type { Store } from "../../store/store.ts";
 import { type JobTotals, Progress, type TransferOptions } from "../../report/progress.ts";
 import type { TransferResult } from "../../report/verdict.ts";
@@ -27,17 +27,18 @@ export class Receiver implements End {
   readonly progress: Progress;
   readonly #outbox: Outbox;
   readonly #store: Store;
+  readonly #options: Policy;
   readonly #pacer: Pacer | undefined;
   #state: State = { name: "opening" };
 
   constructor(
     session: Session,
     store: Store,
-    options: TransferOptions & StoreOptions,
+    options: TransferOptions & Policy,
     totals: JobTotals,
   ) {
     const { bytesPerSecond, expectedBytes } = options;
-    [this.session, this.#store] = [session, store];
+    [this.session, this.#store, this.#options] = [session, store, options];
     this.progress = new Progress(options, totals);
     if (expectedBytes !== undefined) this.progress.counts.total = expectedBytes;
     this.#pacer = bytesPerSecond === undefined ? undefined : new Pacer(bytesPerSecond);
@@ -97,7 +98,8 @@ export class Receiver implements End {
     this.#state = { name: "receiving", delivery, offers: new Offers(outbox, delivery) };
     this.#tellOfStream();
     const [resumable, vacant] = [!this.hasStream, await delivery.isVacant()];
-    outbox.add({ type: "ready", resumable, vacant, ...homeAt(delivery.location) });
+    const quick = resumable && Boolean(this.#options.quick);
+    outbox.add({ type: "ready", resumable, vacant, quick, ...homeAt(delivery.location) });
     await outbox.flush();
   }
 

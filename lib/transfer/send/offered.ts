@@ -11,6 +11,8 @@ export interface Offered {
   /** How many of its bytes the progress has counted. */
   counted: number;
   sha256?: string;
+  /** Set if the receiver has taken it for equal by its size and time. */
+  unread?: true;
   /** Whether any of its bytes have been sent. */
   begun?: boolean;
   /** Whether it is a small file that had settled when it was offered. */
@@ -21,11 +23,11 @@ export interface Offered {
 }
 
 export function arrivalOf(
-  { entry, sha256 }: Offered,
+  { entry, sha256, unread }: Offered,
   status: Arrival["status"],
   bytes: number,
 ): Arrival {
-  return { path: entry.path, status, bytes, ...sha256 && { sha256 } };
+  return { path: entry.path, status, bytes, ...sha256 && { sha256 }, ...unread && { unread } };
 }
 
 export function sizeOf(entry: SourceEntry): number {

@@ -61,7 +61,7 @@ type Request = MessageOf<"want" | "check" | "outline">;
 /**
  * An answer that asks for nothing. "fresh" is "have" for a folder that the receiver has just made.
  */
-type Outcome = { type: "have" | "fresh" | "decline"; id: number };
+type Outcome = { type: "have" | "fresh" | "decline"; id: number; unread?: boolean };
 
 /** How many offers are made, or answers served, before it is the turn of the other. */
 const BATCH = 256;
@@ -108,6 +108,8 @@ export class Sender implements End {
   /** The stream that is being sent, or that was last. */
   #streaming: Offered | undefined;
   #vacant = false;
+  /** Whether the receiver goes by size and time, so that no file is read before it is asked for. */
+  #quick = false;
   #offers = 0;
   #wantedInARow = 0;
   #offeredBytes = 0;
@@ -157,7 +159,7 @@ export class Sender implements End {
         return this.#answered(message);
       case "have":
         for (let id = message.id; id < message.id + message.count; id++) {
-          this.#answered({ type: message.fresh ? "fresh" : "have", id });
+          this.#answered({ type: message.fresh ? "fresh" : "have", id, unread: message.unread });
         }
         return;
       case "renamed":
@@ -187,6 +189,7 @@ export class Sender implements End {
   #begin(ready: MessageOf<"ready">): void {
     // A refusal names a path, which must then be that of one entry.
     this.#vacant = ready.vacant && this.#tree.repeatedName === undefined;
+    this.#quick = ready.quick;
     this.hasStream ||= !ready.resumable;
     this.#growth.rewinds = ready.resumable;
     this.#tree.isHome = homeTest(ready);
@@ -268,7 +271,8 @@ export class Sender implements End {
     // The first may be all that the receiver takes, and the first folder gets a round trip.
     if (this.#offers === 0 || (entry.kind === "folder" && !this.#first)) return false;
     const pushed = this.#fresh !== undefined;
-    const part = pushed ? "content" : this.#wantedInARow < LIKELY_NEW ? "digest" : "nothing";
+    const mayBeEqual = !this.#quick && this.#wantedInARow < LIKELY_NEW;
+    const part = pushed ? "content" : mayBeEqual ? "digest" : "nothing";
     const how = {
       body: part,
       most: this.session.piece / 2,
@@ -307,7 +311,7 @@ export class Sender implements End {
       this.#tally.missed(path, { kind: "skipped", message: reason });
       return await this.#outbox.send({ type: "omit", path, reason });
     }
-    if (entry.kind === "file") await this.#growth.beforeOffer(entry);
+    if (entry.kind === "file" && !this.#quick) await this.#growth.beforeOffer(entry);
     const [id, offered] = [this.#count(entry), { entry, waiting: true, counted: 0 }];
     const isFirst = entry.kind === "folder" && !this.#first;
     if (isFirst && this.#vacant) {
@@ -355,13 +359,14 @@ export class Sender implements End {
   }
 
   /** Finishes an entry that needs nothing sent. */
-  #close({ type, id }: Outcome): void {
+  #close({ type, id, unread }: Outcome): void {
     const offered = this.#offered.get(id)!;
     const { entry } = offered;
     if (type === "have" && entry.kind === "stream") throw violation("a claim to have a stream");
     if (type === "have" && entry.kind === "file") {
-      // An empty file is the only one that a receiver can have without a check.
-      if (this.#options.sha256) offered.sha256 ??= digestOf(new Uint8Array()).toHex();
+      // Any other file that the receiver has without a check is an empty one.
+      if (unread) offered.unread = true;
+      else if (this.#options.sha256) offered.sha256 ??= digestOf(new Uint8Array()).toHex();
       this.#deliver(offered, "present", entry.stamp.size);
     } else if (type === "decline") this.#tally.dropped();
     else this.#tally.placed();

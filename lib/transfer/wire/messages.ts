@@ -71,8 +71,8 @@ const TABLE = {
   unfinished: [11, { path: entryPath, size: u64, grew: flag, allowed: flag }],
   finish: [12, { entries: id }],
   // From the receiver.
-  ready: [64, { resumable: flag, vacant: flag, changed: time, home: digestOrNothing }],
-  have: [65, { id, count: uint(2, WINDOW), fresh: flag }],
+  ready: [64, { resumable: flag, vacant: flag, changed: time, home: digestOrNothing, quick: flag }],
+  have: [65, { id, count: uint(2, WINDOW), fresh: flag, unread: flag }],
   decline: [66, { id }],
   want: [67, { id, patch: flag, ranges: list(range, MAX_RANGES) }],
   check: [68, { id, length: u64 }],

@@ -52,7 +52,8 @@ export class Outbox {
     this.signal.throwIfAborted();
     const last = this.#messages.at(-1);
     const continuesRun = message.type === "have" && last?.type === "have" &&
-      message.id === last.id + last.count && message.fresh === last.fresh && last.count < WINDOW;
+      message.id === last.id + last.count && message.fresh === last.fresh &&
+      message.unread === last.unread && last.count < WINDOW;
     if (continuesRun) return void last.count++;
     this.#messages.push(message);
     this.#bytes += boundOf(message);
