@@ -11,27 +11,39 @@
 
 import fs from "node:fs";
 import { plainMode, portableMode, SPECIAL, STICKY, updatedMode } from "./files/modes.ts";
+import { type Access, accessLacking, accessOf, NO_ID, setAccess } from "./files/owners.ts";
 import type { Stamp } from "./files/stamp.ts";
 import { bestEffort, setMode } from "./files/system.ts";
 
 /** What is kept of an entry besides its content. A stream has none, and an upload only a time. */
 export interface Attributes {
-  /** The mode of its source, before the umask. Setuid, setgid and sticky are never set from it. */
+  /** The mode of its source. Unless it is kept exactly, the umask applies, and no special bit. */
   mode?: number;
   /** Milliseconds since 1970. */
   modified?: number;
+  /** By number. They count only for an entry that is kept exactly. */
+  owner?: number;
+  group?: number;
 }
 
-/** A file, a folder or a symlink, as its sender describes it. */
+/** A file, a folder or a link, as its sender describes it. */
 export interface Entry extends Attributes {
-  /** "unknown" is a kind that a later version has added. */
-  kind: "file" | "folder" | "link" | "unknown";
+  /**
+   * A "link" is a symlink, and a "hardlink" is one more name for an earlier file or symlink.
+   * "unknown" is a kind that a later version has added.
+   */
+  kind: "file" | "folder" | "link" | "hardlink" | "unknown";
   /** The sender's name for it, with `/` between folders. */
   path: string;
   /** The size of a file. A stream is a file that has none. */
   size?: number;
-  /** Where a symlink leads. */
+  /** Where a symlink leads, or the `path` of the entry that a hard link names too. */
   target?: string;
+  /**
+   * Set by a store that keeps the entry exactly, and never by a sender. It is told of the attributes
+   * that the entry does not get, in words such as "owner 1000".
+   */
+  onInexact?(lacking: string[]): void;
 }
 
 /**
@@ -42,27 +54,44 @@ export type ModeRule = "keep" | "narrow" | "update";
 
 /** The range of a `Date`, in milliseconds either side of 1970. */
 const LATEST = 8.64e15;
+/** A file system may round a time by up to this many milliseconds. */
+const ROUNDING_MS = 2000;
 
 export function isStream({ kind, size }: Entry): boolean {
   return kind === "file" && size === undefined;
 }
 
-/** The attributes to send for a source that has `stamp`. */
-export function attributesOf(stamp: Stamp | undefined, kind: string): Required<Attributes> {
+export function isExact({ onInexact }: Entry): boolean {
+  return onInexact !== undefined;
+}
+
+/** The attributes to send for a source that has `stamp`. Only an `exact` copy gets special bits. */
+export function attributesOf(
+  stamp: Stamp | undefined,
+  { kind, exact }: { kind: string; exact: boolean },
+): Required<Attributes> {
+  const { mode = null, uid = null, gid = null, modified = 0 } = stamp ?? {};
+  const special = exact && mode !== null ? mode & SPECIAL : 0;
   return {
-    mode: portableMode(stamp?.mode ?? null, { folder: kind === "folder" }),
-    modified: stamp?.modified ?? 0,
+    mode: portableMode(mode, { folder: kind === "folder" }) | special,
+    modified,
+    owner: exact ? uid ?? NO_ID : NO_ID,
+    group: exact ? gid ?? NO_ID : NO_ID,
   };
 }
 
 /** The permission bits to make an entry with. The system then applies the umask. */
-export function modeToCreate({ kind, mode }: Entry): number {
-  return mode === undefined ? kind === "folder" ? 0o777 : 0o666 : plainMode(mode);
+export function modeToCreate(entry: Entry): number {
+  const { kind, mode } = entry;
+  if (mode === undefined) return kind === "folder" ? 0o777 : 0o666;
+  // Until it has its own owner and group, the other bits would let in the wrong users.
+  return isExact(entry) ? mode & 0o700 : plainMode(mode);
 }
 
 /**
  * Gives the entry's attributes to what is at `path`. `file` is that file if it is open, and `found`
- * its stat if that is known. What the file system refuses is left as it is.
+ * its stat if that is known. What the file system refuses is left as it is. An entry that is kept
+ * exactly follows no `rule`, and is told what was refused.
  */
 export function applyAttributes(
   entry: Entry,
@@ -70,7 +99,10 @@ export function applyAttributes(
   rule: ModeRule,
 ): void {
   if (entry.modified !== undefined) setTime(entry, timeOf(entry.modified), { path, file });
-  if (entry.mode !== undefined && rule !== "keep") {
+  if (isExact(entry)) {
+    setAccess(path, accessIn(entry));
+    reportInexact(entry, Deno.lstatSync(path));
+  } else if (entry.mode !== undefined && rule !== "keep") {
     found ??= bestEffort(() => Deno.lstatSync(path));
     const mode = found && newMode(entry.mode, found, rule);
     if (mode !== undefined) setMode(path, mode);
@@ -78,9 +110,27 @@ export function applyAttributes(
 }
 
 /** Whether applying the entry's attributes with "update" would leave `found` as it is. */
-export function hasAttributes({ mode, modified }: Entry, found: Deno.FileInfo): boolean {
-  return (modified === undefined || +timeOf(modified) === found.mtime?.getTime()) &&
-    (mode === undefined || newMode(mode, found, "update") === undefined);
+export function hasAttributes(entry: Entry, found: Deno.FileInfo): boolean {
+  const { mode, modified } = entry;
+  if (modified !== undefined && +timeOf(modified) !== found.mtime?.getTime()) return false;
+  if (isExact(entry)) return lackingIn(entry, found).length === 0;
+  return mode === undefined || newMode(mode, found, "update") === undefined;
+}
+
+/** Tells an entry that is kept exactly which of its attributes `found` lacks, if any. */
+export function reportInexact(entry: Entry, found: Deno.FileInfo): void {
+  const lacking = isExact(entry) ? lackingIn(entry, found) : [];
+  if (lacking.length > 0) entry.onInexact!(lacking);
+}
+
+function lackingIn(entry: Entry, found: Deno.FileInfo): string[] {
+  const lacking = accessLacking(accessIn(entry), accessOf(found), { isLink: found.isSymlink });
+  const offBy = Math.abs(Number(found.mtime) - (entry.modified ?? NaN));
+  return offBy > ROUNDING_MS ? [...lacking, "time"] : lacking;
+}
+
+function accessIn({ owner = NO_ID, group = NO_ID, mode = 0 }: Entry): Access {
+  return { owner, group, mode };
 }
 
 function setTime(

@@ -54,6 +54,8 @@ export type Reason =
   // A source GREW during a read that can be done again, or is UNFINISHED and was taken as it stood.
   | "GREW"
   | "UNFINISHED"
+  // An entry is stored without some of the attributes that were asked for.
+  | "INEXACT"
   // Here: a command has failed, the last frame is unfinished, or the runtime is too old.
   | "COMMAND"
   | "TAIL"

@@ -106,6 +106,11 @@ export function printable(text: string): string {
   return text.replace(UNPRINTABLE, (c) => `\\u${c.charCodeAt(0).toString(16).padStart(4, "0")}`);
 }
 
+/** "a", "a and b", or "a, b and c". */
+export function wordsFor(items: string[]): string {
+  return [items.slice(0, -1).join(", "), items.at(-1)].filter(Boolean).join(" and ");
+}
+
 /** Whether Deno's permissions reach the folder that holds `path`. They may end at `path` itself. */
 export function mayWorkBeside(path: string): boolean {
   return (["read", "write"] as const).every((name) =>

@@ -9,6 +9,9 @@ export const CLOCK_STEP_MS = 20;
 export interface Stamp {
   size: number;
   mode: number | null;
+  uid: number | null;
+  gid: number | null;
+  nlink: number | null;
   modified: number;
   /** Its ctime, which Deno gives in whole seconds. */
   changed: number;
@@ -19,11 +22,11 @@ export interface Stamp {
 }
 
 export function stampOf(info: Deno.FileInfo): Stamp {
-  const { size, mode, mtime, ctime, birthtime, dev, ino } = info;
+  const { size, mode, uid, gid, nlink, mtime, ctime, birthtime, dev, ino } = info;
   const modified = mtime?.getTime() ?? 0;
   const changed = ctime?.getTime() ?? 0;
   const born = birthtime?.getTime() ?? 0;
-  return { size, mode, modified, changed, born, dev, ino, sparse: isSparse(info) };
+  return { size, mode, uid, gid, nlink, modified, changed, born, dev, ino, sparse: isSparse(info) };
 }
 
 export type Change = "shrank" | "grew" | "changed";

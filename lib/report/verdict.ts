@@ -49,12 +49,14 @@ export interface TransferResult {
   unflushed?: true;
   /** Files that were still being written, if any were. `onWarning` has named each. */
   growing?: number;
+  /** Entries that lack an attribute that `archive` asks for, if any do. `onWarning` has named each. */
+  inexact?: number;
 }
 
 /**
- * The transfer ran to its end, but some entries could not be sent or stored, or were still being
- * written. It is an error so that it cannot be mistaken for success. `onEntry` has named each entry
- * that is missing, and `onWarning` each that is unfinished.
+ * The transfer ran to its end, but some entries could not be sent or stored, were still being
+ * written, or are not the exact copies that were asked for. It is an error so that it cannot be
+ * mistaken for success. `onEntry` has named each entry that is missing, and `onWarning` the others.
  *
  * @example
  * ```ts
@@ -115,6 +117,8 @@ export class Tally {
   #conflicts = 0;
   #growing = 0;
   #unread = 0;
+  #inexact = 0;
+  #firstInexact = "";
   #transferredByOthers = 0;
   #firstSkip = "";
   /** The first file that was still being written, unless the sender allows that. */
@@ -154,6 +158,12 @@ export class Tally {
     if (++this.#growing > this.#announced) throw violation("more growing files than files");
     if (!allowed) this.#firstUnfinished ??= path;
     this.#progress.warn(path, warning);
+  }
+
+  /** An entry lacks attributes that were to be kept, as `reason` says. It has an outcome besides. */
+  inexact(path: string, reason: string): void {
+    if (this.#inexact++ === 0) this.#firstInexact = printable(`${path}: ${reason}`);
+    this.#progress.warn(path, reason);
   }
 
   /** A folder or a link is in place. */
@@ -258,9 +268,14 @@ export class Tally {
     if (this.#unread > 0 && present > 0) result.unread = Math.min(this.#unread, present);
     if (unflushed) result.unflushed = true;
     if (growing > 0) result.growing = growing;
+    if (this.#inexact > 0) result.inexact = this.#inexact;
     if (skipped > 0) throw new SkippedError(`skipped ${this.#firstSkip}${more(skipped)}`, result);
-    if (this.#firstUnfinished === undefined) return result;
-    throw unfinishedError(this.#firstUnfinished + more(growing), result);
+    if (this.#firstUnfinished !== undefined) {
+      throw unfinishedError(this.#firstUnfinished + more(growing), result);
+    }
+    if (this.#inexact === 0) return result;
+    const message = `not an exact copy: ${this.#firstInexact}${more(this.#inexact)}`;
+    throw withReason(new SkippedError(message, result), "INEXACT");
   }
 }
 

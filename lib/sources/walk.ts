@@ -30,12 +30,14 @@ export interface NamedStream {
 
 /** Something on the disk. `path` is its name on the wire, and `disk` its name here. */
 export interface DiskEntry {
-  kind: "file" | "folder" | "link";
+  /** No walk gives a "hardlink": `withHardLinks` puts those in. */
+  kind: "file" | "folder" | "link" | "hardlink";
   path: string;
   disk: string;
   /** The last step of both paths, for a file that is not a root. */
   name?: string;
   stamp: Stamp;
+  /** Where a symlink leads, or the `path` of the entry that a hard link names too. */
   target?: string;
   /** The version of a file that is offered, if the stamp alone does not stand for it. */
   snapshot?: Snapshot;

@@ -1,4 +1,4 @@
-import { type Entry, isStream } from "../entry.ts";
+import { type Entry, isExact, isStream } from "../entry.ts";
 import { reasonOf } from "../errors.ts";
 import { digestOf } from "../files/digests.ts";
 import { printable } from "../files/names.ts";
@@ -291,6 +291,8 @@ export class Delivery {
   }
 
   #locate(disk: Disk, entry: Entry, offer?: Offer): Place | undefined {
+    const { job, outcomes } = this.#context;
+    if (job.options.archive && entry.mode !== undefined) outcomes.requireExact(entry);
     this.#enterImpliedFolders(disk, entry);
     return disk.destination.locate(entry, offer);
   }
@@ -315,7 +317,10 @@ export class Delivery {
   /** Links are made last, so that nothing is written through one. */
   #planLink(place: Place): true {
     const [{ kind, target = "" }, { plannedLinks }] = [place.entry, this.#context.outcomes.table];
-    if (kind !== "link") throw new Unstorable("this version does not know its kind");
+    if (kind === "unknown") throw new Unstorable("this version does not know its kind");
+    if (kind === "hardlink" && !isExact(place.entry)) {
+      throw new Unstorable("it is a hard link, which the receiver has not asked for");
+    }
     if (target === "" || target.includes("\0")) throw new Unstorable("the symlink has no target");
     const path = this.#disk!.destination.stepsTo(place).join("/");
     if (plannedLinks.has(path)) throw Unstorable.collision();

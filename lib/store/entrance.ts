@@ -1,3 +1,5 @@
+import { LocalError } from "../errors.ts";
+import { system } from "../files/system.ts";
 import { WHOLE_FILE_OPTIONS, type WholeFileOptions } from "../files/target.ts";
 import { isHashed } from "../io/sha256.ts";
 import { checkLimit, type OptionKinds } from "../streams/arguments.ts";
@@ -32,13 +34,20 @@ export interface StoreOptions extends WholeFileOptions {
 /** The options that need an entrance which tells all of an entry's attributes, as `send` does. */
 export interface TreeOptions {
   /**
+   * Keeps owners and groups by number, exact modes, hard links, and symlinks wherever they lead. An
+   * equal file or a folder that is there gets those attributes too. This trusts the sender with the
+   * receiver's rights over the output. What cannot be kept, such as an owner without root, makes a
+   * `SkippedError`. Default: false.
+   */
+  archive?: boolean;
+  /**
    * Takes a file that has the sender's size and time for equal. Neither end reads it, so it is not
    * verified or flushed, and it counts in the result's `unread`. Default: false.
    */
   quick?: boolean;
 }
 
-export const TREE_OPTIONS: OptionKinds<TreeOptions> = { quick: "boolean" };
+export const TREE_OPTIONS: OptionKinds<TreeOptions> = { archive: "boolean", quick: "boolean" };
 
 /** All the options that a store follows. */
 export type Policy = StoreOptions & TreeOptions;
@@ -54,11 +63,16 @@ export const STORE_OPTIONS: OptionKinds<StoreOptions> = {
 };
 
 export function checkStoreOptions(options: Policy): void {
-  const { output, force, keepBoth, maxBytes, quick } = options;
+  const { output, force, keepBoth, maxBytes, archive, quick } = options;
   checkLimit("maxBytes", maxBytes ?? Infinity);
   if (keepBoth && force) throw new TypeError("keepBoth contradicts force");
+  if (archive && system.os === "windows") {
+    throw new LocalError(
+      "an exact copy cannot be made on Windows, which has no such owners or modes",
+    );
+  }
   if (quick && isHashed(options)) throw new TypeError("quick reads no file, so it has no SHA-256");
-  const forPaths = keepBoth ? "keepBoth" : quick && "quick";
+  const forPaths = keepBoth ? "keepBoth" : archive ? "archive" : quick && "quick";
   if (forPaths && output !== undefined && typeof output !== "string") {
     throw new TypeError(`${forPaths} needs a path for its output, and not a stream`);
   }
@@ -97,6 +111,8 @@ export interface Entrance {
   readonly line?: Line;
   /** Told of each entry that this end will not store. */
   onRefused?(path: string, why: Refusal): void;
+  /** Told of each entry that is stored without some of the attributes that `archive` asks for. */
+  onInexact?(path: string, reason: string): void;
   /** Told of a failure between two calls, so that a slow sender need not find out late. */
   onBroken?(error: unknown): void;
   /** Told of a file that is kept under another name, as unproven data has replaced it. */

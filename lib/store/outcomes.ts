@@ -1,5 +1,6 @@
+import type { Entry } from "../entry.ts";
 import { CorruptError } from "../errors.ts";
-import { printable } from "../files/names.ts";
+import { printable, wordsFor } from "../files/names.ts";
 import type { Stamp } from "../files/stamp.ts";
 import { type Arrival, type Refusal, Tally } from "../report/verdict.ts";
 import type { Entrance } from "./entrance.ts";
@@ -45,8 +46,8 @@ export class Outcomes {
   }
 
   /** A folder or a link is in place. */
-  placed(place: Place, kind: "folder" | "link"): void {
-    this.table.add(place, kind);
+  placed(place: Place, kind: "folder" | "link" | "hardlink", stamp?: Stamp): void {
+    this.table.add(place, kind, stamp);
     this.tellName(place);
     this.tally.placed();
   }
@@ -56,6 +57,18 @@ export class Outcomes {
     if (original !== undefined && this.#entrance.progress.renamed(path, storedAs!)) {
       this.#entrance.onRenamed?.(path, storedAs!);
     }
+  }
+
+  /** Has `entry` kept exactly, and has it listed, once, if it lacks an attribute all the same. */
+  requireExact(entry: Entry): void {
+    let isListed = false;
+    entry.onInexact = (lacking) => {
+      if (isListed) return;
+      isListed = true;
+      const reason = `its ${wordsFor(lacking)} cannot be kept`;
+      this.tally.inexact(entry.path, reason);
+      this.#entrance.onInexact?.(entry.path, reason);
+    };
   }
 
   /** An entry that was in place no longer is. */

@@ -9,7 +9,7 @@ import { pathIn } from "./paths/destination.ts";
 import type { Folder, Place } from "./paths/place.ts";
 
 /** What is in place for an entry. An implied folder has no outcome of its own. */
-const STATES = ["transferred", "present", "folder", "implied folder", "link"] as const;
+const STATES = ["transferred", "present", "folder", "implied folder", "link", "hardlink"] as const;
 export type State = typeof STATES[number];
 
 /** The numbers that are kept of each entry, by their offsets, and how many they are. */
@@ -25,6 +25,15 @@ export interface Loss {
   /** The outcome that it had, if it is a file. */
   file: Pick<Arrival, "status" | "bytes"> | undefined;
   how: "removed" | "changed";
+}
+
+/** A file or symlink that is in place, and that a hard link may name too. */
+export interface FirstName {
+  disk: string;
+  /** Its inode number as it was stored or found, or 0 if that is not known. */
+  ino: number;
+  /** A file's size, or that it is a symlink. */
+  shape: number | "link";
 }
 
 /**
@@ -46,7 +55,7 @@ const openTables = new Set<Table>();
 export class Table implements Disposable {
   /** Each folder comes before those that it holds. */
   readonly unfinishedFolders: UnfinishedFolder[] = [];
-  /** The symlinks that are to be made in the end, by their paths below the destination. */
+  /** The links that are to be made in the end, by their paths below the destination. */
   readonly plannedLinks: Map<string, Place> = new Map();
   readonly #paths = new TextColumn();
   readonly #folders: Folder[] = [];
@@ -121,6 +130,18 @@ export class Table implements Disposable {
     });
   }
 
+  /** The files and symlinks that are in place for any of the sender's `paths`, by those paths. */
+  firstNames(paths: ReadonlySet<string>): Map<string, FirstName> {
+    const found = new Map<string, FirstName>();
+    for (let row = 0; paths.size > 0 && row < this.#paths.length; row++) {
+      const shape = this.#stateAt(row) === "link" ? "link" : this.#fileAt(row)?.bytes;
+      const path = this.#paths.at(row);
+      if (shape === undefined || !paths.has(path)) continue;
+      found.set(path, { disk: this.#diskAt(row), ino: this.#numbers.get(row, INODE), shape });
+    }
+    return found;
+  }
+
   *files(): Generator<[disk: string, size: number]> {
     for (const row of this.#folders.keys()) {
       const file = this.#fileAt(row);
@@ -190,6 +211,8 @@ export class Table implements Disposable {
       ? info.isDirectory
       : state === "link"
       ? info.isSymlink
+      : state === "hardlink"
+      ? (info.ino ?? 0) === this.#numbers.get(row, INODE)
       : info.isFile && this.#isSameFile(row, disk, stampOf(info));
     return isSame ? undefined : "changed";
   }

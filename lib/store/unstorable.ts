@@ -10,7 +10,7 @@ import type { Refusal } from "../report/verdict.ts";
 const ABOUT_ONE_ENTRY = Object.values({
   rights: ["EACCES", "EPERM", "EBUSY", "ETXTBSY"],
   name: ["ENAMETOOLONG", "EINVAL", "EILSEQ", "EMLINK"],
-  place: ["ENOENT", "EEXIST", "EISDIR", "ENOTDIR", "ENOTEMPTY", "ELOOP"],
+  place: ["ENOENT", "EEXIST", "EISDIR", "ENOTDIR", "ENOTEMPTY", "ELOOP", "EXDEV"],
   size: ["EFBIG", "EOVERFLOW"],
   support: ["ENOTSUP", "ENOSYS", "EOTHER"],
 }).flat();

@@ -1,5 +1,6 @@
 // The protocol as bytes, for tests that play one end themselves or look at what passed.
 
+import { NO_ID } from "../../lib/files/owners.ts";
 import { PacketDecoderStream, PacketFormat } from "../../lib/framing/packets.ts";
 import { greeting, GREETING_BYTES } from "../../lib/net/greeting.ts";
 import { formatOf, packetOf, signalIn } from "../../lib/transfer/session/packets.ts";
@@ -85,7 +86,7 @@ export function hello(roots = 1, fields) {
 
 export function entry(kind, path, fields) {
   const usual = { pushed: false, mode: 0o755, modified: 1e12, size: 0, target: "", body: NOTHING };
-  return { type: "entry", kind, path, ...usual, ...fields };
+  return { type: "entry", kind, path, ...usual, owner: NO_ID, group: NO_ID, ...fields };
 }
 
 export const ending = (entries) => [{ type: "finish", entries }, { type: "bye" }];
@@ -99,8 +100,12 @@ export const ROUTES = ["asked", "unasked"];
 export function script(entries, route = "asked") {
   const messages = entries.flatMap(([path, content, fields], id) => {
     const bytes = typeof content === "string" ? utf8(content) : new Uint8Array(content?.size ?? 0);
-    const target = typeof content === "object" ? content?.link : undefined;
-    const kind = content === null ? "folder" : target === undefined ? "file" : "link";
+    const target = typeof content === "object" ? content?.link ?? content?.hardlink : undefined;
+    const kind = content === null
+      ? "folder"
+      : target === undefined
+      ? "file"
+      : Object.keys(content)[0];
     const size = bytes.length;
     const offer = entry(kind, path, { size, target: target ?? "", ...fields });
     if (route === "unasked") return [{ ...offer, pushed: true, body: bytes }];

@@ -67,6 +67,11 @@ const FILES = {
     on: { receive: [...PEER, "web"] },
     not: ["exec"],
   },
+  archive: {
+    help: "keep owners, exact modes, hard links and all symlinks",
+    on: { receive: PEER },
+    not: ["exec", "raw"],
+  },
   quick: {
     help: "take a file of the same size and time for equal, unread",
     on: { receive: PEER },

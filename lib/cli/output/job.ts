@@ -54,9 +54,11 @@ export class Job {
   async transfer(verdict: Promise<TransferResult>, words: () => Words, fields: object = {}) {
     const result = await verdict.catch((error) => {
       if (!(error instanceof SkippedError)) throw error;
-      const { skipped } = error.result;
+      const { skipped, inexact } = error.result;
       const caveat = skipped
         ? `but ${plural(skipped, "entry", "entries")} did not arrive`
+        : inexact
+        ? `but ${plural(inexact, "entry is", "entries are")} not exact`
         : undefined;
       this.done({ ...error.result, ...fields }, { ...words(), proof: undefined, caveat });
       throw error;

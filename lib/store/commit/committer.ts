@@ -127,17 +127,16 @@ export class Committer {
     return { folder, isStaged: false };
   }
 
-  /** Makes the symlinks. Call it once all else has its name. */
+  /** Makes the links. Call it once all else has its name. */
   async links(): Promise<void> {
     const { planner, outcomes, entrance } = this.#parts;
-    for (const place of outcomes.table.plannedLinks.values()) {
-      const plan = this.#unlessRefused(place, () => {
-        if (place.folder.isLost) return void outcomes.tally.dropped();
-        const plan = planner.link(place);
-        commitLink(plan, this.names);
-        return plan;
+    for (const [place, planLink] of planner.links()) {
+      this.#unlessRefused(place, () => {
+        if (place.folder.isLost) return outcomes.tally.dropped();
+        const plan = planLink();
+        const kind = place.entry.kind === "link" ? "link" : "hardlink";
+        outcomes.placed(plan.place, kind, commitLink(plan, this.names));
       });
-      if (plan) outcomes.placed(plan.place, "link");
       await entrance.pause();
     }
   }

@@ -1,4 +1,4 @@
-import { applyAttributes, type Entry, modeToCreate } from "../../entry.ts";
+import { applyAttributes, type Entry, isExact, modeToCreate } from "../../entry.ts";
 import { discard } from "../../files/discard.ts";
 import { openNewFolder, SPECIAL, umask } from "../../files/modes.ts";
 import { nameIfFree } from "../../files/partial_file.ts";
@@ -87,7 +87,11 @@ export class Folders {
     if (!isImplied(entry)) {
       const final = this.#finalMode(place, (found.mode ?? 0) & 0o7777);
       const open: Entry = { kind: "folder", path: entry.path, mode: (final ?? 0) | OWNER };
-      if (this.#options.force) applyAttributes(open, { path: disk, found }, "update");
+      if (isExact(entry)) {
+        // It lets nobody new in until it has its own owner and group.
+        applyAttributes(open, { path: disk, found }, "narrow");
+        openNewFolder(disk);
+      } else if (this.#options.force) applyAttributes(open, { path: disk, found }, "update");
       else if (final !== undefined) openNewFolder(disk);
       const rule = final !== undefined && excludesOwner(final) ? "narrow" : "keep";
       this.#table.unfinishedFolders.push({ folder, entry: { ...entry, mode: final }, rule });
@@ -136,7 +140,7 @@ export class Folders {
   /** The mode that a folder which now has `found` is to end with, unless it keeps its own. */
   #finalMode(place: Place, found: number): number | undefined {
     const listed = this.#listFor(place).modeOf(place.entry.path);
-    if (this.#options.force) return place.entry.mode;
+    if (this.#options.force || isExact(place.entry)) return place.entry.mode;
     // The list may have outlived the folder, so a sender's new mode counts for nothing.
     const isOurs = listed !== undefined && [listed, listed & ~(umask() ?? 0)]
       .some((made) => [made, made | OWNER].includes(found & ~SPECIAL));

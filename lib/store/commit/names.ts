@@ -1,4 +1,4 @@
-import { applyAttributes, hasAttributes } from "../../entry.ts";
+import { applyAttributes, hasAttributes, isExact, reportInexact } from "../../entry.ts";
 import { Flusher, flushWayTo, foldersNeedFlushing, openToFlush } from "../../files/flush.ts";
 import { stampOf } from "../../files/stamp.ts";
 import { ignore } from "../../streams/waiting.ts";
@@ -60,18 +60,20 @@ export class Names {
     if (this.flushes) this.#unflushed.add(folder);
   }
 
-  /** Takes an equal file for the entry. With `force`, that file gets the entry's attributes. */
+  /** Takes an equal file for the entry. With `force` or `archive`, it gets the entry's attributes. */
   keep({ place, info }: Candidate, { sha256, unread }: Evidence = {}): Stored {
     const { entry, disk } = place;
     let stamp = stampOf(info);
-    const changes = this.#force && (info.nlink ?? 1) <= 1 && !hasAttributes(entry, info);
+    // A second name would get the attributes too, and it may be anywhere.
+    const changes = (this.#force || isExact(entry)) && (info.nlink ?? 1) <= 1 &&
+      !hasAttributes(entry, info);
     if (changes) {
       applyAttributes(entry, { path: disk, found: info }, "update");
       // The size and inode are of what was compared, so that a change since then shows at the end.
       const { size, modified, born, ino } = stamp;
       stamp = { ...stampOf(Deno.lstatSync(disk)), size, born, ino };
       Table.retimed(disk, modified, stamp.modified);
-    }
+    } else reportInexact(entry, info);
     // Nothing is promised of a file that was not read, so it is not even opened.
     if (this.flushes && (changes || !unread)) this.flusher.startAt(disk);
     this.found(place);

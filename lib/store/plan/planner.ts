@@ -6,12 +6,15 @@
  */
 
 import { join } from "node:path";
+import { isExact } from "../../entry.ts";
+import type { Shape } from "../../files/numbering.ts";
+import { isSameFile } from "../../files/stamp.ts";
 import { readLink } from "../../files/system.ts";
 import { probe } from "../../io/system_errors.ts";
 import type { Entrance, Pause, Policy } from "../entrance.ts";
 import type { Destination } from "../paths/destination.ts";
 import type { Place } from "../paths/place.ts";
-import type { Table } from "../table.ts";
+import type { FirstName, Table } from "../table.ts";
 import { Unstorable } from "../unstorable.ts";
 import { followLink, leadsToFolderOutside, lookAt } from "./link_targets.ts";
 import { type Candidate, Occupancy } from "./occupancy.ts";
@@ -39,10 +42,12 @@ export type FolderPlan =
   | { action: "make"; place: Place; there?: Deno.FileInfo };
 
 export type LinkPlan =
-  /** The same symlink is at `place`. */
+  /** The same link is at `place`. */
   | { action: "keep"; place: Place; there: Deno.FileInfo }
   /** A symlink is made at `place`. A file or symlink that is `there` is replaced. */
-  | { action: "make"; place: Place; there?: Deno.FileInfo; toFolder: boolean };
+  | { action: "make"; place: Place; there?: Deno.FileInfo; toFolder: boolean }
+  /** `first` is given the name of `place` too. A file or symlink that is `there` is replaced. */
+  | { action: "share"; place: Place; there?: Deno.FileInfo; first: FirstName };
 
 /** What is known of a file's content, besides its entry. */
 export interface KnownContent {
@@ -145,6 +150,20 @@ export class Planner {
     return this.folder(copy ?? occupancy.placeDespite(place, there), { checksDisk: true });
   }
 
+  /**
+   * Gives each link of the job with a way to plan it. Use each before the next, and only once all
+   * else is in the table. Hard links come last, as one may name a symlink.
+   */
+  *links(): Generator<[Place, plan: () => LinkPlan]> {
+    const byKind = Object.groupBy(this.#table.plannedLinks.values(), ({ entry }) => entry.kind);
+    const { link: symlinks = [], hardlink: hardLinks = [] } = byKind;
+    for (const place of symlinks) yield [place, () => this.link(place)];
+    const firsts = this.#table.firstNames(new Set(hardLinks.map(({ entry }) => entry.target!)));
+    for (const place of hardLinks) {
+      yield [place, () => this.#hardLink(place, firsts.get(place.entry.target!))];
+    }
+  }
+
   /** Call it once all the links of the job are in the table, as one may lead through another. */
   link(place: Place): LinkPlan {
     const [{ occupancy }, { home }, target] = [this, this.#destination, place.entry.target!];
@@ -152,17 +171,49 @@ export class Planner {
       const link = this.#table.plannedLinks.get(path);
       return link && (!there || occupancy.mayReplace(link, there)) ? link.entry.target : undefined;
     };
-    const end = followLink(home, this.#destination.stepsTo(place), target, plannedTarget);
+    // An exact copy may lead anywhere. Nothing is ever written through it.
+    const end = isExact(place.entry)
+      ? []
+      : followLink(home, this.#destination.stepsTo(place), target, plannedTarget);
     if (!end) throw new Unstorable("the symlink leads outside the destination");
-    const there = occupancy.at(place);
-    for (const twin of there ? [place, ...occupancy.copiesOf(place, "link")] : []) {
-      const info = twin === place ? there : probe(twin.disk);
-      if (info?.isSymlink && readLink(twin.disk) === target) {
-        return { action: "keep", place: twin, there: info };
-      }
-    }
-    const way = occupancy.placeDespite(place, there);
+    const kept = this.#sameLink(
+      place,
+      "link",
+      (info, disk) => info.isSymlink && readLink(disk) === target,
+    );
+    if (kept) return kept;
     const toFolder = Object(lookAt(join(home, ...end))).isDirectory === true;
-    return { action: "make", place: way, there: way === place ? there : undefined, toFolder };
+    return { action: "make", ...this.#wayFor(place), toFolder };
+  }
+
+  /** A hard link can name only what this delivery has itself stored, or found to be equal. */
+  #hardLink(place: Place, first: FirstName | undefined): LinkPlan {
+    if (!first) {
+      throw new Unstorable(`it is a hard link to ${place.entry.target}, which is not stored`);
+    }
+    const isFirst = (info: Deno.FileInfo) =>
+      info.ino === first.ino && isSameFile(info, probe(first.disk));
+    return this.#sameLink(place, first.shape, isFirst) ??
+      { action: "share", ...this.#wayFor(place), first };
+  }
+
+  /** Finds the link for `place` among what has its name, and the numbered copies of that. */
+  #sameLink(
+    place: Place,
+    shape: Shape,
+    isSame: (info: Deno.FileInfo, disk: string) => boolean,
+  ): LinkPlan | undefined {
+    const there = this.occupancy.at(place);
+    for (const twin of there ? [place, ...this.occupancy.copiesOf(place, shape)] : []) {
+      const info = twin === place ? there : probe(twin.disk);
+      if (info && isSame(info, twin.disk)) return { action: "keep", place: twin, there: info };
+    }
+  }
+
+  /** Where a new link goes, and what it replaces there. */
+  #wayFor(wanted: Place): { place: Place; there?: Deno.FileInfo } {
+    const there = this.occupancy.at(wanted);
+    const place = this.occupancy.placeDespite(wanted, there);
+    return { place, there: place === wanted ? there : undefined };
   }
 }

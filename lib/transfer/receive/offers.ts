@@ -65,7 +65,7 @@ export class Offers {
       );
     }
     // The message has all the fields of an entry. The store may keep it, but not the lent body.
-    const entry = message satisfies Omit<Required<Entry>, "kind"> as Entry;
+    const entry = message satisfies Omit<Required<Entry>, "kind" | "onInexact"> as Entry;
     message.body = NOTHING;
     if (kind === "file") {
       if (pushed) return delivery.push(entry, body);

@@ -9,7 +9,7 @@ import type { End } from "../session/attempt.ts";
 import type { Session } from "../session/session.ts";
 import type { Group } from "../wire/batches.ts";
 import { homeAt } from "../wire/home.ts";
-import type { Message } from "../wire/messages.ts";
+import { type Message, unkeptWarning } from "../wire/messages.ts";
 import { Outbox } from "../wire/outbox.ts";
 import { Offers } from "./offers.ts";
 
@@ -27,7 +27,7 @@ export class Receiver implements End {
   readonly progress: Progress;
   readonly #outbox: Outbox;
   readonly #store: Store;
-  readonly #options: Policy;
+  readonly #options: TransferOptions & Policy;
   readonly #pacer: Pacer | undefined;
   #state: State = { name: "opening" };
 
@@ -92,14 +92,16 @@ export class Receiver implements End {
       onBroken: (error) => session.fail(error),
       onRenamed: (path, storedAs) => outbox.add({ type: "renamed", path, storedAs }),
       onDisplaced: (path, keptAs) => outbox.add({ type: "displaced", path, keptAs }),
+      onInexact: (path, reason) => outbox.add({ type: "inexact", path, reason }),
       onRefused: (path, { kind, message: reason }) =>
         outbox.add({ type: "skipped", kind, path, reason }),
     });
     this.#state = { name: "receiving", delivery, offers: new Offers(outbox, delivery) };
     this.#tellOfStream();
     const [resumable, vacant] = [!this.hasStream, await delivery.isVacant()];
-    const quick = resumable && Boolean(this.#options.quick);
-    outbox.add({ type: "ready", resumable, vacant, quick, ...homeAt(delivery.location) });
+    // Neither means anything for a device that is written in place.
+    const { quick = false, archive = false } = resumable ? this.#options : {};
+    outbox.add({ type: "ready", resumable, vacant, quick, archive, ...homeAt(delivery.location) });
     await outbox.flush();
   }
 
@@ -124,6 +126,7 @@ export class Receiver implements End {
     if (state.name !== "receiving") throw violation("more after its end");
     if (message.type === "finish") return this.#finish(state, message.entries);
     if (message.type === "total") this.progress.counts.total = message.bytes;
+    else if (message.type === "unkept") this.#options.onWarning?.(unkeptWarning(message));
     else if (message.type === "end" && this.#store.writesToStream && !state.end) {
       state.end = message;
     } else return state.offers.handle(message);

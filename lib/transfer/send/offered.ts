@@ -36,10 +36,14 @@ export function sizeOf(entry: SourceEntry): number {
 
 export function messageOf(
   entry: Offered["entry"],
-  { pushed = false, body = NOTHING } = {},
+  { exact, pushed = false, body = NOTHING }: {
+    exact: boolean;
+    pushed?: boolean;
+    body?: Uint8Array;
+  },
 ): MessageOf<"entry"> {
   const disk = entry.kind === "stream" ? undefined : entry;
-  const { mode, modified } = attributesOf(disk?.stamp, entry.kind);
   const [{ kind, path }, size, target] = [entry, sizeOf(entry), disk?.target ?? ""];
-  return { type: "entry", kind, pushed, mode, modified, size, path, target, body };
+  const { mode, modified, owner, group } = attributesOf(disk?.stamp, { kind, exact });
+  return { type: "entry", kind, pushed, mode, modified, size, path, target, body, owner, group };
 }

@@ -3,6 +3,7 @@ import { digestOf } from "../../files/digests.ts";
 import { keptWarning } from "../../files/kept_copies.ts";
 import { type JobTotals, Progress, type TransferOptions } from "../../report/progress.ts";
 import { type Arrival, Tally, type TransferResult } from "../../report/verdict.ts";
+import { Unkept, withHardLinks } from "../../sources/extras.ts";
 import { Unsendable } from "../../sources/unsendable.ts";
 import type { DiskEntry, SourceEntry, Tree } from "../../sources/walk.ts";
 import { shareTurn } from "../../streams/turns.ts";
@@ -19,6 +20,7 @@ import {
   type MessageOf,
   NOTHING,
   unexpected,
+  unkeptWarning,
   WINDOW,
 } from "../wire/messages.ts";
 import { Outbox } from "../wire/outbox.ts";
@@ -107,9 +109,10 @@ export class Sender implements End {
   #first: Offered | PresumedFolder | undefined;
   /** The stream that is being sent, or that was last. */
   #streaming: Offered | undefined;
-  #vacant = false;
-  /** Whether the receiver goes by size and time, so that no file is read before it is asked for. */
-  #quick = false;
+  /** What the receiver has said of itself. With `quick`, no file is read before it is asked for. */
+  #terms = { vacant: false, quick: false, archive: false };
+  /** Set if the receiver stores files, and makes no exact copy. */
+  #unkept: Unkept | undefined;
   #offers = 0;
   #wantedInARow = 0;
   #offeredBytes = 0;
@@ -120,7 +123,6 @@ export class Sender implements End {
   constructor(session: Session, tree: Tree, options: SendOptions, totals: JobTotals) {
     [this.session, this.#tree, this.#options] = [session, tree, options];
     this.hasStream = tree.roots.some(({ kind }) => kind === "stream");
-    this.#walk = tree[Symbol.iterator]();
     const outbox = this.#outbox = new Outbox(session, session.signal);
     const progress = this.progress = new Progress(options, totals);
     const tally = this.#tally = new Tally(progress);
@@ -168,6 +170,8 @@ export class Sender implements End {
         if (message.type === "renamed") this.progress.renamed(message.path, message.storedAs);
         else this.progress.warn(message.path, keptWarning(message.keptAs));
         return;
+      case "inexact":
+        return this.#tally.inexact(message.path, message.reason);
       case "skipped":
         this.#presumed?.refused(message.path);
         if (this.#streaming?.entry.path === message.path) {
@@ -188,8 +192,9 @@ export class Sender implements End {
 
   #begin(ready: MessageOf<"ready">): void {
     // A refusal names a path, which must then be that of one entry.
-    this.#vacant = ready.vacant && this.#tree.repeatedName === undefined;
-    this.#quick = ready.quick;
+    this.#terms = { ...ready, vacant: ready.vacant && this.#tree.repeatedName === undefined };
+    this.#walk = this.#entries()[Symbol.iterator]();
+    if (ready.resumable && !ready.archive) this.#unkept = new Unkept();
     this.hasStream ||= !ready.resumable;
     this.#growth.rewinds = ready.resumable;
     this.#tree.isHome = homeTest(ready);
@@ -197,6 +202,10 @@ export class Sender implements End {
     this.#state = "sending";
     this.#measure().catch(ignore);
     this.#working = this.#work().catch((error) => this.session.fail(error));
+  }
+
+  #entries(): Iterable<SourceEntry | Promise<unknown>> {
+    return this.#terms.archive ? withHardLinks(this.#tree) : this.#tree;
   }
 
   async #work(): Promise<void> {
@@ -212,11 +221,20 @@ export class Sender implements End {
       if (!this.#hasWork()) await abortable(this.#changed.wait(), outbox.signal);
     }
     await this.#growth.finish();
+    this.#tellUnkept();
     this.progress.enter("finishing");
     this.#state = "finishing";
     outbox.add({ type: "finish", entries: this.#offers });
     await outbox.flush();
     outbox.close();
+  }
+
+  #tellUnkept(): void {
+    const found = this.#unkept?.found;
+    if (!found || !Object.values(found).includes(true)) return;
+    const message = { type: "unkept", ...found } as const;
+    this.#options.onWarning?.(unkeptWarning(message));
+    this.#outbox.add(message);
   }
 
   get #presumed(): PresumedFolder | undefined {
@@ -271,7 +289,7 @@ export class Sender implements End {
     // The first may be all that the receiver takes, and the first folder gets a round trip.
     if (this.#offers === 0 || (entry.kind === "folder" && !this.#first)) return false;
     const pushed = this.#fresh !== undefined;
-    const mayBeEqual = !this.#quick && this.#wantedInARow < LIKELY_NEW;
+    const mayBeEqual = !this.#terms.quick && this.#wantedInARow < LIKELY_NEW;
     const part = pushed ? "content" : mayBeEqual ? "digest" : "nothing";
     const how = {
       body: part,
@@ -280,7 +298,7 @@ export class Sender implements End {
     } as const;
     const body = bodyOf(entry, this.#outbox, how);
     if (!body) return false;
-    this.#outbox.add(messageOf(entry, { pushed, body }));
+    this.#outbox.add(messageOf(entry, { exact: this.#terms.archive, pushed, body }));
     const offered: Offered = { entry, waiting: true, counted: 0, isSmall: true };
     if (this.#options.sha256 && part !== "nothing") {
       offered.sha256 = (pushed ? digestOf(body) : body).toHex();
@@ -311,10 +329,10 @@ export class Sender implements End {
       this.#tally.missed(path, { kind: "skipped", message: reason });
       return await this.#outbox.send({ type: "omit", path, reason });
     }
-    if (entry.kind === "file" && !this.#quick) await this.#growth.beforeOffer(entry);
+    if (entry.kind === "file" && !this.#terms.quick) await this.#growth.beforeOffer(entry);
     const [id, offered] = [this.#count(entry), { entry, waiting: true, counted: 0 }];
     const isFirst = entry.kind === "folder" && !this.#first;
-    if (isFirst && this.#vacant) {
+    if (isFirst && this.#terms.vacant) {
       const folder = this.#first = new PresumedFolder(id, entry.path);
       folder.whenKnown(entry.path, (stored) => this.#pushed(offered, stored));
       this.#fresh = folder.prefix;
@@ -323,11 +341,12 @@ export class Sender implements End {
       if (isFirst) this.#first = offered;
       this.#offered.set(id, offered);
     }
-    await this.#outbox.send(messageOf(entry));
+    await this.#outbox.send(messageOf(entry, { exact: this.#terms.archive }));
   }
 
   /** Returns the entry's id. */
-  #count(entry: SourceEntry): number {
+  #count(entry: Offered["entry"]): number {
+    if (entry.kind !== "stream") this.#unkept?.note(entry);
     this.#tally.announce();
     this.#offeredBytes += sizeOf(entry);
     return this.#offers++;
@@ -433,7 +452,7 @@ export class Sender implements End {
     const { signal } = this.#walked;
     await sleep(MEASURE_AFTER_MS, signal);
     let bytes = 0;
-    for (const entry of this.#tree) {
+    for (const entry of this.#entries()) {
       if (entry instanceof Promise) await entry;
       else bytes += sizeOf(entry);
       await shareTurn();

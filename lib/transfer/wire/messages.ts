@@ -6,7 +6,7 @@
 
 import { violation } from "../../errors.ts";
 import { BLOCK_BYTES, DIGEST_BYTES } from "../../files/blocks.ts";
-import { MAX_PATH_BYTES } from "../../files/names.ts";
+import { MAX_PATH_BYTES, wordsFor } from "../../files/names.ts";
 import { Catalog, type MessageIn } from "./catalog.ts";
 import {
   bytes,
@@ -50,7 +50,7 @@ const chunk = record({ offset: u64, length: u32, crc: u32, digest });
 const TABLE = {
   // From the sender. Entries are numbered from 0, and `id` is that number.
   entry: [1, {
-    kind: oneOf(["file", "folder", "link", "stream"], "unknown"),
+    kind: oneOf(["file", "folder", "link", "stream", "hardlink"], "unknown"),
     pushed: flag,
     mode: uint(2, 0o7777),
     modified: time,
@@ -58,6 +58,8 @@ const TABLE = {
     path: entryPath,
     target: text(),
     body: upTo(BLOCK_BYTES),
+    owner: u32,
+    group: u32,
   }],
   omit: [2, { path: omittedPath, reason: note }],
   total: [3, { bytes: u64 }],
@@ -70,8 +72,16 @@ const TABLE = {
   revise: [10, { id, size: u64, modified: time }],
   unfinished: [11, { path: entryPath, size: u64, grew: flag, allowed: flag }],
   finish: [12, { entries: id }],
+  unkept: [13, { hardLinks: flag, specialBits: flag, owners: flag }],
   // From the receiver.
-  ready: [64, { resumable: flag, vacant: flag, changed: time, home: digestOrNothing, quick: flag }],
+  ready: [64, {
+    resumable: flag,
+    vacant: flag,
+    changed: time,
+    home: digestOrNothing,
+    quick: flag,
+    archive: flag,
+  }],
   have: [65, { id, count: uint(2, WINDOW), fresh: flag, unread: flag }],
   decline: [66, { id }],
   want: [67, { id, patch: flag, ranges: list(range, MAX_RANGES) }],
@@ -85,6 +95,7 @@ const TABLE = {
   renamed: [71, { path: entryPath, storedAs: note }],
   displaced: [72, { path: entryPath, keptAs: note }],
   done: [73, { files: u32, bytes: u64, skipped: u32, present: u32, unflushed: flag }],
+  inexact: [74, { path: entryPath, reason: note }],
 } as const;
 
 export const MESSAGES: Catalog<typeof TABLE> = new Catalog(TABLE);
@@ -97,4 +108,14 @@ export const NOTHING: Uint8Array = new Uint8Array();
 
 export function unexpected({ type }: Message): Error {
   return violation(`a "${type}" message`);
+}
+
+/** The warning that both ends give for an `unkept` message. */
+export function unkeptWarning({ hardLinks, specialBits, owners }: MessageOf<"unkept">): string {
+  const lost = [
+    hardLinks && "hard links",
+    specialBits && "setuid, setgid or sticky bits",
+    owners && "owners and groups",
+  ].filter((words) => typeof words === "string");
+  return `The copy lacks the source's ${wordsFor(lost)}. A receiver with --archive keeps them.`;
 }

@@ -6,14 +6,22 @@ import { MAX_DEPTH } from "../../../lib/files/names.ts";
 import { MAX_BATCH_BYTES } from "../../../lib/transfer/wire/batches.ts";
 import { WINDOW } from "../../../lib/transfer/wire/messages.ts";
 import { join, noise, utf8 } from "../../support/bytes.ts";
-import { namesIn, plant, survey, tempFolder } from "../../support/system.ts";
+import { isRoot, namesIn, plant, survey, tempFolder } from "../../support/system.ts";
 import { entry, hello, play, ROUTES, script } from "../../support/wire.ts";
 
 /**
  * Plays `entries` into `dest` by each route, without force and then with it, and checks that
- * nothing else changed.
+ * nothing else changed. All that is done with `archive` too, which must have the same outcomes
+ * unless they are about symlinks that `leadOutside`.
  */
-async function contained(entries, { existing = {}, prepare } = {}) {
+async function contained(entries, { leadOutside = false, ...scene } = {}) {
+  const [plain, exact] = [await outcomesOf(entries, scene), await outcomesOf(entries, scene, true)];
+  if (!leadOutside) assert.deepEqual(exact, plain);
+  return plain;
+}
+
+/** With `archive`, a sender that is root at the receiver gives everything away, with setuid. */
+async function outcomesOf(entries, { existing = {}, prepare }, archive = false) {
   const outcomes = [];
   for (const [route, force] of ROUTES.flatMap((route) => [[route, false], [route, true]])) {
     using temp = tempFolder();
@@ -23,11 +31,14 @@ async function contained(entries, { existing = {}, prepare } = {}) {
     const outside = () => [
       namesIn(temp.path),
       survey(temp.at("outside"), { full: true }),
-      Deno.statSync(temp.at("outside")).mode,
+      ...["dest", "outside", "outside/secret"].map((name) => Deno.statSync(temp.at(name)))
+        .map(({ mode, uid, gid }) => [mode, uid, gid]),
     ];
     const before = outside();
-    const messages = script(typeof entries === "function" ? entries(temp) : entries, route);
-    const { error } = await play(messages, { output: temp.at("dest"), force });
+    const greedy = archive && isRoot ? { owner: 4242, group: 4242, mode: 0o6777 } : {};
+    const list = typeof entries === "function" ? entries(temp) : entries;
+    const messages = script(list.map(([path, content]) => [path, content, greedy]), route);
+    const { error } = await play(messages, { output: temp.at("dest"), force, archive });
     assert.deepEqual(outside(), before);
     outcomes.push({ code: error?.code, tree: survey(temp.at("dest")) });
   }
@@ -147,7 +158,7 @@ Deno.test("links that lead outside are skipped, however they get there", async (
     ]
   ) {
     for (const entries of [[...helpers, ["bad", { link }]], [["bad", { link }], ...helpers]]) {
-      for (const { code, tree } of await contained(entries, { existing })) {
+      for (const { code, tree } of await contained(entries, { existing, leadOutside: true })) {
         assert.deepEqual([code, Object.keys(tree).sort()], ["SKIPPED", [
           "d",
           "d/up",
@@ -162,7 +173,7 @@ Deno.test("links that lead outside are skipped, however they get there", async (
 
 Deno.test("a link that is skipped replaces nothing", async () => {
   const entries = [["f", { link: `y/${"x".repeat(300)}` }], ["y", { link: "." }]];
-  for (const { tree } of await contained(entries, { existing: { f: "mine" } })) {
+  for (const { tree } of await contained(entries, { existing: { f: "mine" }, leadOutside: true })) {
     assert.equal(tree.f, "mine");
   }
 });
@@ -188,7 +199,9 @@ Deno.test("an equal file with a name outside keeps its mode and time", async () 
     Deno.linkSync(temp.at("outside/empty"), temp.at("dest/f"));
   };
   // Without force it is kept and needs no bytes. With force a file of its own takes its name.
-  const [kept, , , replaced] = await contained([["f", { size: 0 }]], { prepare });
+  const [kept, , , replaced] = await outcomesOf([["f", { size: 0 }]], { prepare });
+  const [listed, , , exact] = await outcomesOf([["f", { size: 0 }]], { prepare }, true);
+  assert.deepEqual([listed.code, exact.code], ["SKIPPED", undefined]);
   assert.deepEqual([kept.code, replaced.code], [undefined, undefined]);
 });
 
@@ -338,5 +351,41 @@ Deno.test("the folders in a stream's name lead nowhere else", async () => {
     const { error } = await play(messages, { output: temp.at("dest"), force: true });
     assert.equal(error.code, "CORRUPT", path);
     assert.deepEqual([namesIn(temp.path), namesIn(temp.at("outside"))], [["dest", "outside"], []]);
+  }
+});
+
+Deno.test("an exact symlink may lead outside, and nothing is written or changed through it", async () => {
+  for (const link of ["../outside", "../outside/secret", "../outside/new"]) {
+    const existing = { old: { link } };
+    for (
+      const { code, tree } of await outcomesOf(
+        [["l", { link }], ["old", { link }]],
+        { existing },
+        true,
+      )
+    ) {
+      assert.deepEqual([code, tree], [undefined, { l: { link }, old: { link } }]);
+    }
+    const twice = [["l", { link }], ["h", { hardlink: "l" }]];
+    for (const { tree } of await outcomesOf(twice, {}, true)) {
+      assert.deepEqual(tree, { l: { link }, h: { link } });
+    }
+  }
+});
+
+Deno.test("a hard link names nothing but a file of its own transfer", async () => {
+  const existing = { mine: "private", way: { link: "../outside" } };
+  const helpers = [["d", null], ["up", { link: "d" }], ["mine", { size: 1 }]];
+  const targets = ["../outside/secret", "way/secret", "mine", "d", "h", "./mine", "d/../mine", ""];
+  for (const target of [...targets, (temp) => temp.at("outside/secret")]) {
+    const entries = (
+      temp,
+    ) => [...helpers, ["h", { hardlink: target.call ? target(temp) : target }]];
+    const [asked] = await contained((temp) => entries(temp).toSpliced(2, 1), { existing });
+    const [refused] = await outcomesOf(entries, { existing }, true);
+    assert.deepEqual([asked.code, asked.tree.h, refused.tree.h], ["SKIPPED", undefined, undefined]);
+  }
+  for (const { code, tree } of await outcomesOf([["f", "x"], ["h", { hardlink: "f" }]], {})) {
+    assert.deepEqual([code, tree], ["SKIPPED", { f: "x" }]);
   }
 });

@@ -23,6 +23,8 @@ const SAMPLES = [
     modified: -1500,
     size: 2 ** 53 - 1,
     target: "t",
+    owner: 2 ** 32 - 2,
+    group: 7,
   }),
   entry("file", "f", { size: 3, body: digest }),
   { type: "omit", path: "a/b", reason: "why" },
@@ -42,7 +44,16 @@ const SAMPLES = [
   { type: "revise", id: 7, size: 8, modified: 2 ** 42 },
   { type: "unfinished", path: "log", size: 9, grew: true, allowed: true },
   { type: "finish", entries: 10 },
-  { type: "ready", resumable: true, vacant: true, changed: 11, home: digest, quick: true },
+  { type: "unkept", hardLinks: true, specialBits: true, owners: true },
+  {
+    type: "ready",
+    resumable: true,
+    vacant: true,
+    changed: 11,
+    home: digest,
+    quick: true,
+    archive: true,
+  },
   { type: "have", id: 12, count: 13, fresh: true, unread: true },
   { type: "decline", id: 14 },
   { type: "want", id: 15, patch: true, ranges: [[1, 2], [2 ** 33, 2 ** 34]] },
@@ -52,6 +63,7 @@ const SAMPLES = [
   { type: "renamed", path: "p", storedAs: "p (2)" },
   { type: "displaced", path: "p", keptAs: "q" },
   { type: "done", files: 21, bytes: 22, skipped: 23, present: 20, unflushed: true },
+  { type: "inexact", path: "p", reason: "why" },
 ];
 
 /** Calls `use` with each list of messages that the decoder gives for `batches`. */

@@ -32,6 +32,7 @@ export async function receiveFrom(
     reconnect,
     signal,
     ...receivingOptions(flags),
+    archive: flags.archive,
     quick: flags.quick,
     ...fed && { output: fed },
     ...job.callbacks(stream),

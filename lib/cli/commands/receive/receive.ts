@@ -35,7 +35,7 @@ export async function run(context: Context): Promise<void> {
   const flags = command ? await execFlags(context.flags, command, report) : context.flags;
   if (flags.udp) return await (await import("./udp.ts")).run(context);
   const { output = "." } = flags;
-  if (output === "-") forbid(flags, ["keep-both", "quick"], "does not work with stdout");
+  if (output === "-") forbid(flags, ["keep-both", "archive", "quick"], "does not work with stdout");
   const dials = Boolean(flags.from || flags.find);
   if (flags.keep && !dials) {
     if (output === "-" || probe(output, Deno.statSync)?.isDirectory === false) {

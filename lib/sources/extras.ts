@@ -1,0 +1,52 @@
+/**
+ * What a tree has that only an exact copy keeps: hard links, special mode bits and owners.
+ *
+ * @module
+ */
+
+import { TextMap } from "../columns.ts";
+import { SPECIAL } from "../files/modes.ts";
+import type { Stamp } from "../files/stamp.ts";
+import { isExactInode } from "../files/system.ts";
+import type { DiskEntry, SourceEntry } from "./walk.ts";
+
+type Walk = Iterable<SourceEntry | Promise<unknown>>;
+
+/** Turns each later name of a file or a symlink into a hard link to its first. */
+export function* withHardLinks(walk: Walk): Generator<SourceEntry | Promise<unknown>, void> {
+  const firstNames = new FirstNames();
+  for (const entry of walk) {
+    const target = "stamp" in entry && firstNames.before(entry);
+    yield target ? { ...entry as DiskEntry, kind: "hardlink", target } : entry;
+  }
+}
+
+/** Notes what a copy that is not exact loses of the entries that it is shown. */
+export class Unkept {
+  readonly found = { hardLinks: false, specialBits: false, owners: false };
+  readonly #firstNames = new FirstNames();
+  #first: Stamp | undefined;
+
+  note(entry: DiskEntry): void {
+    const [{ found }, { stamp }] = [this, entry];
+    const { uid, gid } = this.#first ??= stamp;
+    found.owners ||= stamp.uid !== uid || stamp.gid !== gid;
+    found.specialBits ||= ((stamp.mode ?? 0) & SPECIAL) !== 0;
+    found.hardLinks ||= this.#firstNames.before(entry) !== undefined;
+  }
+}
+
+class FirstNames {
+  readonly #paths = new TextMap<string>();
+
+  /** The path of an earlier entry that is the same file, if there was one. */
+  before({ kind, path, stamp }: DiskEntry): string | undefined {
+    const { nlink, dev, ino, born, size, modified } = stamp;
+    if (kind === "folder" || (nlink ?? 1) < 2 || !isExactInode(ino)) return;
+    // The number of a file that is removed during the walk can go to another.
+    const key = `${dev}:${ino}:${born}:${size}:${modified}`;
+    const first = this.#paths.get(key);
+    if (first === undefined) this.#paths.set(key, path);
+    return first === path ? undefined : first;
+  }
+}
