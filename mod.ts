@@ -54,7 +54,12 @@ export { secure, type SecureOptions } from "./lib/secure/secure.ts";
 
 export { type TransferOptions, type TransferProgress } from "./lib/report/progress.ts";
 export type { StoreOptions } from "./lib/store/entrance.ts";
-export { SkippedError, type TransferEntry, type TransferResult } from "./lib/report/verdict.ts";
+export {
+  type PlannedEntry,
+  SkippedError,
+  type TransferEntry,
+  type TransferResult,
+} from "./lib/report/verdict.ts";
 export { holdSender } from "./lib/transfer/session/hold.ts";
 export { JobTable } from "./lib/transfer/session/job_table.ts";
 export type { Reconnect } from "./lib/transfer/session/reconnect.ts";

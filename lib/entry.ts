@@ -11,7 +11,14 @@
 
 import fs from "node:fs";
 import { plainMode, portableMode, SPECIAL, STICKY, updatedMode } from "./files/modes.ts";
-import { type Access, accessLacking, accessOf, NO_ID, setAccess } from "./files/owners.ts";
+import {
+  type Access,
+  accessInReach,
+  accessLacking,
+  accessOf,
+  NO_ID,
+  setAccess,
+} from "./files/owners.ts";
 import type { Stamp } from "./files/stamp.ts";
 import { bestEffort, setMode } from "./files/system.ts";
 
@@ -120,6 +127,17 @@ export function hasAttributes(entry: Entry, found: Deno.FileInfo): boolean {
 /** Tells an entry that is kept exactly which of its attributes `found` lacks, if any. */
 export function reportInexact(entry: Entry, found: Deno.FileInfo): void {
   const lacking = isExact(entry) ? lackingIn(entry, found) : [];
+  if (lacking.length > 0) entry.onInexact!(lacking);
+}
+
+/** As {@link reportInexact}, in a dry run. `found` is what is there and would stay, if anything. */
+export function foreseeInexact(entry: Entry, found?: Deno.FileInfo): void {
+  if (!isExact(entry) || (found && hasAttributes(entry, found))) return;
+  if (found && !found.isDirectory && found.nlink !== 1) return reportInexact(entry, found);
+  const wanted = accessIn(entry);
+  const lacking = accessLacking(wanted, accessInReach(wanted, found && accessOf(found)), {
+    isLink: entry.kind === "link",
+  });
   if (lacking.length > 0) entry.onInexact!(lacking);
 }
 

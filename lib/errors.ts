@@ -24,6 +24,7 @@ export type Reason =
   | "INCOMPATIBLE"
   | "TURNED_AWAY"
   | "JOB_GONE"
+  | "DRY_RUN"
   // While meeting.
   | "CODE_NEEDED"
   | "CODE_UNUSED"

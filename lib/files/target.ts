@@ -78,6 +78,13 @@ export function checkOutput(path: string, options: WholeFileOptions): void {
   if (!target.inPlace) checkWritable(dirname(target.path), path);
 }
 
+/** As {@link checkOutput}, as far as that can be told without writing. */
+export function foreseeOutput(path: string, options: WholeFileOptions): void {
+  if (meansInto(path)) return void attempt(`write ${path}`, () => probe(path, Deno.statSync));
+  const target = inspectTarget(path, options);
+  if (!target.inPlace) attempt(`write ${path}`, () => Deno.statSync(dirname(target.path)));
+}
+
 /**
  * Proves that entries can be made in `folder`, by making one. `name` is for the error. The trial is
  * a folder, as an empty file can come back on a FUSE mount after it has been removed.

@@ -1,6 +1,6 @@
 import { TextMap } from "../columns.ts";
 import { printable } from "../files/names.ts";
-import type { TransferEntry } from "./verdict.ts";
+import type { PlannedEntry, TransferEntry } from "./verdict.ts";
 
 /** How far a transfer has come. */
 export interface TransferProgress {
@@ -26,6 +26,14 @@ export interface TransferOptions {
   bytesPerSecond?: number;
   /** Reports each file's SHA-256 to `onEntry`, which costs another read of it. Default: false. */
   sha256?: boolean;
+  /**
+   * Writes nothing, and reads no stream. `onPlan` is told what would become of each entry, and the
+   * call ends as the real one would. It does not reconnect. The other end fails with a
+   * `RefusedError` unless it has this option too. Default: false.
+   */
+  dryRun?: boolean;
+  /** Called in a dry run, in place of `onEntry`. */
+  onPlan?: (entry: PlannedEntry) => void;
   /** Called for each file, and for each entry that is skipped. */
   onEntry?: (entry: TransferEntry) => void;
   /**
@@ -84,7 +92,9 @@ export class JobTotals {
 export class Progress {
   readonly counts: TransferProgress;
   readonly #totals: JobTotals;
-  readonly #options: TransferOptions;
+  /** Set in a dry run, to which end has asked for it. */
+  dryRun: "ours" | "theirs" | undefined;
+  #options: TransferOptions;
   #streaming = false;
 
   constructor(options: TransferOptions, totals = new JobTotals({ deduplicate: false })) {
@@ -96,6 +106,21 @@ export class Progress {
       checked: 0,
     };
     this.#totals = totals;
+  }
+
+  /** A user who has not asked for the dry run is told nothing of it, as nothing of it happens. */
+  beginDryRun(): void {
+    this.dryRun = this.#options.dryRun ? "ours" : "theirs";
+    const { onPlan, onWarning, onProgress } = this.#options;
+    // A file that would be sent has been reported by `planned`.
+    const onEntry = ({ status, ...entry }: TransferEntry) =>
+      status === "transferred" || onPlan?.({ ...entry, status });
+    this.#options = this.dryRun === "ours" ? { onEntry, onPlan, onWarning, onProgress } : {};
+  }
+
+  /** Reports an entry that a dry run would write. */
+  planned(entry: PlannedEntry): void {
+    this.#options.onPlan?.(entry);
   }
 
   /** Counts bytes that were sent. */
@@ -122,7 +147,12 @@ export class Progress {
   }
 
   warn(path: string, text: string): void {
-    this.#options.onWarning?.(printable(`${path}: ${text}`));
+    this.caution(printable(`${path}: ${text}`));
+  }
+
+  /** A warning about the whole job. */
+  caution(message: string): void {
+    this.#options.onWarning?.(message);
   }
 
   /** Reports a numbered copy, and returns false if it has been reported before. */

@@ -29,6 +29,14 @@ export interface TransferEntry {
   reason?: string;
 }
 
+/** What a dry run finds for a file, or for any entry that would be written or would not arrive. */
+export interface PlannedEntry extends Omit<TransferEntry, "status"> {
+  /** An entry that would be written is "new", or "replaced" if something has its name. */
+  status: "new" | "replaced" | "present" | "skipped" | "conflict";
+  /** What a "new" or "replaced" entry is. */
+  kind?: "file" | "folder" | "link" | "hardlink" | "stream";
+}
+
 /** What a transfer achieved. Both ends get the same figures. */
 export interface TransferResult {
   /** Files that are in place at the receiver. */
@@ -51,6 +59,8 @@ export interface TransferResult {
   growing?: number;
   /** Entries that lack an attribute that `archive` asks for, if any do. `onWarning` has named each. */
   inexact?: number;
+  /** Set in a dry run. Nothing was sent, and the other figures say what would be in place. */
+  dryRun?: true;
 }
 
 /**
@@ -102,6 +112,7 @@ export interface Receipt extends Pick<TransferResult, "files" | "bytes" | "skipp
 
 interface Reporter {
   readonly counts: { transferred: number };
+  readonly dryRun?: string;
   report(entry: TransferEntry): void;
   wasSentEarlier(path: string): boolean;
   warn(path: string, text: string): void;
@@ -252,6 +263,7 @@ export class Tally {
   verdict(): TransferResult {
     const { files, bytes, skipped, present, unflushed } = this.close();
     const more = (count: number) => count > 1 ? ` (and ${count - 1} more)` : "";
+    const isDry = Boolean(this.#progress.dryRun);
     if (this.#firstConflict) {
       const { kind, message } = this.#firstConflict;
       const reason = kind === "in the way"
@@ -259,17 +271,26 @@ export class Tally {
         : kind === "obstacle"
         ? "OBSTACLE"
         : undefined;
-      throw new RefusedError(`not stored: ${message}${more(this.#conflicts)}`, { reason });
+      throw new RefusedError(
+        `${isDry ? "would not be" : "not"} stored: ${message}${more(this.#conflicts)}`,
+        { reason },
+      );
     }
     const transferred = this.#progress.counts.transferred + this.#transferredByOthers;
     const growing = this.#growing;
     const result: TransferResult = { files, bytes, transferred, skipped };
+    if (this.#progress.dryRun) result.dryRun = true;
     if (present > 0) result.present = present;
     if (this.#unread > 0 && present > 0) result.unread = Math.min(this.#unread, present);
     if (unflushed) result.unflushed = true;
     if (growing > 0) result.growing = growing;
     if (this.#inexact > 0) result.inexact = this.#inexact;
-    if (skipped > 0) throw new SkippedError(`skipped ${this.#firstSkip}${more(skipped)}`, result);
+    if (skipped > 0) {
+      throw new SkippedError(
+        `${isDry ? "would skip" : "skipped"} ${this.#firstSkip}${more(skipped)}`,
+        result,
+      );
+    }
     if (this.#firstUnfinished !== undefined) {
       throw unfinishedError(this.#firstUnfinished + more(growing), result);
     }

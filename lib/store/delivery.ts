@@ -1,5 +1,5 @@
 import { type Entry, isExact, isStream } from "../entry.ts";
-import { reasonOf } from "../errors.ts";
+import { violation } from "../errors.ts";
 import { digestOf } from "../files/digests.ts";
 import { printable } from "../files/names.ts";
 import { isHashed } from "../io/sha256.ts";
@@ -16,6 +16,7 @@ import { Limits, notOneFile } from "./limits.ts";
 import { Outcomes } from "./outcomes.ts";
 import type { Destination, Location } from "./paths/destination.ts";
 import type { Folder, Place } from "./paths/place.ts";
+import { Forecast } from "./plan/forecast.ts";
 import { type KnownContent, Planner } from "./plan/planner.ts";
 import { Unstorable } from "./unstorable.ts";
 
@@ -63,7 +64,8 @@ export class Delivery {
       const destination = output;
       const planner = new Planner(options, entrance, outcomes.table, destination);
       const parts = { options, entrance, destination, planner, outcomes, writtenNames };
-      this.#disk = { destination, planner, committer: new Committer(parts) };
+      const committer = entrance.onPlanned ? undefined : new Committer(parts);
+      this.#disk = { destination, planner, committer, executor: committer ?? new Forecast(parts) };
     }
     let buffer = new Uint8Array();
     const copyOf = (bytes: Uint8Array) => {
@@ -87,12 +89,13 @@ export class Delivery {
 
   /** For the store alone. Makes the folder that the entries go into. */
   begin(): void {
-    this.#disk?.committer.makeOutput();
+    this.#disk?.committer?.makeOutput();
   }
 
   /** Whether a folder that is offered first will be new, as nothing is in the output yet. */
   async isVacant(): Promise<boolean> {
-    return !this.#takesOneFile && await this.#disk?.destination.isVacant() === true;
+    if (this.#takesOneFile || !this.#disk?.committer) return false;
+    return await this.#disk.destination.isVacant();
   }
 
   /** Takes what the other end now says of the whole delivery. It is held to all of it. */
@@ -107,7 +110,7 @@ export class Delivery {
 
   /** Await this between entries. It waits while the disk is behind. */
   ready(): Promise<void> | undefined {
-    return this.#disk?.committer.batch.ready();
+    return this.#disk?.committer?.batch.ready();
   }
 
   /** Begins a file. What it needs, if anything, is its `need`. */
@@ -137,12 +140,13 @@ export class Delivery {
     if (!place) return;
     limits.admit(bytes.length, entry.path);
     const { planner, committer } = this.#disk!;
+    if (!committer) throw violation("the bytes of a file in a dry run");
     // A new folder holds nothing to compare it with.
     const digest = isHashed(job.options) || !place.folder.isNew ? digestOf(bytes) : undefined;
     const sha256 = isHashed(job.options) ? digest!.toHex() : undefined;
     const stored = this.#unlessRefused(place, () => {
       const plan = planner.file(place, { digest });
-      if (plan.action === "keep") return committer.names.keep(plan.occupant, { sha256 });
+      if (plan.action === "keep") return committer.keep(plan.occupant, { sha256 });
       committer.writeSmall(place, bytes, sha256);
     });
     return then(stored, (kept) => kept && outcomes.stored(kept));
@@ -153,7 +157,7 @@ export class Delivery {
     const { outcomes } = this.#context;
     const place = this.#announceAndLocate(entry);
     if (!place) return "refused";
-    const { planner, committer } = this.#disk!;
+    const { planner, committer, executor } = this.#disk!;
     outcomes.table.hold(place.disk + entry.path + (entry.target ?? ""));
     if (entry.kind !== "folder") {
       const planned = this.#unlessRefused(place, () => this.#planLink(place));
@@ -161,11 +165,11 @@ export class Delivery {
     }
     const made = this.#unlessRefused(place, () => {
       const plan = planner.folder(place);
-      return { place: plan.place, ...committer.folder(plan) };
+      return { place: plan.place, ...executor.folder(plan) };
     });
     return then(made, (made) => {
       if (made && !made.isStaged) outcomes.placed(made.place, "folder");
-      return !made ? "refused" : made.folder.isNew ? "new" : "accepted";
+      return !made ? "refused" : made.folder.isNew && committer ? "new" : "accepted";
     });
   }
 
@@ -191,7 +195,7 @@ export class Delivery {
    * that tells outcomes before the end must await this first.
    */
   async flush(): Promise<void> {
-    await this.#disk?.committer.flush();
+    await this.#disk?.committer?.flush();
   }
 
   /** Called when another delivery has stored every entry that this one has refused so far. */
@@ -238,10 +242,10 @@ export class Delivery {
       );
     }
     entrance.progress.enter("finishing");
-    await committer?.links();
+    await this.#disk?.executor.links();
     {
       using table = outcomes.table;
-      await table.check(outcomes.lost, entrance.pause);
+      if (committer) await table.check(outcomes.lost, entrance.pause);
     }
     const isWhole = tally.close().skipped === 0 && !tally.hasUnfinished;
     await committer?.finish({ isWhole });
@@ -258,10 +262,8 @@ export class Delivery {
       file.interrupt();
       job.history?.unfinished.add(file.path);
     }
-    await this.#disk?.committer.interrupt(reason);
+    await this.#disk?.committer?.interrupt(reason);
     release(outcomes.table);
-    // A sender that broke the rules will not be back to finish.
-    if (reasonOf(reason) === "VIOLATION") this.#disk?.destination.marker?.clear();
   }
 
   #checkOpen(): void {
@@ -298,15 +300,15 @@ export class Delivery {
   }
 
   /** Implied folders are looked at for each entry, as a long time may pass between two. */
-  #enterImpliedFolders({ destination, planner, committer }: Disk, entry: Entry): void {
+  #enterImpliedFolders({ destination, planner, committer, executor }: Disk, entry: Entry): void {
     const [{ entrance, outcomes }, { path }] = [this.#context, entry];
     if (entrance.order === "tree" && !isStream(entry)) return;
-    committer.makeOutput();
+    committer?.makeOutput();
     for (let end = path.indexOf("/"); end >= 0; end = path.indexOf("/", end + 1)) {
       const place = destination.locate({ kind: "folder", path: path.slice(0, end) });
       if (!place) continue;
       const plan = planner.folder(place);
-      const { folder } = committer.folder(plan);
+      const { folder } = executor.folder(plan);
       if (this.#impliedFolders.has(folder)) continue;
       this.#impliedFolders.add(folder);
       outcomes.table.add(plan.place, "implied folder");
@@ -334,11 +336,11 @@ export class Delivery {
   #unlessRefused<T>({ entry, disk }: Place, work: () => T): Eventually<T | undefined> {
     const { committer } = this.#disk!;
     const refuse = (error: unknown) => {
-      committer.batch.check();
+      committer?.batch.check();
       return void this.#context.outcomes.refuse(entry.path, Unstorable.from(error, disk));
     };
     try {
-      const result = committer.retryAfterCommit(work);
+      const result = committer ? committer.retryAfterCommit(work) : work();
       return result instanceof Promise ? result.catch(refuse) : result;
     } catch (error) {
       return refuse(error);

@@ -6,7 +6,7 @@ import { memoryPair } from "./system.ts";
 export async function outcome(start, options) {
   const entries = [];
   const onEntry = (entry) => (entries.push(entry), options?.onEntry?.(entry));
-  return await start({ ...options, onEntry }).then(
+  return await start({ ...options, onEntry, onPlan: (entry) => entries.push(entry) }).then(
     (result) => ({ result, entries }),
     (error) => ({ error, entries }),
   );

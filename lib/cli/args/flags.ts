@@ -77,6 +77,11 @@ const FILES = {
     on: { receive: PEER },
     not: ["exec", "raw", "sha256", "expect-sha256"],
   },
+  "dry-run": {
+    help: "list what would be new, replaced or in the way; write nothing",
+    on: bothEnds(...PEER),
+    not: ["raw", "keep"],
+  },
   "no-fsync": { help: "report success without waiting for the disk", on: WRITERS, not: ["exec"] },
   fsync: {
     help: "flush to the disk before reporting success, as is the default",

@@ -9,13 +9,20 @@ export class Wait implements Disposable {
   /** Why the last try failed, for the error to tell. */
   trouble: unknown;
   readonly #stop = new AbortController();
-  readonly #deadline: Deadline;
+  readonly #ms: number;
+  #deadline!: Deadline;
   readonly #interrupt: Disposable;
 
   constructor(ms: number | undefined, interrupt: AbortSignal) {
     this.given = ms !== undefined;
     this.#interrupt = follow(interrupt, this.#stop);
-    const { signal } = this.#deadline = new Deadline(ms ?? Infinity, "the other end did not come");
+    this.#ms = ms ?? Infinity;
+    this.restart();
+  }
+
+  /** Gives the other end all its time again, as after a visit that was only a dry run. */
+  restart(): void {
+    const { signal } = this.#deadline = new Deadline(this.#ms, "the other end did not come");
     onAbort(signal, () => this.#stop.abort(this.#explained(signal.reason)));
   }
 

@@ -4,7 +4,7 @@
  * @module
  */
 
-import { isLostConnection } from "../../errors.ts";
+import { isLostConnection, reasonOf } from "../../errors.ts";
 import { formatAddress } from "../../net/address.ts";
 import type { Listener, ListenOptions } from "../../peers/listen.ts";
 import type { Peer } from "../../peers/peer.ts";
@@ -21,13 +21,13 @@ import { reconnecting, reconnectTime } from "./reconnecting.ts";
 export interface OtherEnd {
   /** Its address on the latest connection. */
   readonly address: string;
-  /**
-   * Told whether the work could go on over another connection, it says where that would come from.
-   */
-  reconnectIf(wanted: boolean): Reconnect | undefined;
+  /** Where the next connection would come from, if the work is to outlast this one. */
+  readonly reconnect: Reconnect | undefined;
+  /** Call it once the work is known to be real. It says whether that could use `reconnect`. */
+  begun(how: { mayReconnect: boolean }): void;
 }
 
-/** Does the command's work on a connection, which is then hung up. It first calls `reconnectIf`. */
+/** Does the command's work on a connection, which is then hung up. */
 export type Handler = (peer: Peer, other: OtherEnd) => Promise<void>;
 
 /** What a command that waits to be dialled brings. */
@@ -80,17 +80,27 @@ export class Work {
     });
   }
 
-  /** `made` is given if this run made its code: run as it was, it would make another. */
+  /**
+   * Serves `peer`, or if that only makes a dry run, the next that does real work. `made` is given if
+   * this run made its code: run as it was, it would make another.
+   */
   async serve(peer: Peer, listener: Listener, made: string | undefined, args: string[]) {
-    await using _peer = peer;
-    const { report, wait } = this.context;
-    wait.arrived();
+    const { report, wait, signal } = this.context;
     const hint = made &&
       `Still not connected. If the ${report.otherRole} was started again, give it the code ${made}`;
-    if (this.#reconnectTime === 0) listener.stop();
     const rerun = made && rerunLine(args, made, listener.port);
-    await this.#handle(peer, this.#otherEnd(peer, listener, { hint, onUnwanted: listener.stop }))
-      .catch((error) => Promise.reject(rerun ? withRecovery(error, { rerun }) : error));
+    for (;; peer = await listener.accept({ signal })) {
+      await using _peer = peer;
+      wait.arrived();
+      try {
+        const other = this.#otherEnd(peer, listener, { hint, onUnwanted: listener.stop });
+        return await this.#handle(peer, other);
+      } catch (error) {
+        if (reasonOf(error) !== "DRY_RUN") throw rerun ? withRecovery(error, { rerun }) : error;
+        report.rehearsed(formatAddress(peer));
+        wait.restart();
+      }
+    }
   }
 
   async serveAll(listener: Listener, onClient?: () => void): Promise<void> {
@@ -98,12 +108,17 @@ export class Work {
     const jobs = this.#reconnectTime > 0 && !flags.raw
       ? new (await import("../../transfer/session/job_table.ts")).JobTable()
       : undefined;
-    await serveEach(listener, async (peer) => {
-      wait.arrived();
-      onClient?.();
-      if (await jobs?.rejoin(peer, { signal, timeout: flags.timeout })) return;
-      await this.#handle(peer, this.#otherEnd(peer, jobs, { client: formatAddress(peer) }));
-    }, report.fail);
+    await serveEach(
+      listener,
+      async (peer) => {
+        wait.arrived();
+        onClient?.();
+        if (await jobs?.rejoin(peer, { signal, timeout: flags.timeout })) return;
+        await this.#handle(peer, this.#otherEnd(peer, jobs, { client: formatAddress(peer) }));
+      },
+      (error, client) =>
+        reasonOf(error) === "DRY_RUN" ? report.rehearsed(client) : report.fail(error, client),
+    );
     signal.throwIfAborted();
   }
 
@@ -118,13 +133,18 @@ export class Work {
   ): OtherEnd {
     const [within, { report }] = [this.#reconnectTime, this.context];
     const onBack = (next: Peer) => peer = next;
+    const reconnect = through && within > 0
+      ? reconnecting(through, within, report, { ...words, onBack })
+      : undefined;
+    let hasBegun = false;
     return {
       get address() {
         return formatAddress(peer);
       },
-      reconnectIf(wanted) {
-        if (!wanted || !through || within === 0) return void onUnwanted?.();
-        return reconnecting(through, within, report, { ...words, onBack });
+      reconnect,
+      begun({ mayReconnect }) {
+        if (!hasBegun && !(mayReconnect && reconnect)) onUnwanted?.();
+        hasBegun = true;
       },
     };
   }

@@ -1,4 +1,4 @@
-import type { TransferOptions, TransferProgress } from "../../report/progress.ts";
+import type { TransferOptions } from "../../report/progress.ts";
 import { SkippedError, type TransferEntry, type TransferResult } from "../../report/verdict.ts";
 import type { Report } from "./report.ts";
 import type { StreamWords } from "./stream_words.ts";
@@ -42,12 +42,16 @@ export class Job {
 
   readonly onWarning = (message: string): void => this.#report.caution(message, this.#client);
 
-  /** All that a transfer tells. */
-  callbacks(stream: StreamWords): TransferOptions {
+  /** All that a transfer tells. `onBegun` is called with each sign that it is a real one. */
+  callbacks(stream: StreamWords, onBegun: () => void): TransferOptions {
     const { onRenamed, onWarning, onProgress: show } = this;
-    const onProgress = (progress: TransferProgress) => (stream.note(progress), show?.(progress));
-    const onEntry = (entry: TransferEntry) => (stream.settled(), this.onEntry(entry));
-    return { onEntry, onRenamed, onWarning, onProgress, onStream: stream.onStream };
+    return {
+      onEntry: (entry) => (onBegun(), stream.settled(), this.onEntry(entry)),
+      onProgress: (progress) => (onBegun(), stream.note(progress), show?.(progress)),
+      onStream: (about) => (onBegun(), stream.onStream(about)),
+      onRenamed,
+      onWarning,
+    };
   }
 
   /** Waits for the verdict on a transfer, and reports what arrived even if some entries did not. */

@@ -57,6 +57,13 @@ export class Report {
     for (const line of lines) this.#words(line);
   }
 
+  /** A line of a list that the user has asked for. It goes to stdout, unless that is for data. */
+  list(text: string): void {
+    if (this.stdoutTaken) return this.#words(text);
+    if (this.#drawn) this.#toStderr("");
+    if (!this.json) writeText(Deno.stdout, `${printable(text)}\n`);
+  }
+
   /** What this end of `send` or `receive` is called. */
   get role(): "sender" | "receiver" {
     return this.command === "send" ? "sender" : "receiver";
@@ -114,6 +121,12 @@ export class Report {
     this.event("rejected", { client, message });
     this.say(`Turned away ${client}: ${message}. Still listening.`);
   };
+
+  /** A client that has only made a dry run. */
+  rehearsed(client: string): void {
+    this.event("rehearsed", { client });
+    this.say(`${client} made a dry run, and nothing was stored. Still listening.`);
+  }
 
   /**
    * A transfer goes on when its events cannot be written, and tells the rest in words. To stop

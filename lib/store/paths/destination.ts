@@ -21,8 +21,9 @@ import {
   whyUnusable,
 } from "../../files/names.ts";
 import { type Stamp, stampOf } from "../../files/stamp.ts";
+import { bestEffort } from "../../files/system.ts";
 import { inspectTarget, meansInto } from "../../files/target.ts";
-import { attempt } from "../../io/system_errors.ts";
+import { attempt, probe } from "../../io/system_errors.ts";
 import type { StoreOptions } from "../entrance.ts";
 import { Unstorable } from "../unstorable.ts";
 import { NamedOutput } from "./named_output.ts";
@@ -71,6 +72,8 @@ export class Destination {
   get location(): Location | undefined {
     const { home } = this;
     const stamp = (path: string) => stampOf(attempt(`write ${home}`, () => Deno.statSync(path)));
+    // A dry run has not made it.
+    if (this.#meansInto && !bestEffort(() => probe(home))) return undefined;
     if (this.#meansInto) return { folder: stamp(home), name: "" };
     return mayWorkBeside(home) ? { folder: stamp(dirname(home)), name: basename(home) } : undefined;
   }

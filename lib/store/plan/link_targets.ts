@@ -12,10 +12,21 @@ import { errnoOf, readLink, system } from "../../files/system.ts";
 const MAX_HOPS = 64;
 const LEADS_NOWHERE = ["ENOENT", "ENOTDIR", "ELOOP"];
 
+/** What kind of thing is at a path. */
+export type Sighting = Pick<Deno.FileInfo, "isFile" | "isDirectory" | "isSymlink">;
+
+/** What is, or will be, at each path below a folder. */
+export interface View {
+  /** As {@link lookAt}. */
+  look(path: string): Sighting | "hidden" | undefined;
+  /** The target of a link that the job will make at `path`. */
+  plannedTarget(path: string, there: Sighting | undefined): string | undefined;
+}
+
 /**
  * Follows a link to `target` that lies at `linkSteps` below `home`, as the system will once all the
  * job's links are made. Returns the steps from `home` to its end, or `undefined` if it may lead
- * outside. `plannedTarget` gives the target of a link that the job will make at a path.
+ * outside.
  *
  * `..` is allowed only out of a real folder, which no receiver ever replaces. After a link, or
  * after a name that is not there yet, it could come to mean anything.
@@ -24,7 +35,7 @@ export function followLink(
   home: string,
   linkSteps: string[],
   target: string,
-  plannedTarget: (path: string, there: Deno.FileInfo | undefined) => string | undefined,
+  { look, plannedTarget }: View,
 ): string[] | undefined {
   const steps = linkSteps.slice(0, -1);
   const following = new Set<string>();
@@ -40,7 +51,7 @@ export function followLink(
       }
       if (system.os === "windows" && whyUnusable(name)) return false;
       const path = [...steps, name].join("/");
-      const there = lookAt(join(home, path));
+      const there = look(path);
       if (there === "hidden") return false;
       isInRealFolder &&= there?.isDirectory ?? false;
       const next = plannedTarget(path, there) ?? (there?.isSymlink && readLink(join(home, path)));

@@ -15,6 +15,7 @@ import { type Destination, pathIn } from "../paths/destination.ts";
 import { asCopy, type Folder, type Place } from "../paths/place.ts";
 import type { Table } from "../table.ts";
 import { Unstorable } from "../unstorable.ts";
+import type { Sighting } from "./link_targets.ts";
 
 /** A folder in which this many names were missing is listed, unless that would cost more. */
 const MISSES_BEFORE_LISTING = 4;
@@ -87,7 +88,7 @@ export class Occupancy {
   }
 
   /** Only `force` replaces anything, and only a file or a symlink. */
-  mayReplace(place: Place, there: Deno.FileInfo): boolean {
+  mayReplace(place: Place, there: Sighting): boolean {
     return Boolean(this.#options.force) && !place.isNamesake && (there.isFile || there.isSymlink);
   }
 

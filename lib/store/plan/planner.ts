@@ -16,7 +16,7 @@ import type { Destination } from "../paths/destination.ts";
 import type { Place } from "../paths/place.ts";
 import type { FirstName, Table } from "../table.ts";
 import { Unstorable } from "../unstorable.ts";
-import { followLink, leadsToFolderOutside, lookAt } from "./link_targets.ts";
+import { followLink, leadsToFolderOutside, lookAt, type View } from "./link_targets.ts";
 import { type Candidate, Occupancy } from "./occupancy.ts";
 import { Occupant } from "./occupant.ts";
 
@@ -152,12 +152,13 @@ export class Planner {
 
   /**
    * Gives each link of the job with a way to plan it. Use each before the next, and only once all
-   * else is in the table. Hard links come last, as one may name a symlink.
+   * else is in the table. Hard links come last, as one may name a symlink. A dry run says how to
+   * `look` at what it has not really made.
    */
-  *links(): Generator<[Place, plan: () => LinkPlan]> {
+  *links(look?: View["look"]): Generator<[Place, plan: () => LinkPlan]> {
     const byKind = Object.groupBy(this.#table.plannedLinks.values(), ({ entry }) => entry.kind);
     const { link: symlinks = [], hardlink: hardLinks = [] } = byKind;
-    for (const place of symlinks) yield [place, () => this.link(place)];
+    for (const place of symlinks) yield [place, () => this.link(place, look)];
     const firsts = this.#table.firstNames(new Set(hardLinks.map(({ entry }) => entry.target!)));
     for (const place of hardLinks) {
       yield [place, () => this.#hardLink(place, firsts.get(place.entry.target!))];
@@ -165,16 +166,17 @@ export class Planner {
   }
 
   /** Call it once all the links of the job are in the table, as one may lead through another. */
-  link(place: Place): LinkPlan {
+  link(place: Place, look?: View["look"]): LinkPlan {
     const [{ occupancy }, { home }, target] = [this, this.#destination, place.entry.target!];
-    const plannedTarget = (path: string, there: Deno.FileInfo | undefined) => {
+    look ??= (path) => lookAt(join(home, path));
+    const plannedTarget: View["plannedTarget"] = (path, there) => {
       const link = this.#table.plannedLinks.get(path);
       return link && (!there || occupancy.mayReplace(link, there)) ? link.entry.target : undefined;
     };
     // An exact copy may lead anywhere. Nothing is ever written through it.
     const end = isExact(place.entry)
       ? []
-      : followLink(home, this.#destination.stepsTo(place), target, plannedTarget);
+      : followLink(home, this.#destination.stepsTo(place), target, { look, plannedTarget });
     if (!end) throw new Unstorable("the symlink leads outside the destination");
     const kept = this.#sameLink(
       place,
@@ -183,7 +185,7 @@ export class Planner {
     );
     if (kept) return kept;
     const toFolder = Object(lookAt(join(home, ...end))).isDirectory === true;
-    return { action: "make", ...this.#wayFor(place), toFolder };
+    return { action: "make", ...this.wayFor(place), toFolder };
   }
 
   /** A hard link can name only what this delivery has itself stored, or found to be equal. */
@@ -194,7 +196,7 @@ export class Planner {
     const isFirst = (info: Deno.FileInfo) =>
       info.ino === first.ino && isSameFile(info, probe(first.disk));
     return this.#sameLink(place, first.shape, isFirst) ??
-      { action: "share", ...this.#wayFor(place), first };
+      { action: "share", ...this.wayFor(place), first };
   }
 
   /** Finds the link for `place` among what has its name, and the numbered copies of that. */
@@ -210,8 +212,8 @@ export class Planner {
     }
   }
 
-  /** Where a new link goes, and what it replaces there. */
-  #wayFor(wanted: Place): { place: Place; there?: Deno.FileInfo } {
+  /** Where an entry goes that has no equal here, and what it replaces. Throws if it cannot go. */
+  wayFor(wanted: Place): { place: Place; there?: Deno.FileInfo } {
     const there = this.occupancy.at(wanted);
     const place = this.occupancy.placeDespite(wanted, there);
     return { place, there: place === wanted ? there : undefined };

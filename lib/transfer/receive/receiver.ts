@@ -1,6 +1,7 @@
+import { isStream } from "../../entry.ts";
 import { violation } from "../../errors.ts";
 import type { Delivery, Finished } from "../../store/delivery.ts";
-import type { Policy } from "../../store/entrance.ts";
+import type { Entrance, Policy } from "../../store/entrance.ts";
 import type { Store } from "../../store/store.ts";
 import { type JobTotals, Progress, type TransferOptions } from "../../report/progress.ts";
 import type { TransferResult } from "../../report/verdict.ts";
@@ -9,7 +10,8 @@ import type { End } from "../session/attempt.ts";
 import type { Session } from "../session/session.ts";
 import type { Group } from "../wire/batches.ts";
 import { homeAt } from "../wire/home.ts";
-import { type Message, unkeptWarning } from "../wire/messages.ts";
+import type { Message } from "../wire/messages.ts";
+import { plannedEntry, unkeptWarning } from "../wire/notices.ts";
 import { Outbox } from "../wire/outbox.ts";
 import { Offers } from "./offers.ts";
 
@@ -81,9 +83,12 @@ export class Receiver implements End {
 
   async #open(): Promise<void> {
     const [{ session, progress }, outbox] = [this, this.#outbox];
+    const dryRun = this.#options.dryRun || session.contents!.dryRun;
+    if (dryRun) progress.beginDryRun();
     const delivery = await this.#store.open(session.contents!.roots, {
       name: "the transfer",
-      describes: "chunks",
+      // Chunks serve only to send less, and a dry run sends nothing.
+      describes: dryRun ? "blocks" : "chunks",
       order: "tree",
       progress,
       signal: session.signal,
@@ -92,6 +97,7 @@ export class Receiver implements End {
       onBroken: (error) => session.fail(error),
       onRenamed: (path, storedAs) => outbox.add({ type: "renamed", path, storedAs }),
       onDisplaced: (path, keptAs) => outbox.add({ type: "displaced", path, keptAs }),
+      onPlanned: dryRun ? this.#tellPlanned : undefined,
       onInexact: (path, reason) => outbox.add({ type: "inexact", path, reason }),
       onRefused: (path, { kind, message: reason }) =>
         outbox.add({ type: "skipped", kind, path, reason }),
@@ -101,9 +107,24 @@ export class Receiver implements End {
     const [resumable, vacant] = [!this.hasStream, await delivery.isVacant()];
     // Neither means anything for a device that is written in place.
     const { quick = false, archive = false } = resumable ? this.#options : {};
-    outbox.add({ type: "ready", resumable, vacant, quick, archive, ...homeAt(delivery.location) });
+    outbox.add({
+      type: "ready",
+      resumable,
+      vacant,
+      quick,
+      archive,
+      dryRun,
+      ...homeAt(delivery.location),
+    });
     await outbox.flush();
   }
+
+  readonly #tellPlanned: Entrance["onPlanned"] = (entry, { replaces, storedAs = "" }) => {
+    const [{ path, size = 0 }, kind] = [entry, isStream(entry) ? "stream" as const : entry.kind];
+    const message = { type: "planned", kind, replaces, size, path, storedAs } as const;
+    this.progress.planned(plannedEntry(message));
+    this.#outbox.add(message);
+  };
 
   /** Most messages are small files, which are stored with no waiting. */
   async #takeAll(messages: Message[]): Promise<void> {
@@ -126,7 +147,7 @@ export class Receiver implements End {
     if (state.name !== "receiving") throw violation("more after its end");
     if (message.type === "finish") return this.#finish(state, message.entries);
     if (message.type === "total") this.progress.counts.total = message.bytes;
-    else if (message.type === "unkept") this.#options.onWarning?.(unkeptWarning(message));
+    else if (message.type === "unkept") this.progress.caution(unkeptWarning(message));
     else if (message.type === "end" && this.#store.writesToStream && !state.end) {
       state.end = message;
     } else return state.offers.handle(message);

@@ -45,7 +45,7 @@ export async function send(
   }
   return await runAttempts(peer, "sender", async (link, totals) => {
     const tree = await Tree.of(sources, options.exclude);
-    const session = new Session(link, options.signal, contentsOf(tree));
+    const session = new Session(link, options.signal, contentsOf(tree, options));
     const sender = new Sender(session, tree, options, totals);
     return { end: sender, pipeline: () => pipeline(sender, session, options) };
   }, options).finally(() => Promise.all(sources.map(release)));
@@ -73,8 +73,8 @@ function levelFor(session: Session, { compress, bytesPerSecond }: SendOptions) {
   return new CompressionLevel({ always, seemsFast, load: () => session.load }, performance.now());
 }
 
-function contentsOf({ roots }: Tree): Contents {
-  return { roots: roots.length, label: crc32(roots.map(({ path }) => path).join("/")) };
+function contentsOf({ roots }: Tree, { dryRun = false }: SendOptions): Contents {
+  return { roots: roots.length, label: crc32(roots.map(({ path }) => path).join("/")), dryRun };
 }
 
 /** Waits until a command that was being read has gone. */

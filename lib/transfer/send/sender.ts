@@ -20,9 +20,9 @@ import {
   type MessageOf,
   NOTHING,
   unexpected,
-  unkeptWarning,
   WINDOW,
 } from "../wire/messages.ts";
+import { plannedEntry, unkeptWarning } from "../wire/notices.ts";
 import { Outbox } from "../wire/outbox.ts";
 import { Content } from "./content.ts";
 import { Growth } from "./growth.ts";
@@ -110,7 +110,7 @@ export class Sender implements End {
   /** The stream that is being sent, or that was last. */
   #streaming: Offered | undefined;
   /** What the receiver has said of itself. With `quick`, no file is read before it is asked for. */
-  #terms = { vacant: false, quick: false, archive: false };
+  #terms = { vacant: false, quick: false, archive: false, dryRun: false };
   /** Set if the receiver stores files, and makes no exact copy. */
   #unkept: Unkept | undefined;
   #offers = 0;
@@ -170,6 +170,9 @@ export class Sender implements End {
         if (message.type === "renamed") this.progress.renamed(message.path, message.storedAs);
         else this.progress.warn(message.path, keptWarning(message.keptAs));
         return;
+      case "planned":
+        if (!this.#terms.dryRun) throw unexpected(message);
+        return this.progress.planned(plannedEntry(message));
       case "inexact":
         return this.#tally.inexact(message.path, message.reason);
       case "skipped":
@@ -191,8 +194,10 @@ export class Sender implements End {
   }
 
   #begin(ready: MessageOf<"ready">): void {
+    if (this.#options.dryRun && !ready.dryRun) throw violation("a real answer to a dry run");
+    if (ready.dryRun) this.progress.beginDryRun();
     // A refusal names a path, which must then be that of one entry.
-    this.#terms = { ...ready, vacant: ready.vacant && this.#tree.repeatedName === undefined };
+    this.#terms = { ...ready, vacant: ready.vacant && !ready.dryRun && !this.#tree.repeatedName };
     this.#walk = this.#entries()[Symbol.iterator]();
     if (ready.resumable && !ready.archive) this.#unkept = new Unkept();
     this.hasStream ||= !ready.resumable;
@@ -233,7 +238,7 @@ export class Sender implements End {
     const found = this.#unkept?.found;
     if (!found || !Object.values(found).includes(true)) return;
     const message = { type: "unkept", ...found } as const;
-    this.#options.onWarning?.(unkeptWarning(message));
+    this.progress.caution(unkeptWarning(message));
     this.#outbox.add(message);
   }
 
@@ -371,6 +376,7 @@ export class Sender implements End {
     this.#changed.notify();
     if (type !== "fresh") return;
     const { kind, path } = offered.entry;
+    if (this.#terms.dryRun) throw violation("a request for bytes in a dry run");
     if (kind !== "folder") throw violation(`a claim that a ${kind} is a new folder`);
     // The walk may have left it already.
     const isInside = id >= this.#rootId && `${this.#reached}/`.startsWith(`${path}/`);
@@ -397,7 +403,9 @@ export class Sender implements End {
     const offered = this.#offered.get(id)!;
     const { entry } = offered;
     try {
-      if (answer.type === "want" && entry.kind === "stream") {
+      if (answer.type === "want" && this.#terms.dryRun) {
+        this.#deliver(offered, "transferred", await this.#content.nothing(id, entry));
+      } else if (answer.type === "want" && entry.kind === "stream") {
         const length = await this.#content.stream(id, this.#streaming = offered, entry);
         if (offered.refused) this.#tally.dropped();
         else this.#deliver(offered, "transferred", length);

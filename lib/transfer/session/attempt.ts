@@ -1,4 +1,4 @@
-import { RefusedError } from "../../errors.ts";
+import { RefusedError, SluiceError } from "../../errors.ts";
 import type { Progress } from "../../report/progress.ts";
 import type { TransferResult } from "../../report/verdict.ts";
 import type { Link } from "./link.ts";
@@ -27,13 +27,23 @@ export interface Attempt {
 }
 
 export async function runAttempt({ end, pipeline }: Attempt): Promise<TransferResult> {
+  const isUnasked = () => end.progress.dryRun === "theirs";
   try {
     await end.session.run(pipeline);
+    if (isUnasked()) throw onlyDryRun(end);
     return end.verdict();
-  } catch (error) {
+  } catch (failure) {
+    // However the other end's dry run has ended, no job of ours has begun.
+    const error = isUnasked() && failure instanceof SluiceError ? onlyDryRun(end) : failure;
     await end.interrupt(error);
     throw error;
   }
+}
+
+function onlyDryRun({ session }: End): RefusedError {
+  const other = session.link.role === "sender" ? "receiver" : "sender";
+  const message = `the ${other} asked only for a dry run, so nothing was stored`;
+  return new RefusedError(message, { reason: "DRY_RUN" });
 }
 
 /**
@@ -46,7 +56,7 @@ export async function recoveryBy(link: Link, end: End): Promise<"replay" | "reru
   if (session.hasJob(theirs.job)) return "replay";
   const ours = session.contents;
   const isSame = link.role === "sender" || !ours ||
-    (ours.roots === theirs.roots && ours.label === theirs.label);
+    (ours.roots === theirs.roots && ours.label === theirs.label && !theirs.dryRun);
   if (isSame && end.canStartOver) return "rerun";
   if (end.canStartOver) throw await turnAway(link, "it waits for the rest of another transfer");
   if (link.role === "sender") {

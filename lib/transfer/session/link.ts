@@ -50,7 +50,7 @@ export interface LinkOptions {
 }
 
 /** What a hello says about the job, and not about the connection. */
-export type Introduction = Pick<Hello, "roots" | "label" | "job" | "arrived">;
+export type Introduction = Pick<Hello, "roots" | "label" | "dryRun" | "job" | "arrived">;
 
 /** Takes the packets that follow the hello. Their bytes are valid until it returns, or resolves. */
 export type Handler = (signal: Signal) => void | Promise<void>;

@@ -40,6 +40,7 @@ const TABLE = {
     job: bytes((length) => length === 0 || length === JOB_ID_BYTES),
     arrived: u64,
     needs: list(text(32), 32),
+    dryRun: flag,
   }],
   queued: [10, {}],
   status: [11, { sent: u64, arrived: u64, handled: u64, load: uint(1, 100), taking: flag }],

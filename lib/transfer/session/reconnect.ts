@@ -82,7 +82,7 @@ export async function runAttempts(first: Transport, role: Role, prepare: Start, 
       await link.refuse(error);
       throw error;
     });
-  const { reconnect } = options;
+  const reconnect = options.dryRun ? undefined : options.reconnect;
   const totals = new JobTotals({ deduplicate: reconnect !== undefined });
   if (!reconnect) {
     const link = new Link(duplexOf(first), role, linkOptions(role, options));

@@ -13,8 +13,8 @@ import { type Hello, JOB_ID_BYTES, type Signal, type SignalOf } from "./packets.
 import { Pulse } from "./pulse.ts";
 import { Window } from "./window.ts";
 
-/** What a sender brings: how many entries at the top, and a checksum of their names. */
-export type Contents = Pick<Introduction, "roots" | "label">;
+/** What a sender brings: its count of roots, a checksum of their names, and whether it only asks. */
+export type Contents = Pick<Introduction, "roots" | "label" | "dryRun">;
 
 /** What is known when a job's connection is lost. */
 export interface Loss {
@@ -204,13 +204,14 @@ export class Session implements BatchTarget {
   get #introduction(): Introduction {
     const job = this.signal.aborted ? NOTHING : this.#job ?? NOTHING;
     const arrived = job === NOTHING ? 0 : this.#arrivals.arrived;
-    return { roots: 0, label: 0, ...this.#link.role === "sender" && this.contents, job, arrived };
+    const contents = this.#link.role === "sender" ? this.contents : undefined;
+    return { roots: 0, label: 0, dryRun: false, ...contents, job, arrived };
   }
 
   async #begin(): Promise<void> {
     const link = this.#link;
     const hello = await this.meet(link);
-    this.contents ??= { roots: hello.roots, label: hello.label };
+    this.contents ??= { roots: hello.roots, label: hello.label, dryRun: hello.dryRun };
     this.piece = Math.min(hello.piece, BLOCK_BYTES);
     if (link.reconnects && hello.reconnects) this.#beginJob(hello);
     this.#attach();

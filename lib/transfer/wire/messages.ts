@@ -6,7 +6,7 @@
 
 import { violation } from "../../errors.ts";
 import { BLOCK_BYTES, DIGEST_BYTES } from "../../files/blocks.ts";
-import { MAX_PATH_BYTES, wordsFor } from "../../files/names.ts";
+import { MAX_PATH_BYTES } from "../../files/names.ts";
 import { Catalog, type MessageIn } from "./catalog.ts";
 import {
   bytes,
@@ -45,12 +45,13 @@ const note = text(2 * MAX_PATH_BYTES);
 const upTo = (most: number) => bytes((length) => length <= most);
 const digest = fixed(DIGEST_BYTES);
 const digestOrNothing = bytes((length) => length === 0 || length === DIGEST_BYTES);
+const kind = oneOf(["file", "folder", "link", "stream", "hardlink"], "unknown");
 const chunk = record({ offset: u64, length: u32, crc: u32, digest });
 
 const TABLE = {
   // From the sender. Entries are numbered from 0, and `id` is that number.
   entry: [1, {
-    kind: oneOf(["file", "folder", "link", "stream", "hardlink"], "unknown"),
+    kind,
     pushed: flag,
     mode: uint(2, 0o7777),
     modified: time,
@@ -81,6 +82,7 @@ const TABLE = {
     home: digestOrNothing,
     quick: flag,
     archive: flag,
+    dryRun: flag,
   }],
   have: [65, { id, count: uint(2, WINDOW), fresh: flag, unread: flag }],
   decline: [66, { id }],
@@ -96,6 +98,7 @@ const TABLE = {
   displaced: [72, { path: entryPath, keptAs: note }],
   done: [73, { files: u32, bytes: u64, skipped: u32, present: u32, unflushed: flag }],
   inexact: [74, { path: entryPath, reason: note }],
+  planned: [75, { kind, replaces: flag, size: u64, path: entryPath, storedAs: note }],
 } as const;
 
 export const MESSAGES: Catalog<typeof TABLE> = new Catalog(TABLE);
@@ -108,14 +111,4 @@ export const NOTHING: Uint8Array = new Uint8Array();
 
 export function unexpected({ type }: Message): Error {
   return violation(`a "${type}" message`);
-}
-
-/** The warning that both ends give for an `unkept` message. */
-export function unkeptWarning({ hardLinks, specialBits, owners }: MessageOf<"unkept">): string {
-  const lost = [
-    hardLinks && "hard links",
-    specialBits && "setuid, setgid or sticky bits",
-    owners && "owners and groups",
-  ].filter((words) => typeof words === "string");
-  return `The copy lacks the source's ${wordsFor(lost)}. A receiver with --archive keeps them.`;
 }

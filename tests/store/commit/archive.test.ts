@@ -155,7 +155,7 @@ Deno.test(
         sending: end,
         receiving: end,
       });
-      const line = `The copy lacks the source's ${words}. A receiver with --archive keeps them.`;
+      const line = `The source's ${words} are not kept, as the receiver has no --archive.`;
       assert.deepEqual([codes, warnings], [OK, words ? [line, line] : []]);
     }
   },

@@ -53,6 +53,7 @@ const SAMPLES = [
     home: digest,
     quick: true,
     archive: true,
+    dryRun: true,
   },
   { type: "have", id: 12, count: 13, fresh: true, unread: true },
   { type: "decline", id: 14 },
@@ -63,6 +64,7 @@ const SAMPLES = [
   { type: "renamed", path: "p", storedAs: "p (2)" },
   { type: "displaced", path: "p", keptAs: "q" },
   { type: "done", files: 21, bytes: 22, skipped: 23, present: 20, unflushed: true },
+  { type: "planned", kind: "hardlink", replaces: true, size: 24, path: "p", storedAs: "q" },
   { type: "inexact", path: "p", reason: "why" },
 ];
 

@@ -3,6 +3,7 @@ import { formatAddress } from "../../../net/address.ts";
 import type { Peer } from "../../../peers/peer.ts";
 import { lazily } from "../../../streams/waiting.ts";
 import type { Context } from "../../context.ts";
+import { DryRun } from "../../output/dry_run.ts";
 import { type Kept, withRecovery } from "../../output/failure.ts";
 import type { Flags } from "../../args/flags.ts";
 import { Job, verified } from "../../output/job.ts";
@@ -21,21 +22,23 @@ export async function receiveFrom(
 ): Promise<void> {
   const sluice = !flags.raw && await peer.isSluice({ signal, timeout: flags.timeout });
   const [client, { output }] = [formatAddress(peer), flags];
-  const job = new Job(report, flags.keep && client);
-  const reconnect = other.reconnectIf(sluice);
-  if (!sluice) return await receiveRaw(peer, job, flags, signal);
+  if (!sluice) {
+    other.begun({ mayReconnect: false });
+    return await receiveRaw(peer, new Job(report, flags.keep && client), flags, signal);
+  }
 
+  const job = flags["dry-run"] ? new DryRun(report) : new Job(report, flags.keep && client);
   using stream = new StreamWords(flags, report, flags.keep && client);
   const fed = command && (await import("../../../io/command.ts")).toCommand(command);
   const [names, kept]: [string[], Kept[]] = [[], []];
   const receiving = (await loadReceiver()).receive(peer, {
-    reconnect,
+    reconnect: other.reconnect,
     signal,
     ...receivingOptions(flags),
     archive: flags.archive,
     quick: flags.quick,
     ...fed && { output: fed },
-    ...job.callbacks(stream),
+    ...job.callbacks(stream, () => other.begun({ mayReconnect: true })),
     onName: (name) => names.push(name),
     onKept(path, uselessBecause) {
       // Nobody watches a standing inbox, in which such files would pile up.
@@ -52,7 +55,7 @@ export async function receiveFrom(
     if (wrote && error?.code !== "SKIPPED") report.say(`Wrote into ${listNames(names, output)}.`);
     // A rerun builds on whole files and on partial ones, but never on what went to a stream.
     const gained = wrote || kept.length === 0 || kept.some((one) => !one.uselessBecause);
-    const resumable = !stream.isStream && output !== "-" && !command && gained;
+    const resumable = !flags["dry-run"] && !stream.isStream && output !== "-" && !command && gained;
     throw withRecovery(error, { kept, resumable, stream: stream.after(error, kept) });
   });
   await peer.close();

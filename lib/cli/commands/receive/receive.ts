@@ -1,5 +1,11 @@
 import { CorruptError } from "../../../errors.ts";
-import { checkOutput, inspectTarget, makeFolder, meansInto } from "../../../files/target.ts";
+import {
+  checkOutput,
+  foreseeOutput,
+  inspectTarget,
+  makeFolder,
+  meansInto,
+} from "../../../files/target.ts";
 import { isUnfinished } from "../../../store/paths/named_output.ts";
 import { probe } from "../../../io/system_errors.ts";
 import { formatAddress } from "../../../net/address.ts";
@@ -32,7 +38,10 @@ const STRAYS = {
 
 export async function run(context: Context): Promise<void> {
   const { report, signal, args, command } = context;
-  const flags = command ? await execFlags(context.flags, command, report) : context.flags;
+  if (command) (await import("../exec.ts")).checkConsumer(command, report);
+  // A raw stream may be cut, so a command is never fed one. Nor can one be only looked at.
+  const takesRaw = !command && !context.flags["dry-run"];
+  const flags: Flags = takesRaw ? context.flags : { ...context.flags, "no-raw": true };
   if (flags.udp) return await (await import("./udp.ts")).run(context);
   const { output = "." } = flags;
   if (output === "-") forbid(flags, ["keep-both", "archive", "quick"], "does not work with stdout");
@@ -45,7 +54,9 @@ export async function run(context: Context): Promise<void> {
   }
   report.stdoutTaken = output === "-" || command !== undefined;
   if (!report.stdoutTaken && (flags.raw || !isUnfinished(output))) {
-    checkOutput(output, { force: flags.force || flags["keep-both"] });
+    (flags["dry-run"] ? foreseeOutput : checkOutput)(output, {
+      force: flags.force || flags["keep-both"],
+    });
   }
   if (flags.web) return await (await import("./web.ts")).run(context);
 
@@ -73,12 +84,6 @@ export async function run(context: Context): Promise<void> {
   await awaitOther(work, { partner: "send FILE --to", args, options, hear, admitUnknown });
 }
 
-/** A raw stream may be cut, so a command is never fed one. */
-async function execFlags(flags: Flags, command: string[], report: Report): Promise<Flags> {
-  (await import("../exec.ts")).checkConsumer(command, report);
-  return { ...flags, "no-raw": true };
-}
-
 /** Throws if `peer` is not what this command is waiting for. */
 async function admit(peer: Peer, flags: Flags, report: Report, signal: AbortSignal): Promise<void> {
   const wait = { signal, timeout: flags.timeout };
@@ -91,7 +96,9 @@ async function admit(peer: Peer, flags: Flags, report: Report, signal: AbortSign
       await within(meet(peer, "receiver"), flags.timeout, "no data arrived");
   }
   const what = opening === "raw" ? "it is a raw stream" : STRAYS[opening];
-  const only = `${flags.exec ? "--exec" : "--no-raw"} takes only sluice senders`;
+  const only = `--${
+    flags.exec ? "exec" : flags["dry-run"] ? "dry-run" : "no-raw"
+  } takes only sluice senders`;
   if (flags["no-raw"]) throw new CorruptError(`${what}, and ${only}`);
   if (opening !== "raw") throw new CorruptError(`${what}, which counts as data only with --raw`);
 }

@@ -22,7 +22,7 @@ export async function rawSender({ operands, flags, report, signal }: Context): P
   const input = await openInput(path, flags, report, { signal });
 
   return async (peer, other) => {
-    other.reconnectIf(false);
+    other.begun({ mayReconnect: false });
     const { readable, writable } = peer;
     const job = new Job(report);
     const stop = new AbortController();

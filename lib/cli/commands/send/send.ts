@@ -3,6 +3,7 @@ import type { Peer } from "../../../peers/peer.ts";
 import { within } from "../../../streams/waiting.ts";
 import type { Context } from "../../context.ts";
 import { dialOther } from "../../connect/dial_other.ts";
+import { DryRun } from "../../output/dry_run.ts";
 import { withRecovery } from "../../output/failure.ts";
 import { Job, verified } from "../../output/job.ts";
 import { StreamWords } from "../../output/stream_words.ts";
@@ -38,10 +39,10 @@ async function fileSender(context: Context) {
   const onlyFiles = sources.every((source) => typeof source === "string");
 
   return async (peer: Peer, other: OtherEnd) => {
-    const job = new Job(report);
+    const job = flags["dry-run"] ? new DryRun(report) : new Job(report);
     using stream = new StreamWords(flags, report);
     const sending = send(peer, sources, {
-      reconnect: other.reconnectIf(true),
+      reconnect: other.reconnect,
       signal,
       exclude: flags.exclude,
       compress: flags["no-compress"] ? false : flags.compress || undefined,
@@ -49,7 +50,7 @@ async function fileSender(context: Context) {
       idleTimeout: flags.timeout,
       bytesPerSecond: flags["limit-rate"],
       sha256: flags.sha256,
-      ...job.callbacks(stream),
+      ...job.callbacks(stream, () => other.begun({ mayReconnect: true })),
       onWaiting() {
         report.event("waiting", {});
         report.say("The receiver is busy with others. Waiting for a turn.");
@@ -63,7 +64,7 @@ async function fileSender(context: Context) {
     });
     const words = () => ({ verb: "Sent", where: `to ${other.address}`, proof: verified(command) });
     await job.transfer(sending, words).catch((error) => {
-      const resumable = onlyFiles && !stream.isStream;
+      const resumable = onlyFiles && !flags["dry-run"] && !stream.isStream;
       throw withRecovery(error, { resumable, stream: stream.after(error) });
     });
   };
