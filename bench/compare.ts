@@ -25,6 +25,7 @@ import { buffers, native, raw } from "./suites/raw.ts";
 import { relay } from "./suites/relay.ts";
 import { wire } from "./suites/release.ts";
 import { flushing, many, trees } from "./suites/small_files.ts";
+import { ssh } from "./suites/ssh.ts";
 import { upload } from "./suites/upload.ts";
 import { secure } from "./suites/secure.ts";
 
@@ -48,6 +49,7 @@ const OTHERS: Record<string, Suite> = {
   memory,
   wire,
   flushing,
+  ssh,
 };
 const SUITES = { ...HEADLINES, ...OTHERS };
 

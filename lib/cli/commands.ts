@@ -16,9 +16,10 @@ export interface Command {
 
 export const COMMANDS: Record<CommandName, Command> = {
   receive: {
-    usage: "[-o PATH|-] [--port N] [--host ADDR | --lan] [--from HOST[:PORT] | --find] [--keep]",
+    usage: "[-o PATH|-] [[USER@]HOST:PATH | --lan | --from HOST[:PORT] | --find] [--keep]",
     summary: "Receive files from `sluice send`, or a stream from any TCP client",
     examples: [
+      ["receive box:/var/log -o logs/", "fetch a folder over ssh"],
       ["receive --lan", "wait for a sender on this network, and show a code"],
       ["receive --web --lan", "show a link and a QR code, for a phone to send to"],
       ["receive -o backup.img", "save what one sender, or nc, sends to 127.0.0.1:8888"],
@@ -28,9 +29,10 @@ export const COMMANDS: Record<CommandName, Command> = {
     load: () => import("./commands/receive/receive.ts"),
   },
   send: {
-    usage: "PATH...|- [--to HOST[:PORT] | --find | --lan | --listen]",
+    usage: "PATH...|- [[USER@]HOST:PATH | --to HOST[:PORT] | --find | --lan | --listen]",
     summary: "Send files, folders or stdin, with proof of arrival; run it again to resume",
     examples: [
+      ["send photos/ me@box:/srv/", "send over ssh, with nothing to start there"],
       ["send photos/ --find", "find the receiver on this network by its code"],
       ["send photos/ --lan", "wait for a receiver on this network, and show a code"],
       ["send photos/ --web --lan", "show a link and a QR code, for any browser"],

@@ -1,13 +1,21 @@
 import type { Flags } from "./args/flags.ts";
+import type { RemotePath } from "./args/remote_paths.ts";
 import type { Report } from "./output/report.ts";
 import type { Wait } from "./connect/wait.ts";
 
-/** All that a command gets. Its `run` hands each of its functions only what that needs. */
-export interface Context {
+/** The arguments of one command. */
+export interface Parsed {
+  /** With `remote`, only those for this end. */
   flags: Flags;
   operands: string[];
   /** With `--exec`, the command and its arguments. */
   command?: string[];
+  /** With `HOST:PATH`, that and the flags for the far end. */
+  remote?: RemotePath & { flags: Flags };
+}
+
+/** All that a command gets. Its `run` hands each of its functions only what that needs. */
+export interface Context extends Parsed {
   /** All that was typed, from the command's name on. */
   args: string[];
   report: Report;

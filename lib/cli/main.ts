@@ -2,12 +2,13 @@ import { descriptorOf } from "../files/special.ts";
 import { checkRuntime } from "../files/system.ts";
 import { isNonBlocking, makeStderrWait, makeStdoutWait } from "../io/blocking.ts";
 import { abortable } from "../streams/waiting.ts";
-import { parseArguments, type Parsed } from "./args/arguments.ts";
+import { parseArguments } from "./args/arguments.ts";
+import { decodeArguments, isFarEnd } from "./args/far_end.ts";
 import type { CommandName } from "./args/flags.ts";
 import { helpOf, overview } from "./args/help.ts";
 import { COMMANDS, isCommand } from "./commands.ts";
 import { withPatterns } from "./args/patterns.ts";
-import { refuseRemotePaths } from "./args/remote_paths.ts";
+import type { Parsed } from "./context.ts";
 import { Report, writeText } from "./output/report.ts";
 import { watchSignals } from "./signals.ts";
 import { suggestion } from "./args/spelling.ts";
@@ -23,11 +24,12 @@ export async function main(args: string[]): Promise<number> {
   const report = new Report();
   // Known before the arguments are read, so that a usage error can be an event too.
   report.json = args.slice(0, args.concat("--").indexOf("--")).includes("--json");
+  if (isFarEnd(args)) report.becomeFarEnd();
   try {
     // Where the system does not tell, only data and events are worth the time that this takes.
     if (isNonBlocking(1) ?? report.json) await makeStdoutWait();
     if (isNonBlocking(2) ?? report.json) await makeStderrWait();
-    await dispatch(args, report);
+    await dispatch(decodeArguments(args), report);
     return 0;
   } catch (error) {
     report.endProgress();
@@ -52,7 +54,7 @@ async function dispatch([name, ...args]: string[], report: Report): Promise<void
   const parsed = parseArguments(name, args);
   const { flags, operands } = withStandardStreams(name, parsed);
   if (flags.help) return print(helpOf(name));
-  report.json = flags.json ?? false;
+  report.json = report.isFarEnd || Boolean(flags.json);
   report.quiet = flags.quiet ?? false;
   report.sharesTerminal = parsed.command !== undefined;
   report.terminalIsData = readsTerminal(name, operands);
@@ -61,13 +63,15 @@ async function dispatch([name, ...args]: string[], report: Report): Promise<void
 
 async function runCommand(name: CommandName, parsed: Parsed, args: string[], report: Report) {
   checkRuntime();
-  refuseRemotePaths(name, parsed);
   using signals = watchSignals();
   using wait = new Wait(parsed.flags.wait, signals.interrupt);
   const { run } = await COMMANDS[name].load();
+  const { flags, remote } = parsed;
+  if (flags.stdio) report.leaveStdio({ stderrToo: await stderrIsStdout() });
   const context = {
     ...parsed,
-    flags: await withPatterns(parsed.flags, signals.interrupt),
+    flags: await withPatterns(flags, signals.interrupt),
+    remote: remote && { ...remote, flags: await withPatterns(remote.flags, signals.interrupt) },
     args: [name, ...args],
     report,
     signal: wait.signal,
@@ -93,4 +97,12 @@ function withStandardStreams(command: string, { flags, operands }: Parsed) {
       ? operands
       : operands.map((path, index) => dash(path, command === "copy" ? index : 0)),
   };
+}
+
+/** Whether what is written to stderr would land in the connection, as it does under inetd. */
+async function stderrIsStdout(): Promise<boolean> {
+  if (Deno.build.os === "windows" || Deno.stderr.isTerminal()) return false;
+  const { fstatSync } = await import("node:fs");
+  const [stdout, stderr] = [fstatSync(1), fstatSync(2)];
+  return stdout.ino !== 0 && stdout.ino === stderr.ino && stdout.dev === stderr.dev;
 }

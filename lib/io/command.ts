@@ -7,7 +7,13 @@
 
 import { basename } from "node:path";
 import { LocalError } from "../errors.ts";
-import { checkOptions, checkType, describeValue, type OptionKinds } from "../streams/arguments.ts";
+import {
+  checkChoice,
+  checkOptions,
+  checkType,
+  describeValue,
+  type OptionKinds,
+} from "../streams/arguments.ts";
 import { readableFrom, writableTo } from "../streams/byte_streams.ts";
 import { gathered } from "../streams/gather.ts";
 import { abortable, ignore, lazily, sleep, waitAtMost, within } from "../streams/waiting.ts";
@@ -23,9 +29,21 @@ export interface CommandOptions {
   cwd?: string;
   /** Added to its environment. */
   env?: Record<string, string>;
+  /**
+   * What it gets of our standard streams, for a program whose own carry a connection. With "stderr",
+   * it has no other input, and all its other output goes there. Default: "all".
+   */
+  shares?: "all" | "stderr" | "none";
 }
 
-const OPTIONS: OptionKinds<CommandOptions> = { cwd: "string", env: "object" };
+const OPTIONS: OptionKinds<CommandOptions> = { cwd: "string", env: "object", shares: "string" };
+/** Deno takes the number of one of our own streams, though its types do not say so. */
+const STDERR = 2 as unknown as "inherit";
+const SHARED = {
+  all: { stdin: "inherit", stdout: "inherit" },
+  stderr: { stdin: "null", stdout: STDERR },
+  none: { stdin: "null", stdout: "null", stderr: "null" },
+} as const;
 /** A command that has closed its input is given this long to exit, and so to say why. */
 const EXIT_MS = 1000;
 /** The most that a pipe holds, and far longer than it takes to read that. */
@@ -46,11 +64,12 @@ class Run {
     }
     this.#command = command.map((word) => checkType("a word of the command", word, "string"));
     this.#options = checkOptions(options, '{ cwd: "/srv" }', OPTIONS);
+    checkChoice("shares", this.#options.shares ?? "all", Object.keys(SHARED));
   }
 
   start(piped: "stdin" | "stdout"): Deno.ChildProcess {
-    const [[program, ...args], { cwd, env }] = [this.#command, this.#options];
-    const streams = { stdin: "inherit", stdout: "inherit", [piped]: "piped" } as const;
+    const [[program, ...args], { cwd, env, shares = "all" }] = [this.#command, this.#options];
+    const streams = { ...SHARED[shares], [piped]: "piped" } as const;
     try {
       const options = { args, cwd, env: { ...env, [MARK]: this.mark }, ...streams };
       const child = new Deno.Command(program, options).spawn();

@@ -90,6 +90,11 @@ export interface Line {
   readonly silence: number;
   /** No end that is alive is silent for this long. */
   readonly deadAfter: number;
+  /**
+   * Set if the other end would try again after a loss, and another process would then serve it. It
+   * is the milliseconds within which the process that served its last try will have given up.
+   */
+  readonly lastTryEndsWithin?: number;
   fail(error: unknown): void;
 }
 

@@ -1,23 +1,59 @@
 import { parseArgs } from "node:util";
 import { COMMANDS } from "../commands.ts";
-import { type CommandName, type Flag, type FlagName, FLAGS, type Flags, flagsOf } from "./flags.ts";
-import { checkFlags, modeOf } from "./modes.ts";
+import type { Parsed } from "../context.ts";
+import { byEnd, passedOnBy } from "./far_end.ts";
+import { type CommandName, type Flag, type FlagName, FLAGS, flagsOf } from "./flags.ts";
+import { checkFlags, modeOf, partnerOf } from "./modes.ts";
+import { refuseRemotePaths, type RemotePath, remotePathIn } from "./remote_paths.ts";
 import { suggestion } from "./spelling.ts";
 import { asUsage, UsageError } from "./usage.ts";
 
-export type Parsed = { flags: Flags; operands: string[]; command?: string[] };
-
 const EXEC_FORM = "--exec takes its command last, after two dashes: --exec -- COMMAND ARG...";
 
-/** Reads the arguments of one command. This is the only call of an argument parser. */
+/** Reads the arguments of one command, and refuses any that could not take effect. */
 export function parseArguments(name: CommandName, args: string[]): Parsed {
   const parsed = read(name, args);
-  checkFlags(name, modeOf(name, parsed.flags), parsed.flags);
-  return parsed;
+  const { flags, operands } = parsed;
+  if (flags.help) return parsed;
+  const remote = takeRemotePath(name, parsed);
+  checkOperands(name, parsed);
+  if (!flags["far-end"]) refuseRemotePaths(name, flags, operands);
+  if (!remote) return (checkFlags(name, modeOf(name, flags), flags), parsed);
+  const { here, far } = byEnd(name, flags);
+  checkFlags(name, "ssh", here);
+  checkFlags(partnerOf(name), "ssh", far);
+  return { ...parsed, flags: here, remote: { ...remote, flags: far } };
 }
 
+/** Takes `HOST:PATH` out of the operands: the last of `send`, or the only one of `receive`. */
+function takeRemotePath(name: CommandName, { flags, operands }: Parsed): RemotePath | undefined {
+  const sources = name === "send" && !flags.exec ? 1 : 0;
+  if ((name !== "send" && name !== "receive") || operands.length <= sources || flags.stdio) return;
+  const meetsOtherwise = Boolean(flags.to) || modeOf(name, flags) !== "dial";
+  const remote = remotePathIn(name, operands.at(-1)!, { meetsOtherwise });
+  if (remote) operands.pop();
+  return remote;
+}
+
+function checkOperands(name: CommandName, { flags, operands }: Parsed): void {
+  const [fewest, most] = flags.exec ? [0, 0] : COMMANDS[name].operands;
+  if (operands.length < fewest) {
+    throw new UsageError(`${name} needs ${COMMANDS[name].usage.split(" [")[0]}`);
+  }
+  if (operands.length <= most) return;
+  const hint = flags.exec
+    ? `: ${EXEC_FORM}`
+    : flags.sha256 && /^[\da-f]{64}$/i.test(operands.at(-1)!)
+    ? "; to require a digest, use --expect-sha256"
+    : name === "receive"
+    ? "; to say where files go, use -o"
+    : "";
+  throw new UsageError(`unexpected argument "${operands[most]}"${hint}`);
+}
+
+/** This is the only call of an argument parser. */
 function read(name: CommandName, args: string[]): Parsed {
-  const [command, known] = [COMMANDS[name], flagsOf(name)];
+  const known = [...flagsOf(name), ...passedOnBy(name)];
   const options = Object.fromEntries(known.map((flagName) => {
     const { value, short } = FLAGS[flagName];
     const type = value ? "string" as const : "boolean" as const;
@@ -43,23 +79,11 @@ function read(name: CommandName, args: string[]): Parsed {
       throw new UsageError(`--${token.name} is given twice`);
     } else flags[token.name] = value;
   }
-  if (flags.exec) {
-    const end = tokens.find(({ kind }) => kind === "option-terminator")?.index;
-    const command = end === undefined ? [] : args.slice(end + 1);
-    if (!command[0]) throw new UsageError(EXEC_FORM);
-    if (operands.length === command.length) return { flags, operands: [], command };
-    throw new UsageError(`unexpected argument "${operands[0]}": ${EXEC_FORM}`);
-  }
-  const [fewest, most] = command.operands;
-  if (operands.length < fewest) {
-    throw new UsageError(`${name} needs ${command.usage.split(" [")[0]}`);
-  }
-  if (operands.length > most) {
-    const digest = flags.sha256 && /^[\da-f]{64}$/i.test(operands.at(-1)!);
-    const hint = digest ? "; to require a digest, use --expect-sha256" : "";
-    throw new UsageError(`unexpected argument "${operands[most]}"${hint}`);
-  }
-  return { flags, operands };
+  if (!flags.exec) return { flags, operands };
+  const end = tokens.find(({ kind }) => kind === "option-terminator")?.index;
+  const command = end === undefined ? [] : args.slice(end + 1);
+  if (!command[0]) throw new UsageError(EXEC_FORM);
+  return { flags, operands: operands.slice(0, -command.length), command };
 }
 
 function valueOf(flag: Flag, token: { rawName: string; value?: string; inlineValue?: boolean }) {

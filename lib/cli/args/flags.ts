@@ -1,6 +1,6 @@
 /**
- * The one table of flags: how each is read, which commands and modes take it, and what it does not
- * go with. Parsing, help and conflicts all follow from it.
+ * The one table of flags: how each is read, which commands, modes and ends take it, and what it does
+ * not go with. Parsing, help, conflicts and passing flags to a far end all follow from it.
  *
  * @module
  */
@@ -13,7 +13,7 @@ import { count, digest, escaped, header, prefix, text, withPort } from "./values
 export type CommandName = "receive" | "send" | "copy" | "get" | "relay" | "frames";
 
 /** How a command runs. For `send` and `receive`, it says what the other end is and how they meet. */
-export type Mode = "listen" | "dial" | "find" | "via" | "web" | "udp" | "resolve" | "plain";
+export type Mode = typeof ANY[number];
 
 export interface Flag {
   help: string;
@@ -25,17 +25,29 @@ export interface Flag {
   not?: readonly string[];
   /** A flag without which it has no effect. */
   needs?: string;
+  /**
+   * With `HOST:PATH`, the end that gets it. Default: this one if its command takes the flag, and
+   * otherwise the far one. "here" is never passed on.
+   */
+  end?: "send" | "receive" | "both" | "here";
+  /** Whether it only allows something, so that a far end with a forced command may do without it. */
+  mayBeDeclined?: true;
+  /** Left out of the help, as only Sluice itself gives it. */
+  hidden?: true;
   short?: string;
   /** What the help calls the value. A flag without one is a switch. */
   value?: string;
   /** Throws a `RangeError` that says what is wrong. */
   parse?: (text: string) => unknown;
+  /** Gives text that `parse` reads as the same value. Default: `String`. */
+  format?: (value: never) => string;
   repeats?: true;
 }
 
 const PLAIN = ["plain"] as const;
-/** The modes in which the other end is Sluice, or with `--raw` any TCP peer. */
-const PEER = ["listen", "dial", "find", "via"] as const;
+/** The modes with a TCP connection of our own, and all in which the other end can be Sluice. */
+const SOCKET = ["listen", "dial", "find", "via"] as const;
+const PEER = [...SOCKET, "ssh", "stdio"] as const;
 const ANY = [...PEER, "web", "udp", "resolve", "plain"] as const;
 
 const EVERYWHERE = { receive: ANY, send: ANY, copy: ANY, get: ANY, relay: ANY, frames: ANY };
@@ -55,16 +67,19 @@ const FILES = {
     help: "a folder, a new name, or - for stdout",
     on: { receive: ANY, get: PLAIN, frames: PLAIN },
     not: ["exec"],
+    end: "here",
   },
   force: {
     help: "replace existing files, once the new ones are whole",
     on: { ...WRITERS, frames: PLAIN },
     contradicts: ["keep-both"],
+    mayBeDeclined: true,
     not: ["exec"],
   },
   "keep-both": {
     help: "keep a different file in the way, and number the new one",
     on: { receive: [...PEER, "web"] },
+    mayBeDeclined: true,
     not: ["exec"],
   },
   archive: {
@@ -76,13 +91,19 @@ const FILES = {
     help: "take a file of the same size and time for equal, unread",
     on: { receive: PEER },
     not: ["exec", "raw", "sha256", "expect-sha256"],
+    mayBeDeclined: true,
   },
   "dry-run": {
     help: "list what would be new, replaced or in the way; write nothing",
     on: bothEnds(...PEER),
     not: ["raw", "keep"],
   },
-  "no-fsync": { help: "report success without waiting for the disk", on: WRITERS, not: ["exec"] },
+  "no-fsync": {
+    help: "report success without waiting for the disk",
+    on: WRITERS,
+    not: ["exec"],
+    mayBeDeclined: true,
+  },
   fsync: {
     help: "flush to the disk before reporting success, as is the default",
     on: WRITERS,
@@ -154,13 +175,13 @@ const MEETING = {
     value: "TIME",
     parse: parseTimeout,
     help: "how long the other end may take to come; 0 is for ever",
-    on: bothEnds(...ANY),
+    on: bothEnds(...SOCKET, "web", "udp"),
   },
   reconnect: {
     value: "TIME",
     parse: parseDuration,
     help: "keep trying after a lost connection (10m on a terminal)",
-    on: { send: PEER, receive: [...PEER, "web"], get: PLAIN },
+    on: { send: [...SOCKET, "ssh"], receive: [...SOCKET, "ssh", "web"], get: PLAIN },
     not: ["raw"],
   },
   listen: { help: "wait for the receiver to dial", on: { send: ["listen", "web"] } },
@@ -185,6 +206,30 @@ const MEETING = {
   },
 } as const satisfies Record<string, Flag>;
 
+const SHELL = {
+  rsh: {
+    value: "COMMAND",
+    parse: text,
+    help: "what reaches the HOST of HOST:PATH (ssh)",
+    on: bothEnds("ssh"),
+  },
+  "remote-sluice": {
+    value: "COMMAND",
+    parse: text,
+    help: "what runs Sluice there (sluice)",
+    on: bothEnds("ssh"),
+  },
+  stdio: {
+    help: "the other end is on stdin and stdout, as under sshd or inetd",
+    on: bothEnds("stdio"),
+  },
+  "far-end": {
+    help: "started by the other end: arguments are percent-encoded, and events go to stderr",
+    on: bothEnds("stdio"),
+    hidden: true,
+  },
+} as const satisfies Record<string, Flag>;
+
 const STREAMS = {
   exec: {
     help: "run the COMMAND after --, with no shell; it must exit with 0",
@@ -197,14 +242,14 @@ const STREAMS = {
   },
   raw: {
     help: "plain bytes, as netcat does: no names, proof or resume",
-    on: bothEnds(...PEER, "udp"),
+    on: bothEnds(...SOCKET, "udp"),
     contradicts: ["no-raw"],
     // A raw stream cannot carry a command's failure.
     not: ["exec"],
   },
   "no-raw": {
     help: "take only sluice senders; turn all else away and go on listening",
-    on: { receive: PEER },
+    on: { receive: [...SOCKET, "stdio"] },
   },
   udp: {
     help: "save datagrams, each behind a u32 length, until Ctrl-C or --timeout",
@@ -218,7 +263,7 @@ const SECURITY = {
     value: "FILE",
     parse: text,
     help: "read the code here, not from SLUICE_CODE",
-    on: bothEnds(...PEER),
+    on: bothEnds(...SOCKET, "stdio"),
   },
   "no-code": {
     help: "do without a code: open to any user, and unencrypted without TLS",
@@ -303,30 +348,37 @@ const LIMITS = {
     parse: parseTimeout,
     help: "give up after this much silence; 0 is never",
     on: { ...WRITERS, send: ANY, get: ANY, relay: PLAIN },
+    format: (ms: number) => ms === Infinity ? "0" : `${ms}ms`,
+    end: "both",
+    mayBeDeclined: true,
   },
   "limit-rate": {
     value: "SIZE",
     parse: parseRate,
     help: "at most this much a second",
     on: { ...WRITERS, send: ANY, relay: PLAIN },
+    end: "send",
   },
   "max-size": {
     value: "SIZE",
     parse: parseSize,
     help: "fail if there is more than this",
     on: CHECKERS,
+    end: "receive",
   },
   "expect-size": {
     value: "SIZE",
     parse: parseSize,
     help: "fail unless there is exactly this much",
     on: CHECKERS,
+    end: "receive",
   },
   "expect-sha256": {
     value: "HEX",
     parse: digest,
     help: "fail unless this is the SHA-256",
     on: CHECKERS,
+    end: "receive",
   },
   sha256: { help: "print the SHA-256", on: CHECKERS },
 } as const satisfies Record<string, Flag>;
@@ -341,6 +393,7 @@ const OUTPUT = {
 export const FLAG_GROUPS: Record<string, Record<string, Flag>> = {
   "What and where": FILES,
   "Reaching the other end": MEETING,
+  "Over ssh": SHELL,
   "Other kinds of peer": STREAMS,
   "Codes and TLS": SECURITY,
   "The request": HTTP,
@@ -352,6 +405,7 @@ export const FLAG_GROUPS: Record<string, Record<string, Flag>> = {
 const TABLE = {
   ...FILES,
   ...MEETING,
+  ...SHELL,
   ...STREAMS,
   ...SECURITY,
   ...HTTP,

@@ -8,8 +8,9 @@ import { type CommandName, type FlagName, FLAGS, type Flags, type Mode } from ".
 import { UsageError } from "./usage.ts";
 
 /** The modes that the flag of the same name chooses. Of two such flags, the first here counts. */
-const NAMED = ["web", "udp", "via", "resolve"] as const;
+const NAMED = ["stdio", "web", "udp", "via", "resolve"] as const;
 
+/** The mode of a command that has no `HOST:PATH`. With one, it is "ssh". */
 export function modeOf(command: CommandName, flags: Flags): Mode {
   const named = NAMED.find((name) => flags[name]);
   if (named) return named;
@@ -32,12 +33,23 @@ export function checkFlags(command: CommandName, mode: Mode, flags: Flags): void
   }
   for (const name of given) {
     const { on, needs } = FLAGS[name];
-    if (!on[command]?.includes(mode)) throw refuse(name, whyNotIn(mode, command));
+    if (!on[command]?.includes(mode)) throw refuse(name, whyNotIn(mode, command, on[command]));
     if (needs && !isOn(needs)) throw refuse(name, `needs --${needs}`);
   }
 }
 
-function whyNotIn(mode: Mode, command: CommandName): string {
+/** The command at the other end of `send` or `receive`. */
+export function partnerOf(command: CommandName): "send" | "receive" {
+  return command === "send" ? "receive" : "send";
+}
+
+function whyNotIn(mode: Mode, command: CommandName, modes?: readonly Mode[]): string {
+  if (mode === "ssh") return "does not work with HOST:PATH";
+  if (!modes) {
+    return `is for \`sluice ${partnerOf(command)}\`: give it there, or here with HOST:PATH`;
+  }
+  if (modes.every((one) => one === "ssh")) return "needs HOST:PATH";
+  if (modes.every((one) => one === "stdio")) return "needs --stdio";
   if (mode === "listen") return "is for the end that dials, and this one listens";
   if (mode !== "dial") return `does not work with --${mode}`;
   const advice = command === "send" ? ": add --lan or --listen, or use --to HOST:PORT" : "";

@@ -1,14 +1,26 @@
 import { delimiter, join } from "node:path";
 import { LocalError } from "../../errors.ts";
 import { bestEffort, system } from "../../files/system.ts";
-import { fromCommand } from "../../io/command.ts";
+import { type CommandOptions, fromCommand, toCommand } from "../../io/command.ts";
 import { may, mayOpenKernelFiles, mayReadVariable } from "../../io/permissions.ts";
 import { reachesDescendants } from "../../io/process_tree.ts";
+import type { Context } from "../context.ts";
 import type { Report } from "../output/report.ts";
 
-export function outputOf(command: string[]): ReadableStream<Uint8Array> {
+type Sharing = Pick<Context, "flags" | "report">;
+
+export function outputOf(command: string[], context: Sharing): ReadableStream<Uint8Array> {
   checkCommand(command);
-  return fromCommand(command);
+  return fromCommand(command, optionsFor(context));
+}
+
+export function inputOf(command: string[], context: Sharing): WritableStream<Uint8Array> {
+  return toCommand(command, optionsFor(context));
+}
+
+/** With `--stdio`, a command must neither read the connection nor write into it. */
+function optionsFor({ flags, report }: Sharing): CommandOptions {
+  return { shares: !flags.stdio ? "all" : report.isMute ? "none" : "stderr" };
 }
 
 /** As {@link checkCommand}, and warns of each guard that Deno's permissions switch off. */

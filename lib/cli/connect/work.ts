@@ -8,6 +8,7 @@ import { isLostConnection, reasonOf } from "../../errors.ts";
 import { formatAddress } from "../../net/address.ts";
 import type { Listener, ListenOptions } from "../../peers/listen.ts";
 import type { Peer } from "../../peers/peer.ts";
+import type { Duplex } from "../../streams/byte_streams.ts";
 import type { Reconnect } from "../../transfer/session/reconnect.ts";
 import { rerunLine } from "./announcement.ts";
 import type { Context } from "../context.ts";
@@ -25,10 +26,18 @@ export interface OtherEnd {
   readonly reconnect: Reconnect | undefined;
   /** Call it once the work is known to be real. It says whether that could use `reconnect`. */
   begun(how: { mayReconnect: boolean }): void;
+  /**
+   * Only for a far end that we have started. It waits for the `transfer` and then for that end, and
+   * adds what that has told to a failure.
+   */
+  outlast?<T>(transfer: Promise<T>): Promise<T>;
 }
 
 /** Does the command's work on a connection, which is then hung up. */
 export type Handler = (peer: Peer, other: OtherEnd) => Promise<void>;
+
+/** Runs a transfer on any kind of connection. */
+export type Transfer = (connection: Duplex, other: OtherEnd) => Promise<void>;
 
 /** What a command that waits to be dialled brings. */
 export interface Waiting {

@@ -135,7 +135,8 @@ export function failureOf(error: unknown, command?: string): Failure {
   const advice = key && ADVICE[key]?.replace("%DIAL", command === "send" ? "--to" : "--from");
   const resume = resumable && transient && !advice;
   const how = resume ? "To resume with the same code, run" : "To keep the same code, run it as";
-  const general = stream.length === 0 && key !== "PEER_INTERRUPTED" && ADVICE[code];
+  const general = stream.length === 0 && key !== "PEER_INTERRUPTED" && key !== "NO_SHELL" &&
+    ADVICE[code];
   const sentences = [
     error instanceof SluiceError || error instanceof UsageError ? error.message : causeOf(error),
     ...outage,

@@ -8,6 +8,8 @@ type Output = typeof Deno.stdout | typeof Deno.stderr;
 const TICK_MS = 200;
 /** A command that has moved this much is past asking for a password, which progress would erase. */
 const PROMPT_BYTES = 1024 * 1024;
+/** All else that a far end could tell, the near end knows from the transfer itself. */
+const FAR_EVENTS = ["warning", "forced", "done", "error"];
 const CLEAR_LINE = "\r\x1b[K";
 const [BOLD, RED, YELLOW] = [1, 31, 33];
 
@@ -33,7 +35,13 @@ export class Report {
   sharesTerminal = false;
   /** Set when what is typed is to be sent, and so is no answer to a question. */
   terminalIsData = false;
+  /** Set when another Sluice has started this one, and reads its events from stderr. */
+  isFarEnd = false;
   command: string | undefined;
+  /** The warnings so far. It is set where both ends tell here, so that none is shown twice. */
+  cautions: Set<string> | undefined;
+  /** Set when stderr is the connection to the other end, so that nothing may be told. */
+  #isMute = false;
   readonly #terminal = Deno.stderr.isTerminal();
   #line = new ProgressLine();
   #progress: Position | undefined;
@@ -41,6 +49,19 @@ export class Report {
   #drawn = false;
   /** The prompt that the cursor stands behind. */
   #question = "";
+
+  becomeFarEnd(): void {
+    this.isFarEnd = this.json = this.stdoutTaken = true;
+  }
+
+  /** Keeps stdout for the other end, and with `stderrToo` that as well. */
+  leaveStdio({ stderrToo }: { stderrToo: boolean }): void {
+    [this.stdoutTaken, this.#isMute] = [true, stderrToo];
+  }
+
+  get isMute(): boolean {
+    return this.#isMute;
+  }
 
   /** A message that `--quiet` leaves out. */
   say(text: string): void {
@@ -112,9 +133,17 @@ export class Report {
 
   /** A warning that has no event of its own, and that a program must not miss either. */
   readonly caution = (message: string, client?: string): void => {
+    if (this.cautions?.has(message)) return;
+    this.cautions?.add(message);
     this.event("warning", { message, client });
     this.warn(message);
   };
+
+  /** A line that another program has written for the user. A program of the user's gets a warning. */
+  pass(message: string): void {
+    this.event("warning", { message });
+    this.#words(message);
+  }
 
   /** A client that was not let in. */
   readonly rejected = (client: string, message: string): void => {
@@ -133,7 +162,7 @@ export class Report {
    * there would have both ends report a failure for files that are stored.
    */
   event(event: string, fields: object): void {
-    if (!this.json) return;
+    if (!this.json || this.#isMute || (this.isFarEnd && !FAR_EVENTS.includes(event))) return;
     try {
       writeText(this.stdoutTaken ? Deno.stderr : Deno.stdout, formatEvent(event, fields));
     } catch (error) {
@@ -145,7 +174,7 @@ export class Report {
   }
 
   get showsProgress(): boolean {
-    return !this.quiet && (this.json || this.#terminal);
+    return !this.quiet && !this.isFarEnd && (this.json || this.#terminal);
   }
 
   /** Cheap enough to call for every chunk: a timer shows the latest. */
@@ -193,6 +222,7 @@ export class Report {
   }
 
   #toStderr(text: string): void {
+    if (this.#isMute) return;
     // What has been typed so far stays in view, and still counts.
     if (this.#question) text = `\n${text}${this.#question}`;
     try {

@@ -19,13 +19,19 @@ export class StreamWords implements Disposable {
   readonly #report: Report;
   readonly #flags: Flags;
   readonly #sends: boolean;
+  /** Whether the connection is the stdin and stdout of one end, which ends along with it. */
+  readonly #isPiped: boolean;
   readonly #client: string | undefined;
   #stream: { reconnects: boolean } | undefined;
   #progress: TransferProgress | undefined;
   #timer: ReturnType<typeof setTimeout> | undefined;
 
   /** `client` is given when other transfers run beside this one. */
-  constructor(flags: Flags, report: Report, client?: string) {
+  constructor(
+    { flags, report, remote }: { flags: Flags; report: Report; remote?: object },
+    client?: string,
+  ) {
+    this.#isPiped = remote !== undefined || Boolean(flags.stdio);
     [this.#flags, this.#report, this.#sends] = [flags, report, report.command === "send"];
     this.#client = client;
   }
@@ -38,10 +44,10 @@ export class StreamWords implements Disposable {
     this.#stream = stream;
     if (stream.reconnects || !this.#flags.reconnect) return;
     const other = this.#report.otherRole;
-    this.#report.caution(
-      `This stream will not outlast a lost connection: the ${other} needs --reconnect too.`,
-      this.#client,
-    );
+    const why = this.#isPiped
+      ? "over ssh, only files resume"
+      : `the ${other} needs --reconnect too`;
+    this.#report.caution(`This stream will not outlast a lost connection: ${why}.`, this.#client);
   };
 
   note(progress: TransferProgress): void {
@@ -79,7 +85,7 @@ export class StreamWords implements Disposable {
       used && output === "-" && "Do not take what went to stdout for the whole.",
       lost && !keep && !kept.some((one) => one.uselessBecause) &&
       "A new run starts a stream from its beginning.",
-      lost && !keep && !this.#stream.reconnects &&
+      lost && !keep && !this.#isPiped && !this.#stream.reconnects &&
       "To outlast a lost connection, both ends need --reconnect.",
     ].filter((sentence) => typeof sentence === "string");
   }

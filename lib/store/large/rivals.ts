@@ -1,12 +1,15 @@
 /**
- * The transfers of this process that write the same name at the same time.
+ * The transfers that write the same name at the same time, in this process or another.
  *
  * @module
  */
 
 import { NetworkError } from "../../errors.ts";
+import { bestEffort, tryLock } from "../../files/system.ts";
+import { probe } from "../../io/system_errors.ts";
 import { sleep } from "../../streams/waiting.ts";
 import type { Line } from "../entrance.ts";
+import { workingPath } from "../paths/working_files.ts";
 
 const LOOK_EVERY_MS = 50;
 /** A wait that is longer than this is explained. */
@@ -27,9 +30,9 @@ export interface Writer {
 
 /** Another transfer, of which a file must first find out whether it is still there. */
 export interface Rival {
-  writer: Writer;
-  /** Whether the file is taken for its next try, so that it is ended if it has fallen silent. */
-  isSuperseded: boolean;
+  writer: { readonly isOpen: boolean; readonly line?: Pick<Line, "silence" | "deadAfter"> };
+  /** Given if the file is taken for its next try, to end it if it has fallen silent. */
+  end?(): void;
 }
 
 /** By the final paths of their files. */
@@ -73,10 +76,39 @@ export function rivalOf(
   { keepsBoth }: { keepsBoth: boolean },
 ): Rival | undefined {
   const writer = doublesOf(disk, size)[0] ?? holderOf(disk);
+  if (!writer && line?.lastTryEndsWithin && (size !== undefined || !keepsBoth)) {
+    return otherProcessAt(workingPath(disk, "partial"), line.lastTryEndsWithin);
+  }
   if (!line || !writer?.line || writer.line === line) return undefined;
   const areFiles = size !== undefined && writer.size !== undefined;
   const isSuperseded = areFiles && (writer.size === size || !writer.line.isJob);
-  return isSuperseded || !keepsBoth ? { writer, isSuperseded } : undefined;
+  const superseded = new NetworkError("it fell silent, and its file is being sent again");
+  if (isSuperseded) return { writer, end: () => writer.line!.fail(superseded) };
+  return keepsBoth ? undefined : { writer };
+}
+
+/** Another process that holds the partial file at `path`. Only a write shows that it is at work. */
+function otherProcessAt(path: string, deadAfter: number): Rival | undefined {
+  const isHeld = () => {
+    using file = probe(path)?.isFile ? bestEffort(() => Deno.openSync(path)) : undefined;
+    return file !== undefined && !tryLock(file);
+  };
+  if (!isHeld()) return;
+  const [since, size] = [performance.now(), probe(path)?.size];
+  const line = {
+    deadAfter,
+    get silence() {
+      return probe(path)?.size === size ? performance.now() - since : 0;
+    },
+  };
+  return {
+    writer: {
+      line,
+      get isOpen() {
+        return isHeld();
+      },
+    },
+  };
 }
 
 /**
@@ -85,15 +117,15 @@ export function rivalOf(
  * silent is ended, if it is superseded.
  */
 export async function outwait(rival: Rival, signal: AbortSignal, onLong: () => void) {
-  const { writer, isSuperseded } = rival;
+  const { writer, end } = rival;
   const line = writer.line!;
   for (let [waited, last, ended] = [0, 0, false]; writer.isOpen; waited += LOOK_EVERY_MS) {
     const { silence } = line;
     if (!ended && waited > 0 && silence <= last) return;
     if (waited === SILENT_WAIT_MS && !ended) onLong();
     if (silence >= line.deadAfter) {
-      if (!isSuperseded) return;
-      line.fail(new NetworkError("it fell silent, and its file is being sent again"));
+      if (!end) return;
+      end();
       ended = true;
     }
     last = silence;

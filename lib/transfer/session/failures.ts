@@ -55,7 +55,7 @@ export function errorFrom(report: SignalOf<"error">, peer: string): SluiceError 
     case "TIMEOUT":
       return new TimeoutError(message);
     default:
-      return new RefusedError(message);
+      return new RefusedError(message, { reason: "PEER_FAILED" });
   }
 }
 

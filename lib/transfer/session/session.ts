@@ -1,6 +1,12 @@
 import { NetworkError, reasonOf, violation } from "../../errors.ts";
 import { BLOCK_BYTES } from "../../files/blocks.ts";
-import { abortable, Condition, follow, onAbort } from "../../streams/waiting.ts";
+import {
+  abortable,
+  Condition,
+  DEFAULT_TIMEOUT_MS,
+  follow,
+  onAbort,
+} from "../../streams/waiting.ts";
 import { type Batch, type BatchTarget, SLACK_BYTES } from "../wire/batches.ts";
 import { NOTHING } from "../wire/messages.ts";
 import { Arrivals } from "./arrivals.ts";
@@ -122,6 +128,13 @@ export class Session implements BatchTarget {
   /** No peer that is alive is silent for this long. */
   get deadAfter(): number {
     return 2.5 * heartbeatInterval(this.#link.timeout);
+  }
+
+  /** As `Line` says. Behind ssh or inetd, each connection has a receiver of its own. */
+  get lastTryEndsWithin(): number | undefined {
+    const { theirs, reconnects, timeout } = this.#link;
+    const silence = Math.min(timeout, DEFAULT_TIMEOUT_MS);
+    return theirs?.reconnects && !reconnects ? silence + this.deadAfter : undefined;
   }
 
   /** How many bytes of a file are best sent in the next message. */

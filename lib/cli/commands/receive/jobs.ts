@@ -1,6 +1,7 @@
 import { discardPartial } from "../../../files/partial_file.ts";
 import { formatAddress } from "../../../net/address.ts";
 import type { Peer } from "../../../peers/peer.ts";
+import type { Duplex } from "../../../streams/byte_streams.ts";
 import { lazily } from "../../../streams/waiting.ts";
 import type { Context } from "../../context.ts";
 import { DryRun } from "../../output/dry_run.ts";
@@ -15,23 +16,25 @@ import type { OtherEnd } from "../../connect/work.ts";
 export const loadReceiver = lazily(() => import("../../../transfer/receive/receive.ts"));
 
 /** Takes what one peer sends, as a transfer or as a raw stream. */
-export async function receiveFrom(
-  peer: Peer,
-  other: OtherEnd,
-  { flags, report, signal, command }: Pick<Context, "flags" | "report" | "signal" | "command">,
-): Promise<void> {
-  const sluice = !flags.raw && await peer.isSluice({ signal, timeout: flags.timeout });
-  const [client, { output }] = [formatAddress(peer), flags];
-  if (!sluice) {
+export async function receiveFrom(peer: Peer, other: OtherEnd, context: Context): Promise<void> {
+  const { flags, report, signal } = context;
+  if (!flags.raw && await peer.isSluice({ signal, timeout: flags.timeout })) {
+    await receiveTransfer(peer, other, context);
+  } else {
     other.begun({ mayReconnect: false });
-    return await receiveRaw(peer, new Job(report, flags.keep && client), flags, signal);
+    await receiveRaw(peer, new Job(report, flags.keep && other.address), flags, signal);
   }
+  await peer.close();
+}
 
-  const job = flags["dry-run"] ? new DryRun(report) : new Job(report, flags.keep && client);
-  using stream = new StreamWords(flags, report, flags.keep && client);
-  const fed = command && (await import("../../../io/command.ts")).toCommand(command);
+export async function receiveTransfer(connection: Duplex, other: OtherEnd, context: Context) {
+  const { flags, flags: { output }, report, signal, command } = context;
+  const client = flags.keep && other.address;
+  const job = flags["dry-run"] ? new DryRun(report) : new Job(report, client);
+  using stream = new StreamWords(context, client);
+  const fed = command && (await import("../exec.ts")).inputOf(command, context);
   const [names, kept]: [string[], Kept[]] = [[], []];
-  const receiving = (await loadReceiver()).receive(peer, {
+  const receiving = (await loadReceiver()).receive(connection, {
     reconnect: other.reconnect,
     signal,
     ...receivingOptions(flags),
@@ -50,7 +53,7 @@ export async function receiveFrom(
     ...receivedWords(other.address, command ? command.slice(0, 1) : names, output),
     proof: verified(command),
   });
-  await job.transfer(receiving, words, { names }).catch((error) => {
+  await job.transfer(other.outlast?.(receiving) ?? receiving, words, { names }).catch((error) => {
     const wrote = names.length > 0;
     if (wrote && error?.code !== "SKIPPED") report.say(`Wrote into ${listNames(names, output)}.`);
     // A rerun builds on whole files and on partial ones, but never on what went to a stream.
@@ -58,7 +61,6 @@ export async function receiveFrom(
     const resumable = !flags["dry-run"] && !stream.isStream && output !== "-" && !command && gained;
     throw withRecovery(error, { kept, resumable, stream: stream.after(error, kept) });
   });
-  await peer.close();
 }
 
 async function receiveRaw(peer: Peer, job: Job, flags: Flags, signal: AbortSignal): Promise<void> {
@@ -66,5 +68,4 @@ async function receiveRaw(peer: Peer, job: Job, flags: Flags, signal: AbortSigna
   const result = await copyChecked(peer, output, job, flags, signal);
   const words = receivedWords(formatAddress(peer), [output.path], flags.output);
   job.done(result, { ...words, proof: proofOf(flags), caveat: "not verified (raw stream)" });
-  await peer.close();
 }

@@ -44,7 +44,9 @@ export async function run(context: Context): Promise<void> {
   const flags: Flags = takesRaw ? context.flags : { ...context.flags, "no-raw": true };
   if (flags.udp) return await (await import("./udp.ts")).run(context);
   const { output = "." } = flags;
-  if (output === "-") forbid(flags, ["keep-both", "archive", "quick"], "does not work with stdout");
+  if (output === "-") {
+    forbid(flags, ["keep-both", "archive", "quick", "stdio"], "does not work with stdout");
+  }
   const dials = Boolean(flags.from || flags.find);
   if (flags.keep && !dials) {
     if (output === "-" || probe(output, Deno.statSync)?.isDirectory === false) {
@@ -52,13 +54,27 @@ export async function run(context: Context): Promise<void> {
     }
     makeFolder(output);
   }
-  report.stdoutTaken = output === "-" || command !== undefined;
-  if (!report.stdoutTaken && (flags.raw || !isUnfinished(output))) {
-    (flags["dry-run"] ? foreseeOutput : checkOutput)(output, {
-      force: flags.force || flags["keep-both"],
-    });
+  const writesFiles = output !== "-" && !command;
+  if (!writesFiles) report.stdoutTaken = true;
+  if (writesFiles && (flags.raw || !isUnfinished(output))) {
+    // With --stdio the other end is there already, and may turn out to want only a dry run.
+    const check = flags["dry-run"] || flags.stdio ? foreseeOutput : checkOutput;
+    check(output, { force: flags.force || flags["keep-both"] });
   }
   if (flags.web) return await (await import("./web.ts")).run(context);
+
+  if (context.remote || flags.stdio) {
+    const over = context.remote
+      ? (await import("../../connect/ssh/far_end.ts")).overSsh
+      : (await import("../../connect/stdio.ts")).overStdio;
+    // The receiver is loaded while ssh logs in.
+    loadJobs().then((jobs) => jobs.loadReceiver()).catch(ignore);
+    return await over(
+      context,
+      async (connection, other) =>
+        await (await loadJobs()).receiveTransfer(connection, other, context),
+    );
+  }
 
   const load = () => loadJobs().then<unknown>((jobs) => flags.raw || jobs.loadReceiver());
   const preload = setTimeout(() => load().catch(ignore), PRELOAD_MS);

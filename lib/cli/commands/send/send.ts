@@ -8,7 +8,7 @@ import { withRecovery } from "../../output/failure.ts";
 import { Job, verified } from "../../output/job.ts";
 import { StreamWords } from "../../output/stream_words.ts";
 import { allowGrowingBy } from "../../args/usage.ts";
-import { type OtherEnd, Work } from "../../connect/work.ts";
+import { type Transfer, Work } from "../../connect/work.ts";
 
 /** A receiver answers a greeting at once. */
 const GREETING_MS = 10_000;
@@ -16,6 +16,12 @@ const GREETING_MS = 10_000;
 export async function run(context: Context): Promise<void> {
   const { flags, args } = context;
   if (flags.web) return await (await import("./web.ts")).run(context);
+  if (context.remote || flags.stdio) {
+    const over = context.remote
+      ? (await import("../../connect/ssh/far_end.ts")).overSsh
+      : (await import("../../connect/stdio.ts")).overStdio;
+    return await over(context, await fileSender(context));
+  }
   const listens = flags.listen || flags.lan;
   const handle = flags.raw
     ? await (await import("./raw.ts")).rawSender(context)
@@ -28,7 +34,7 @@ export async function run(context: Context): Promise<void> {
   await awaitOther(work, { partner: "receive --from", args, options: flags.raw ? {} : { admit } });
 }
 
-async function fileSender(context: Context) {
+async function fileSender(context: Context): Promise<Transfer> {
   const { command, flags, report, signal, takeTime } = context;
   const [{ send }, { sourcesOf }] = await Promise.all([
     import("../../../transfer/send/send.ts"),
@@ -38,10 +44,10 @@ async function fileSender(context: Context) {
   const allowGrowing = allowGrowingBy(flags);
   const onlyFiles = sources.every((source) => typeof source === "string");
 
-  return async (peer: Peer, other: OtherEnd) => {
+  return async (connection, other) => {
     const job = flags["dry-run"] ? new DryRun(report) : new Job(report);
-    using stream = new StreamWords(flags, report);
-    const sending = send(peer, sources, {
+    using stream = new StreamWords(context);
+    const sending = send(connection, sources, {
       reconnect: other.reconnect,
       signal,
       exclude: flags.exclude,
@@ -63,7 +69,7 @@ async function fileSender(context: Context) {
       },
     });
     const words = () => ({ verb: "Sent", where: `to ${other.address}`, proof: verified(command) });
-    await job.transfer(sending, words).catch((error) => {
+    await job.transfer(other.outlast?.(sending) ?? sending, words).catch((error) => {
       const resumable = onlyFiles && !flags["dry-run"] && !stream.isStream;
       throw withRecovery(error, { resumable, stream: stream.after(error) });
     });

@@ -33,7 +33,7 @@ export async function sourcesOf(
   if (streams.length === paths.length && !redirected) forbidGrowing(flags);
   checkFlags(paths, streams, flags);
   const standard = command
-    ? (await import("../exec.ts")).outputOf(command)
+    ? (await import("../exec.ts")).outputOf(command, { flags, report })
     : redirected
     ? stdinAsFile(redirected, { flags, report, signal })
     : allOfStdin();
@@ -71,6 +71,9 @@ export async function checkExclusions(sources: (string | NamedStream)[], { exclu
 }
 
 function checkFlags(paths: string[], streams: string[], flags: Flags): void {
+  if (paths.includes("-") && !flags.exec) {
+    forbid(flags, ["stdio"], "takes stdin, so that cannot be sent");
+  }
   if (paths.filter((path) => path === "-").length > 1) {
     throw new UsageError("stdin can be sent only once");
   }

@@ -1,0 +1,128 @@
+/**
+ * The command line of a far end, which `HOST:PATH` starts: the flags that it gets, how they are
+ * written for it, and how it reads them. `docs/protocol.md` has the form.
+ *
+ * @module
+ */
+
+import { RefusedError } from "../../errors.ts";
+import { wordsFor } from "../../files/names.ts";
+import { mayReadVariable } from "../../io/permissions.ts";
+import { type CommandName, type FlagName, FLAGS, type Flags } from "./flags.ts";
+import { partnerOf } from "./modes.ts";
+import { UsageError } from "./usage.ts";
+
+const MARKS = ["--stdio", "--far-end"];
+/** Where sshd puts the command that was asked for, when it runs a forced one instead. */
+const ASKED = "SSH_ORIGINAL_COMMAND";
+
+/** The flags that `command` does not take itself, but passes on to a far end. */
+export function passedOnBy(command: CommandName): FlagName[] {
+  if (command !== "send" && command !== "receive") return [];
+  return (Object.keys(FLAGS) as FlagName[]).filter((name) => {
+    const { on, end } = FLAGS[name];
+    return !on[command] && on[partnerOf(command)]?.includes("ssh") && end !== "here";
+  });
+}
+
+/** Shares out the flags that were given to `command` with `HOST:PATH`. */
+export function byEnd(command: CommandName, flags: Flags): { here: Flags; far: Flags } {
+  const [here, far]: Record<string, unknown>[] = [{}, {}];
+  for (const [name, value] of Object.entries(flags)) {
+    const { on, end = on[command] ? command : partnerOf(command) } = FLAGS[name as FlagName];
+    if (end !== partnerOf(command)) here[name] = value;
+    if (end === partnerOf(command) || end === "both") far[name] = value;
+  }
+  return { here, far };
+}
+
+/**
+ * The arguments for a far end that runs `command` on `path`. No word has a character that a shell
+ * would act on, so they arrive unchanged whether or not a shell reads them.
+ */
+export function farArguments(command: "send" | "receive", flags: Flags, path: string): string[] {
+  const place = command === "send" ? ["--", path] : [`--output=${path}`];
+  return [command, ...MARKS, ...[...wordsOf(flags), ...place].map(encode)];
+}
+
+/** Undoes {@link farArguments}, and puts the home folder for the `~` of a path. */
+export function decodeArguments(args: string[]): string[] {
+  if (!isFarEndBy(args)) return args;
+  const words = args.map(decode);
+  const place = words.pop()!.replace(/(?<=^|^--output=)~(?=\/|$)/, () => {
+    const home = Deno.env.get("HOME") ?? Deno.env.get("USERPROFILE");
+    if (!home) throw new UsageError("~ means nothing there, as HOME is not set");
+    return home;
+  });
+  return [...words, place];
+}
+
+/** Whether another Sluice has started this one, and will show what it tells. */
+export function isFarEnd(args: string[]): boolean {
+  return isFarEndBy(args) || (args.includes("--stdio") && askedArguments() !== undefined);
+}
+
+/**
+ * Under a forced command, holds what the other end asked for against what runs in its place. Throws
+ * if a success would then mean less than that end takes it to. Otherwise returns a warning of what
+ * is not followed, if anything.
+ */
+export function checkForced(command: string, flags: Flags, paths: string[]): string | undefined {
+  const [asked, ...words] = flags["far-end"] ? [] : askedArguments() ?? [];
+  if (asked === undefined) return;
+  const forced = "this key runs a forced command";
+  if (asked !== command) throw new RefusedError(`${forced}, which can only ${command}`);
+  const path = words.pop()!.replace(/^--output=/, "");
+  const ours = wordsOf(flags);
+  const lacking = new Set(
+    words.filter((word) => ![...MARKS, "--", ...ours].includes(word))
+      .map((word) => word.slice(2).split("=")[0]),
+  );
+  const names = (list: Iterable<string>) => Array.from(list, (name) => `--${name}`);
+  const needed = [...lacking].filter((name) => !FLAGS[name as FlagName]?.mayBeDeclined);
+  if (needed.length > 0) {
+    throw new RefusedError(`${forced}, which takes no ${wordsFor(names(needed))} from you`);
+  }
+  const isElsewhere = path !== "." && !(paths.length === 1 && paths[0] === path);
+  if (isElsewhere && command === "send") {
+    throw new RefusedError(`${forced}, which chooses what to send: write HOST: with no path`);
+  }
+  const ignored = [...isElsewhere ? [`the path ${path}`] : [], ...names(lacking)];
+  return ignored.length > 0 ? `${forced}, which ignores ${wordsFor(ignored)}` : undefined;
+}
+
+function isFarEndBy([, ...args]: string[]): boolean {
+  return MARKS.every((mark, index) => args[index] === mark);
+}
+
+/** What another Sluice asked sshd to run, from the name of its command on. */
+function askedArguments(): string[] | undefined {
+  const words = (mayReadVariable(ASKED) && Deno.env.get(ASKED) || "").split(" ");
+  const start = words.findIndex((_, index) => isFarEndBy(words.slice(index, index + 3)));
+  return start < 0 ? undefined : words.slice(start).map(decode);
+}
+
+function wordsOf(flags: Flags): string[] {
+  return Object.entries(flags).flatMap(([name, given]) => {
+    const { value, format = String } = FLAGS[name as FlagName];
+    return [given].flat().map((one) => value ? `--${name}=${format(one as never)}` : `--${name}`);
+  });
+}
+
+function encode(word: string): string {
+  // zsh takes a word that starts with `=` for the name of a program.
+  return word.replace(
+    /^=|[^\w./:,+@=-]+/g,
+    (text) => new TextEncoder().encode(text).toHex().replace(/../g, "%$&"),
+  );
+}
+
+function decode(word: string): string {
+  return word.replace(
+    /(%[\da-f]{2})+/gi,
+    (text) =>
+      new TextDecoder("utf-8", { ignoreBOM: true }).decode(
+        Uint8Array.fromHex(text.replaceAll("%", "")),
+      ),
+  );
+}
