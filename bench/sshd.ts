@@ -8,6 +8,7 @@ export async function startSshd(folder: string) {
   }
   // Run by root, sshd insists on this empty folder, which the system's service would have made.
   if (Deno.uid() === 0) Deno.mkdirSync("/run/sshd", { recursive: true, mode: 0o755 });
+  const { denoDir } = JSON.parse((await run([Deno.execPath(), "info", "--json"])).stdout);
   const settings = [
     "ListenAddress 127.0.0.1",
     `AuthorizedKeysFile ${folder}/user.pub`,
@@ -16,6 +17,8 @@ export async function startSshd(folder: string) {
     "KbdInteractiveAuthentication no",
     "UsePAM yes",
     "PidFile none",
+    // This user's login scripts would add the same time to every contestant, and even out the ratios.
+    `SetEnv HOME=${folder} DENO_DIR=${denoDir} DENO_NO_UPDATE_CHECK=1`,
     "Subsystem sftp internal-sftp",
   ];
   Deno.writeTextFileSync(`${folder}/sshd_config`, `${settings.join("\n")}\n`);

@@ -6,7 +6,6 @@
 
 import { type Duplex, readableFrom, writableTo } from "../streams/byte_streams.ts";
 import { brokenConnection } from "../streams/socket.ts";
-import { abortable } from "../streams/waiting.ts";
 import { makeStdoutWait } from "./blocking.ts";
 
 /** How long the other end has for its last bytes, once ours are written. */
@@ -18,17 +17,15 @@ const PARTING_MS = 250;
  */
 export async function stdioDuplex(): Promise<Duplex> {
   await makeStdoutWait();
-  const parted = new AbortController();
-  const broken = (error: unknown) => Promise.reject(brokenConnection(error));
-  return {
-    readable: readableFrom({
-      read: (buffer) =>
-        abortable(Deno.stdin.read(buffer), parted.signal)
-          .catch((error) => parted.signal.aborted ? null : broken(error)),
-    }),
-    writable: writableTo({
-      write: (bytes) => Deno.stdout.write(bytes).catch(broken),
-      close: () => void setTimeout(() => parted.abort(), PARTING_MS),
-    }),
-  };
+  let [hasParted, endRead] = [false, (_end: null) => {}];
+  const read = (buffer: Uint8Array) =>
+    new Promise<number | null>((resolve, reject) => {
+      if (hasParted) return resolve(null);
+      endRead = resolve;
+      Deno.stdin.read(buffer).then(resolve, (error) => reject(brokenConnection(error)));
+    });
+  const write = (bytes: Uint8Array) =>
+    Deno.stdout.write(bytes).catch((error) => Promise.reject(brokenConnection(error)));
+  const close = () => void setTimeout(() => (hasParted = true, endRead(null)), PARTING_MS);
+  return { readable: readableFrom({ read }), writable: writableTo({ write, close }) };
 }

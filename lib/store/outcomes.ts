@@ -40,7 +40,7 @@ export class Outcomes {
     if (sha256) arrival.sha256 = sha256;
     if (unread) arrival.unread = true;
     if (place.storedAs !== undefined) arrival.storedAs = place.storedAs;
-    this.table.add(place, status, stamp);
+    this.table.add(place, unread ? "unread" : status, stamp);
     this.tellName(place);
     this.tally.arrived(arrival);
   }

@@ -8,8 +8,17 @@ import type { Pause } from "./entrance.ts";
 import { pathIn } from "./paths/destination.ts";
 import type { Folder, Place } from "./paths/place.ts";
 
-/** What is in place for an entry. An implied folder has no outcome of its own. */
-const STATES = ["transferred", "present", "folder", "implied folder", "link", "hardlink"] as const;
+/** What is in place for an entry. An implied folder has no outcome of its own, and an unread file is
+ * present by its size and time alone. Nothing is promised of either, so neither is looked at again. */
+const STATES = [
+  "transferred",
+  "present",
+  "unread",
+  "folder",
+  "implied folder",
+  "link",
+  "hardlink",
+] as const;
 export type State = typeof STATES[number];
 
 /** The numbers that are kept of each entry, by their offsets, and how many they are. */
@@ -186,7 +195,8 @@ export class Table implements Disposable {
   }
 
   #fileAt(row: number): Loss["file"] {
-    const status = this.#stateAt(row);
+    const state = this.#stateAt(row);
+    const status = state === "unread" ? "present" : state;
     const isFile = status === "transferred" || status === "present";
     return isFile ? { status, bytes: this.#numbers.get(row, SIZE) } : undefined;
   }
@@ -196,8 +206,9 @@ export class Table implements Disposable {
   }
 
   #lossAt(row: number): Loss["how"] | undefined {
-    const [state, disk] = [this.#stateAt(row), this.#diskAt(row)];
-    if (state === "implied folder") return;
+    const state = this.#stateAt(row);
+    if (state === "implied folder" || state === "unread") return;
+    const disk = this.#diskAt(row);
     let info: Deno.FileInfo;
     try {
       info = Deno.lstatSync(disk);

@@ -458,7 +458,11 @@ export class Sender implements End {
   /** The offers reach the end of a large tree late, so its total comes from a walk of its own. */
   async #measure(): Promise<void> {
     const { signal } = this.#walked;
-    await sleep(MEASURE_AFTER_MS, signal);
+    // While no file is read, as with `quick`, the offers go as fast as a second walk would.
+    const { counts } = this.progress;
+    do await sleep(MEASURE_AFTER_MS, signal); while (
+      this.#terms.quick && counts.transferred + counts.checked === 0
+    );
     let bytes = 0;
     for (const entry of this.#entries()) {
       if (entry instanceof Promise) await entry;

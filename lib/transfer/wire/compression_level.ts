@@ -35,6 +35,12 @@ const [LOADED, OVERLOADED] = [0.6, 0.9];
  */
 const [TRY_MS, LONGEST_STAY_MS] = [500, 5000];
 
+/**
+ * After data that did not shrink, compression rests for this many times as long as the try took. A
+ * slow link takes longer than that for one write, and so has every write tried.
+ */
+const REST = 30;
+
 /** What one write has cost. */
 export interface Lap {
   /** Before and after compression. */
@@ -66,6 +72,7 @@ export class CompressionLevel {
   /** How many times as long as usual this machine takes to compress. */
   #slowness = 1;
   #recent = nothing();
+  #restsUntil = -Infinity;
 
   constructor({ always, seemsFast, load }: LevelOptions, now: number) {
     this.#lowest = always ? 1 : 0;
@@ -75,7 +82,7 @@ export class CompressionLevel {
   }
 
   get value(): number {
-    return STEPS[this.#step].level;
+    return this.#lastAt < this.#restsUntil ? 0 : STEPS[this.#step].level;
   }
 
   /** Called as each write ends. */
@@ -87,6 +94,8 @@ export class CompressionLevel {
     for (const key of SUMMED) recent[key] = fading * recent[key] + spent[key];
     this.#lastAt = now;
     this.#compressing += lap.compressing;
+    const wasInVain = lap.compressing > 0 && lap.sent >= lap.bytes && this.#lowest === 0;
+    if (wasInVain) this.#restsUntil = now - lap.waiting + REST * lap.compressing;
     const age = now - this.#shiftedAt;
     if (age < UP_AFTER_MS) return;
 

@@ -84,3 +84,11 @@ Deno.test("a short job that is bound by its file calls does not stop compressing
 Deno.test("a sender that is told to compress never stops", () => {
   assert.equal(sender({ always: true, seemsFast: true })(20, { link: 1250 }).level, 1);
 });
+
+Deno.test("data that does not shrink is tried at every write only if the link has time for it", () => {
+  for (const [link, level] of [[12.5, 3], [250, 0]]) {
+    const { level: used } = sender({ always: false })(0.3, { link, data: VIDEO });
+    assert.equal(used, level);
+  }
+  assert.ok(sender({ always: true })(5, { link: 250, data: VIDEO }).level > 0);
+});
