@@ -11,14 +11,7 @@
 
 import fs from "node:fs";
 import { plainMode, portableMode, SPECIAL, STICKY, updatedMode } from "./files/modes.ts";
-import {
-  type Access,
-  accessInReach,
-  accessLacking,
-  accessOf,
-  NO_ID,
-  setAccess,
-} from "./files/owners.ts";
+import { type Access, accessLacking, accessOf, NO_ID, setAccess } from "./files/owners.ts";
 import type { Stamp } from "./files/stamp.ts";
 import { bestEffort, setMode } from "./files/system.ts";
 
@@ -130,24 +123,13 @@ export function reportInexact(entry: Entry, found: Deno.FileInfo): void {
   if (lacking.length > 0) entry.onInexact!(lacking);
 }
 
-/** As {@link reportInexact}, in a dry run. `found` is what is there and would stay, if anything. */
-export function foreseeInexact(entry: Entry, found?: Deno.FileInfo): void {
-  if (!isExact(entry) || (found && hasAttributes(entry, found))) return;
-  if (found && !found.isDirectory && found.nlink !== 1) return reportInexact(entry, found);
-  const wanted = accessIn(entry);
-  const lacking = accessLacking(wanted, accessInReach(wanted, found && accessOf(found)), {
-    isLink: entry.kind === "link",
-  });
-  if (lacking.length > 0) entry.onInexact!(lacking);
-}
-
 function lackingIn(entry: Entry, found: Deno.FileInfo): string[] {
   const lacking = accessLacking(accessIn(entry), accessOf(found), { isLink: found.isSymlink });
   const offBy = Math.abs(Number(found.mtime) - (entry.modified ?? NaN));
   return offBy > ROUNDING_MS ? [...lacking, "time"] : lacking;
 }
 
-function accessIn({ owner = NO_ID, group = NO_ID, mode = 0 }: Entry): Access {
+export function accessIn({ owner = NO_ID, group = NO_ID, mode = 0 }: Entry): Access {
   return { owner, group, mode };
 }
 

@@ -47,7 +47,7 @@ Deno.test("the store and the sources know no wire, and the page and the wire kno
     store: /^(sources|net|secure|peers|transfer|http|web)\//,
     web: /^(transfer|http)\//,
   };
-  const INTERFACE = /^store\/(delivery|entrance|incoming_file|store)\.ts/;
+  const INTERFACE = /^store\/(delivery|entrance|incoming_file|store|forecast\/forecast)\.ts/;
   for (const [path, source] of SOURCES) {
     const layer = path.split("/")[0];
     for (
@@ -71,6 +71,24 @@ Deno.test("one file judges a job, one claims partial files, and no global table 
     "files/partial_file.ts",
   ]);
   assert.deepEqual(having(/^(export )?const \w+.* = new Weak(Map|Set)/m), []);
+});
+
+Deno.test("a forecast loads nothing that writes an entry, and what writes knows of no dry run", () => {
+  const [loaded, sources] = [new Set(["store/forecast/forecast.ts"]), new Map(SOURCES)];
+  for (const path of loaded) {
+    for (
+      const [, specifier] of codeOf(sources.get(path)).matchAll(
+        /^import (?!type )[^;]*?"(\.[^"]+)";/gm,
+      )
+    ) {
+      loaded.add(join(dirname(path), specifier));
+    }
+  }
+  assert.ok(loaded.has("store/plan/planner.ts"));
+  assert.deepEqual([...loaded].filter((path) => /^store\/(commit|large|delivery)/.test(path)), []);
+  for (const [path, source] of SOURCES.filter(([path]) => /^store\/(?!forecast)/.test(path))) {
+    assert.doesNotMatch(codeOf(source), /dryRun|forecast/i, path);
+  }
 });
 
 Deno.test("no files import each other in a circle, by type or on demand either", () => {

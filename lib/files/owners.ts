@@ -5,13 +5,11 @@
  */
 
 import fs from "node:fs";
-import process from "node:process";
-import { may } from "../io/permissions.ts";
 import { bestEffort, setMode } from "./system.ts";
 
 /** In place of an owner or a group that is not known. As for `chown`, it changes nothing. */
 export const NO_ID = 0xffffffff;
-const [SETUID, SETGID, WRITE_AND_ENTER] = [0o4000, 0o2000, 0o3];
+const [SETUID, SETGID] = [0o4000, 0o2000];
 
 /** Who may do what with an entry. `mode` has all twelve bits. */
 export interface Access {
@@ -47,35 +45,8 @@ export function setAccess(path: string, wanted: Access): void {
   if (!info.isSymlink) setMode(path, safeMode(wanted, accessOf(info)));
 }
 
-/** What {@link setAccess} would give a new entry, or one that has `found`. */
-export function accessInReach(wanted: Access, found?: Access): Access {
-  const user = ordinaryUser();
-  if (!user) return wanted;
-  if (found && found.owner !== user.id) return found;
-  const group = user.groups.includes(wanted.group) ? wanted.group : user.groups[0];
-  const ours = { ...wanted, owner: user.id, group };
-  return { ...ours, mode: safeMode(wanted, ours) };
-}
-
-/**
- * Whether the mode of a folder lets us add to it. With `opens`, we would first open one of our own.
- * Deno has no true `access`, so an ACL or a read-only mount is not seen.
- */
-export function mayAddTo({ owner, group, mode }: Access, { opens }: { opens: boolean }): boolean {
-  const user = ordinaryUser();
-  if (!user || (opens && owner === user.id)) return true;
-  const bits = owner === user.id ? mode >> 6 : user.groups.includes(group) ? mode >> 3 : mode;
-  return (bits & WRITE_AND_ENTER) === WRITE_AND_ENTER;
-}
-
-/** Our user and its groups, the main one first. `undefined` for root, or if Deno does not tell. */
-function ordinaryUser(): { id: number; groups: number[] } | undefined {
-  const id = may("sys") && process.geteuid?.();
-  return id ? { id, groups: [process.getegid!(), ...process.getgroups!()] } : undefined;
-}
-
 /** Rights that were meant for one owner or group are not given to another. */
-function safeMode({ owner, group, mode }: Access, found: Access): number {
+export function safeMode({ owner, group, mode }: Access, found: Access): number {
   if (owner !== found.owner) mode &= ~SETUID;
   if (group !== found.group) mode &= ~SETGID;
   return isMet(group, found.group) ? mode : mode & (0o7707 | (mode & 0o7) << 3);

@@ -79,7 +79,7 @@ export function checkOutput(path: string, options: WholeFileOptions): void {
 }
 
 /** As {@link checkOutput}, as far as that can be told without writing. */
-export function foreseeOutput(path: string, options: WholeFileOptions): void {
+export function inspectOutput(path: string, options: WholeFileOptions): void {
   if (meansInto(path)) return void attempt(`write ${path}`, () => probe(path, Deno.statSync));
   const target = inspectTarget(path, options);
   if (!target.inPlace) attempt(`write ${path}`, () => Deno.statSync(dirname(target.path)));

@@ -4,7 +4,6 @@ import type { History } from "./history.ts";
 import type { Limits } from "./limits.ts";
 import type { Outcomes } from "./outcomes.ts";
 import type { Destination } from "./paths/destination.ts";
-import type { Forecast } from "./plan/forecast.ts";
 import type { Planner } from "./plan/planner.ts";
 
 /** What the deliveries of one job share. */
@@ -25,10 +24,7 @@ export interface JobState {
 export interface Disk {
   readonly destination: Destination;
   readonly planner: Planner;
-  /** Absent in a dry run, which therefore cannot write. */
-  readonly committer?: Committer;
-  /** What carries out a plan, or in a dry run says what that would do. */
-  readonly executor: Committer | Forecast;
+  readonly committer: Committer;
 }
 
 /** A file that has no outcome yet, and is not in the batch. */

@@ -28,19 +28,19 @@ export function keepEqual(
 ): Stored {
   const hash = () => (digest ?? digestOf(new Uint8Array())).toHex();
   const sha256 = checked(context, isHashed(context.job.options) ? hash() : undefined);
-  return context.disk!.executor.keep(occupant, { sha256, unread });
+  return context.disk!.committer.names.keep(occupant, { sha256, unread });
 }
 
 /** As {@link keepEqual}, for a file that must be read again if its SHA-256 is wanted. */
 export async function keepCompared(context: DeliveryContext, occupant: Occupant): Promise<Stored> {
   using _open = occupant;
   const sha256 = await sha256Of(context, () => occupant.sha256(context.entrance.signal));
-  return context.disk!.executor.keep(occupant, { sha256 });
+  return context.disk!.committer.names.keep(occupant, { sha256 });
 }
 
 /** Puts a small file into the batch, which will give it its outcome. */
 export function storeSmall(context: DeliveryContext, place: Place, bytes: Uint8Array) {
-  const committer = context.disk!.committer!;
+  const { committer } = context.disk!;
   const sha256 = checked(
     context,
     isHashed(context.job.options) ? digestOf(bytes).toHex() : undefined,

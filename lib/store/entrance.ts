@@ -1,4 +1,3 @@
-import type { Entry } from "../entry.ts";
 import { LocalError } from "../errors.ts";
 import { system } from "../files/system.ts";
 import { WHOLE_FILE_OPTIONS, type WholeFileOptions } from "../files/target.ts";
@@ -119,8 +118,6 @@ export interface Entrance {
   onRefused?(path: string, why: Refusal): void;
   /** Told of each entry that is stored without some of the attributes that `archive` asks for. */
   onInexact?(path: string, reason: string): void;
-  /** Giving this makes the delivery a dry run. It is told of each entry that would be written. */
-  onPlanned?(entry: Entry, how: { replaces: boolean; storedAs?: string }): void;
   /** Told of a failure between two calls, so that a slow sender need not find out late. */
   onBroken?(error: unknown): void;
   /** Told of a file that is kept under another name, as unproven data has replaced it. */

@@ -36,7 +36,6 @@ import {
 } from "./phases.ts";
 import { ByteComparison } from "./plan/byte_comparison.ts";
 import { Comparison } from "./plan/comparison.ts";
-import type { Forecast } from "./plan/forecast.ts";
 import type { Occupant } from "./plan/occupant.ts";
 import type { FilePlan, KnownContent } from "./plan/planner.ts";
 import { Unstorable } from "./unstorable.ts";
@@ -80,8 +79,7 @@ export class IncomingFile {
       const where = route.locate();
       if (!where) this.#drop();
       else if (where instanceof StreamOutput) {
-        if (context.entrance.onPlanned) this.#enter({ name: "foreseeing", wanted: [] });
-        else this.#enter({ name: "streaming", wanted: allOf(size), stream: where });
+        this.#enter({ name: "streaming", wanted: allOf(size), stream: where });
         context.limits.admit(size ?? 0, path);
       } else {
         const plan = this.#disk.planner.file(this.#place = where, content);
@@ -219,8 +217,8 @@ export class IncomingFile {
   async end(): Promise<void> {
     const phase = this.#phase;
     if (!("wanted" in phase)) throw violation("the end of a file before its bytes");
-    // The sender of a stream that has been refused stops early, and in a dry run it does not start.
-    const ended = phase.name !== "dropping" && phase.name !== "foreseeing";
+    // The sender of a stream that has been refused stops early.
+    const ended = phase.name !== "dropping";
     this.#context.limits.checkSize(this.#received, { size: this.size, ended });
     await this.#guarded(() => this.#complete(phase));
     if (this.#phase.name === "dropping") this.#settle({ stored: false });
@@ -232,9 +230,7 @@ export class IncomingFile {
     const { limits, entrance } = this.#context;
     if (before === undefined) throw violation("a new size for a stream");
     if (phase.name === "dropping") return this.#settle({ stored: false });
-    if (!place && (this.#received > 0 || phase.name !== "streaming")) {
-      throw violation("a new version of bytes that have been used");
-    }
+    if (!place && this.#received > 0) throw violation("a new version of bytes that have been used");
     limits.checkSize(size, { ended: true });
     limits.checkRoom(size);
     limits.admit(size, this.path, { before });
@@ -331,8 +327,6 @@ export class IncomingFile {
     } else if (plan.action === "patch") {
       const basis = new Basis(occupant.place.disk, occupant.info, size!);
       this.#enter({ name: "outlining", occupant, basis });
-    } else if (size === undefined && entrance.onPlanned) {
-      throw new Unstorable("a file is in the way, unless the stream equals it", "in the way");
     } else if (size === undefined || entrance.describes === "nothing") {
       const comparison = new ByteComparison(occupant);
       this.#enter({ name: "matching", wanted: allOf(size), occupant, comparison });
@@ -416,8 +410,8 @@ export class IncomingFile {
    * folder gets its name first, with all else that came before it.
    */
   async #partialOf(resumable: ResumableFile): Promise<PartialFile> {
-    const [{ batch }, { folder }] = [this.#disk.committer!, this.#place!];
-    if (!batch.isEmpty) await batch.commit();
+    const [{ committer }, { folder }] = [this.#disk, this.#place!];
+    if (!committer.batch.isEmpty) await committer.batch.commit();
     if (folder.isLost) throw new Unstorable("its folder is not stored");
     return resumable.partial;
   }
@@ -433,14 +427,9 @@ export class IncomingFile {
   async #complete(phase: Filling): Promise<void> {
     const [context, proof] = [this.#context, this.#proof];
     if (phase.name === "dropping") return;
-    if (phase.name === "foreseeing" && this.#place) {
-      return this.#stored((this.#disk.executor as Forecast).file(this.#place));
-    }
-    if (phase.name === "streaming" || phase.name === "foreseeing") {
-      const { path, size, size: bytes = this.#received } = this;
-      const sha256 = phase.name === "streaming"
-        ? await closeStream(context, phase.stream, proof)
-        : void context.entrance.onPlanned!({ kind: "file", path, size }, { replaces: false });
+    if (phase.name === "streaming") {
+      const sha256 = await closeStream(context, phase.stream, proof);
+      const { path, size: bytes = this.#received } = this;
       this.#settle({ stored: true });
       const arrival = { path, status: "transferred", bytes, ...sha256 && { sha256 } } as const;
       return context.outcomes.tally.arrived(arrival);
@@ -493,7 +482,7 @@ export class IncomingFile {
   #fail(error: unknown): void {
     const phase = this.#phase;
     if (phase.name === "streaming" || !this.#context.open.has(this)) throw error;
-    this.#context.disk?.committer?.batch.check();
+    this.#context.disk?.committer.batch.check();
     const why = Unstorable.from(error, this.#shownPath);
     // The bytes of a stream exist nowhere else.
     this.#noteKept(phase, releaseAll(phase, { keep: this.size === undefined }));

@@ -6,7 +6,7 @@
  *          (the file that is there)  (the partial file)
  * ```
  *
- * In place of all those, a file may be matching, streaming, foreseeing or dropping.
+ * In place of all those, a file may be matching, streaming or dropping.
  *
  * @module
  */
@@ -29,8 +29,6 @@ export type Filling =
   /** The bytes are not stored, as they can only turn out to equal the file that is there. */
   | { name: "matching"; wanted: Range[]; occupant: Occupant; comparison: ByteComparison }
   | { name: "streaming"; wanted: Range[]; stream: StreamOutput }
-  /** In a dry run, no bytes are wanted, and the end says that the sender could read the file. */
-  | { name: "foreseeing"; wanted: Range[] }
   /** The file has been refused, and its bytes were already on their way. */
   | { name: "dropping"; wanted: Range[] };
 

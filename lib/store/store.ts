@@ -88,12 +88,7 @@ export class Store {
     history?.begin(roots);
     const named = output !== undefined && !meansInto(output);
     const inPlace = named && inspectTarget(output, { force: true }).inPlace;
-    // A dry run neither opens a device nor touches a stream.
-    const target = entrance.onPlanned
-      ? (inPlace || this.#target) && new WritableStream<Uint8Array>()
-      : inPlace
-      ? (await createWholeFile(output, { fsync })).writable
-      : this.#target;
+    const target = inPlace ? (await createWholeFile(output, { fsync })).writable : this.#target;
     if (inPlace) this.#job.device = output;
     this.#job.streams = target !== undefined;
     if (target) {
@@ -117,8 +112,8 @@ export class Store {
   async interrupt(reason: unknown): Promise<void> {
     const delivery = this.#delivery;
     this.#delivery = undefined;
-    this.#stream?.abandon(reason);
-    if (!this.#target?.locked) this.#target?.abort(reason).catch(ignore);
+    if (this.#stream) this.#stream.abandon(reason);
+    else this.#target?.abort(reason).catch(ignore);
     await delivery?.interrupt(reason);
   }
 }

@@ -20,7 +20,7 @@ export class Wait implements Disposable {
     this.restart();
   }
 
-  /** Gives the other end all its time again, as after a visit that was only a dry run. */
+  /** Gives the other end all its time again, after a visit that has done no work. */
   restart(): void {
     const { signal } = this.#deadline = new Deadline(this.#ms, "the other end did not come");
     onAbort(signal, () => this.#stop.abort(this.#explained(signal.reason)));

@@ -106,7 +106,7 @@ export class Work {
         return await this.#handle(peer, other);
       } catch (error) {
         if (reasonOf(error) !== "DRY_RUN") throw rerun ? withRecovery(error, { rerun }) : error;
-        report.rehearsed(formatAddress(peer));
+        this.#noteDryRun(formatAddress(peer));
         wait.restart();
       }
     }
@@ -126,9 +126,15 @@ export class Work {
         await this.#handle(peer, this.#otherEnd(peer, jobs, { client: formatAddress(peer) }));
       },
       (error, client) =>
-        reasonOf(error) === "DRY_RUN" ? report.rehearsed(client) : report.fail(error, client),
+        reasonOf(error) === "DRY_RUN" ? this.#noteDryRun(client) : report.fail(error, client),
     );
     signal.throwIfAborted();
+  }
+
+  #noteDryRun(client: string): void {
+    const { report } = this.context;
+    report.event("previewed", { client });
+    report.say(`${client} made a dry run, and nothing was stored. Still listening.`);
   }
 
   get #reconnectTime(): number {

@@ -151,12 +151,6 @@ export class Report {
     this.say(`Turned away ${client}: ${message}. Still listening.`);
   };
 
-  /** A client that has only made a dry run. */
-  rehearsed(client: string): void {
-    this.event("rehearsed", { client });
-    this.say(`${client} made a dry run, and nothing was stored. Still listening.`);
-  }
-
   /**
    * A transfer goes on when its events cannot be written, and tells the rest in words. To stop
    * there would have both ends report a failure for files that are stored.

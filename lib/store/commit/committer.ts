@@ -5,17 +5,15 @@
  * @module
  */
 
-import { reasonOf } from "../../errors.ts";
 import { mayWorkBeside } from "../../files/names.ts";
 import { errnoOf } from "../../files/system.ts";
 import { makeFolder } from "../../files/target.ts";
 import { cannot } from "../../io/system_errors.ts";
 import type { Eventually } from "../../streams/byte_streams.ts";
 import type { Entrance, StoreOptions } from "../entrance.ts";
-import type { Evidence, Outcomes, Stored } from "../outcomes.ts";
+import type { Outcomes, Stored } from "../outcomes.ts";
 import type { Destination } from "../paths/destination.ts";
 import { type Folder, isImplied, type Place } from "../paths/place.ts";
-import type { Candidate } from "../plan/occupancy.ts";
 import type { FolderPlan, Planner } from "../plan/planner.ts";
 import { Unstorable } from "../unstorable.ts";
 import { type Staged, StagedBatch } from "./batch.ts";
@@ -75,11 +73,6 @@ export class Committer {
       if (this.batch.isEmpty || !CAUSED_BY_BATCH.includes(errnoOf(error) ?? "")) throw error;
       return Promise.resolve(this.batch.commit()).then(work);
     }
-  }
-
-  /** Takes an equal file for an entry. */
-  keep(equal: Candidate, evidence?: Evidence): Stored {
-    return this.names.keep(equal, evidence);
   }
 
   /** Writes a whole small file. It gets its name and its outcome with the batch. */
@@ -186,8 +179,6 @@ export class Committer {
       // The failure that has ended the delivery is the one to report.
     }
     this.#warnOfAside(this.#folders.takeReplaced());
-    // A sender that broke the rules will not be back to finish.
-    if (reasonOf(reason) === "VIOLATION") this.#parts.destination.marker?.clear();
   }
 
   #name(staged: Staged, { isIntact }: { isIntact: boolean }): void {

@@ -45,7 +45,6 @@ export function beginWriting(
   { basis, hasWaited, hasStarted }: Beginning = {},
 ): Phase {
   const [{ entrance, holding }, { planner, committer }] = [context, context.disk!];
-  if (!committer) return { name: "foreseeing", wanted: [] };
   const { entry: { size }, folder } = place;
   const resumable = new ResumableFile(place, planner, committer.names, entrance.line);
   const isSmall = size !== undefined && size <= BLOCK_BYTES;
@@ -85,7 +84,7 @@ export function afterResuming(context: DeliveryContext, file: OpenFile, phase: R
   const count = bytesIn(comparison.differing);
   const warning = `${count} of the bytes kept earlier are not used, as they differ from the source`;
   if (count > 0) context.entrance.progress.warn(file.path, warning);
-  context.disk!.committer!.hasResumed = true;
+  context.disk!.committer.hasResumed = true;
   if (comparison.length < size) comparison.add([comparison.length, size]);
   resumable.partial.truncate(comparison.length);
   return filling(resumable, comparison.differing, basis);

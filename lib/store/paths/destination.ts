@@ -68,11 +68,10 @@ export class Destination {
     return this.#meansInto && !this.isNamedFolder;
   }
 
-  /** Where it writes, for a sender on this machine to leave out. */
+  /** Where it writes, for a sender on this machine to leave out, if that is there yet. */
   get location(): Location | undefined {
     const { home } = this;
     const stamp = (path: string) => stampOf(attempt(`write ${home}`, () => Deno.statSync(path)));
-    // A dry run has not made it.
     if (this.#meansInto && !bestEffort(() => probe(home))) return undefined;
     if (this.#meansInto) return { folder: stamp(home), name: "" };
     return mayWorkBeside(home) ? { folder: stamp(dirname(home)), name: basename(home) } : undefined;

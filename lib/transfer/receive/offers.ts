@@ -54,9 +54,7 @@ export class Offers {
 
   #entry(message: MessageOf<"entry">): void | Promise<void> {
     const [{ kind, pushed, path, size, body }, delivery] = [message, this.#delivery];
-    if (!hasFittingBody(message)) throw violation("an entry whose body does not fit it");
-    if (!pushed && this.#files.size === WINDOW) throw violation("too many offers at once");
-    if (this.#count === MAX_ENTRIES) throw tooMany();
+    checkEntry(message, { count: this.#count, open: this.#files.size });
     const id = this.#count++;
     if (kind === "stream") {
       return this.#answer(
@@ -153,6 +151,16 @@ export class Offers {
     this.#files.delete(id);
     this.#active = undefined;
   }
+}
+
+/** Throws unless an entry may come after `count` others, of which `open` are not finished. */
+export function checkEntry(
+  message: MessageOf<"entry">,
+  { count, open }: { count: number; open: number },
+) {
+  if (!hasFittingBody(message)) throw violation("an entry whose body does not fit it");
+  if (!message.pushed && open === WINDOW) throw violation("too many offers at once");
+  if (count === MAX_ENTRIES) throw tooMany();
 }
 
 /** A pushed file has its content, a small one may have its digest, and nothing else has a body. */

@@ -1,4 +1,3 @@
-import { isStream } from "../../entry.ts";
 import { violation } from "../../errors.ts";
 import type { Delivery, Finished } from "../../store/delivery.ts";
 import type { Entrance, Policy } from "../../store/entrance.ts";
@@ -11,14 +10,19 @@ import type { Session } from "../session/session.ts";
 import type { Group } from "../wire/batches.ts";
 import { homeAt } from "../wire/home.ts";
 import type { Message } from "../wire/messages.ts";
-import { plannedEntry, unkeptWarning } from "../wire/notices.ts";
+import { unkeptWarning } from "../wire/notices.ts";
 import { Outbox } from "../wire/outbox.ts";
 import { Offers } from "./offers.ts";
 
 type State =
   | { name: "opening" }
   /** The `end` of what goes to a stream waits for that of the transfer, as closing is final. */
-  | { name: "receiving"; delivery: Delivery; offers: Offers; end?: Message }
+  | {
+    name: "receiving";
+    delivery: Pick<Delivery, "finish"> & Partial<Pick<Delivery, "ready">>;
+    offers: Pick<Offers, "handle" | "areAllEnded">;
+    end?: Message;
+  }
   /** The receipt has been sent, and then the sender has shown that it has it. */
   | { name: "finished" | "confirmed"; finished: Finished };
 
@@ -83,12 +87,9 @@ export class Receiver implements End {
 
   async #open(): Promise<void> {
     const [{ session, progress }, outbox] = [this, this.#outbox];
-    const dryRun = this.#options.dryRun || session.contents!.dryRun;
-    if (dryRun) progress.beginDryRun();
-    const delivery = await this.#store.open(session.contents!.roots, {
+    const entrance: Entrance = {
       name: "the transfer",
-      // Chunks serve only to send less, and a dry run sends nothing.
-      describes: dryRun ? "blocks" : "chunks",
+      describes: "chunks",
       order: "tree",
       progress,
       signal: session.signal,
@@ -97,34 +98,36 @@ export class Receiver implements End {
       onBroken: (error) => session.fail(error),
       onRenamed: (path, storedAs) => outbox.add({ type: "renamed", path, storedAs }),
       onDisplaced: (path, keptAs) => outbox.add({ type: "displaced", path, keptAs }),
-      onPlanned: dryRun ? this.#tellPlanned : undefined,
       onInexact: (path, reason) => outbox.add({ type: "inexact", path, reason }),
       onRefused: (path, { kind, message: reason }) =>
         outbox.add({ type: "skipped", kind, path, reason }),
-    });
-    this.#state = { name: "receiving", delivery, offers: new Offers(outbox, delivery) };
-    this.#tellOfStream();
-    const [resumable, vacant] = [!this.hasStream, await delivery.isVacant()];
+    };
+    const dryRun = this.#options.dryRun || session.contents!.dryRun;
+    const { resumable, vacant, location } =
+      await (dryRun ? this.#openForecast(entrance) : this.#openStore(entrance));
     // Neither means anything for a device that is written in place.
     const { quick = false, archive = false } = resumable ? this.#options : {};
-    outbox.add({
-      type: "ready",
-      resumable,
-      vacant,
-      quick,
-      archive,
-      dryRun,
-      ...homeAt(delivery.location),
-    });
+    outbox.add({ type: "ready", resumable, vacant, quick, archive, dryRun, ...homeAt(location) });
     await outbox.flush();
   }
 
-  readonly #tellPlanned: Entrance["onPlanned"] = (entry, { replaces, storedAs = "" }) => {
-    const [{ path, size = 0 }, kind] = [entry, isStream(entry) ? "stream" as const : entry.kind];
-    const message = { type: "planned", kind, replaces, size, path, storedAs } as const;
-    this.progress.planned(plannedEntry(message));
-    this.#outbox.add(message);
-  };
+  async #openStore(entrance: Entrance) {
+    const delivery = await this.#store.open(this.session.contents!.roots, entrance);
+    this.#state = { name: "receiving", delivery, offers: new Offers(this.#outbox, delivery) };
+    this.#tellOfStream();
+    const vacant = await delivery.isVacant();
+    return { resumable: !this.hasStream, vacant, location: delivery.location };
+  }
+
+  async #openForecast(entrance: Entrance) {
+    this.progress.beginDryRun();
+    const { DryOffers } = await import("./dry_offers.ts");
+    const offers = new DryOffers(this.#outbox, this.#options, entrance);
+    const { forecast } = offers;
+    forecast.expect(this.session.contents!);
+    this.#state = { name: "receiving", delivery: forecast, offers };
+    return { resumable: forecast.resumable, vacant: false, location: forecast.location };
+  }
 
   /** Most messages are small files, which are stored with no waiting. */
   async #takeAll(messages: Message[]): Promise<void> {
@@ -132,7 +135,7 @@ export class Receiver implements End {
     for (const message of messages) {
       const taking = this.#take(message);
       if (taking) await taking;
-      const storing = "delivery" in this.#state && this.#state.delivery.ready();
+      const storing = "delivery" in this.#state && this.#state.delivery.ready?.();
       if (storing) await storing;
       this.#tellOfStream();
       if (pacer) await pacer.spend(contentBytesIn(message), outbox.signal);

@@ -12,7 +12,6 @@ import type { DiskEntry, StreamEntry } from "../../sources/walk.ts";
 import { ByteSource } from "../../streams/byte_source.ts";
 import { fastPathsOf } from "../../streams/fast_paths.ts";
 import { checkLength } from "../../streams/length_streams.ts";
-import { release } from "../../streams/socket.ts";
 import { abortable, ignore } from "../../streams/waiting.ts";
 import type { Session } from "../session/session.ts";
 import { type MessageOf, NOTHING } from "../wire/messages.ts";
@@ -176,14 +175,6 @@ export class Content {
     offered.sha256 = hash?.digest("hex");
     await outbox.send({ type: "end", id, size: length, vouched, digest: NOTHING });
     return length;
-  }
-
-  /** For a dry run. It shows that a file can be opened, leaves a stream alone, and returns the size. */
-  async nothing(id: number, entry: Offered["entry"]): Promise<number> {
-    if (entry.kind === "file") release(new SourceFile(entry));
-    const size = entry.kind === "file" ? entry.stamp.size : 0;
-    await this.#outbox.send({ type: "end", id, size, vouched: false, digest: NOTHING });
-    return size;
   }
 
   tellTotal(): Promise<void> | undefined {

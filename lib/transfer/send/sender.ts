@@ -4,8 +4,10 @@ import { keptWarning } from "../../files/kept_copies.ts";
 import { type JobTotals, Progress, type TransferOptions } from "../../report/progress.ts";
 import { type Arrival, Tally, type TransferResult } from "../../report/verdict.ts";
 import { Unkept, withHardLinks } from "../../sources/extras.ts";
+import { SourceFile } from "../../sources/source_file.ts";
 import { Unsendable } from "../../sources/unsendable.ts";
 import type { DiskEntry, SourceEntry, Tree } from "../../sources/walk.ts";
+import { release } from "../../streams/socket.ts";
 import { shareTurn } from "../../streams/turns.ts";
 import { abortable, Condition, ignore, sleep, waitAtMost } from "../../streams/waiting.ts";
 import type { End } from "../session/attempt.ts";
@@ -404,7 +406,7 @@ export class Sender implements End {
     const { entry } = offered;
     try {
       if (answer.type === "want" && this.#terms.dryRun) {
-        this.#deliver(offered, "transferred", await this.#content.nothing(id, entry));
+        this.#deliver(offered, "transferred", await this.#showReadable(id, entry));
       } else if (answer.type === "want" && entry.kind === "stream") {
         const length = await this.#content.stream(id, this.#streaming = offered, entry);
         if (offered.refused) this.#tally.dropped();
@@ -420,6 +422,14 @@ export class Sender implements End {
       await this.#outbox.send({ type: "abandon", id, reason: error.message });
     }
     this.#forget(id, offered);
+  }
+
+  /** For a dry run. It opens a file, leaves a stream alone, and returns the size. */
+  async #showReadable(id: number, entry: Offered["entry"]): Promise<number> {
+    if (entry.kind === "file") release(new SourceFile(entry));
+    const size = entry.kind === "file" ? entry.stamp.size : 0;
+    await this.#outbox.send({ type: "end", id, size, vouched: false, digest: NOTHING });
+    return size;
   }
 
   /** Returns whether the file has been sent. If not, the receiver will answer again. */

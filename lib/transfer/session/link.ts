@@ -24,6 +24,7 @@ import { errorFrom, reportOf } from "./failures.ts";
 import { Watchdog } from "./liveness.ts";
 import { Outlet } from "./outlet.ts";
 import {
+  type Contents,
   formatOf,
   type Hello,
   MIN_PIECE_BYTES,
@@ -50,7 +51,7 @@ export interface LinkOptions {
 }
 
 /** What a hello says about the job, and not about the connection. */
-export type Introduction = Pick<Hello, "roots" | "label" | "dryRun" | "job" | "arrived">;
+export type Introduction = Contents & Pick<Hello, "job" | "arrived">;
 
 /** Takes the packets that follow the hello. Their bytes are valid until it returns, or resolves. */
 export type Handler = (signal: Signal) => void | Promise<void>;

@@ -55,6 +55,10 @@ export type Signal = MessageIn<typeof TABLE>;
 export type SignalOf<Type extends Signal["type"]> = Extract<Signal, { type: Type }>;
 export type Hello = SignalOf<"hello">;
 
+/** What a sender's hello says of its job. A receiver's has the values of {@link NO_CONTENTS}. */
+export type Contents = Pick<Hello, "roots" | "label" | "dryRun">;
+export const NO_CONTENTS: Contents = { roots: 0, label: 0, dryRun: false };
+
 /** The room that a batch needs before it and after it, to become a packet where it lies. */
 export const MARGINS = { before: HEADER_BYTES + 8 + 1 + 1 + 4, after: TRAILER_BYTES } as const;
 

@@ -15,12 +15,16 @@ import { isTransient } from "./failures.ts";
 import { CLOSE_WAIT_MS, type Introduction, type Link } from "./link.ts";
 import { heartbeatInterval } from "./liveness.ts";
 import { Pace } from "./pace.ts";
-import { type Hello, JOB_ID_BYTES, type Signal, type SignalOf } from "./packets.ts";
+import {
+  type Contents,
+  type Hello,
+  JOB_ID_BYTES,
+  NO_CONTENTS,
+  type Signal,
+  type SignalOf,
+} from "./packets.ts";
 import { Pulse } from "./pulse.ts";
 import { Window } from "./window.ts";
-
-/** What a sender brings: its count of roots, a checksum of their names, and whether it only asks. */
-export type Contents = Pick<Introduction, "roots" | "label" | "dryRun">;
 
 /** What is known when a job's connection is lost. */
 export interface Loss {
@@ -217,14 +221,13 @@ export class Session implements BatchTarget {
   get #introduction(): Introduction {
     const job = this.signal.aborted ? NOTHING : this.#job ?? NOTHING;
     const arrived = job === NOTHING ? 0 : this.#arrivals.arrived;
-    const contents = this.#link.role === "sender" ? this.contents : undefined;
-    return { roots: 0, label: 0, dryRun: false, ...contents, job, arrived };
+    return { ...this.#link.role === "sender" ? this.contents! : NO_CONTENTS, job, arrived };
   }
 
   async #begin(): Promise<void> {
     const link = this.#link;
     const hello = await this.meet(link);
-    this.contents ??= { roots: hello.roots, label: hello.label, dryRun: hello.dryRun };
+    this.contents ??= hello;
     this.piece = Math.min(hello.piece, BLOCK_BYTES);
     if (link.reconnects && hello.reconnects) this.#beginJob(hello);
     this.#attach();

@@ -1,7 +1,7 @@
 import { CorruptError } from "../../../errors.ts";
 import {
   checkOutput,
-  foreseeOutput,
+  inspectOutput,
   inspectTarget,
   makeFolder,
   meansInto,
@@ -58,7 +58,7 @@ export async function run(context: Context): Promise<void> {
   if (!writesFiles) report.stdoutTaken = true;
   if (writesFiles && (flags.raw || !isUnfinished(output))) {
     // With --stdio the other end is there already, and may turn out to want only a dry run.
-    const check = flags["dry-run"] || flags.stdio ? foreseeOutput : checkOutput;
+    const check = flags["dry-run"] || flags.stdio ? inspectOutput : checkOutput;
     check(output, { force: flags.force || flags["keep-both"] });
   }
   if (flags.web) return await (await import("./web.ts")).run(context);
