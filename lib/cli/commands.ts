@@ -1,5 +1,5 @@
-import type { Context } from "./context.ts";
 import type { CommandName, FlagName } from "./args/flags.ts";
+import type { Context } from "./context.ts";
 
 export interface Command {
   usage: string;

@@ -1,7 +1,7 @@
 import type { Flags } from "./args/flags.ts";
 import type { RemotePath } from "./args/remote_paths.ts";
-import type { Report } from "./output/report.ts";
 import type { Wait } from "./connect/wait.ts";
+import type { Report } from "./output/report.ts";
 
 /** The arguments of one command. */
 export interface Parsed {

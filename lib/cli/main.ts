@@ -6,15 +6,15 @@ import { parseArguments } from "./args/arguments.ts";
 import { decodeArguments, isFarEnd } from "./args/far_end.ts";
 import type { CommandName } from "./args/flags.ts";
 import { helpOf, overview } from "./args/help.ts";
-import { COMMANDS, isCommand } from "./commands.ts";
 import { withPatterns } from "./args/patterns.ts";
+import { suggestion } from "./args/spelling.ts";
+import { UsageError } from "./args/usage.ts";
+import { COMMANDS, isCommand } from "./commands.ts";
+import { Wait } from "./connect/wait.ts";
 import type { Parsed } from "./context.ts";
 import { Report, writeText } from "./output/report.ts";
-import { watchSignals } from "./signals.ts";
-import { suggestion } from "./args/spelling.ts";
 import { withTerminal } from "./output/terminal.ts";
-import { UsageError } from "./args/usage.ts";
-import { Wait } from "./connect/wait.ts";
+import { watchSignals } from "./signals.ts";
 
 /** As in deno.json, which a packed copy does not have. A test keeps the two equal. */
 const VERSION = "0.3.0";

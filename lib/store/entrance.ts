@@ -2,10 +2,10 @@ import { LocalError } from "../errors.ts";
 import { system } from "../files/system.ts";
 import { WHOLE_FILE_OPTIONS, type WholeFileOptions } from "../files/target.ts";
 import { isHashed } from "../io/sha256.ts";
-import { checkLimit, type OptionKinds } from "../streams/arguments.ts";
-import type { ByteTarget } from "../streams/ends.ts";
 import type { Progress } from "../report/progress.ts";
 import type { Refusal } from "../report/verdict.ts";
+import { checkLimit, type OptionKinds } from "../streams/arguments.ts";
+import type { ByteTarget } from "../streams/ends.ts";
 
 /** Where entries land, and what is admitted. */
 export interface StoreOptions extends WholeFileOptions {

@@ -29,9 +29,9 @@ import { probe } from "../io/system_errors.ts";
 import { ignore } from "../streams/waiting.ts";
 import type { JobState } from "./context.ts";
 import { Delivery } from "./delivery.ts";
-import { Destination } from "./paths/destination.ts";
 import { checkStoreOptions, type Entrance, type Policy } from "./entrance.ts";
 import { History } from "./history.ts";
+import { Destination } from "./paths/destination.ts";
 
 /** The receiving end of one job, which may take several deliveries. */
 export class Store {

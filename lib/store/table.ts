@@ -1,9 +1,9 @@
+import { HashIndex, hashOfNumber, NumberRows, TextColumn } from "../columns.ts";
 import type { Entry, ModeRule } from "../entry.ts";
 import { LimitError } from "../errors.ts";
 import { type Stamp, stampOf } from "../files/stamp.ts";
 import { errnoOf, isExactInode } from "../files/system.ts";
 import type { Arrival } from "../report/verdict.ts";
-import { HashIndex, hashOfNumber, NumberRows, TextColumn } from "../columns.ts";
 import type { Pause } from "./entrance.ts";
 import { pathIn } from "./paths/destination.ts";
 import type { Folder, Place } from "./paths/place.ts";

@@ -6,8 +6,8 @@
  */
 
 import { WHOLE_FILE_OPTIONS } from "../files/target.ts";
-import { STORE_OPTIONS, TREE_OPTIONS } from "../store/entrance.ts";
 import type { TransferOptions } from "../report/progress.ts";
+import { STORE_OPTIONS, TREE_OPTIONS } from "../store/entrance.ts";
 import type { OptionKinds } from "../streams/arguments.ts";
 
 const TRANSFER_OPTIONS: OptionKinds<TransferOptions> = {

@@ -10,6 +10,7 @@ import { inspectTarget, makeFolder, meansInto } from "../../files/target.ts";
 import type { OutputOptions } from "../../files/whole_file.ts";
 import { attempt, probe } from "../../io/system_errors.ts";
 import type { Input, SourceOptions } from "../../sources/input.ts";
+import { UsageError } from "../args/usage.ts";
 import type { Context } from "../context.ts";
 import { Job } from "../output/job.ts";
 import type { Outcome } from "../output/last_line.ts";
@@ -22,7 +23,6 @@ import {
   proofOf,
   shownOutput,
 } from "./streams.ts";
-import { UsageError } from "../args/usage.ts";
 
 export async function run(context: Context): Promise<void> {
   const { operands: [source, given], flags, report, signal } = context;

@@ -11,13 +11,13 @@ import {
   type Piece,
 } from "../../framing/pieces.ts";
 import { concat } from "../../streams/bytes.ts";
+import type { Flags } from "../args/flags.ts";
+import { forbid, UsageError } from "../args/usage.ts";
 import type { Context } from "../context.ts";
 import { withRecovery } from "../output/failure.ts";
-import type { Flags } from "../args/flags.ts";
 import { formatEvent, writeText } from "../output/report.ts";
-import { openInput, openOutput, type Output } from "./streams.ts";
 import { formatSize, plural } from "../units.ts";
-import { forbid, UsageError } from "../args/usage.ts";
+import { openInput, openOutput, type Output } from "./streams.ts";
 
 const PREVIEW_BYTES = 16;
 

@@ -1,14 +1,14 @@
 import { download } from "../../http/download.ts";
 import { headersOf, httpUrl, resolveUrl } from "../../http/request.ts";
 import { stdoutWritable } from "../../io/files.ts";
+import { asUsage, fsyncBy } from "../args/usage.ts";
+import { reconnectTime } from "../connect/reconnecting.ts";
 import type { Context } from "../context.ts";
 import { type Kept, withRecovery } from "../output/failure.ts";
 import { Job } from "../output/job.ts";
-import { reconnectTime } from "../connect/reconnecting.ts";
 import { writeText } from "../output/report.ts";
-import { checksOf, proofOf, shownOutput } from "./streams.ts";
 import { formatDuration } from "../units.ts";
-import { asUsage, fsyncBy } from "../args/usage.ts";
+import { checksOf, proofOf, shownOutput } from "./streams.ts";
 
 export async function run({ flags, operands, report, signal }: Context): Promise<void> {
   const url = asUsage("URL", () => httpUrl(operands[0]));

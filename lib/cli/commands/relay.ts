@@ -3,10 +3,10 @@ import { isExposed } from "../../net/bind.ts";
 import { relay } from "../../net/relay.ts";
 import { connect } from "../../peers/connect.ts";
 import { listen } from "../../peers/listen.ts";
-import type { Context } from "../context.ts";
-import { describe, listeningAddress, requireNoCode, serveEach } from "../connect/listening.ts";
-import { formatSize } from "../units.ts";
 import { UsageError } from "../args/usage.ts";
+import { describe, listeningAddress, requireNoCode, serveEach } from "../connect/listening.ts";
+import type { Context } from "../context.ts";
+import { formatSize } from "../units.ts";
 
 export async function run({ flags, report, signal }: Context): Promise<void> {
   if ((flags.port ?? flags.host?.port) === undefined) throw new UsageError("relay needs --port N");

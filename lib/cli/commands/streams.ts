@@ -9,20 +9,20 @@ import { Numbering } from "../../files/numbering.ts";
 import { isStreamed, stdinFile } from "../../files/special.ts";
 import { meansInto } from "../../files/target.ts";
 import { type OutputOptions, startWholeFile, type WholeFile } from "../../files/whole_file.ts";
-import { unfinishedError } from "../../report/verdict.ts";
 import { copy } from "../../io/copy.ts";
 import { stdoutWritable } from "../../io/files.ts";
 import { allOfStdin } from "../../io/pipe.ts";
 import { Sha256Stream } from "../../io/sha256.ts";
 import { probe } from "../../io/system_errors.ts";
+import { unfinishedError } from "../../report/verdict.ts";
 import { type Input, openSource, type SourceOptions } from "../../sources/input.ts";
 import { abortable } from "../../streams/waiting.ts";
-import { withRecovery } from "../output/failure.ts";
 import type { Flags } from "../args/flags.ts";
+import { allowGrowingBy, forbidGrowing, fsyncBy } from "../args/usage.ts";
+import { withRecovery } from "../output/failure.ts";
 import type { Job } from "../output/job.ts";
 import type { Outcome, Words } from "../output/last_line.ts";
 import type { Report } from "../output/report.ts";
-import { allowGrowingBy, forbidGrowing, fsyncBy } from "../args/usage.ts";
 
 export type Output = Pick<WholeFile, "writable" | "path" | "partialPath"> & { unflushed?: boolean };
 

@@ -14,8 +14,8 @@ import {
   parseAddress,
 } from "../../net/address.ts";
 import type { Flags } from "../args/flags.ts";
-import { describe, followAddress, isOffline, OFFLINE, ownName, reachableAt } from "./listening.ts";
 import type { Report } from "../output/report.ts";
+import { describe, followAddress, isOffline, OFFLINE, ownName, reachableAt } from "./listening.ts";
 
 /** `partner` is the command that the other end runs, up to the address. */
 interface Announcement {

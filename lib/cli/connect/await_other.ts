@@ -2,12 +2,12 @@ import { isExposed } from "../../net/bind.ts";
 import { listen, type ListenOptions } from "../../peers/listen.ts";
 import { mayMulticast } from "../../peers/nearby/permissions.ts";
 import { generateCode } from "../../secure/code.ts";
-import { announce } from "./announcement.ts";
 import { tlsIdentity } from "../args/certificates.ts";
 import { givenCode } from "../args/code.ts";
+import { UsageError } from "../args/usage.ts";
+import { announce } from "./announcement.ts";
 import { listeningAddress, requireNoCode } from "./listening.ts";
 import { canTellUsers, unknownUser, UserCheck } from "./own_user.ts";
-import { UsageError } from "../args/usage.ts";
 import type { Waiting, Work } from "./work.ts";
 
 /** Meets the other end by listening, or at a relay, whether this one sends or receives. */

@@ -7,10 +7,10 @@
 import { cannot } from "../../io/system_errors.ts";
 import { codeWords, normalizeCode, numberOf } from "../../secure/code.ts";
 import { abortable } from "../../streams/waiting.ts";
-import { checkKeyboard, nextLine, politely, untilFree } from "../output/keyboard.ts";
-import type { Report } from "../output/report.ts";
 import { suggestion } from "../args/spelling.ts";
 import { UsageError } from "../args/usage.ts";
+import { checkKeyboard, nextLine, politely, untilFree } from "../output/keyboard.ts";
+import type { Report } from "../output/report.ts";
 
 /** What a typed code must be, besides long enough. */
 export interface CodeRules {

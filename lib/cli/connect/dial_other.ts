@@ -8,10 +8,10 @@ import {
 } from "../../net/address.ts";
 import { readPem } from "../args/certificates.ts";
 import { givenCode } from "../args/code.ts";
+import { UsageError } from "../args/usage.ts";
 import { CodePrompt } from "./code_prompt.ts";
 import { Dialler } from "./dialler.ts";
 import { byAddress, byCode } from "./routes.ts";
-import { UsageError } from "../args/usage.ts";
 import type { Work } from "./work.ts";
 
 /** Meets the other end by dialling it, whether this one sends or receives. */

@@ -4,9 +4,9 @@ import { publicNumberOf } from "../../secure/code.ts";
 import { Backoff, type Judgement, retry } from "../../streams/retry.ts";
 import { abortable, follow, ignore, sleep } from "../../streams/waiting.ts";
 import { isTransient } from "../../transfer/session/failures.ts";
-import { type CodePrompt, sentence, slipsIn } from "./code_prompt.ts";
 import type { Context } from "../context.ts";
 import { failureOf } from "../output/failure.ts";
+import { type CodePrompt, sentence, slipsIn } from "./code_prompt.ts";
 import { LONG_OUTAGE_MS } from "./reconnecting.ts";
 import type { Route } from "./routes.ts";
 

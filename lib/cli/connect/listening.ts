@@ -16,8 +16,8 @@ import { mayListInterfaces, outsideAddresses } from "../../net/interfaces.ts";
 import type { Listener } from "../../peers/listen.ts";
 import type { Peer } from "../../peers/peer.ts";
 import type { Flags } from "../args/flags.ts";
-import type { Report } from "../output/report.ts";
 import { forbid, UsageError } from "../args/usage.ts";
+import type { Report } from "../output/report.ts";
 
 const FOLLOW_EVERY_MS = 1000;
 

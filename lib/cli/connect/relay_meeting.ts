@@ -2,14 +2,14 @@ import type { Address } from "../../net/address.ts";
 import { listen, type Listener, type ListenOptions } from "../../peers/listen.ts";
 import { generateCode, numberOf } from "../../secure/code.ts";
 import { Backoff, retry } from "../../streams/retry.ts";
-import { announceRelay } from "./announcement.ts";
 import { givenCode } from "../args/code.ts";
+import { asUsage } from "../args/usage.ts";
+import { announceRelay } from "./announcement.ts";
 import { CodePrompt } from "./code_prompt.ts";
 import { Dialler } from "./dialler.ts";
 import { firstInUse } from "./either_code.ts";
 import { RelayWatch } from "./relay_watch.ts";
 import { byRelay } from "./routes.ts";
-import { asUsage } from "../args/usage.ts";
 import type { Waiting, Work } from "./work.ts";
 
 /** When an end that shows a code at a relay says what to check. */

@@ -1,8 +1,8 @@
 import { causeOf, isLostConnection, reasonOf } from "../../errors.ts";
 import type { Context } from "../context.ts";
-import { reconnectTime } from "./reconnecting.ts";
 import type { Report } from "../output/report.ts";
 import { formatDuration } from "../units.ts";
+import { reconnectTime } from "./reconnecting.ts";
 import type { Wait } from "./wait.ts";
 
 /** A script waits this long for a relay that is being restarted. */

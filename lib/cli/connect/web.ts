@@ -11,8 +11,11 @@ import { BACKLOG, orIpv4, type TlsIdentity } from "../../net/bind.ts";
 import { ignore, waitAtMost } from "../../streams/waiting.ts";
 import type { WebHandler, WebOptions } from "../../web/gate.ts";
 import { tlsIdentity } from "../args/certificates.ts";
-import type { Context } from "../context.ts";
 import type { Flags } from "../args/flags.ts";
+import { checksOf } from "../commands/streams.ts";
+import type { Context } from "../context.ts";
+import { qrLines } from "../output/qr.ts";
+import type { Report } from "../output/report.ts";
 import {
   describe,
   followAddress,
@@ -21,9 +24,6 @@ import {
   OFFLINE,
   reachableAt,
 } from "./listening.ts";
-import { qrLines } from "../output/qr.ts";
-import type { Report } from "../output/report.ts";
-import { checksOf } from "../commands/streams.ts";
 
 /** How long the last answers have to leave. A client that stalls cannot hold the end up. */
 const CLOSING_MS = 1000;

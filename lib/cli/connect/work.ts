@@ -10,11 +10,11 @@ import type { Listener, ListenOptions } from "../../peers/listen.ts";
 import type { Peer } from "../../peers/peer.ts";
 import type { Duplex } from "../../streams/byte_streams.ts";
 import type { Reconnect } from "../../transfer/session/reconnect.ts";
-import { rerunLine } from "./announcement.ts";
 import type { Context } from "../context.ts";
+import { withRecovery } from "../output/failure.ts";
+import { rerunLine } from "./announcement.ts";
 import type { Dialler } from "./dialler.ts";
 import type { Hear } from "./either_code.ts";
-import { withRecovery } from "../output/failure.ts";
 import { serveEach } from "./listening.ts";
 import { reconnecting, reconnectTime } from "./reconnecting.ts";
 

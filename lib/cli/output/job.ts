@@ -1,9 +1,9 @@
 import type { TransferOptions } from "../../report/progress.ts";
 import { SkippedError, type TransferEntry, type TransferResult } from "../../report/verdict.ts";
+import { plural } from "../units.ts";
+import { lastLine, type Outcome, type Words } from "./last_line.ts";
 import type { Report } from "./report.ts";
 import type { StreamWords } from "./stream_words.ts";
-import { lastLine, type Outcome, type Words } from "./last_line.ts";
-import { plural } from "../units.ts";
 
 /** The proof of a transfer, whose end may have been a `command`. */
 export function verified(command: string[] | undefined): string {

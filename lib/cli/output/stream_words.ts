@@ -7,8 +7,8 @@
 import { isLostConnection, reasonOf, SluiceError } from "../../errors.ts";
 import type { TransferProgress } from "../../report/progress.ts";
 import { isTransient } from "../../transfer/session/failures.ts";
-import type { Kept } from "./failure.ts";
 import type { Flags } from "../args/flags.ts";
+import type { Kept } from "./failure.ts";
 import type { Report } from "./report.ts";
 
 /** A wait for the last word that is longer than this is explained. */

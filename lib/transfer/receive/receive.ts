@@ -1,8 +1,8 @@
 import { checkRuntime } from "../../files/system.ts";
-import type { StoreOptions, TreeOptions } from "../../store/entrance.ts";
-import { Store } from "../../store/store.ts";
 import type { TransferOptions } from "../../report/progress.ts";
 import type { TransferResult } from "../../report/verdict.ts";
+import type { StoreOptions, TreeOptions } from "../../store/entrance.ts";
+import { Store } from "../../store/store.ts";
 import { checkOptions } from "../../streams/arguments.ts";
 import type { Duplex } from "../../streams/byte_streams.ts";
 import { RECEIVE_OPTIONS } from "../options.ts";

@@ -1,9 +1,9 @@
 import { violation } from "../../errors.ts";
+import { type JobTotals, Progress, type TransferOptions } from "../../report/progress.ts";
+import type { TransferResult } from "../../report/verdict.ts";
 import type { Delivery, Finished } from "../../store/delivery.ts";
 import type { Entrance, Policy } from "../../store/entrance.ts";
 import type { Store } from "../../store/store.ts";
-import { type JobTotals, Progress, type TransferOptions } from "../../report/progress.ts";
-import type { TransferResult } from "../../report/verdict.ts";
 import { Pacer } from "../../streams/throttle_stream.ts";
 import type { End } from "../session/attempt.ts";
 import type { Session } from "../session/session.ts";

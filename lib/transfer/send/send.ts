@@ -1,6 +1,6 @@
 import { crc32 } from "node:zlib";
-import type { TransferResult } from "../../report/verdict.ts";
 import { commandOf } from "../../io/running_command.ts";
+import type { TransferResult } from "../../report/verdict.ts";
 import { type NamedStream, Tree } from "../../sources/walk.ts";
 import { checkOptions, describeValue } from "../../streams/arguments.ts";
 import type { Duplex } from "../../streams/byte_streams.ts";

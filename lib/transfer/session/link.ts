@@ -8,9 +8,9 @@ import {
   violation,
   withReason,
 } from "../../errors.ts";
+import { printable } from "../../files/names.ts";
 import { decodeInPlace } from "../../framing/decoder_stream.ts";
 import { type Packet, PacketDecoderStream } from "../../framing/packets.ts";
-import { printable } from "../../files/names.ts";
 import { isLoopback } from "../../net/address.ts";
 import { Connection } from "../../net/connection.ts";
 import { checkVersion, greet, readGreeting } from "../../net/greeting.ts";

@@ -9,9 +9,9 @@
 
 import { NetworkError, reasonOf, SluiceError } from "../../errors.ts";
 import { errnoOf } from "../../files/system.ts";
+import type { Listener } from "../../peers/listen.ts";
 import { JobTotals, type TransferOptions } from "../../report/progress.ts";
 import type { TransferResult } from "../../report/verdict.ts";
-import type { Listener } from "../../peers/listen.ts";
 import {
   checkOptions,
   checkPositive,

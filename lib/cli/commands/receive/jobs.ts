@@ -3,15 +3,15 @@ import { formatAddress } from "../../../net/address.ts";
 import type { Peer } from "../../../peers/peer.ts";
 import type { Duplex } from "../../../streams/byte_streams.ts";
 import { lazily } from "../../../streams/waiting.ts";
+import type { Flags } from "../../args/flags.ts";
+import type { OtherEnd } from "../../connect/work.ts";
 import type { Context } from "../../context.ts";
 import { DryRun } from "../../output/dry_run.ts";
 import { type Kept, withRecovery } from "../../output/failure.ts";
-import type { Flags } from "../../args/flags.ts";
 import { Job, verified } from "../../output/job.ts";
-import { listNames, receivedWords, receivingOptions } from "./options.ts";
 import { StreamWords } from "../../output/stream_words.ts";
 import { copyChecked, openNameless, proofOf } from "../streams.ts";
-import type { OtherEnd } from "../../connect/work.ts";
+import { listNames, receivedWords, receivingOptions } from "./options.ts";
 
 export const loadReceiver = lazily(() => import("../../../transfer/receive/receive.ts"));
 

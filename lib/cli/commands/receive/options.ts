@@ -6,8 +6,8 @@
 
 import { stdoutWritable } from "../../../io/files.ts";
 import type { Flags } from "../../args/flags.ts";
-import { checksOf } from "../streams.ts";
 import { fsyncBy } from "../../args/usage.ts";
+import { checksOf } from "../streams.ts";
 
 const MAX_NAMES_SHOWN = 20;
 

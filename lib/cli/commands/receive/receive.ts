@@ -6,21 +6,21 @@ import {
   makeFolder,
   meansInto,
 } from "../../../files/target.ts";
-import { isUnfinished } from "../../../store/paths/named_output.ts";
 import { probe } from "../../../io/system_errors.ts";
 import { formatAddress } from "../../../net/address.ts";
 import { meet } from "../../../net/greeting.ts";
 import type { ListenOptions } from "../../../peers/listen.ts";
 import type { Peer } from "../../../peers/peer.ts";
+import { isUnfinished } from "../../../store/paths/named_output.ts";
 import { ignore, lazily, within } from "../../../streams/waiting.ts";
-import { awaitOther } from "../../connect/await_other.ts";
-import type { Context } from "../../context.ts";
 import type { Flags } from "../../args/flags.ts";
-import { unknownUser } from "../../connect/own_user.ts";
-import type { Report } from "../../output/report.ts";
-import { hearSender } from "../../connect/silence.ts";
 import { forbid, UsageError } from "../../args/usage.ts";
+import { awaitOther } from "../../connect/await_other.ts";
+import { unknownUser } from "../../connect/own_user.ts";
+import { hearSender } from "../../connect/silence.ts";
 import { Work } from "../../connect/work.ts";
+import type { Context } from "../../context.ts";
+import type { Report } from "../../output/report.ts";
 
 const loadJobs = lazily(() => import("./jobs.ts"));
 const loadHold = lazily(() => import("../../../transfer/session/hold.ts"));

@@ -5,12 +5,12 @@ import { isLoopback } from "../../../net/address.ts";
 import { listenDatagrams } from "../../../net/datagrams.ts";
 import { onAbort, timedOut, within } from "../../../streams/waiting.ts";
 import { givenCode } from "../../args/code.ts";
+import { UsageError } from "../../args/usage.ts";
+import { describe, listeningAddress, requireNoCode } from "../../connect/listening.ts";
 import type { Context } from "../../context.ts";
 import { Job } from "../../output/job.ts";
-import { describe, listeningAddress, requireNoCode } from "../../connect/listening.ts";
-import { copyChecked, openNameless, shownOutput } from "../streams.ts";
 import { plural } from "../../units.ts";
-import { UsageError } from "../../args/usage.ts";
+import { copyChecked, openNameless, shownOutput } from "../streams.ts";
 
 /** After Ctrl-C, the datagrams that the system already holds are given this long to be read. */
 const BACKLOG_MS = 50;

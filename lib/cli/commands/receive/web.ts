@@ -1,14 +1,14 @@
 import { ignore, onAbort } from "../../../streams/waiting.ts";
 import { receiveHandler } from "../../../web/receive_handler.ts";
 import type { UploadBatch } from "../../../web/receive_options.ts";
+import type { Flags } from "../../args/flags.ts";
 import { quoted } from "../../connect/announcement.ts";
+import { serveWeb, webOptions } from "../../connect/web.ts";
 import type { Context } from "../../context.ts";
 import { withRecovery } from "../../output/failure.ts";
-import type { Flags } from "../../args/flags.ts";
 import { Job } from "../../output/job.ts";
-import { receivedWords, receivingOptions } from "./options.ts";
 import { proofOf } from "../streams.ts";
-import { serveWeb, webOptions } from "../../connect/web.ts";
+import { receivedWords, receivingOptions } from "./options.ts";
 
 export async function run({ flags, report, signal, wait }: Context): Promise<void> {
   const jobs = new WeakMap<UploadBatch, Job>();

@@ -4,11 +4,11 @@ import { codeNeeded, GREETING_BYTES, roleIn } from "../../../net/greeting.ts";
 import { ByteSource } from "../../../streams/byte_source.ts";
 import type { Duplex } from "../../../streams/byte_streams.ts";
 import { abortable, follow, waitAtMost } from "../../../streams/waiting.ts";
+import { UsageError } from "../../args/usage.ts";
+import type { Handler } from "../../connect/work.ts";
 import type { Context } from "../../context.ts";
 import { Job } from "../../output/job.ts";
 import { concludeCopy, copyChecked, openInput } from "../streams.ts";
-import { UsageError } from "../../args/usage.ts";
-import type { Handler } from "../../connect/work.ts";
 
 /** How long a raw sender waits for the receiver to hang up, which is when a reset would show. */
 const HANG_UP_MS = 5000;

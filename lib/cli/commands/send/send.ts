@@ -1,14 +1,14 @@
 import { meet } from "../../../net/greeting.ts";
 import type { Peer } from "../../../peers/peer.ts";
 import { within } from "../../../streams/waiting.ts";
-import type { Context } from "../../context.ts";
+import { allowGrowingBy } from "../../args/usage.ts";
 import { dialOther } from "../../connect/dial_other.ts";
+import { type Transfer, Work } from "../../connect/work.ts";
+import type { Context } from "../../context.ts";
 import { DryRun } from "../../output/dry_run.ts";
 import { withRecovery } from "../../output/failure.ts";
 import { Job, verified } from "../../output/job.ts";
 import { StreamWords } from "../../output/stream_words.ts";
-import { allowGrowingBy } from "../../args/usage.ts";
-import { type Transfer, Work } from "../../connect/work.ts";
 
 /** A receiver answers a greeting at once. */
 const GREETING_MS = 10_000;

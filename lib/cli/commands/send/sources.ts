@@ -16,9 +16,9 @@ import { readableFrom } from "../../../streams/byte_streams.ts";
 import { type DirectRead, fastPathsOf } from "../../../streams/fast_paths.ts";
 import { ByteLimitStream, ExactLengthStream } from "../../../streams/length_streams.ts";
 import { ignore } from "../../../streams/waiting.ts";
-import type { Context } from "../../context.ts";
 import type { Flags } from "../../args/flags.ts";
 import { allowGrowingBy, asUsage, forbid, forbidGrowing, UsageError } from "../../args/usage.ts";
+import type { Context } from "../../context.ts";
 
 type Streamed = ReturnType<typeof streamAt>;
 

@@ -4,13 +4,13 @@ import { isStreamed } from "../../../files/special.ts";
 import { probe } from "../../../io/system_errors.ts";
 import { abortable } from "../../../streams/waiting.ts";
 import { sendHandler } from "../../../web/send_handler.ts";
+import { UsageError } from "../../args/usage.ts";
 import { quoted } from "../../connect/announcement.ts";
+import { serveWeb, webOptions } from "../../connect/web.ts";
 import type { Context } from "../../context.ts";
 import { Job } from "../../output/job.ts";
-import { checkExclusions } from "./sources.ts";
 import { formatSize, plural } from "../../units.ts";
-import { UsageError } from "../../args/usage.ts";
-import { serveWeb, webOptions } from "../../connect/web.ts";
+import { checkExclusions } from "./sources.ts";
 
 export async function run({ flags, operands, report, signal, wait }: Context): Promise<void> {
   const options = webOptions(flags, report, signal);

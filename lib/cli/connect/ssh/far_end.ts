@@ -6,8 +6,8 @@
  */
 
 import { causeOf, isLostConnection, LocalError, reasonOf } from "../../../errors.ts";
-import { SIGNAL_MS } from "../../../io/pipe.ts";
 import { mayReadVariable } from "../../../io/permissions.ts";
+import { SIGNAL_MS } from "../../../io/pipe.ts";
 import { cannot } from "../../../io/system_errors.ts";
 import { greeting, GREETING_BYTES, roleIn } from "../../../net/greeting.ts";
 import { startOf } from "../../../streams/byte_streams.ts";
