@@ -65,5 +65,5 @@ export { JobTable } from "./lib/transfer/session/job_table.ts";
 export type { Reconnect } from "./lib/transfer/session/reconnect.ts";
 export { receive, type ReceiveOptions } from "./lib/transfer/receive/receive.ts";
 export { send } from "./lib/transfer/send/send.ts";
-export type { SendOptions } from "./lib/transfer/send/sender.ts";
+export type { SendOptions } from "./lib/transfer/send/options.ts";
 export type { NamedStream } from "./lib/sources/walk.ts";

@@ -18,23 +18,22 @@ import { type MessageOf, NOTHING } from "../wire/messages.ts";
 import type { Outbox } from "../wire/outbox.ts";
 import { Feed } from "./feed.ts";
 import type { Offered } from "./offered.ts";
+import type { Total } from "./total.ts";
 
 /** Sends what the receiver asks for of one file at a time: its digests, or its bytes. */
 export class Content {
-  /** A total that the receiver has not been told yet. */
-  newTotal: number | undefined;
   readonly #session: Session;
   readonly #outbox: Outbox;
   readonly #progress: Progress;
+  readonly #total: Total;
   readonly #options: { sha256?: boolean };
 
-  constructor(session: Session, outbox: Outbox, progress: Progress, options: { sha256?: boolean }) {
-    [this.#session, this.#outbox, this.#progress, this.#options] = [
-      session,
-      outbox,
-      progress,
-      options,
-    ];
+  constructor(
+    parts: { session: Session; outbox: Outbox; progress: Progress; total: Total },
+    options: { sha256?: boolean },
+  ) {
+    [this.#session, this.#outbox, this.#progress] = [parts.session, parts.outbox, parts.progress];
+    [this.#total, this.#options] = [parts.total, options];
   }
 
   async digests({ id, length }: MessageOf<"check">, offered: Offered, entry: DiskEntry) {
@@ -177,16 +176,10 @@ export class Content {
     return length;
   }
 
-  tellTotal(): Promise<void> | undefined {
-    const bytes = this.newTotal;
-    this.newTotal = undefined;
-    return bytes === undefined ? undefined : this.#outbox.send({ type: "total", bytes });
-  }
-
   #moved(offered: Offered, bytes: number): Promise<void> | undefined {
     offered.counted += bytes;
     this.#progress.moved(bytes);
-    return this.tellTotal();
+    return this.#total.tell();
   }
 
   /** Called after the last read of a pass. Throws if what was read is not what was offered. */

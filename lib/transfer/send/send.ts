@@ -11,7 +11,8 @@ import { Session } from "../session/session.ts";
 import { MessageDecoderStream, MessageEncoderStream } from "../wire/batches.ts";
 import { CompressStream } from "../wire/compression.ts";
 import { CompressionLevel } from "../wire/compression_level.ts";
-import { Sender, type SendOptions } from "./sender.ts";
+import type { SendOptions } from "./options.ts";
+import { Sender } from "./sender.ts";
 
 /**
  * Sends files, folders and streams to {@link receive}, and resolves only when the receiver has

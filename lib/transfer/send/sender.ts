@@ -1,18 +1,16 @@
 import { LimitError, violation } from "../../errors.ts";
 import { digestOf } from "../../files/digests.ts";
 import { keptWarning } from "../../files/kept_copies.ts";
-import { type JobTotals, Progress, type TransferOptions } from "../../report/progress.ts";
+import { type JobTotals, Progress } from "../../report/progress.ts";
 import { type Arrival, Tally, type TransferResult } from "../../report/verdict.ts";
 import { Unkept, withHardLinks } from "../../sources/extras.ts";
 import { SourceFile } from "../../sources/source_file.ts";
 import { Unsendable } from "../../sources/unsendable.ts";
 import type { DiskEntry, SourceEntry, Tree } from "../../sources/walk.ts";
 import { release } from "../../streams/socket.ts";
-import { shareTurn } from "../../streams/turns.ts";
-import { abortable, Condition, ignore, sleep, waitAtMost } from "../../streams/waiting.ts";
+import { abortable, Condition, ignore, waitAtMost } from "../../streams/waiting.ts";
 import type { End } from "../session/attempt.ts";
 import { CLOSE_WAIT_MS } from "../session/link.ts";
-import type { Reconnect } from "../session/reconnect.ts";
 import type { Session } from "../session/session.ts";
 import type { Group } from "../wire/batches.ts";
 import { homeTest } from "../wire/home.ts";
@@ -29,37 +27,10 @@ import { Outbox } from "../wire/outbox.ts";
 import { Content } from "./content.ts";
 import { Growth } from "./growth.ts";
 import { arrivalOf, messageOf, type Offered, sizeOf } from "./offered.ts";
+import type { SendOptions } from "./options.ts";
 import { PresumedFolder } from "./presumed_folder.ts";
 import { bodyOf } from "./small_entry.ts";
-
-/** Options for {@link send}. */
-export interface SendOptions extends TransferOptions {
-  /**
-   * Patterns as in a `.gitignore` at the top of each folder that is sent. One that is a path from
-   * the working folder into a source leaves out that path too.
-   */
-  exclude?: readonly string[];
-  /**
-   * True always tries zstd, and false never does. Default: at first towards another machine, and
-   * then while the link is the limit and the data shrinks; never with `bytesPerSecond`.
-   */
-  compress?: boolean;
-  /**
-   * A file that is still being written is sent as it stood at one moment, and counts in `growing`.
-   * By default the transfer then ends with a `SkippedError`. With true it succeeds, and with false
-   * the file is skipped.
-   */
-  allowGrowing?: boolean;
-  /** Goes on over new connections when one is lost. A stream needs it at both ends. Default: no. */
-  reconnect?: Reconnect;
-  /** Called once if the receiver is busy with others. The transfer starts when its turn comes. */
-  onWaiting?: () => void;
-  /**
-   * Called if an abort or a failure takes long to reach a receiver that would otherwise wait for a
-   * new connection. The call then rejects when it has, or when the link stalls, within 2 minutes.
-   */
-  onStopping?: () => void;
-}
+import { Total } from "./total.ts";
 
 type Request = MessageOf<"want" | "check" | "outline">;
 /**
@@ -74,8 +45,6 @@ const BATCH = 256;
  * offered without their digests, so that each is opened only when it is sent.
  */
 const LIKELY_NEW = 64;
-/** A transfer that is over by now needs no second walk to find its total. */
-const MEASURE_AFTER_MS = 2000;
 
 /**
  * The sending end: it gives the messages for a tree, and takes the receiver's answers. Offers run
@@ -96,7 +65,7 @@ export class Sender implements End {
   readonly #growth: Growth;
   readonly #offered = new Map<number, Offered>();
   readonly #changed = new Condition();
-  readonly #walked = new AbortController();
+  readonly #total: Total;
   readonly #queue: (Request | Outcome)[] = [];
   #walk: Iterator<SourceEntry | Promise<unknown>> | undefined;
   #working: Promise<void> | undefined;
@@ -117,7 +86,6 @@ export class Sender implements End {
   #unkept: Unkept | undefined;
   #offers = 0;
   #wantedInARow = 0;
-  #offeredBytes = 0;
   /** How many entries the receiver has said that it stored under, or moved to, another name. */
   #renames = 0;
   #state: "waiting" | "sending" | "finishing" | "done" = "waiting";
@@ -128,7 +96,8 @@ export class Sender implements End {
     const outbox = this.#outbox = new Outbox(session, session.signal);
     const progress = this.progress = new Progress(options, totals);
     const tally = this.#tally = new Tally(progress);
-    this.#content = new Content(session, outbox, progress, options);
+    const total = this.#total = new Total(tree, progress, outbox);
+    this.#content = new Content({ session, outbox, progress, total }, options);
     this.#growth = new Growth(outbox, { progress, tally, allowGrowing: options.allowGrowing });
     this.messages = outbox.readable;
     this.answers = new WritableStream({
@@ -146,7 +115,7 @@ export class Sender implements End {
   }
 
   async interrupt(): Promise<void> {
-    this.#walked.abort();
+    this.#total.stop();
     // It may still have a file open, which Windows would not let the caller remove.
     if (this.#working) await waitAtMost(this.#working, CLOSE_WAIT_MS);
   }
@@ -199,7 +168,8 @@ export class Sender implements End {
     if (this.#options.dryRun && !ready.dryRun) throw violation("a real answer to a dry run");
     if (ready.dryRun) this.progress.beginDryRun();
     // A refusal names a path, which must then be that of one entry.
-    this.#terms = { ...ready, vacant: ready.vacant && !ready.dryRun && !this.#tree.repeatedName };
+    const mayFill = !ready.dryRun && this.#tree.repeatedName === undefined;
+    this.#terms = { ...ready, vacant: ready.vacant && mayFill };
     this.#walk = this.#entries()[Symbol.iterator]();
     if (ready.resumable && !ready.archive) this.#unkept = new Unkept();
     this.hasStream ||= !ready.resumable;
@@ -207,7 +177,7 @@ export class Sender implements End {
     this.#tree.isHome = homeTest(ready);
     if (this.hasStream) this.progress.streaming({ reconnects: this.session.isJob });
     this.#state = "sending";
-    this.#measure().catch(ignore);
+    this.#total.measure(this.#entries(), ready).catch(ignore);
     this.#working = this.#work().catch((error) => this.session.fail(error));
   }
 
@@ -266,8 +236,7 @@ export class Sender implements End {
       const { done, value: entry } = this.#walk!.next();
       if (done) {
         this.#walk = undefined;
-        this.#walked.abort();
-        this.#learnTotal(this.#offeredBytes);
+        this.#total.allOffered();
         break;
       }
       if (entry instanceof Promise) {
@@ -284,7 +253,7 @@ export class Sender implements End {
       const waiting = isOffered ? this.#outbox.pause() : this.#offerWithCare(entry);
       if (waiting) await waiting;
     }
-    await this.#content.tellTotal();
+    await this.#total.tell();
     await this.#outbox.flush({ more: true });
   }
 
@@ -355,7 +324,7 @@ export class Sender implements End {
   #count(entry: Offered["entry"]): number {
     if (entry.kind !== "stream") this.#unkept?.note(entry);
     this.#tally.announce();
-    this.#offeredBytes += sizeOf(entry);
+    this.#total.offered(entry);
     return this.#offers++;
   }
 
@@ -448,9 +417,7 @@ export class Sender implements End {
       }
     } catch (error) {
       await this.#growth.revise(request.id, offered, entry, error);
-      const { total } = this.progress.counts;
-      this.#offeredBytes += entry.stamp.size - size;
-      if (total !== undefined) this.#learnTotal(total + entry.stamp.size - size);
+      this.#total.grew(entry.stamp.size - size);
     }
     return false;
   }
@@ -463,29 +430,6 @@ export class Sender implements End {
   #deliver(offered: Offered, status: Arrival["status"], bytes: number): void {
     if (offered.entry.kind === "file") this.#growth.delivered(offered.entry);
     this.#tally.arrived(arrivalOf(offered, status, bytes));
-  }
-
-  /** The offers reach the end of a large tree late, so its total comes from a walk of its own. */
-  async #measure(): Promise<void> {
-    const { signal } = this.#walked;
-    // While no file is read, as with `quick`, the offers go as fast as a second walk would.
-    const { counts } = this.progress;
-    do await sleep(MEASURE_AFTER_MS, signal); while (
-      this.#terms.quick && counts.transferred + counts.checked === 0
-    );
-    let bytes = 0;
-    for (const entry of this.#entries()) {
-      if (entry instanceof Promise) await entry;
-      else bytes += sizeOf(entry);
-      await shareTurn();
-      signal.throwIfAborted();
-    }
-    this.#learnTotal(bytes);
-  }
-
-  #learnTotal(bytes: number): void {
-    if (this.#tree.roots.some((root) => root.kind === "stream" && root.size === undefined)) return;
-    this.progress.counts.total = this.#content.newTotal = bytes;
   }
 }
 
