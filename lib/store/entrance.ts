@@ -45,9 +45,19 @@ export interface TreeOptions {
    * verified or flushed, and it counts in the result's `unread`. Default: false.
    */
   quick?: boolean;
+  /**
+   * The one name that was asked for at the top. Any other ends the transfer.
+   *
+   * @internal
+   */
+  askedName?: string;
 }
 
-export const TREE_OPTIONS: OptionKinds<TreeOptions> = { archive: "boolean", quick: "boolean" };
+export const TREE_OPTIONS: OptionKinds<TreeOptions> = {
+  archive: "boolean",
+  quick: "boolean",
+  askedName: "string",
+};
 
 /** All the options that a store follows. */
 export type Policy = StoreOptions & TreeOptions;

@@ -24,7 +24,7 @@ import { type Stamp, stampOf } from "../../files/stamp.ts";
 import { bestEffort } from "../../files/system.ts";
 import { inspectTarget, meansInto } from "../../files/target.ts";
 import { attempt, probe } from "../../io/system_errors.ts";
-import type { StoreOptions } from "../entrance.ts";
+import type { Policy } from "../entrance.ts";
 import { Unstorable } from "../unstorable.ts";
 import { NamedOutput } from "./named_output.ts";
 import { type Folder, isImplied, markNamesake, type Place } from "./place.ts";
@@ -46,7 +46,7 @@ export class Destination {
   /** Whether the output is the one folder that is sent, and not a folder to put that into. */
   isNamedFolder = false;
   readonly #output: string | undefined;
-  readonly #options: StoreOptions;
+  readonly #options: Policy;
   readonly #meansInto: boolean;
   /** The folder that holds the entries at the top. */
   #top: Folder;
@@ -56,7 +56,7 @@ export class Destination {
   readonly #implied = new Map<string, Folder>();
   readonly #rootsSeen = new Set<string>();
 
-  constructor(output: string | undefined, options: StoreOptions) {
+  constructor(output: string | undefined, options: Policy) {
     [this.#output, this.#options] = [output, options];
     this.home = output ?? ".";
     this.#meansInto = meansInto(this.home);
@@ -158,6 +158,9 @@ export class Destination {
 
   #locateAtTop(entry: Entry, { namesake }: { namesake: boolean }): Place {
     const [{ path: name, kind }, output] = [entry, this.#output];
+    if (name !== (this.#options.askedName ?? name)) {
+      throw violation(`"${printable(name.slice(0, 200))}", which was not asked for`);
+    }
     const isRepeated = this.#rootsSeen.has(name) && !isImplied(entry);
     const mayRepeat = namesake || (kind === "file" && this.#options.keepBoth);
     if (isRepeated && !mayRepeat) throw Unstorable.collision();

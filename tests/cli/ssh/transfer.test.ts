@@ -118,6 +118,19 @@ test("a path stays data, whatever it holds, with a shell at the far end or witho
   }
 });
 
+test("a host that is fetched from can send only the name that was asked for", async () => {
+  await using box = await sshd();
+  plant(box.path, { "home/logs/a": "", "home/Makefile": "evil", "here/Makefile": "mine" });
+  const other = ["--remote-sluice", "sluice send --stdio --far-end ~/Makefile #"];
+  const fetch = (path, ...flags) =>
+    box.sluice(["receive", path, "-o", "here", "--force", ...flags]);
+  assertFails(await fetch("box:~/logs", ...other), 4, /"Makefile", which was not asked for/);
+  assert.equal(Deno.readTextFileSync(box.at("here/Makefile")), "mine");
+  for (const path of ["box:~/logs/", "box:~/logs/.", "box:~/logs/..", "box:~/./"]) {
+    assertSucceeds(await fetch(path));
+  }
+});
+
 test("a forced command gives a key its own folder, to which it can only add", async () => {
   const keys = { web: 'restrict,command="sluice receive --stdio -o %/inbox/web/"' };
   await using box = await sshd({ keys });

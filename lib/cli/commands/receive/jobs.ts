@@ -40,6 +40,7 @@ export async function receiveTransfer(connection: Duplex, other: OtherEnd, conte
     ...receivingOptions(flags),
     archive: flags.archive,
     quick: flags.quick,
+    askedName: context.remote && nameAskedOf(context.remote),
     ...fed && { output: fed },
     ...job.callbacks(stream, () => other.begun({ mayReconnect: true })),
     onName: (name) => names.push(name),
@@ -61,6 +62,14 @@ export async function receiveTransfer(connection: Duplex, other: OtherEnd, conte
     const resumable = !flags["dry-run"] && !stream.isStream && output !== "-" && !command && gained;
     throw withRecovery(error, { kept, resumable, stream: stream.after(error, kept) });
   });
+}
+
+/** The name that a far end must send, so that it cannot put others here. Not every path tells it. */
+function nameAskedOf({ path, flags }: NonNullable<Context["remote"]>): string | undefined {
+  if (flags.name !== undefined) return flags.name.split("/")[0];
+  const name = path.replace(/^~/, "").split("/").findLast((step) => step !== "" && step !== ".");
+  // A far end on Windows reads a backslash as a slash.
+  return name === ".." || path.includes("\\") ? undefined : name;
 }
 
 async function receiveRaw(peer: Peer, job: Job, flags: Flags, signal: AbortSignal): Promise<void> {
