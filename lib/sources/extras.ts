@@ -8,16 +8,19 @@ import { TextMap } from "../columns.ts";
 import { SPECIAL } from "../files/modes.ts";
 import type { Stamp } from "../files/stamp.ts";
 import { isExactInode } from "../files/system.ts";
-import type { DiskEntry, SourceEntry } from "./walk.ts";
+import type { DiskEntry, SourceEntry, Tree } from "./walk.ts";
 
-type Walk = Iterable<SourceEntry | Promise<unknown>>;
-
-/** Turns each later name of a file or a symlink into a hard link to its first. */
-export function* withHardLinks(walk: Walk): Generator<SourceEntry | Promise<unknown>, void> {
+/** Walks `tree`, and turns each later name of a file or a symlink into a hard link to its first. */
+export function* withHardLinks(tree: Tree): Generator<SourceEntry | Promise<unknown>, void> {
   const firstNames = new FirstNames();
-  for (const entry of walk) {
+  for (const entry of tree) {
     const target = "stamp" in entry && firstNames.before(entry);
-    yield target ? { ...entry as DiskEntry, kind: "hardlink", target } : entry;
+    if (!target) yield entry;
+    // The receiver finds the first name by its path, which must be that of one entry.
+    else if (tree.isRepeated(target.split("/")[0])) {
+      const reason = `it is a hard link to ${target}, and two of the sources have one name`;
+      yield { kind: "omitted", path: entry.path, reason };
+    } else yield { ...entry, kind: "hardlink", target };
   }
 }
 

@@ -73,6 +73,7 @@ export class Tree {
   /** By the paths of the roots on the disk. */
   readonly #exclusions = new Map<string, Exclusion>();
   readonly #rootsByName: Map<string, SourceEntry>;
+  readonly #repeatedNames: Set<string>;
   readonly #listings = new Listings();
   #huge: { disk: string; names: Promise<string[] | SourceEntry> } | undefined;
 
@@ -83,11 +84,17 @@ export class Tree {
       if ("disk" in root) this.#exclusions.set(root.disk, exclusion);
     }
     this.#rootsByName = new Map(this.roots.map((root) => [root.path, root]));
+    const repeated = this.roots.filter((root) => this.#rootsByName.get(root.path) !== root);
+    this.#repeatedNames = new Set(repeated.map(({ path }) => path));
   }
 
   /** A name that two of the roots have. */
   get repeatedName(): string | undefined {
-    return this.roots.find((root) => this.#rootsByName.get(root.path) !== root)?.path;
+    return this.#repeatedNames.values().next().value;
+  }
+
+  isRepeated(name: string): boolean {
+    return this.#repeatedNames.has(name);
   }
 
   /** Fails with a `LocalError` if a source is missing. A source that is a symlink is followed. */

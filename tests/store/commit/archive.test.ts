@@ -4,7 +4,7 @@ import { noise } from "../../support/bytes.ts";
 import { assertFails, listening, sluice } from "../../support/cli.ts";
 import { describeExactly } from "../../support/exact.ts";
 import { asOrdinaryUser } from "../../support/file_calls.ts";
-import { age, isRoot, plant, tempFolder } from "../../support/system.ts";
+import { age, isRoot, plant, survey, tempFolder } from "../../support/system.ts";
 import { cutShort, OK, transfer } from "../../support/transfer.ts";
 
 const AS_ROOT = { ignore: !isRoot };
@@ -177,4 +177,20 @@ Deno.test("a copy that is not exact is exit 6, and is not called verified", asyn
     assertFails(end, 6, /not an exact copy: f: its mode 0600 cannot be kept.*needs --force/);
     assert.match(end.stderr, /\), but 1 entry is not exact\./);
   }
+});
+
+Deno.test("a hard link never gets the content of another source that has the same name", async () => {
+  using temp = tempFolder();
+  plant(temp.path, { "p/a": "P", "q/a": "Q", "p/x/f": "P", "q/x/f": "Q", r: null });
+  Deno.linkSync(temp.at("p/a"), temp.at("r/b"));
+  Deno.linkSync(temp.at("q/x/f"), temp.at("r/c"));
+  const sources = ["p/a", "q/a", "p/x", "q/x", "r"].map(temp.at);
+  const { receiver } = await transfer(sources, temp.at("out/"), {
+    receiving: { archive: true, keepBoth: true },
+  });
+  assert.deepEqual(survey(temp.at("out/r")), {});
+  assert.equal(
+    receiver.entries.filter(({ reason }) => /two of the sources/.test(reason)).length,
+    2,
+  );
 });
