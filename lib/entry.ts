@@ -43,7 +43,7 @@ export interface Entry extends Attributes {
    * Set by a store that keeps the entry exactly, and never by a sender. It is told of the attributes
    * that the entry does not get, in words such as "owner 1000".
    */
-  onInexact?(lacking: string[]): void;
+  onInexact?(lacking: string[], found?: Deno.FileInfo): void;
 }
 
 /**
@@ -54,7 +54,7 @@ export type ModeRule = "keep" | "narrow" | "update";
 
 /** The range of a `Date`, in milliseconds either side of 1970. */
 const LATEST = 8.64e15;
-/** A file system may round a time by up to this many milliseconds. */
+/** A file system may round a time to a whole second that is this many milliseconds away. */
 const ROUNDING_MS = 2000;
 
 export function isStream({ kind, size }: Entry): boolean {
@@ -120,13 +120,14 @@ export function hasAttributes(entry: Entry, found: Deno.FileInfo): boolean {
 /** Tells an entry that is kept exactly which of its attributes `found` lacks, if any. */
 export function reportInexact(entry: Entry, found: Deno.FileInfo): void {
   const lacking = isExact(entry) ? lackingIn(entry, found) : [];
-  if (lacking.length > 0) entry.onInexact!(lacking);
+  if (lacking.length > 0) entry.onInexact!(lacking, found);
 }
 
 function lackingIn(entry: Entry, found: Deno.FileInfo): string[] {
   const lacking = accessLacking(accessIn(entry), accessOf(found), { isLink: found.isSymlink });
-  const offBy = Math.abs(Number(found.mtime) - (entry.modified ?? NaN));
-  return offBy > ROUNDING_MS ? [...lacking, "time"] : lacking;
+  const time = Number(found.mtime);
+  const offBy = Math.abs(time - (entry.modified ?? time));
+  return offBy > (time % 1000 === 0 ? ROUNDING_MS : 0) ? [...lacking, "time"] : lacking;
 }
 
 export function accessIn({ owner = NO_ID, group = NO_ID, mode = 0 }: Entry): Access {

@@ -62,10 +62,12 @@ export class Outcomes {
   /** Has `entry` kept exactly, and has it listed, once, if it lacks an attribute all the same. */
   requireExact(entry: Entry): void {
     let isListed = false;
-    entry.onInexact = (lacking) => {
+    entry.onInexact = (lacking, found) => {
       if (isListed) return;
       isListed = true;
-      const reason = `its ${wordsFor(lacking)} cannot be kept`;
+      const isShared = found && !found.isDirectory && found.nlink! > 1;
+      const why = isShared ? ", as it has a second name at the receiver" : "";
+      const reason = `its ${wordsFor(lacking)} cannot be kept${why}`;
       this.tally.inexact(entry.path, reason);
       this.#entrance.onInexact?.(entry.path, reason);
     };

@@ -66,8 +66,8 @@ const ADVICE: Partial<Record<Reason | `E${string}` | Failure["code"], string>> =
   UNFINISHED:
     "Run this again once it is finished, or for a log give send or copy --allow-growing. " +
     "If a copy was stored, receive or copy then needs --force to replace it.",
-  INEXACT: "Only root can give files away, and only on a file system that has owners and modes. " +
-    "A file that was there with a second name needs --force.",
+  INEXACT: "For owners, the receiver must be root, and its file system must have them. " +
+    "For what has a second name there, it needs --force.",
   NOT_SLUICE:
     "If it is not sluice, use --raw; if it uses TLS, add --tls; if it is busy, try later.",
   HUNG_UP: BEHIND_TUNNEL,

@@ -181,7 +181,9 @@ export class Planner {
     const kept = this.#sameLink(
       place,
       "link",
-      (info, disk) => info.isSymlink && readLink(disk) === target,
+      (info, disk) =>
+        info.isSymlink && readLink(disk) === target &&
+        (!isExact(place.entry) || occupancy.mayKeep(place, info)),
     );
     if (kept) return kept;
     const toFolder = Object(lookAt(join(home, ...end))).isDirectory === true;
@@ -195,8 +197,14 @@ export class Planner {
     }
     const isFirst = (info: Deno.FileInfo) =>
       info.ino === first.ino && isSameFile(info, probe(first.disk));
-    return this.#sameLink(place, first.shape, isFirst) ??
-      { action: "share", ...this.wayFor(place), first };
+    const kept = this.#sameLink(place, first.shape, isFirst);
+    if (kept) return kept;
+    const there = this.occupancy.at(place);
+    if (there?.isFile && !this.occupancy.canStore(place, there)) {
+      const message = `a file is in the way that is no hard link to ${place.entry.target}`;
+      throw new Unstorable(message, "in the way");
+    }
+    return { action: "share", ...this.wayFor(place), first };
   }
 
   /** Finds the link for `place` among what has its name, and the numbered copies of that. */

@@ -85,6 +85,7 @@ Deno.test(
     const { receiver } = await archive(temp);
     const conflicts = receiver.entries.filter(({ status }) => status === "conflict");
     assert.deepEqual(conflicts.map(({ path }) => path), ["t/shared/su", "t/z"]);
+    assert.match(conflicts[1].reason, /no hard link to t\/bin\/large/);
     assert.deepEqual((await archive(temp, { force: true })).codes, OK);
     assertExact(temp);
   },
@@ -94,7 +95,7 @@ Deno.test("all the names of a file follow a change of its content or owner", AS_
   using temp = scene();
   await archive(temp);
   Deno.writeTextFileSync(temp.at("t/bin/su"), "newer");
-  Deno.chownSync(temp.at("t/z"), 7, 7);
+  for (const name of ["t/z", "t/also"]) fs.lchownSync(temp.at(name), 7, 7);
   const { receiver } = await archive(temp);
   assert.match(receiver.entries.at(-1).reason, /hard link to t\/bin\/su, which is not stored/);
   assert.deepEqual((await archive(temp, { force: true })).codes, OK);
@@ -192,5 +193,18 @@ Deno.test("a hard link never gets the content of another source that has the sam
   assert.equal(
     receiver.entries.filter(({ reason }) => /two of the sources/.test(reason)).length,
     2,
+  );
+});
+
+Deno.test("a time that is off by a millisecond is not exact", async () => {
+  using temp = tempFolder();
+  plant(temp.path, { "t/a": "A" });
+  Deno.linkSync(temp.at("t/a"), temp.at("t/b"));
+  Deno.utimeSync(temp.at("t/a"), 1e9, new Date(1e12 + 500));
+  await archive(temp);
+  Deno.utimeSync(temp.at("t/a"), 1e9, new Date(1e12 + 501));
+  assert.match(
+    (await archive(temp)).sender.error.message,
+    /time cannot be kept, as it has a second name/,
   );
 });
