@@ -107,11 +107,21 @@ export class Roster {
   enterImpliedFolders(entry: Entry): void {
     if (!this.disk || (this.#entrance.order === "tree" && !isStream(entry))) return;
     const [{ destination, planner }, { path }] = [this.disk, entry];
+    // The output would name the first folder at first, and be a folder to go into from then on.
+    if (this.#entrance.order === "tree" && path.includes("/") && !destination.isInto) {
+      throw new Unstorable(
+        "its name has folders, so the output must be one: end that with a slash",
+      );
+    }
     this.#implied.prepare?.();
     for (let end = path.indexOf("/"); end >= 0; end = path.indexOf("/", end + 1)) {
       const place = destination.locate({ kind: "folder", path: path.slice(0, end) });
       if (!place) continue;
       const plan = planner.folder(place);
+      // Nothing may prove a stream whole, so it takes no file's name for a folder.
+      if (plan.action === "make" && plan.there && isStream(entry)) {
+        throw new Unstorable("a file or a symlink has the name of its folder", "obstacle");
+      }
       const folder = this.#implied.enter(plan);
       if (this.#impliedSeen.has(folder)) continue;
       this.#impliedSeen.add(folder);

@@ -154,3 +154,18 @@ Deno.test("the folders in a stream's name are made, and those that are there kee
   assert.deepEqual((await transfer([named("db/c")], output)).codes, OK);
   assert.equal(text(output.bytes()), "db/c");
 });
+
+Deno.test("a stream's folder is not named by the output, and replaces no file", async () => {
+  using temp = tempFolder();
+  plant(temp.path, { p: "precious" });
+  const send = (name, output) =>
+    transfer([{ name, stream: new Blob(["half"]).stream() }], output, {
+      receiving: { force: true },
+    });
+  assert.match(
+    (await send("2027/mon", temp.at("new"))).sender.error.message,
+    /end that with a slash/,
+  );
+  assert.deepEqual((await send("p/y", temp.path)).codes, REFUSED);
+  assert.deepEqual(survey(temp.path), { p: "precious" });
+});
