@@ -94,6 +94,8 @@ export class Progress {
   readonly #totals: JobTotals;
   /** Set in a dry run, to which end has asked for it. */
   dryRun: "ours" | "theirs" | undefined;
+  /** The files that a dry run has reported as updated, until they are reported as present. */
+  readonly #updated = new Set<string>();
   #options: TransferOptions;
   #streaming = false;
 
@@ -112,14 +114,16 @@ export class Progress {
   beginDryRun(): void {
     this.dryRun = this.#options.dryRun ? "ours" : "theirs";
     const { onPlan, onWarning, onProgress } = this.#options;
-    // A file that would be sent has been reported by `planned`.
+    // A file that would be sent or updated has been reported by `planned`.
     const onEntry = ({ status, ...entry }: TransferEntry) =>
-      status === "transferred" || onPlan?.({ ...entry, status });
+      status === "transferred" || this.#updated.delete(entry.path) ||
+      onPlan?.({ ...entry, status });
     this.#options = this.dryRun === "ours" ? { onEntry, onPlan, onWarning, onProgress } : {};
   }
 
-  /** Reports an entry that a dry run would write. */
+  /** Reports an entry that a dry run would write or update. */
   planned(entry: PlannedEntry): void {
+    if (entry.status === "updated" && entry.kind === "file") this.#updated.add(entry.path);
     this.#options.onPlan?.(entry);
   }
 

@@ -31,9 +31,12 @@ export interface TransferEntry {
 
 /** What a dry run finds for a file, or for any entry that would be written or would not arrive. */
 export interface PlannedEntry extends Omit<TransferEntry, "status"> {
-  /** An entry that would be written is "new", or "replaced" if something has its name. */
-  status: "new" | "replaced" | "present" | "skipped" | "conflict";
-  /** What a "new" or "replaced" entry is. */
+  /**
+   * An entry that would be written is "new", or "replaced" if something has its name. One
+   * that is there, and would get other attributes, is "updated".
+   */
+  status: "new" | "replaced" | "updated" | "present" | "skipped" | "conflict";
+  /** What a "new", "replaced" or "updated" entry is. */
   kind?: "file" | "folder" | "link" | "hardlink" | "stream";
 }
 

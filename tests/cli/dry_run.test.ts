@@ -47,7 +47,7 @@ Deno.test("a receiver's dry run makes no folder, takes no raw stream, and fails 
     /only for a dry run/,
   );
   const { code, events } = await receiver.ended;
-  const counts = { new: 1, replaced: 0, conflict: 0, skipped: 0, present: 0 };
+  const counts = { new: 1, replaced: 0, updated: 0, conflict: 0, skipped: 0, present: 0 };
   assert.deepEqual([code, namesIn(cwd), withoutProgress(events).slice(-2)], [0, ["f"], [
     { event: "plan", path: "f", status: "new", kind: "file", bytes: 5 },
     { event: "done", dryRun: true, verified: false, files: 1, bytes: 5, counts },
@@ -85,8 +85,18 @@ Deno.test("a dry run foresees what an ordinary user may not read, write or own",
   using temp = tempFolder();
   const cwd = temp.path;
   plant(cwd, { "t/secret": "x", "t/closed/f": "x", "t/roots": "x", "out/t/closed": null });
-  for (const name of ["", "out", "out/t"]) Deno.chownSync(temp.at(name), 65534, 65534);
+  for (const name of ["", "out", "out/t", "t/tmp/taken"]) Deno.chownSync(temp.at(name), 65534, 65534);
   Deno.chmodSync(temp.at("t/secret"), 0o600);
+  plant(cwd, {
+    "t/tmp/taken": "new",
+    "t/tmp/touched": "=",
+    "out/t/tmp/taken": "old",
+    "out/t/tmp/touched": "=",
+  });
+  for (const name of ["t/tmp", "out/t/tmp"]) Deno.chmodSync(temp.at(name), 0o1777);
+  for (const name of ["t/tmp", "t/closed", "t/tmp/touched"]) {
+    Deno.utimeSync(temp.at(name), 1e9, 1e9);
+  }
   const how = {
     cwd,
     permissions: ["-A", `--preload=${import.meta.dirname}/../support/as_nobody.ts`],
@@ -97,6 +107,7 @@ Deno.test("a dry run foresees what an ordinary user may not read, write or own",
       "-o",
       "out",
       "--archive",
+      "--force",
       "--json",
       "--no-code",
       ...flags,
@@ -109,6 +120,10 @@ Deno.test("a dry run foresees what an ordinary user may not read, write or own",
       problems.map(({ path, reason, message }) => message ?? `${path}: ${reason}`).sort(),
     ];
   };
+  const forbidden = ["receive", "--no-code", "--dry-run", "-o", "t/new/"];
+  await using receiver = await listening(forbidden, how);
+  await sluice(["send", "t", "--to", receiver.address], how);
+  assertFails(await receiver.ended, 1, /cannot make the folder t\/new\/: permission denied/);
   const foreseen = await run("--dry-run");
   assert.deepEqual(foreseen, await run());
   assert.match(

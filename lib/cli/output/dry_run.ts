@@ -8,6 +8,7 @@ import type { Report } from "./report.ts";
 const WORDS = {
   new: "new",
   replaced: "replaced",
+  updated: "updated",
   conflict: "in the way",
   skipped: "skipped",
   present: "already there",
@@ -17,7 +18,7 @@ type Status = PlannedEntry["status"];
 /** Lists what a transfer would do, and sums it up. It stands where a `Job` would. */
 export class DryRun {
   readonly #report: Report;
-  readonly #counts = { new: 0, replaced: 0, conflict: 0, skipped: 0, present: 0 };
+  readonly #counts = { new: 0, replaced: 0, updated: 0, conflict: 0, skipped: 0, present: 0 };
   readonly #toSend = { files: 0, bytes: 0, streams: 0 };
 
   constructor(report: Report) {
@@ -43,9 +44,14 @@ export class DryRun {
     this.#counts[status]++;
     this.#report.event("plan", entry);
     if (status === "present") return;
-    if (kind === "file") [toSend.files, toSend.bytes] = [toSend.files + 1, toSend.bytes + bytes!];
+    const isSent = kind === "file" && status !== "updated";
+    if (isSent) [toSend.files, toSend.bytes] = [toSend.files + 1, toSend.bytes + bytes!];
     if (kind === "stream") toSend.streams++;
-    const size = kind === "file" ? formatSize(bytes!) : kind === "folder" ? "" : kind ?? "";
+    const size = isSent
+      ? formatSize(bytes!)
+      : kind === "folder" || kind === "file"
+      ? ""
+      : kind ?? "";
     const name = `${path}${kind === "folder" ? "/" : ""}${storedAs ? ` as ${storedAs}` : ""}`;
     const why = reason === undefined ? "" : `: ${reason}`;
     this.#report.list(`${WORDS[status].padEnd(10)} ${size.padStart(10)}  ${name}${why}`);

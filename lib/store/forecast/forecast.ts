@@ -6,24 +6,22 @@
  */
 
 import { sep } from "node:path";
-import { type Entry, isStream } from "../../entry.ts";
+import { type Entry, hasAttributes, isExact } from "../../entry.ts";
 import { printable } from "../../files/names.ts";
-import { accessOf } from "../../files/owners.ts";
 import { type Stamp, stampOf } from "../../files/stamp.ts";
 import { inspectTarget, meansInto } from "../../files/target.ts";
 import { probe } from "../../io/system_errors.ts";
-import type { PlannedEntry } from "../../report/verdict.ts";
 import { release } from "../../streams/socket.ts";
 import type { Finished } from "../delivery.ts";
 import type { Entrance, Policy } from "../entrance.ts";
 import { Destination, type Location } from "../paths/destination.ts";
-import { type Folder, isImplied, type Place } from "../paths/place.ts";
+import type { Folder, Place } from "../paths/place.ts";
 import { lookAt, type Sighting } from "../plan/link_targets.ts";
 import type { FolderPlan } from "../plan/planner.ts";
 import { type Offer, Roster } from "../roster.ts";
 import { Unstorable } from "../unstorable.ts";
 import { ForeseenFile } from "./foreseen_file.ts";
-import { foreseeInexact, mayAddTo } from "./rights.ts";
+import { checkMayMake, foreseeInexact, whyForbidden } from "./rights.ts";
 
 /** A file that has been offered. Without `foreseen`, it would go to the stream that is the output. */
 export interface OfferedFile {
@@ -31,19 +29,25 @@ export interface OfferedFile {
   readonly foreseen?: ForeseenFile;
 }
 
+/** Is told of each entry that would be written, or would get other attributes. */
+type OnPlanned = (
+  entry: Entry,
+  how: { status: "new" | "replaced" | "updated"; storedAs?: string },
+) => void;
+
 export class Forecast implements Disposable {
-  readonly #options: Policy;
+  /** Whether an equal file, or a folder that is there, gets the attributes of its entry. */
+  readonly #updates: boolean;
   readonly #entrance: Entrance;
-  readonly #onPlanned: (entry: PlannedEntry) => void;
+  readonly #onPlanned: OnPlanned;
   readonly #roster: Roster;
   /** By their paths below the destination: the folders, and the files in place of others. */
   readonly #made = new Map<string, Sighting>();
-  /** Whether each folder would take new entries. */
-  readonly #writable = new Map<Folder, boolean>();
+  /** What is at the path of each folder, unless that would be new. */
+  readonly #found = new Map<Folder, Deno.FileInfo | undefined>();
 
-  /** `onPlanned` is told of each entry that would be written. */
-  constructor(options: Policy, entrance: Entrance, onPlanned: (entry: PlannedEntry) => void) {
-    [this.#options, this.#onPlanned] = [options, onPlanned];
+  constructor(options: Policy, entrance: Entrance, onPlanned: OnPlanned) {
+    [this.#updates, this.#onPlanned] = [Boolean(options.force || options.archive), onPlanned];
     // Chunks serve only to send less of a file.
     this.#entrance = entrance = { ...entrance, describes: "blocks" };
     const path = typeof options.output === "string" ? options.output : undefined;
@@ -52,6 +56,7 @@ export class Forecast implements Disposable {
     const streams = inPlace || options.output !== path;
     const job = { options, streams, device: inPlace ? path : undefined };
     const destination = streams ? undefined : new Destination(path, options);
+    if (destination?.isInto) checkMayMake(destination.home);
     this.#roster = new Roster(job, entrance, destination, { enter: (plan) => this.#folder(plan) });
   }
 
@@ -123,12 +128,12 @@ export class Forecast implements Disposable {
     const [{ outcomes, disk }, { path, size = 0 }] = [this.#roster, entry];
     const fate = foreseen?.fate;
     if (!foreseen) {
-      this.#tell(entry, {});
+      this.#onPlanned(entry, { status: "new" });
       return outcomes.tally.arrived({ path, status: "transferred", bytes: size });
     }
     if (typeof fate === "object") {
       const { occupant: { place, info }, unread } = fate;
-      foreseeInexact(entry, info);
+      this.#keep(place, info, { mayChange: this.#updates });
       return outcomes.stored({ place, status: "present", stamp: stampOf(info), unread });
     }
     this.#unlessRefused(entry, () => {
@@ -161,8 +166,9 @@ export class Forecast implements Disposable {
           planLink(),
           entry.kind === "link" ? "link" as const : "hardlink" as const,
         ];
-        if (plan.action === "keep") foreseeInexact(entry, plan.there);
-        else this.#write(plan);
+        if (plan.action === "keep") {
+          this.#keep(plan.place, plan.there, { mayChange: isExact(entry) && kind === "link" });
+        } else this.#write(plan);
         outcomes.placed(plan.place, kind, plan.action === "keep" ? stampOf(plan.there) : undefined);
       });
       await this.#entrance.pause();
@@ -175,24 +181,39 @@ export class Forecast implements Disposable {
   }
 
   #folder(plan: FolderPlan): Folder {
-    const [{ place, there, action }, { force, archive }] = [plan, this.#options];
+    const { place, there, action } = plan;
     if (action === "make" && !this.#made.has(this.#pathOf(place))) this.#write(plan);
     const folder = this.#roster.disk!.destination.enter(place, { isNew: action === "make" });
     // Like a folder in a stage, a new one holds nothing, whatever is at its path now.
     if (action === "make") folder.staged = place.disk;
-    else foreseeInexact(place.entry, there);
-    // These two options open a read-only folder while they fill it.
-    const opens = Boolean(force || archive) && !isImplied(place.entry);
-    this.#writable.set(folder, action === "make" || mayAddTo(accessOf(there), { opens }));
+    else this.#keep(place, there, { mayChange: this.#updates });
+    this.#found.set(folder, action === "make" ? undefined : there);
     return folder;
+  }
+
+  /** Notes an entry for which `found` would stay, and get other attributes if `mayChange`. */
+  #keep(
+    { entry, storedAs }: Place,
+    found: Deno.FileInfo,
+    { mayChange }: { mayChange: boolean },
+  ): void {
+    foreseeInexact(entry, found);
+    // The time of a folder or a symlink is always set, and is not worth a line.
+    const wanted = entry.kind === "file" ? entry : { ...entry, modified: undefined };
+    const isOwnName = found.isDirectory || (found.nlink ?? 1) <= 1;
+    if (mayChange && isOwnName && !hasAttributes(wanted, found)) {
+      this.#onPlanned(entry, { status: "updated", storedAs });
+    }
   }
 
   /** Notes an entry that would be written over what is `there`. Throws if it could not be. */
   #write({ place, there }: { place: Place; there?: Deno.FileInfo }): void {
     const { entry, entry: { kind }, folder, storedAs } = place;
-    if (!this.#writable.getOrInsertComputed(folder, isWritableOutput)) {
-      throw new Unstorable("cannot store it: permission denied");
-    }
+    const isTop = folder.top === undefined;
+    const above = this.#found.getOrInsertComputed(folder, () => probe(folder.disk, Deno.statSync));
+    // The options that give a folder its source's mode also open it while they fill it.
+    const why = above && whyForbidden(above, { opens: this.#updates && !isTop, replaced: there });
+    if (why) throw new Unstorable(`cannot store it: ${why}`);
     if (kind === "folder" || (kind === "file" && there)) {
       const sighting = {
         isDirectory: kind === "folder",
@@ -202,13 +223,7 @@ export class Forecast implements Disposable {
       this.#made.set(this.#pathOf(place), sighting);
     }
     foreseeInexact(entry);
-    this.#tell(entry, { replaces: there !== undefined, storedAs });
-  }
-
-  #tell(entry: Entry, { replaces, storedAs }: { replaces?: boolean; storedAs?: string }): void {
-    const kind = isStream(entry) ? "stream" : entry.kind as PlannedEntry["kind"];
-    const status = replaces ? "replaced" : "new";
-    this.#onPlanned({ path: entry.path, status, kind, bytes: entry.size, storedAs });
+    this.#onPlanned(entry, { status: there ? "replaced" : "new", storedAs });
   }
 
   #pathOf(place: Place): string {
@@ -234,10 +249,4 @@ export class Forecast implements Disposable {
   #refuse({ path }: Entry, error: unknown): void {
     this.#roster.outcomes.refuse(path, Unstorable.from(error, printable(path)));
   }
-}
-
-/** An output that is missing would be made. */
-function isWritableOutput({ disk }: Folder): boolean {
-  const info = probe(disk, Deno.statSync);
-  return !info || mayAddTo(accessOf(info), { opens: false });
 }

@@ -1,4 +1,4 @@
-import type { Entry } from "../../entry.ts";
+import { type Entry, isStream } from "../../entry.ts";
 import { violation } from "../../errors.ts";
 import { unfinishedWarning } from "../../files/stamp.ts";
 import type { Entrance, Policy } from "../../store/entrance.ts";
@@ -22,16 +22,9 @@ export class DryOffers {
 
   constructor(outbox: Outbox, options: Policy, entrance: Entrance) {
     this.#outbox = outbox;
-    this.forecast = new Forecast(options, entrance, (entry) => {
-      const { path, status, kind = "unknown", bytes: size = 0, storedAs = "" } = entry;
-      const message = {
-        type: "planned",
-        kind,
-        replaces: status === "replaced",
-        size,
-        path,
-        storedAs,
-      } as const;
+    this.forecast = new Forecast(options, entrance, (entry, { status, storedAs = "" }) => {
+      const [{ path, size = 0 }, kind] = [entry, isStream(entry) ? "stream" as const : entry.kind];
+      const message = { type: "planned", kind, status, size, path, storedAs } as const;
       entrance.progress.planned(plannedEntry(message));
       outbox.add(message);
     });

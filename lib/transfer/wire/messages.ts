@@ -46,6 +46,7 @@ const upTo = (most: number) => bytes((length) => length <= most);
 const digest = fixed(DIGEST_BYTES);
 const digestOrNothing = bytes((length) => length === 0 || length === DIGEST_BYTES);
 const kind = oneOf(["file", "folder", "link", "stream", "hardlink"], "unknown");
+const change = oneOf(["new", "replaced", "updated"], "updated");
 const chunk = record({ offset: u64, length: u32, crc: u32, digest });
 
 const TABLE = {
@@ -98,7 +99,7 @@ const TABLE = {
   displaced: [72, { path: entryPath, keptAs: note }],
   done: [73, { files: u32, bytes: u64, skipped: u32, present: u32, unflushed: flag }],
   inexact: [74, { path: entryPath, reason: note }],
-  planned: [75, { kind, replaces: flag, size: u64, path: entryPath, storedAs: note }],
+  planned: [75, { kind, status: change, size: u64, path: entryPath, storedAs: note }],
 } as const;
 
 export const MESSAGES: Catalog<typeof TABLE> = new Catalog(TABLE);

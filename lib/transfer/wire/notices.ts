@@ -18,10 +18,10 @@ export function unkeptWarning({ hardLinks, specialBits, owners }: MessageOf<"unk
 }
 
 export function plannedEntry(message: MessageOf<"planned">): PlannedEntry {
-  const { kind, replaces, size, path, storedAs } = message;
+  const { kind, status, size, path, storedAs } = message;
   return {
     path,
-    status: replaces ? "replaced" : "new",
+    status,
     ...kind !== "unknown" && { kind },
     ...kind === "file" && { bytes: size },
     ...storedAs && { storedAs },

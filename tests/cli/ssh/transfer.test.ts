@@ -56,6 +56,7 @@ test("the flags of the far end are given here, in either direction", async () =>
     5,
     /box: the transfer is over the limit of 2 bytes/,
   );
+  assertFails(await push("--force", "--max-size=2", "--dry-run"), 5, /over the limit of 2 bytes/);
   assertSucceeds(await push("--force", "--archive"));
   assert.deepEqual(describeExactly(at("home/t")), describeExactly(at("t")));
 

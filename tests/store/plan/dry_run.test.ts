@@ -57,9 +57,19 @@ function inodesIn(root, held, path = "") {
   return found;
 }
 
+/** The mode and owner of each entry, and the time of a file. */
+function attributesIn(root) {
+  return Object.fromEntries(
+    Object.keys(inodesIn(root)).map((path) => {
+      const { mode, uid, gid, isFile, mtime } = Deno.lstatSync(`${root}/${path}`);
+      return [path, `${mode} ${uid} ${gid} ${isFile && mtime.getTime()}`];
+    }),
+  );
+}
+
 const lines = (entries, statuses, show) =>
   entries.filter(({ status }) => statuses.includes(status)).map(show).sort();
-const unwritten = ({ entries }) =>
+const unwritten = (entries) =>
   lines(
     entries,
     ["present", "skipped", "conflict"],
@@ -106,18 +116,30 @@ Deno.test("a dry run changes nothing, and predicts the real run's outcome for ev
 
     using held = new DisposableStack();
     const before = inodesIn(temp.at("out"), held);
+    const attributes = attributesIn(temp.at("out"));
     const real = await run();
     const changes = changesIn(before, inodesIn(temp.at("out")));
+    const updates = Object.entries(attributesIn(temp.at("out")))
+      .filter(([path, now]) =>
+        now !== attributes[path] && !changes.some((one) => one.endsWith(` ${path}`))
+      )
+      .map(([path]) => `updated ${path}`);
     assert.deepEqual(dry.codes, real.codes, what);
     for (const end of [dry.sender, dry.receiver]) {
       const planned = lines(
         end.entries,
-        ["new", "replaced"],
+        ["new", "replaced", "updated"],
         (one) => `${one.status} ${one.storedAs ?? one.path}`,
       );
-      assert.deepEqual(planned, changes, what);
-      assert.deepEqual(unwritten(end), unwritten(real.receiver), what);
-      const sizes = end.entries.map(({ kind, bytes }) => kind === "file" ? bytes : 0);
+      assert.deepEqual(planned, [...changes, ...updates].sort(), what);
+      const updated = end.entries.filter(({ status }) => status === "updated").map(({ path }) =>
+        path
+      );
+      const others = real.receiver.entries.filter(({ path }) => !updated.includes(path));
+      assert.deepEqual(unwritten(end.entries), unwritten(others), what);
+      const sizes = end.entries.map(({ status, kind, bytes }) =>
+        kind === "file" && status !== "updated" ? bytes : 0
+      );
       const sent = real.receiver.entries.map(({ status, bytes }) =>
         status === "transferred" ? bytes : 0
       );
@@ -131,7 +153,11 @@ Deno.test("a dry run changes nothing, and predicts the real run's outcome for ev
   const written = ["file", "folder", "link", "hardlink"].flatMap((
     kind,
   ) => [`new ${kind}`, `replaced ${kind}`]);
-  assert.deepEqual([...seen].sort(), ["conflict", "present", "skipped", ...written].sort());
+  seen.delete("updated link");
+  assert.deepEqual(
+    [...seen].sort(),
+    ["conflict", "present", "skipped", "updated file", "updated folder", ...written].sort(),
+  );
 });
 
 for (const [asker, other] of [["sending", "receiver"], ["receiving", "sender"]]) {

@@ -64,7 +64,7 @@ const SAMPLES = [
   { type: "renamed", path: "p", storedAs: "p (2)" },
   { type: "displaced", path: "p", keptAs: "q" },
   { type: "done", files: 21, bytes: 22, skipped: 23, present: 20, unflushed: true },
-  { type: "planned", kind: "hardlink", replaces: true, size: 24, path: "p", storedAs: "q" },
+  { type: "planned", kind: "hardlink", status: "replaced", size: 24, path: "p", storedAs: "q" },
   { type: "inexact", path: "p", reason: "why" },
 ];
 

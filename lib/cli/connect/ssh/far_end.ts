@@ -185,7 +185,9 @@ class FarEnd implements OtherEnd, AsyncDisposable {
   /** Adds what only the far end or ssh knows of a failure: its paths, and how it ended. */
   #withFarSide(failure: unknown): unknown {
     const [{ error }, { host }] = [this.#heard, this.#remote];
-    if (error && reasonOf(failure) === "PEER_FAILED") return farFailure(host, error);
+    // After a dry run of ours, the far end's only error is that it was one.
+    const hasFailedThere = reasonOf(failure) === "PEER_FAILED" && !this.#context.flags["dry-run"];
+    if (error && hasFailedThere) return farFailure(host, error);
     const outage = !isLostConnection(failure) || reasonOf(failure) === "PEER_INTERRUPTED"
       ? []
       : this.#trouble
