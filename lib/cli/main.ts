@@ -22,10 +22,12 @@ const VERSION = "0.3.0";
 /** Runs the command line, and returns its exit code. */
 export async function main(args: string[]): Promise<number> {
   const report = new Report();
-  // Known before the arguments are read, so that a usage error can be an event too.
-  report.json = args.slice(0, args.concat("--").indexOf("--")).includes("--json");
+  // These are known before the arguments are read, so that a usage error goes the right way too.
+  const isGiven = (flag: string) => args.slice(0, args.concat("--").indexOf("--")).includes(flag);
+  report.json = isGiven("--json");
   if (isFarEnd(args)) report.becomeFarEnd();
   try {
+    if (isGiven("--stdio")) report.leaveStdio({ stderrToo: await stderrIsStdout() });
     // Where the system does not tell, only data and events are worth the time that this takes.
     if (isNonBlocking(1) ?? report.json) await makeStdoutWait();
     if (isNonBlocking(2) ?? report.json) await makeStderrWait();
@@ -67,7 +69,6 @@ async function runCommand(name: CommandName, parsed: Parsed, args: string[], rep
   using wait = new Wait(parsed.flags.wait, signals.interrupt);
   const { run } = await COMMANDS[name].load();
   const { flags, remote } = parsed;
-  if (flags.stdio) report.leaveStdio({ stderrToo: await stderrIsStdout() });
   const context = {
     ...parsed,
     flags: await withPatterns(flags, signals.interrupt),

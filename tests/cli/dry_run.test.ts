@@ -85,7 +85,9 @@ Deno.test("a dry run foresees what an ordinary user may not read, write or own",
   using temp = tempFolder();
   const cwd = temp.path;
   plant(cwd, { "t/secret": "x", "t/closed/f": "x", "t/roots": "x", "out/t/closed": null });
-  for (const name of ["", "out", "out/t", "t/tmp/taken"]) Deno.chownSync(temp.at(name), 65534, 65534);
+  for (const name of ["", "out", "out/t", "t/tmp/taken"]) {
+    Deno.chownSync(temp.at(name), 65534, 65534);
+  }
   Deno.chmodSync(temp.at("t/secret"), 0o600);
   plant(cwd, {
     "t/tmp/taken": "new",

@@ -13,6 +13,9 @@ import { partnerOf } from "./modes.ts";
 import { UsageError } from "./usage.ts";
 
 const MARKS = ["--stdio", "--far-end"];
+export const FORCED = "this key runs a forced command";
+/** Linux starts no shell with a command of over 128 KiB. */
+const MAX_COMMAND_BYTES = 100 * 1024;
 /** Where sshd puts the command that was asked for, when it runs a forced one instead. */
 const ASKED = "SSH_ORIGINAL_COMMAND";
 
@@ -42,19 +45,24 @@ export function byEnd(command: CommandName, flags: Flags): { here: Flags; far: F
  */
 export function farArguments(command: "send" | "receive", flags: Flags, path: string): string[] {
   const place = command === "send" ? ["--", path] : [`--output=${path}`];
-  return [command, ...MARKS, ...[...wordsOf(flags), ...place].map(encode)];
+  const words = [command, ...MARKS, ...[...wordsOf(flags), ...place].map(encode)];
+  if (words.join(" ").length <= MAX_COMMAND_BYTES) return words;
+  throw new UsageError(
+    "the patterns do not fit the far end's command line, which takes 100 KiB: use fewer, " +
+      "with wildcards, or run `sluice send` there",
+  );
 }
 
-/** Undoes {@link farArguments}, and puts the home folder for the `~` of a path. */
+/** Undoes {@link farArguments}, and puts the home folder for a `~` that starts a path. */
 export function decodeArguments(args: string[]): string[] {
   if (!isFarEndBy(args)) return args;
-  const words = args.map(decode);
-  const place = words.pop()!.replace(/(?<=^|^--output=)~(?=\/|$)/, () => {
-    const home = Deno.env.get("HOME") ?? Deno.env.get("USERPROFILE");
-    if (!home) throw new UsageError("~ means nothing there, as HOME is not set");
-    return home;
-  });
-  return [...words, place];
+  return args.map((word) =>
+    decode(word).replace(/(?<=^|^--output=|^--exclude=!?)~(?=\/)|(?<=^|^--output=)~$/, () => {
+      const home = Deno.env.get("HOME") ?? Deno.env.get("USERPROFILE");
+      if (!home) throw new UsageError("~ means nothing there, as HOME is not set");
+      return home;
+    })
+  );
 }
 
 /** Whether another Sluice has started this one, and will show what it tells. */
@@ -64,31 +72,38 @@ export function isFarEnd(args: string[]): boolean {
 
 /**
  * Under a forced command, holds what the other end asked for against what runs in its place. Throws
- * if a success would then mean less than that end takes it to. Otherwise returns a warning of what
- * is not followed, if anything.
+ * if a success would then mean less than that end takes it to. Otherwise it returns what is not
+ * followed, in words. Without a forced command, it returns `undefined`.
  */
-export function checkForced(command: string, flags: Flags, paths: string[]): string | undefined {
+export function checkForced(command: string, flags: Flags, paths: string[]): string[] | undefined {
   const [asked, ...words] = flags["far-end"] ? [] : askedArguments() ?? [];
   if (asked === undefined) return;
-  const forced = "this key runs a forced command";
-  if (asked !== command) throw new RefusedError(`${forced}, which can only ${command}`);
-  const path = words.pop()!.replace(/^--output=/, "");
-  const ours = wordsOf(flags);
-  const lacking = new Set(
-    words.filter((word) => ![...MARKS, "--", ...ours].includes(word))
-      .map((word) => word.slice(2).split("=")[0]),
-  );
-  const names = (list: Iterable<string>) => Array.from(list, (name) => `--${name}`);
-  const needed = [...lacking].filter((name) => !FLAGS[name as FlagName]?.mayBeDeclined);
-  if (needed.length > 0) {
-    throw new RefusedError(`${forced}, which takes no ${wordsFor(names(needed))} from you`);
+  const refuse = (which: string) => new RefusedError(`${FORCED}, which ${which}`);
+  if (asked !== command) {
+    throw refuse(
+      command === "send" ? "lets you fetch, but not send" : "lets you send, but not fetch",
+    );
   }
+  const path = words.pop()!.replace(/^--output=/, "");
   const isElsewhere = path !== "." && !(paths.length === 1 && paths[0] === path);
   if (isElsewhere && command === "send") {
-    throw new RefusedError(`${forced}, which chooses what to send: write HOST: with no path`);
+    throw refuse("chooses what to send: write HOST: with no path");
   }
-  const ignored = [...isElsewhere ? [`the path ${path}`] : [], ...names(lacking)];
-  return ignored.length > 0 ? `${forced}, which ignores ${wordsFor(ignored)}` : undefined;
+
+  const met = [...MARKS, "--", ...wordsOf(flags), ...flags["no-fsync"] ? [] : ["--fsync"]];
+  const unmet = words.filter((word) => !met.includes(word)).map((word) => word.split("=")[0]);
+  const lacking = [...new Set(unmet)];
+  const needed = lacking.filter((flag) => !mayDecline(flag.slice(2) as FlagName, flags));
+  if (needed.length > 0) throw refuse(`takes no ${wordsFor(needed)} from you`);
+  return [...isElsewhere ? [`the path ${path}`] : [], ...lacking];
+}
+
+/** Not if one of our `flags` asks for the opposite, as `--force` does of `--keep-both`. */
+function mayDecline(name: FlagName, flags: Flags): boolean {
+  const isOpposed = Object.keys(flags).some((own) =>
+    FLAGS[own as FlagName].contradicts?.includes(name)
+  );
+  return Boolean(FLAGS[name]?.mayBeDeclined) && !isOpposed;
 }
 
 function isFarEndBy([, ...args]: string[]): boolean {

@@ -267,7 +267,7 @@ const SECURITY = {
   },
   "no-code": {
     help: "do without a code: open to any user, and unencrypted without TLS",
-    on: { ...bothEnds("listen", "dial", "udp"), relay: PLAIN },
+    on: { ...bothEnds("listen", "dial", "udp", "stdio"), relay: PLAIN },
   },
   tls: { help: "dial with TLS", on: bothEnds("dial") },
   "tls-ca": {

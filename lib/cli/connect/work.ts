@@ -24,6 +24,8 @@ export interface OtherEnd {
   readonly address: string;
   /** Where the next connection would come from, if the work is to outlast this one. */
   readonly reconnect: Reconnect | undefined;
+  /** The name for a stream that has been given none, if the meeting has decided one. */
+  readonly streamName?: string;
   /** Call it once the work is known to be real. It says whether that could use `reconnect`. */
   begun(how: { mayReconnect: boolean }): void;
   /**

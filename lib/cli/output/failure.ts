@@ -112,6 +112,8 @@ export interface Recovery {
   stream?: string[];
   /** The command to run again, where it is not the same one. */
   rerun?: string;
+  /** What to do, where the usual advice would not work. */
+  advice?: string;
 }
 
 /** Adds to what the error's message will say. */
@@ -132,7 +134,8 @@ export function failureOf(error: unknown, command?: string): Failure {
   const useless = kept.find(({ uselessBecause }) => uselessBecause);
   const which = more ? `those in ${useless?.path}` : "them";
   const key = keyOf(error);
-  const advice = key && ADVICE[key]?.replace("%DIAL", command === "send" ? "--to" : "--from");
+  const advice = recovery.advice ??
+    (key && ADVICE[key]?.replace("%DIAL", command === "send" ? "--to" : "--from"));
   const resume = resumable && transient && !advice;
   const how = resume ? "To resume with the same code, run" : "To keep the same code, run it as";
   const general = stream.length === 0 && key !== "PEER_INTERRUPTED" && key !== "NO_SHELL" &&

@@ -9,7 +9,7 @@ const TICK_MS = 200;
 /** A command that has moved this much is past asking for a password, which progress would erase. */
 const PROMPT_BYTES = 1024 * 1024;
 /** All else that a far end could tell, the near end knows from the transfer itself. */
-const FAR_EVENTS = ["warning", "forced", "done", "error"];
+const FAR_EVENTS = ["warning", "done", "error"];
 const CLEAR_LINE = "\r\x1b[K";
 const [BOLD, RED, YELLOW] = [1, 31, 33];
 

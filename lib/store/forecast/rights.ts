@@ -9,8 +9,8 @@ import process from "node:process";
 import { accessIn, type Entry, hasAttributes, isExact, reportInexact } from "../../entry.ts";
 import { STICKY } from "../../files/modes.ts";
 import { accessLacking, accessOf, safeMode } from "../../files/owners.ts";
-import { attempt, cannot, probe } from "../../io/system_errors.ts";
 import { may } from "../../io/permissions.ts";
+import { attempt, cannot, probe } from "../../io/system_errors.ts";
 
 const WRITE_AND_ENTER = 0o3;
 

@@ -48,6 +48,7 @@ test("each way in which the far end fails to start has its cause and its remedy"
         /ssh failed \(.*refused\)\. Check that `ssh -p \d+ box true` works/,
       ],
       ["stranger", [], 5, /ssh failed \(.*Permission denied.*Check that `ssh stranger true` works/],
+      ["box", ["--rsh", "ssh -tt"], 2, /not a terminal. Have ssh ask for none/],
       ["box", ["--rsh", "no-such-ssh"], 1, /no-such-ssh was not found here.*--rsh/],
       [
         "box",
@@ -85,6 +86,13 @@ test("each way in which the far end fails to start has its cause and its remedy"
     await sluice(["receive", "box:~", "--exclude", "../x"]),
     2,
     /box: --exclude: .*receive --help$/,
+  );
+
+  plant(box.path, { list: "a long pattern\n".repeat(5000) });
+  assertFails(
+    await sluice(["receive", "box:~", "--exclude-from", "list"]),
+    2,
+    /patterns do not fit/,
   );
 
   plant(at("home"), { ".bashrc": "echo Welcome to $'\\e[1m'box" });

@@ -46,6 +46,12 @@ Deno.test("under inetd it serves a dialler that has its code, and says nothing i
   await using offer = inetd(`${SLUICE} send --stdio inbox/t`, { cwd });
   assertSucceeds(await sluice(["receive", "--from", offer.address, "-o", "back"], { cwd }));
   assert.deepEqual(survey(temp.at("back"), { full: true }), survey(temp.at("t"), { full: true }));
+  await using mistaken = inetd(`${SLUICE} receive --stdio --nope`, { cwd });
+  assertFails(
+    await sluice(["send", "t", "--to", mistaken.address], { cwd }),
+    3,
+    /hung up without a word/,
+  );
   await using loader = inetd(`${SLUICE} receive --stdio --exec -- ./load`, { cwd });
   assertSucceeds(await sluice(["send", "t/a", "--to", loader.address], { cwd }));
   assert.equal(Deno.readTextFileSync(temp.at("loaded")), "A");

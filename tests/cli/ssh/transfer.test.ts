@@ -60,7 +60,16 @@ test("the flags of the far end are given here, in either direction", async () =>
   assertSucceeds(await push("--force", "--archive"));
   assert.deepEqual(describeExactly(at("home/t")), describeExactly(at("t")));
 
-  const pull = ["receive", "box:~/t", "-o", "back", "--exclude", "a b.*", "--exclude-from", "list"];
+  const pull = [
+    "receive",
+    "box:~/t",
+    "-o",
+    "back",
+    "--exclude",
+    "~/t/a b.*",
+    "--exclude-from",
+    "list",
+  ];
   assertSucceeds(await sluice([...pull, "--compress", "--limit-rate=1M"]));
   assert.deepEqual(namesIn(at("back")), ["f", "g"]);
 });
@@ -152,7 +161,8 @@ test("a forced command gives a key its own folder, to which it can only add", as
 
   plant(box.path, { f: "later", h: "third" });
   const forced = await sluice(["send", "f", "web:", "--force"]);
-  assertFails(forced, 5, /a different file is in the way/);
+  assertFails(forced, 5, /a different file is in the way. This key cannot replace it/);
+  assertSucceeds(await sluice(["send", "web:db/shop.dump", "--fsync", ...sh("echo named")]));
   assert.match(forced.stderr, /which ignores --force/);
   assertFails(
     await sluice(["send", "h", "web:", "--archive"]),
@@ -162,7 +172,7 @@ test("a forced command gives a key its own folder, to which it can only add", as
   assertFails(
     await sluice(["receive", `web:${at("inbox")}`]),
     5,
-    /forced command, which can only receive/,
+    /forced command, which lets you send, but not fetch/,
   );
   assertSucceeds(await sluice(["send", "h", "web:", "--dry-run"]));
   assert.deepEqual(survey(at("inbox/web")), {
@@ -170,8 +180,25 @@ test("a forced command gives a key its own folder, to which it can only add", as
     g: "second",
     db: null,
     "db/1": "dump\n",
+    "shop.dump": "named\n",
   });
   assert.ok(!namesIn(box.path).includes("elsewhere"));
+});
+
+test("a forced command that would replace a file refuses a client that wants to keep it", async () => {
+  const keys = {
+    replaces: 'command="sluice receive --stdio --force -o %/inbox/"',
+    typo: 'command="sluice receive --stdio --keepboth"',
+  };
+  await using box = await sshd({ keys });
+  plant(box.path, { f: "new", "inbox/f": "old" });
+  assertFails(
+    await box.sluice(["send", "f", "replaces:", "--keep-both"]),
+    5,
+    /takes no --keep-both/,
+  );
+  assert.deepEqual(survey(box.at("inbox")), { f: "old" });
+  assertFails(await box.sluice(["send", "f", "typo:"]), 2, /typo: unknown flag --keepboth/);
 });
 
 test("a forced command can run a program, which never touches the connection", async () => {

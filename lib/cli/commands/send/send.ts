@@ -1,5 +1,6 @@
 import { meet } from "../../../net/greeting.ts";
 import type { Peer } from "../../../peers/peer.ts";
+import type { NamedStream } from "../../../sources/walk.ts";
 import { within } from "../../../streams/waiting.ts";
 import { allowGrowingBy } from "../../args/usage.ts";
 import { dialOther } from "../../connect/dial_other.ts";
@@ -47,7 +48,10 @@ async function fileSender(context: Context): Promise<Transfer> {
   return async (connection, other) => {
     const job = flags["dry-run"] ? new DryRun(report) : new Job(report);
     using stream = new StreamWords(context);
-    const sending = send(connection, sources, {
+    const name = flags.name === undefined && sources.length === 1 && other.streamName;
+    const named = name && !onlyFiles ? [{ ...sources[0] as NamedStream, name }] : sources;
+    if (named !== sources) report.say(`The stream is sent as ${name}.`);
+    const sending = send(connection, named, {
       reconnect: other.reconnect,
       signal,
       exclude: flags.exclude,

@@ -20,6 +20,8 @@ export interface Evidence {
   /** What reaches the host, with the host as its last word, and what runs Sluice there. */
   rsh: string[];
   sluice: string;
+  /** What Sluice was given there. */
+  args: string[];
   host: string;
   /** Absent if we had to end it. */
   status: Deno.CommandStatus | undefined;
@@ -37,7 +39,7 @@ const CANNOT_RUN = [126, 127];
 const MOST_SHOWN = 200;
 
 export function diagnose(evidence: Evidence): Error {
-  const { rsh, sluice, host, status, printed, lines, error } = evidence;
+  const { rsh, sluice, args, host, status, printed, lines, error } = evidence;
   const said = lines.at(-1) ?? "";
   const because = (words: string) => words && ` (${shortened(words)})`;
   const run = (command: string) => `\`${[...rsh.map(quoted), command].join(" ")}\``;
@@ -53,7 +55,8 @@ export function diagnose(evidence: Evidence): Error {
     /unknown flag (--[\w-]+)/.exec(line)
   );
   const flag = status?.code === 2 && unknown.find(Boolean)?.[1];
-  if (flag) {
+  // A flag that we have not given is a mistake in a forced command.
+  if (flag && args.some((word) => word.split("=")[0] === flag)) {
     return new RefusedError(`Sluice on ${host} is too old: it has no ${flag}. Upgrade it there`);
   }
   if (printed !== "") {

@@ -6,6 +6,7 @@
  */
 
 import { causeOf, isLostConnection, LocalError, reasonOf } from "../../../errors.ts";
+import { isPlainName, wordsFor } from "../../../files/names.ts";
 import { mayReadVariable } from "../../../io/permissions.ts";
 import { SIGNAL_MS } from "../../../io/pipe.ts";
 import { cannot } from "../../../io/system_errors.ts";
@@ -13,7 +14,7 @@ import { greeting, GREETING_BYTES, roleIn } from "../../../net/greeting.ts";
 import { startOf } from "../../../streams/byte_streams.ts";
 import { abortable, ignore, sleep } from "../../../streams/waiting.ts";
 import type { Reconnect } from "../../../transfer/session/reconnect.ts";
-import { farArguments } from "../../args/far_end.ts";
+import { farArguments, FORCED } from "../../args/far_end.ts";
 import { partnerOf } from "../../args/modes.ts";
 import { UsageError } from "../../args/usage.ts";
 import type { Context } from "../../context.ts";
@@ -23,12 +24,13 @@ import { sentence } from "../code_prompt.ts";
 import { reconnecting, reconnectTime } from "../reconnecting.ts";
 import type { OtherEnd, Transfer } from "../work.ts";
 import { diagnose, type FarError, farFailure, howItEnded } from "./diagnosis.ts";
-import { Shell } from "./shell.ts";
+import { EVENT, Shell } from "./shell.ts";
 
 /** A login has no time limit, as it may be asking for a password. After this long, it is explained. */
 const EXPLAIN_AFTER_MS = 15_000;
 const LINES_KEPT = 5;
-const EVENT = '{"event":';
+const CANNOT_REPLACE =
+  "This key cannot replace it, so send it under another name. A stream takes --name.";
 
 /** What has come on the stderr of one run of ssh. `lines` are the last that were no events. */
 interface Heard {
@@ -65,20 +67,24 @@ class FarEnd implements OtherEnd, AsyncDisposable {
   readonly #context: Context;
   readonly #remote: NonNullable<Context["remote"]>;
   readonly #rsh: string[];
+  readonly #args: string[];
   /** The latest run of ssh, and what has come on its stderr. */
   #shell: Shell | undefined;
   #heard: Heard = { lines: [] };
-  /** Whether the path that was given is not, or may not be, the one in use. */
-  #isElsewhere = false;
+  /** Whether the key runs a command of its own, or may, so that our path is not the one in use. */
+  #isForced = false;
   /** Why the last try to start it again has failed. */
   #trouble: unknown;
 
   constructor(context: Context, rsh: string[]) {
     [this.#context, this.#remote, this.#rsh] = [context, context.remote!, rsh];
+    const { flags, path } = this.#remote;
+    this.#args = farArguments(partnerOf(context.args[0] as "send"), flags, path);
     const within = reconnectTime(context.flags, context.report);
     const again = (signal: AbortSignal) =>
       this.start(signal).catch((error) => {
-        if (!signal.aborted) this.#trouble = error;
+        const late = new Error(`the time of --reconnect was over before ${rsh[0]} had logged in`);
+        this.#trouble = signal.aborted ? this.#trouble ?? late : error;
         throw error;
       });
     const onBack = () => this.#trouble = undefined;
@@ -86,7 +92,13 @@ class FarEnd implements OtherEnd, AsyncDisposable {
   }
 
   get address(): string {
-    return this.#isElsewhere ? this.#remote.login : this.#remote.given;
+    return this.#isForced ? this.#remote.login : this.#remote.given;
+  }
+
+  /** A forced command chooses the folder, but the last part of our path can still name a stream. */
+  get streamName(): string | undefined {
+    const name = this.#remote.path.split("/").at(-1)!;
+    return this.#isForced && isPlainName(name) && name !== "~" ? name : undefined;
   }
 
   begun(): void {}
@@ -112,6 +124,7 @@ class FarEnd implements OtherEnd, AsyncDisposable {
     throw diagnose({
       rsh: this.#rsh,
       sluice: this.#sluice,
+      args: this.#args,
       host,
       status: shell.status,
       printed,
@@ -129,7 +142,7 @@ class FarEnd implements OtherEnd, AsyncDisposable {
       throw this.#withFarSide(failure);
     });
     if (!isDone && !error) {
-      this.#isElsewhere = true;
+      this.#isForced = true;
       const doubt =
         "did not confirm the path and flags that it was given. A forced command ignores them";
       this.#context.report.caution(`${this.#remote.host} ${doubt}.`);
@@ -146,13 +159,11 @@ class FarEnd implements OtherEnd, AsyncDisposable {
   }
 
   #spawn(): Shell {
-    const [{ host, flags, path }, { args: [command] }] = [this.#remote, this.#context];
-    const far = farArguments(partnerOf(command as "send"), flags, path);
     // ssh joins these words with spaces again, for a shell. `docker exec` needs them apart.
-    const words = [...this.#rsh, ...this.#sluice.split(" "), ...far];
+    const words = [...this.#rsh, ...this.#sluice.split(" "), ...this.#args];
     const heard = this.#heard = { lines: [] };
     try {
-      return new Shell(words, host, (line) => this.#hear(line, heard));
+      return new Shell(words, this.#remote.host, (line) => this.#hear(line, heard));
     } catch (error) {
       if (!(error instanceof Deno.errors.NotFound)) throw cannot(`run ${words[0]}`, error);
       throw new LocalError(
@@ -164,12 +175,13 @@ class FarEnd implements OtherEnd, AsyncDisposable {
   /** A line is an event of the far end's, or the words of ssh, of a login script or of a command. */
   #hear(line: string, heard: Heard): void {
     const [{ report }, { host }] = [this.#context, this.#remote];
-    const { event, code, message, kept } = eventIn(line) ?? {};
+    const { event, code, message, kept, ignored } = eventIn(line) ?? {};
     if (event === "done") heard.isDone = true;
     else if (event === "warning") report.caution(`${message}`);
     else if (event === "forced") {
-      this.#isElsewhere = true;
-      report.caution(`${host}: ${message}.`);
+      this.#isForced = true;
+      const all = Array.from(ignored ?? [], String);
+      if (all.length > 0) report.caution(`${host}: ${FORCED}, which ignores ${wordsFor(all)}.`);
     } else if (event === "error") {
       heard.error = {
         code: `${code}`,
@@ -197,6 +209,7 @@ class FarEnd implements OtherEnd, AsyncDisposable {
       : [];
     return withRecovery(failure, {
       outage,
+      advice: this.#isForced && reasonOf(failure) === "CONFLICT" ? CANNOT_REPLACE : undefined,
       kept: error?.kept.map((path) => ({ path: `${host}:${path}` })),
     });
   }
@@ -210,11 +223,8 @@ class FarEnd implements OtherEnd, AsyncDisposable {
     const { report } = this.#context;
     // A terminal that is not in line mode is asking for a password.
     if (report.interactive && !await isInLineMode()) return;
-    report.hint(
-      `Still waiting for ${
-        this.#rsh[0]
-      } to log in at ${this.#remote.host}, and for Sluice to answer.`,
-    );
+    const [[program], { host }] = [this.#rsh, this.#remote];
+    report.hint(`Still waiting for ${program} to log in at ${host}, and for Sluice to answer.`);
   }
 }
 

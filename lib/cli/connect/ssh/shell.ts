@@ -8,6 +8,7 @@
 import { DelimiterDecoderStream } from "../../../framing/delimiter.ts";
 import { MARK, ProcessTree } from "../../../io/process_tree.ts";
 import { type Duplex, readableFrom, writableTo } from "../../../streams/byte_streams.ts";
+import { concat } from "../../../streams/bytes.ts";
 import { gathered } from "../../../streams/gather.ts";
 import { brokenConnection } from "../../../streams/socket.ts";
 import { ignore, lazily, waitAtMost, within } from "../../../streams/waiting.ts";
@@ -19,6 +20,13 @@ const EXIT_MS = 2000;
 /** A shared connection that outlives it may keep its stderr open, so the last lines get this long. */
 const LAST_LINES_MS = 200;
 const MAX_LINE_BYTES = 1024 * 1024;
+/** How a line starts that is an event of the far end's. */
+export const EVENT = '{"event":';
+
+const NEWLINE = 10;
+
+/** Gives the next bytes, which last until it is called again, or `null` at the end. */
+type Read = () => Promise<Uint8Array | null>;
 
 export class Shell implements Duplex, AsyncDisposable {
   readonly readable: ReadableStream<Uint8Array>;
@@ -31,6 +39,7 @@ export class Shell implements Duplex, AsyncDisposable {
   readonly #tree: ProcessTree;
   readonly #input: WritableStreamDefaultWriter<Uint8Array>;
   readonly #lines: Promise<void>;
+  #isStopped = false;
 
   /** Throws if `command` cannot be started. */
   constructor([program, ...args]: string[], host: string, onLine: (line: string) => void) {
@@ -39,7 +48,7 @@ export class Shell implements Duplex, AsyncDisposable {
     const child = new Deno.Command(program, { args, env: { [MARK]: mark }, ...piped }).spawn();
     [this.#child, this.#tree, this.host] = [child, new ProcessTree(child, mark), host];
     const input = this.#input = child.stdin.getWriter();
-    this.readable = readableFrom({ read: gathered(reading(child.stdout)) });
+    this.readable = readableFrom({ read: gathered(afterEvents(reading(child.stdout), onLine)) });
     this.writable = writableTo({
       write: (bytes) => input.write(bytes).then(() => bytes.length, broken),
       close: () => input.close().catch(broken),
@@ -53,14 +62,16 @@ export class Shell implements Duplex, AsyncDisposable {
   /** Ends its input, lets it finish, and hears its last lines. What is left of it is then ended. */
   readonly end: () => Promise<void> = lazily(async () => {
     this.#input.close().catch(ignore);
-    this.status = await within(this.#child.status, EXIT_MS, "it goes on").catch(() => undefined);
-    if (this.status) this.#tree.spare();
-    else await this.stop();
+    const status = await within(this.#child.status, EXIT_MS, "it goes on").catch(ignore);
+    if (!status) await this.stop();
+    else this.#tree.spare();
+    if (status && !this.#isStopped) this.status = status;
     await waitAtMost(this.#lines, LAST_LINES_MS);
   });
 
   /** Ends it now. It may tidy up first, which a prompt for a password needs. */
   stop(): Promise<void> {
+    this.#isStopped = true;
     return this.#tree.end({ gently: true });
   }
 
@@ -69,7 +80,7 @@ export class Shell implements Duplex, AsyncDisposable {
   }
 }
 
-function reading(stdout: ReadableStream<Uint8Array>): () => Promise<Uint8Array | null> {
+function reading(stdout: ReadableStream<Uint8Array>): Read {
   const reader = stdout.getReader({ mode: "byob" });
   let room = new Uint8Array(READ_BYTES);
   return async () => {
@@ -77,6 +88,26 @@ function reading(stdout: ReadableStream<Uint8Array>): () => Promise<Uint8Array |
     if (!value?.length) return null;
     room = new Uint8Array(value.buffer);
     return value;
+  };
+}
+
+/** Passes on the events that come before all else, and gives the bytes that follow them. */
+function afterEvents(next: Read, onLine: (line: string) => void): Read {
+  const marker = new TextEncoder().encode(EVENT);
+  let held: Uint8Array | undefined = new Uint8Array();
+  return async () => {
+    while (held && held.length < MAX_LINE_BYTES) {
+      const start = held.subarray(0, marker.length);
+      if (start.some((byte, at) => byte !== marker[at])) break;
+      const end = held.indexOf(NEWLINE);
+      if (end >= 0) onLine(new TextDecoder().decode(held.subarray(0, end)).trimEnd());
+      const more = end >= 0 ? undefined : await next();
+      if (more === null) break;
+      held = more ? concat([held, more]).slice() : held.subarray(end + 1);
+    }
+    const rest = held;
+    held = undefined;
+    return rest?.length ? rest : await next();
   };
 }
 
