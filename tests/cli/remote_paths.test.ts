@@ -67,6 +67,9 @@ Deno.test("HOST:PATH names the far end, which gets the flags that are its own", 
       },
     },
   );
+  for (const line of ["send f db-01:20.dump", "receive db-01:20.dump"]) {
+    assert.equal(parse(line).remote.host, "db-01");
+  }
   const { flags, remote } = parse(
     "receive box:a --exclude=b --max-size=2 --limit-rate=3 --exec -- cat",
   );
@@ -86,6 +89,8 @@ Deno.test("HOST:PATH names the far end, which gets the flags that are its own", 
       ["send f --force", /--force is for `sluice receive`/],
       ["send f --rsh x", /--rsh needs HOST:PATH/],
       ["receive box:a box:b", /unexpected argument "box:a"/],
+      ["receive box:a logs/", /unexpected argument "logs\/"; to say where files go, use -o/],
+      ["send f box: --quick --sha256", /--quick does not work with --sha256/],
       ["receive $(id):a", /unexpected argument/],
     ]
   ) assert.throws(() => parse(line), words);

@@ -3,7 +3,7 @@ import { COMMANDS } from "../commands.ts";
 import type { Parsed } from "../context.ts";
 import { byEnd, passedOnBy } from "./far_end.ts";
 import { type CommandName, type Flag, type FlagName, FLAGS, flagsOf } from "./flags.ts";
-import { checkFlags, modeOf, partnerOf } from "./modes.ts";
+import { checkConflicts, checkFlags, modeOf, partnerOf } from "./modes.ts";
 import { refuseRemotePaths, type RemotePath, remotePathIn } from "./remote_paths.ts";
 import { suggestion } from "./spelling.ts";
 import { asUsage, UsageError } from "./usage.ts";
@@ -19,6 +19,8 @@ export function parseArguments(name: CommandName, args: string[]): Parsed {
   checkOperands(name, parsed);
   if (!flags["far-end"]) refuseRemotePaths(name, flags, operands);
   if (!remote) return (checkFlags(name, modeOf(name, flags), flags), parsed);
+  // A command at this end has no bearing on how the far end stores.
+  checkConflicts({ ...flags, exec: undefined });
   const { here, far } = byEnd(name, flags);
   checkFlags(name, "ssh", here);
   checkFlags(partnerOf(name), "ssh", far);
@@ -48,7 +50,9 @@ function checkOperands(name: CommandName, { flags, operands }: Parsed): void {
     : name === "receive"
     ? "; to say where files go, use -o"
     : "";
-  throw new UsageError(`unexpected argument "${operands[most]}"${hint}`);
+  // One who is used to scp gives `receive` the output last.
+  const extra = name === "receive" ? operands.at(-1) : operands[most];
+  throw new UsageError(`unexpected argument "${extra}"${hint}`);
 }
 
 /** This is the only call of an argument parser. */

@@ -22,20 +22,27 @@ export function modeOf(command: CommandName, flags: Flags): Mode {
 
 /** Throws for a flag that could not take effect, so that none is silently ignored. */
 export function checkFlags(command: CommandName, mode: Mode, flags: Flags): void {
+  checkConflicts(flags);
+  for (const name of Object.keys(flags) as FlagName[]) {
+    const { on, needs } = FLAGS[name];
+    if (!on[command]?.includes(mode)) throw refusal(name, whyNotIn(mode, command, on[command]));
+    if (needs && !flags[needs as FlagName]) throw refusal(name, `needs --${needs}`);
+  }
+}
+
+/** Throws for two flags that do not go together, in any mode. */
+export function checkConflicts(flags: Flags): void {
   // A time of 0 turns its flag off, and so conflicts with no other flag.
   const isOn = (name: string) => Boolean(flags[name as FlagName]);
-  const given = Object.keys(flags) as FlagName[];
-  const refuse = (name: string, why: string) => new UsageError(`--${name} ${why}`);
-  for (const name of given.filter(isOn)) {
+  for (const name of Object.keys(flags).filter(isOn) as FlagName[]) {
     const [opposite, other] = [FLAGS[name].contradicts?.find(isOn), FLAGS[name].not?.find(isOn)];
-    if (opposite) throw refuse(name, `contradicts --${opposite}`);
-    if (other) throw refuse(name, `does not work with --${other}`);
+    if (opposite) throw refusal(name, `contradicts --${opposite}`);
+    if (other) throw refusal(name, `does not work with --${other}`);
   }
-  for (const name of given) {
-    const { on, needs } = FLAGS[name];
-    if (!on[command]?.includes(mode)) throw refuse(name, whyNotIn(mode, command, on[command]));
-    if (needs && !isOn(needs)) throw refuse(name, `needs --${needs}`);
-  }
+}
+
+function refusal(name: FlagName, why: string): UsageError {
+  return new UsageError(`--${name} ${why}`);
 }
 
 /** The command at the other end of `send` or `receive`. */

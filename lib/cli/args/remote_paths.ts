@@ -38,10 +38,11 @@ export function remotePathIn(
 ): RemotePath | undefined {
   const parts = partsOf(given);
   if (!parts) return;
+  const isLocalToo = command === "send" && isThere(given);
+  if (isLocalToo && (meetsOtherwise || TIME_OF_DAY.test(given))) return;
   const { user = "", host, path = "." } = parts;
   const refuse = (why: string) => new UsageError(`"${given}" ${why}`);
-  if (command === "send" && isThere(given)) {
-    if (meetsOtherwise) return;
+  if (isLocalToo) {
     const other = `${user}${host}:${/^[/~]/.test(path) ? `${path}/.` : `./${path}`}`;
     throw refuse(
       `is a name here too. For the other machine, write ${other}; for this one, write ./${given}`,
@@ -84,7 +85,7 @@ export function refuseRemotePaths(command: CommandName, flags: Flags, operands: 
 
 function partsOf(given: string): Record<string, string> | undefined {
   const isDrive = system.os === "windows" && /^[a-z]:/i.test(given);
-  return isDrive || TIME_OF_DAY.test(given) ? undefined : REMOTE.exec(given)?.groups;
+  return isDrive ? undefined : REMOTE.exec(given)?.groups;
 }
 
 function isThere(path: string): Deno.FileInfo | undefined {
@@ -92,7 +93,7 @@ function isThere(path: string): Deno.FileInfo | undefined {
 }
 
 function remoteIn(given: string, { written }: { written: boolean }) {
-  const parts = partsOf(given);
+  const parts = TIME_OF_DAY.test(given) ? undefined : partsOf(given);
   // A file of that name may be what this very mistake once made, so only a folder counts.
   const isLocal = parts && (written ? isThere(given.split("/")[0])?.isDirectory : isThere(given));
   return isLocal ? undefined : parts;

@@ -170,6 +170,11 @@ export class Sender implements End {
     // A refusal names a path, which must then be that of one entry.
     const mayFill = !ready.dryRun && this.#tree.repeatedName === undefined;
     this.#terms = { ...ready, vacant: ready.vacant && mayFill };
+    if (ready.quick && this.#options.sha256) {
+      this.progress.caution(
+        "The receiver has --quick, so a file that is left unread gets no SHA-256.",
+      );
+    }
     this.#walk = this.#entries()[Symbol.iterator]();
     if (ready.resumable && !ready.archive) this.#unkept = new Unkept();
     this.hasStream ||= !ready.resumable;
