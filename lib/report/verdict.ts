@@ -131,6 +131,8 @@ export class Tally {
   #conflicts = 0;
   #growing = 0;
   #unread = 0;
+  /** Whether an earlier connection of this job has brought any of the files that are present. */
+  #hasEarlierFiles = false;
   #inexact = 0;
   #firstInexact = "";
   #transferredByOthers = 0;
@@ -155,7 +157,9 @@ export class Tally {
     this.#settled++;
     this.#counts.files++;
     this.#counts.bytes += entry.bytes;
-    if (entry.status === "present" && !this.#progress.wasSentEarlier(entry.path)) {
+    if (entry.status === "present" && this.#progress.wasSentEarlier(entry.path)) {
+      this.#hasEarlierFiles = true;
+    } else if (entry.status === "present") {
       this.#counts.present++;
       if (entry.unread) this.#unread++;
     }
@@ -239,6 +243,8 @@ export class Tally {
     if (skipped !== ours.skipped || (skipped === 0 && !whole) || present > files) {
       throw violation("a receipt for something else");
     }
+    // A receiver that was started again takes those for files that were there before the job.
+    if (this.#hasEarlierFiles) present = Math.min(present, ours.present);
     Object.assign(this.#counts, { files, bytes, present, unflushed });
   }
 

@@ -167,7 +167,8 @@ for (const [way, line] of Object.entries(WAYS)) {
 
 test("a new far end waits for the old one, which has not noticed the cut and holds the file", async () => {
   await using box = await withLargeFile();
-  await using job = box.start(WAYS.push(...SLOWLY, "--reconnect", "1m"));
+  plant(box.path, { first: "sent before the cut" });
+  await using job = box.start(WAYS.push(...SLOWLY, "--reconnect", "1m").toSpliced(1, 0, "first"));
   await job.until(WELL_BEGUN);
   const [old] = box.pids("sluice");
   Deno.kill(old, "SIGSTOP");
@@ -178,7 +179,8 @@ test("a new far end waits for the old one, which has not noticed the cut and hol
     Deno.kill(old, "SIGCONT");
   }
   const { code, events } = await job.ended;
-  assert.deepEqual([code, events.at(-1).transferred < 10e6], [0, true]);
+  const { transferred, files, present } = events.at(-1);
+  assert.deepEqual([code, transferred < 10e6, files, present], [0, true, 2, undefined]);
   assert.deepEqual(Deno.readFileSync(box.at("home/out/large")), LARGE);
 });
 
