@@ -85,7 +85,7 @@ Deno.test("a dry run foresees what an ordinary user may not read, write or own",
   using temp = tempFolder();
   const cwd = temp.path;
   plant(cwd, { "t/secret": "x", "t/closed/f": "x", "t/roots": "x", "out/t/closed": null });
-  for (const name of ["", "out", "out/t", "t/tmp/taken"]) {
+  for (const name of ["", "out", "out/t"]) {
     Deno.chownSync(temp.at(name), 65534, 65534);
   }
   Deno.chmodSync(temp.at("t/secret"), 0o600);
@@ -95,6 +95,7 @@ Deno.test("a dry run foresees what an ordinary user may not read, write or own",
     "out/t/tmp/taken": "old",
     "out/t/tmp/touched": "=",
   });
+  Deno.chownSync(temp.at("t/tmp/taken"), 65534, 65534);
   for (const name of ["t/tmp", "out/t/tmp"]) Deno.chmodSync(temp.at(name), 0o1777);
   for (const name of ["t/tmp", "t/closed", "t/tmp/touched"]) {
     Deno.utimeSync(temp.at(name), 1e9, 1e9);

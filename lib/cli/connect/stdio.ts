@@ -21,7 +21,7 @@ export async function overStdio(context: Context, transfer: Transfer): Promise<v
   // Only on stdout is it sure to come before the greeting.
   if (ignored) writeText(Deno.stdout, formatEvent("forced", { ignored }));
   // ssh has admitted the other end and encrypts, so a code in a login's environment is not for this.
-  const code = report.isFarEnd ? undefined : await givenCode(flags, signal);
+  const code = report.isFarEnd && !flags["code-file"] ? undefined : await givenCode(flags, signal);
   let connection = await stdioDuplex();
   if (code) {
     const { secure } = await import("../../secure/secure.ts");

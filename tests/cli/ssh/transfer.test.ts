@@ -188,10 +188,12 @@ test("a forced command gives a key its own folder, to which it can only add", as
 test("a forced command that would replace a file refuses a client that wants to keep it", async () => {
   const keys = {
     replaces: 'command="sluice receive --stdio --force -o %/inbox/"',
+    coded: 'command="sluice receive --stdio --code-file %/code -o %/inbox/"',
     typo: 'command="sluice receive --stdio --keepboth"',
   };
   await using box = await sshd({ keys });
-  plant(box.path, { f: "new", "inbox/f": "old" });
+  plant(box.path, { f: "new", "inbox/f": "old", code: "only-for-this-test" });
+  assertFails(await box.sluice(["send", "code", "coded:"]), 5, /pairing code/);
   assertFails(
     await box.sluice(["send", "f", "replaces:", "--keep-both"]),
     5,
