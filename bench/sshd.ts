@@ -17,7 +17,8 @@ export async function startSshd(folder: string) {
     "KbdInteractiveAuthentication no",
     "UsePAM yes",
     "PidFile none",
-    // This user's login scripts would add the same time to every contestant, and even out the ratios.
+    // This user's login scripts would add the same time to every contestant, and even out the
+    // ratios.
     `SetEnv HOME=${folder} DENO_DIR=${denoDir} DENO_NO_UPDATE_CHECK=1`,
     "Subsystem sftp internal-sftp",
   ];

@@ -40,8 +40,8 @@ export interface Entry extends Attributes {
   /** Where a symlink leads, or the `path` of the entry that a hard link names too. */
   target?: string;
   /**
-   * Set by a store that keeps the entry exactly, and never by a sender. It is told of the attributes
-   * that the entry does not get, in words such as "owner 1000".
+   * Set by a store that keeps the entry exactly, and never by a sender. It is told of the
+   * attributes that the entry does not get, in words such as "owner 1000".
    */
   onInexact?(lacking: string[], found?: Deno.FileInfo): void;
 }

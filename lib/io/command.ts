@@ -30,8 +30,8 @@ export interface CommandOptions {
   /** Added to its environment. */
   env?: Record<string, string>;
   /**
-   * What it gets of our standard streams, for a program whose own carry a connection. With "stderr",
-   * it has no other input, and all its other output goes there. Default: "all".
+   * What it gets of our standard streams, for a program whose own carry a connection. With
+   * "stderr", it has no other input, and all its other output goes there. Default: "all".
    */
   shares?: "all" | "stderr" | "none";
 }

@@ -60,7 +60,9 @@ export interface TransferResult {
   unflushed?: true;
   /** Files that were still being written, if any were. `onWarning` has named each. */
   growing?: number;
-  /** Entries that lack an attribute that `archive` asks for, if any do. `onWarning` has named each. */
+  /**
+   * Entries that lack an attribute that `archive` asks for, if any do. `onWarning` has named each.
+   */
   inexact?: number;
   /** Set in a dry run. Nothing was sent, and the other figures say what would be in place. */
   dryRun?: true;
@@ -178,7 +180,9 @@ export class Tally {
     this.#progress.warn(path, warning);
   }
 
-  /** An entry lacks attributes that were to be kept, as `reason` says. It has an outcome besides. */
+  /**
+   * An entry lacks attributes that were to be kept, as `reason` says. It has an outcome besides.
+   */
   inexact(path: string, reason: string): void {
     if (this.#inexact++ === 0) this.#firstInexact = printable(`${path}: ${reason}`);
     this.#progress.warn(path, reason);

@@ -115,8 +115,8 @@ export interface Entrance {
   readonly describes: "nothing" | "blocks" | "chunks";
   /**
    * "tree" is depth first, each folder announced, with one receipt at the end. Only the folders in
-   * the name of a stream are implied. "single" is one entry at a time in any order, with its folders
-   * implied and its own outcome for a receipt.
+   * the name of a stream are implied. "single" is one entry at a time in any order, with its
+   * folders implied and its own outcome for a receipt.
    */
   readonly order: "tree" | "single";
   readonly progress: Progress;

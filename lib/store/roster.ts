@@ -77,7 +77,9 @@ export class Roster {
     this.limits.checkRoom(size ?? expectedSize);
   }
 
-  /** For any other entry. Returns `undefined` if it has no place, and has been given its outcome. */
+  /**
+   * For any other entry. Returns `undefined` if it has no place, and has been given its outcome.
+   */
   announceAndLocate(entry: Entry): Place | undefined {
     const { outcomes } = this;
     this.#announce(entry.path, { mayBeAlone: false });

@@ -9,7 +9,8 @@ import { pathIn } from "./paths/destination.ts";
 import type { Folder, Place } from "./paths/place.ts";
 
 /** What is in place for an entry. An implied folder has no outcome of its own, and an unread file is
- * present by its size and time alone. Nothing is promised of either, so neither is looked at again. */
+ * present by its size and time alone. Nothing is promised of either, so neither is looked at again.
+ */
 const STATES = [
   "transferred",
   "present",

@@ -118,7 +118,9 @@ Deno.test("Ctrl-C on a whole pipeline is not taken for the end of its stream", a
   }
 });
 
-/** Runs the command behind a stdout of `kind` that is non-blocking, and reads it once it is full. */
+/**
+ * Runs the command behind a stdout of `kind` that is non-blocking, and reads it once it is full.
+ */
 const SLOW_PARENT = `
 import os, pty, select, socket, subprocess, sys, time, tty
 kind, command = sys.argv[1], sys.argv[2:]

@@ -9,9 +9,9 @@ const SSHD = "/usr/sbin/sshd";
 export const hasSshd = installed("ssh") && await Deno.stat(SSHD).then(Boolean, () => false);
 
 /**
- * Starts it. `ssh box` then logs in, and `ssh NAME` does so with a key that has the `authorized_keys`
- * options `keys[NAME]`, in which `%` stands for the folder. There, `sluice` is this checkout, and
- * `~` is the folder `home`.
+ * Starts it. `ssh box` then logs in, and `ssh NAME` does so with a key that has the
+ * `authorized_keys` options `keys[NAME]`, in which `%` stands for the folder. There, `sluice` is
+ * this checkout, and `~` is the folder `home`.
  */
 export async function sshd({ keys = {}, passphrase = "" } = {}) {
   await using undo = new AsyncDisposableStack();

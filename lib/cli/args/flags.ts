@@ -1,6 +1,6 @@
 /**
- * The one table of flags: how each is read, which commands, modes and ends take it, and what it does
- * not go with. Parsing, help, conflicts and passing flags to a far end all follow from it.
+ * The one table of flags: how each is read, which commands, modes and ends take it, and what it
+ * does not go with. Parsing, help, conflicts and passing flags to a far end all follow from it.
  *
  * @module
  */
@@ -12,7 +12,9 @@ import { count, digest, escaped, header, prefix, text, withPort } from "./values
 
 export type CommandName = "receive" | "send" | "copy" | "get" | "relay" | "frames";
 
-/** How a command runs. For `send` and `receive`, it says what the other end is and how they meet. */
+/**
+ * How a command runs. For `send` and `receive`, it says what the other end is and how they meet.
+ */
 export type Mode = typeof ANY[number];
 
 export interface Flag {
@@ -30,7 +32,9 @@ export interface Flag {
    * otherwise the far one. "here" is never passed on.
    */
   end?: "send" | "receive" | "both" | "here";
-  /** Whether it only allows something, so that a far end with a forced command may do without it. */
+  /**
+   * Whether it only allows something, so that a far end with a forced command may do without it.
+   */
   mayBeDeclined?: true;
   /** Left out of the help, as only Sluice itself gives it. */
   hidden?: true;

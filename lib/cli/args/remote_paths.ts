@@ -1,6 +1,6 @@
 /**
- * Paths in scp's form. `send` and `receive` take one, for a far end that they start. Anywhere else it
- * is refused, as it would turn a copy to another machine into a local file called `user@host:`.
+ * Paths in scp's form. `send` and `receive` take one, for a far end that they start. Anywhere else
+ * it is refused, as it would turn a copy to another machine into a local file called `user@host:`.
  *
  * @module
  */
@@ -28,8 +28,8 @@ const USER = /^[\p{L}\p{N}_][\p{L}\p{N}_.@+$-]*$/u;
 const TIME_OF_DAY = /^(?!\d+(\.\d+){3}:)([^:@]*([_.-]|\dT))?\d{2,}:[0-5]\d(?![\d/])/;
 
 /**
- * Reads the operand that may name the far end, and gives `undefined` if it is a local name. One that
- * is both is local only if the command `meetsOtherwise`.
+ * Reads the operand that may name the far end, and gives `undefined` if it is a local name. One
+ * that is both is local only if the command `meetsOtherwise`.
  */
 export function remotePathIn(
   command: "send" | "receive",

@@ -7,7 +7,9 @@ import type { Context } from "../context.ts";
 import { formatEvent, writeText } from "../output/report.ts";
 import type { Transfer } from "./work.ts";
 
-/** Runs a transfer with the other end on stdin and stdout. With a code, it pairs as a listener does. */
+/**
+ * Runs a transfer with the other end on stdin and stdout. With a code, it pairs as a listener does.
+ */
 export async function overStdio(context: Context, transfer: Transfer): Promise<void> {
   const { flags, operands, report, signal } = context;
   if (Deno.stdin.isTerminal() || Deno.stdout.isTerminal()) {
@@ -20,7 +22,8 @@ export async function overStdio(context: Context, transfer: Transfer): Promise<v
   const ignored = checkForced(report.command!, flags, paths);
   // Only on stdout is it sure to come before the greeting.
   if (ignored) writeText(Deno.stdout, formatEvent("forced", { ignored }));
-  // ssh has admitted the other end and encrypts, so a code in a login's environment is not for this.
+  // ssh has admitted the other end and encrypts, so a code in a login's environment is not for
+  // this.
   const code = report.isFarEnd && !flags["code-file"] ? undefined : await givenCode(flags, signal);
   let connection = await stdioDuplex();
   if (code) {

@@ -92,8 +92,8 @@ export class Work {
   }
 
   /**
-   * Serves `peer`, or if that only makes a dry run, the next that does real work. `made` is given if
-   * this run made its code: run as it was, it would make another.
+   * Serves `peer`, or if that only makes a dry run, the next that does real work. `made` is given
+   * if this run made its code: run as it was, it would make another.
    */
   async serve(peer: Peer, listener: Listener, made: string | undefined, args: string[]) {
     const { report, wait, signal } = this.context;

@@ -139,7 +139,9 @@ export class Report {
     this.warn(message);
   };
 
-  /** A line that another program has written for the user. A program of the user's gets a warning. */
+  /**
+   * A line that another program has written for the user. A program of the user's gets a warning.
+   */
   pass(message: string): void {
     this.event("warning", { message });
     this.#words(message);

@@ -8,7 +8,9 @@ import type { FirstName } from "../table.ts";
 import { Unstorable } from "../unstorable.ts";
 import type { Names } from "./names.ts";
 
-/** Makes a link as planned, and gives a symlink its attributes. Returns its stamp, if it has one. */
+/**
+ * Makes a link as planned, and gives a symlink its attributes. Returns its stamp, if it has one.
+ */
 export function commitLink(plan: LinkPlan, names: Names): Stamp | undefined {
   const { place, place: { entry, disk }, there } = plan;
   if (plan.action === "keep") {

@@ -60,7 +60,9 @@ export class Names {
     if (this.flushes) this.#unflushed.add(folder);
   }
 
-  /** Takes an equal file for the entry. With `force` or `archive`, it gets the entry's attributes. */
+  /**
+   * Takes an equal file for the entry. With `force` or `archive`, it gets the entry's attributes.
+   */
   keep({ place, info }: Candidate, { sha256, unread }: Evidence = {}): Stored {
     const { entry, disk } = place;
     let stamp = stampOf(info);

@@ -23,7 +23,9 @@ import { Unstorable } from "../unstorable.ts";
 import { ForeseenFile } from "./foreseen_file.ts";
 import { checkMayMake, foreseeInexact, whyForbidden } from "./rights.ts";
 
-/** A file that has been offered. Without `foreseen`, it would go to the stream that is the output. */
+/**
+ * A file that has been offered. Without `foreseen`, it would go to the stream that is the output.
+ */
 export interface OfferedFile {
   readonly entry: Entry;
   readonly foreseen?: ForeseenFile;
@@ -87,7 +89,9 @@ export class Forecast implements Disposable {
     );
   }
 
-  /** Takes a file. Unless it is refused, call {@link settle} or {@link withdraw} for it in the end. */
+  /**
+   * Takes a file. Unless it is refused, call {@link settle} or {@link withdraw} for it in the end.
+   */
   file(entry: Entry, offer: Offer): OfferedFile | undefined {
     const roster = this.#roster;
     roster.announceFile(entry, offer);

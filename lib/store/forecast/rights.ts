@@ -14,7 +14,10 @@ import { attempt, cannot, probe } from "../../io/system_errors.ts";
 
 const WRITE_AND_ENTER = 0o3;
 
-/** Lists an entry that could not be kept exactly. `found` is what is there and would stay, if anything. */
+/**
+ * Lists an entry that could not be kept exactly. `found` is what is there and would stay, if
+ * anything.
+ */
 export function foreseeInexact(entry: Entry, found?: Deno.FileInfo): void {
   if (!isExact(entry) || entry.kind === "hardlink" || (found && hasAttributes(entry, found))) {
     return;
@@ -33,8 +36,9 @@ export function foreseeInexact(entry: Entry, found?: Deno.FileInfo): void {
 }
 
 /**
- * Why an entry could not be written in `folder`, in the system's words. With `opens`, we would first
- * open a folder of our own. Deno has no true `access`, so an ACL or a read-only mount is not seen.
+ * Why an entry could not be written in `folder`, in the system's words. With `opens`, we would
+ * first open a folder of our own. Deno has no true `access`, so an ACL or a read-only mount is not
+ * seen.
  */
 export function whyForbidden(
   folder: Deno.FileInfo,

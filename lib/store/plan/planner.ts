@@ -24,7 +24,9 @@ import { Occupant } from "./occupant.ts";
 const WORTH_PATCHING = 4 * 1024 * 1024;
 
 export type FilePlan =
-  /** An equal file is there, and stands for the entry. If `unread`, its size and time alone say so. */
+  /**
+   * An equal file is there, and stands for the entry. If `unread`, its size and time alone say so.
+   */
   | { action: "keep"; occupant: Occupant; unread?: boolean }
   /**
    * The file that is there may be equal. It is compared, and if it differs the plan is made again.

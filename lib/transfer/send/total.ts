@@ -51,8 +51,8 @@ export class Total {
   }
 
   /**
-   * The offers reach the end of a large tree late, so its total comes from a `walk` of its own. With
-   * `quick` they go as fast as that would, until a file has to be read.
+   * The offers reach the end of a large tree late, so its total comes from a `walk` of its own.
+   * With `quick` they go as fast as that would, until a file has to be read.
    */
   async measure(walk: Iterable<SourceEntry | Promise<unknown>>, { quick }: { quick: boolean }) {
     const [{ signal }, { counts }] = [this.#stop, this.#progress];

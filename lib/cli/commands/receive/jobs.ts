@@ -64,7 +64,9 @@ export async function receiveTransfer(connection: Duplex, other: OtherEnd, conte
   });
 }
 
-/** The name that a far end must send, so that it cannot put others here. Not every path tells it. */
+/**
+ * The name that a far end must send, so that it cannot put others here. Not every path tells it.
+ */
 function nameAskedOf({ path, flags }: NonNullable<Context["remote"]>): string | undefined {
   if (flags.name !== undefined) return flags.name.split("/")[0];
   const name = path.replace(/^~/, "").split("/").findLast((step) => step !== "" && step !== ".");

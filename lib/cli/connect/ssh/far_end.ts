@@ -26,7 +26,9 @@ import type { OtherEnd, Transfer } from "../work.ts";
 import { diagnose, type FarError, farFailure, howItEnded } from "./diagnosis.ts";
 import { EVENT, Shell } from "./shell.ts";
 
-/** A login has no time limit, as it may be asking for a password. After this long, it is explained. */
+/**
+ * A login has no time limit, as it may be asking for a password. After this long, it is explained.
+ */
 const EXPLAIN_AFTER_MS = 15_000;
 const LINES_KEPT = 5;
 const CANNOT_REPLACE =
@@ -172,7 +174,9 @@ class FarEnd implements OtherEnd, AsyncDisposable {
     }
   }
 
-  /** A line is an event of the far end's, or the words of ssh, of a login script or of a command. */
+  /**
+   * A line is an event of the far end's, or the words of ssh, of a login script or of a command.
+   */
   #hear(line: string, heard: Heard): void {
     const [{ report }, { host }] = [this.#context, this.#remote];
     const { event, code, message, kept, ignored } = eventIn(line) ?? {};

@@ -17,7 +17,9 @@ import { ignore, lazily, waitAtMost, within } from "../../../streams/waiting.ts"
 const READ_BYTES = 1024 * 1024;
 /** How long it has to end by itself once its input has ended. */
 const EXIT_MS = 2000;
-/** A shared connection that outlives it may keep its stderr open, so the last lines get this long. */
+/**
+ * A shared connection that outlives it may keep its stderr open, so the last lines get this long.
+ */
 const LAST_LINES_MS = 200;
 const MAX_LINE_BYTES = 1024 * 1024;
 /** How a line starts that is an event of the far end's. */
