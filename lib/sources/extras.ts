@@ -17,7 +17,7 @@ export function* withHardLinks(tree: Tree): Generator<SourceEntry | Promise<unkn
     const target = "stamp" in entry && firstNames.before(entry);
     if (!target) yield entry;
     // The receiver finds the first name by its path, which must be that of one entry.
-    else if (tree.isRepeated(target.split("/")[0])) {
+    else if (tree.isAmbiguous(target)) {
       const reason = `it is a hard link to ${target}, and two of the sources have one name`;
       yield { kind: "omitted", path: entry.path, reason };
     } else yield { ...entry, kind: "hardlink", target };

@@ -73,7 +73,7 @@ export class Tree {
   /** By the paths of the roots on the disk. */
   readonly #exclusions = new Map<string, Exclusion>();
   readonly #rootsByName: Map<string, SourceEntry>;
-  readonly #repeatedNames: Set<string>;
+  readonly #repeatedNames = new Set<string>();
   readonly #listings = new Listings();
   #huge: { disk: string; names: Promise<string[] | SourceEntry> } | undefined;
 
@@ -84,17 +84,20 @@ export class Tree {
       if ("disk" in root) this.#exclusions.set(root.disk, exclusion);
     }
     this.#rootsByName = new Map(this.roots.map((root) => [root.path, root]));
-    const repeated = this.roots.filter((root) => this.#rootsByName.get(root.path) !== root);
-    this.#repeatedNames = new Set(repeated.map(({ path }) => path));
+    const seen = new Set<string>();
+    for (const { path } of this.roots) {
+      (seen.has(topOf(path)) ? this.#repeatedNames : seen).add(topOf(path));
+    }
   }
 
-  /** A name that two of the roots have. */
+  /** A name at the top that two of the roots have. For a stream, that may be its first folder. */
   get repeatedName(): string | undefined {
     return this.#repeatedNames.values().next().value;
   }
 
-  isRepeated(name: string): boolean {
-    return this.#repeatedNames.has(name);
+  /** Whether `path` starts with such a name, so that it may be the path of two entries. */
+  isAmbiguous(path: string): boolean {
+    return this.#repeatedNames.has(topOf(path));
   }
 
   /** Fails with a `LocalError` if a source is missing. A source that is a symlink is followed. */
@@ -178,6 +181,10 @@ export class Tree {
     return this.isHome(stamp, "") || this.isHome(parent.stamp, name) ||
       (this.#rootsByName.has(name) && this.isHome(parent.stamp, ""));
   }
+}
+
+function topOf(path: string): string {
+  return path.split("/", 1)[0];
 }
 
 function omitted(path: string, reason: string): SourceEntry {

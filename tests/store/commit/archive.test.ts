@@ -208,3 +208,17 @@ Deno.test("a time that is off by a millisecond is not exact", async () => {
     /time cannot be kept, as it has a second name/,
   );
 });
+
+Deno.test("a hard link never gets the content of a stream that has its first name", async () => {
+  using temp = tempFolder();
+  plant(temp.path, { "d/f": "file" });
+  Deno.linkSync(temp.at("d/f"), temp.at("d/g"));
+  const sources = [temp.at("d"), { name: "d/f", stream: new Blob(["stream"]).stream() }];
+  const { codes } = await transfer(sources, temp.at("out/"), {
+    receiving: { archive: true, keepBoth: true },
+  });
+  assert.deepEqual([codes, survey(temp.at("out/d"))], [["SKIPPED", "SKIPPED"], {
+    f: "file",
+    "f (2)": "stream",
+  }]);
+});
