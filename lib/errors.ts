@@ -26,6 +26,7 @@ export type Reason =
   | "TURNED_AWAY"
   | "JOB_GONE"
   | "DRY_RUN"
+  | "UNASKED"
   // While meeting.
   | "CODE_NEEDED"
   | "CODE_UNUSED"

@@ -5,6 +5,7 @@
  * @module
  */
 
+import { resolve } from "node:path";
 import { RefusedError } from "../../errors.ts";
 import { wordsFor } from "../../files/names.ts";
 import { mayReadVariable } from "../../io/permissions.ts";
@@ -18,6 +19,12 @@ export const FORCED = "this key runs a forced command";
 const MAX_COMMAND_BYTES = 100 * 1024;
 /** Where sshd puts the command that was asked for, when it runs a forced one instead. */
 const ASKED = "SSH_ORIGINAL_COMMAND";
+
+/** What a forced command does not follow of the command that was asked for. */
+export interface Forced {
+  ignoresPath: boolean;
+  ignoredFlags: string[];
+}
 
 /** The flags that `command` does not take itself, but passes on to a far end. */
 export function passedOnBy(command: CommandName): FlagName[] {
@@ -73,9 +80,9 @@ export function isFarEnd(args: string[]): boolean {
 /**
  * Under a forced command, holds what the other end asked for against what runs in its place. Throws
  * if a success would then mean less than that end takes it to. Otherwise it returns what is not
- * followed, in words. Without a forced command, it returns `undefined`.
+ * followed. Without a forced command, it returns `undefined`.
  */
-export function checkForced(command: string, flags: Flags, paths: string[]): string[] | undefined {
+export function checkForced(command: string, flags: Flags, paths: string[]): Forced | undefined {
   const [asked, ...words] = flags["far-end"] ? [] : askedArguments() ?? [];
   if (asked === undefined) return;
   const refuse = (which: string) => new RefusedError(`${FORCED}, which ${which}`);
@@ -84,10 +91,18 @@ export function checkForced(command: string, flags: Flags, paths: string[]): str
       command === "send" ? "lets you fetch, but not send" : "lets you send, but not fetch",
     );
   }
+  if (flags["code-file"]) throw refuse("asks for a code, and so cannot be used with HOST:PATH");
   const path = words.pop()!.replace(/^--output=/, "");
-  const isElsewhere = path !== "." && !(paths.length === 1 && paths[0] === path);
-  if (isElsewhere && command === "send") {
+  const isOurs = paths.length === 1 && resolve(paths[0]) === resolve(path);
+  const ignoresPath = path !== "." && !isOurs;
+  if (ignoresPath && command === "send") {
     throw refuse("chooses what to send: write HOST: with no path");
+  }
+  // What the other end has meant for another folder must replace nothing in this one.
+  if (ignoresPath && flags.force) {
+    throw refuse(
+      "replaces files in a folder of its own: write HOST: with no path, and name a stream with --name",
+    );
   }
 
   const met = [...MARKS, "--", ...wordsOf(flags), ...flags["no-fsync"] ? [] : ["--fsync"]];
@@ -95,10 +110,10 @@ export function checkForced(command: string, flags: Flags, paths: string[]): str
   const lacking = [...new Set(unmet)];
   const needed = lacking.filter((flag) => !mayDecline(flag.slice(2) as FlagName, flags));
   if (needed.length > 0) throw refuse(`takes no ${wordsFor(needed)} from you`);
-  return [...isElsewhere ? [`the path ${path}`] : [], ...lacking];
+  return { ignoresPath, ignoredFlags: lacking };
 }
 
-/** Not if one of our `flags` asks for the opposite, as `--force` does of `--keep-both`. */
+/** Whether we may do without a flag. We may not if one of our own `flags` asks for the opposite. */
 function mayDecline(name: FlagName, flags: Flags): boolean {
   const isOpposed = Object.keys(flags).some((own) =>
     FLAGS[own as FlagName].contradicts?.includes(name)

@@ -19,12 +19,12 @@ export async function overStdio(context: Context, transfer: Transfer): Promise<v
     );
   }
   const paths = flags.output === undefined ? operands : [flags.output];
-  const ignored = checkForced(report.command!, flags, paths);
+  const forced = checkForced(report.command!, flags, paths);
   // Only on stdout is it sure to come before the greeting.
-  if (ignored) writeText(Deno.stdout, formatEvent("forced", { ignored }));
+  if (forced) writeText(Deno.stdout, formatEvent("forced", forced));
   // ssh has admitted the other end and encrypts, so a code in a login's environment is not for
   // this.
-  const code = report.isFarEnd && !flags["code-file"] ? undefined : await givenCode(flags, signal);
+  const code = report.isFarEnd ? undefined : await givenCode(flags, signal);
   let connection = await stdioDuplex();
   if (code) {
     const { secure } = await import("../../secure/secure.ts");

@@ -70,6 +70,7 @@ const ADVICE: Partial<Record<Reason | `E${string}` | Failure["code"], string>> =
     "For what has a second name there, it needs --force.",
   NOT_SLUICE:
     "If it is not sluice, use --raw; if it uses TLS, add --tls; if it is busy, try later.",
+  UNASKED: "If its key has a forced command that chooses what to send, write HOST: with no path.",
   HUNG_UP: BEHIND_TUNNEL,
   OLD_DENO: "Run `deno upgrade`.",
   CANNOT_LOOK: "In place of --find, give the address that the other end shows, with %DIAL.",

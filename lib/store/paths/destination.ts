@@ -10,7 +10,7 @@
 
 import { basename, dirname, sep } from "node:path";
 import type { Entry } from "../../entry.ts";
-import { LimitError, RefusedError, violation } from "../../errors.ts";
+import { CorruptError, LimitError, RefusedError, violation } from "../../errors.ts";
 import {
   isLonger,
   isPlainName,
@@ -159,7 +159,10 @@ export class Destination {
   #locateAtTop(entry: Entry, { namesake }: { namesake: boolean }): Place {
     const [{ path: name, kind }, output] = [entry, this.#output];
     if (name !== (this.#options.askedName ?? name)) {
-      throw violation(`"${printable(name.slice(0, 200))}", which was not asked for`);
+      const message = `the other end sent "${
+        printable(name.slice(0, 200))
+      }", which was not asked for`;
+      throw new CorruptError(message, { reason: "UNASKED" });
     }
     const isRepeated = this.#rootsSeen.has(name) && !isImplied(entry);
     const mayRepeat = namesake || (kind === "file" && this.#options.keepBoth);

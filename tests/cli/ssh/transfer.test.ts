@@ -193,13 +193,16 @@ test("a forced command that would replace a file refuses a client that wants to 
   };
   await using box = await sshd({ keys });
   plant(box.path, { f: "new", "inbox/f": "old", code: "only-for-this-test" });
-  assertFails(await box.sluice(["send", "code", "coded:"]), 5, /pairing code/);
+  assertFails(await box.sluice(["send", "code", "coded:"]), 5, /cannot be used with HOST:PATH/);
   assertFails(
     await box.sluice(["send", "f", "replaces:", "--keep-both"]),
     5,
     /takes no --keep-both/,
   );
+  assertFails(await box.sluice(["send", "f", "replaces:feb/"]), 5, /write HOST: with no path/);
   assert.deepEqual(survey(box.at("inbox")), { f: "old" });
+  const own = await box.sluice(["send", `replaces:${box.at("inbox")}`, ...sh("echo out")]);
+  assert.deepEqual([own.code, survey(box.at("inbox"))], [0, { f: "old", stdin: "out\n" }]);
   assertFails(await box.sluice(["send", "f", "typo:"]), 2, /typo: unknown flag --keepboth/);
 });
 
@@ -213,5 +216,11 @@ test("a forced command can run a program, which never touches the connection", a
   assert.deepEqual([loaded.code, Deno.readTextFileSync(box.at("loaded"))], [0, "rows"]);
   assert.match(loaded.stderr, /^load: restored$/m);
   assert.equal(text((await box.sluice(["receive", "dump:", "-o", "-"])).stdout), "dumped\n");
+  plant(box.path, { stdin: "mine" });
+  assertFails(
+    await box.sluice(["receive", "dump:"]),
+    5,
+    /in the way. Move it away, or give the receiver --force/,
+  );
   assertFails(await box.sluice(["receive", "dump:/etc"]), 5, /chooses what to send/);
 });

@@ -36,21 +36,22 @@ export async function run(context: Context): Promise<void> {
 }
 
 async function fileSender(context: Context): Promise<Transfer> {
-  const { command, flags, report, signal, takeTime } = context;
+  const { command, operands, flags, report, signal, takeTime } = context;
   const [{ send }, { sourcesOf }] = await Promise.all([
     import("../../../transfer/send/send.ts"),
     import("./sources.ts"),
   ]);
   const sources = await sourcesOf(context);
   const allowGrowing = allowGrowingBy(flags);
+  const isNameless = flags.name === undefined && (command !== undefined || `${operands}` === "-");
   const onlyFiles = sources.every((source) => typeof source === "string");
 
   return async (connection, other) => {
     const job = flags["dry-run"] ? new DryRun(report) : new Job(report);
     using stream = new StreamWords(context);
-    const name = flags.name === undefined && sources.length === 1 && other.streamName;
-    const named = name && !onlyFiles ? [{ ...sources[0] as NamedStream, name }] : sources;
-    if (named !== sources) report.say(`The stream is sent as ${name}.`);
+    const name = isNameless ? other.streamName : undefined;
+    const named = name === undefined ? sources : [{ ...sources[0] as NamedStream, name }];
+    if (name !== undefined) report.say(`The stream is sent as ${name}.`);
     const sending = send(connection, named, {
       reconnect: other.reconnect,
       signal,

@@ -73,8 +73,9 @@ class FarEnd implements OtherEnd, AsyncDisposable {
   /** The latest run of ssh, and what has come on its stderr. */
   #shell: Shell | undefined;
   #heard: Heard = { lines: [] };
-  /** Whether the key runs a command of its own, or may, so that our path is not the one in use. */
+  /** Whether the key runs a command of its own, and whether our path may not be the one in use. */
   #isForced = false;
+  #isPathInDoubt = false;
   /** Why the last try to start it again has failed. */
   #trouble: unknown;
 
@@ -94,13 +95,13 @@ class FarEnd implements OtherEnd, AsyncDisposable {
   }
 
   get address(): string {
-    return this.#isForced ? this.#remote.login : this.#remote.given;
+    return this.#isPathInDoubt ? this.#remote.login : this.#remote.given;
   }
 
   /** A forced command chooses the folder, but the last part of our path can still name a stream. */
   get streamName(): string | undefined {
     const name = this.#remote.path.split("/").at(-1)!;
-    return this.#isForced && isPlainName(name) && name !== "~" ? name : undefined;
+    return this.#isPathInDoubt && isPlainName(name) && name !== "~" ? name : undefined;
   }
 
   begun(): void {}
@@ -144,7 +145,7 @@ class FarEnd implements OtherEnd, AsyncDisposable {
       throw this.#withFarSide(failure);
     });
     if (!isDone && !error) {
-      this.#isForced = true;
+      this.#isPathInDoubt = true;
       const doubt =
         "did not confirm the path and flags that it was given. A forced command ignores them";
       this.#context.report.caution(`${this.#remote.host} ${doubt}.`);
@@ -179,12 +180,13 @@ class FarEnd implements OtherEnd, AsyncDisposable {
    */
   #hear(line: string, heard: Heard): void {
     const [{ report }, { host }] = [this.#context, this.#remote];
-    const { event, code, message, kept, ignored } = eventIn(line) ?? {};
+    const { event, code, message, kept, ignoresPath, ignoredFlags } = eventIn(line) ?? {};
     if (event === "done") heard.isDone = true;
     else if (event === "warning") report.caution(`${message}`);
     else if (event === "forced") {
-      this.#isForced = true;
-      const all = Array.from(ignored ?? [], String);
+      [this.#isForced, this.#isPathInDoubt] = [true, Boolean(ignoresPath)];
+      const path = ignoresPath ? [`the path ${this.#remote.path}`] : [];
+      const all = [...path, ...Array.from(ignoredFlags ?? [], String)];
       if (all.length > 0) report.caution(`${host}: ${FORCED}, which ignores ${wordsFor(all)}.`);
     } else if (event === "error") {
       heard.error = {
@@ -211,9 +213,10 @@ class FarEnd implements OtherEnd, AsyncDisposable {
       : this.#shell!.status && !error
       ? [`Then ${this.#rsh[0]} ${howItEnded(this.#shell!.status)}.`]
       : [];
+    const cannotReplace = this.#isForced && this.#context.report.role === "sender";
     return withRecovery(failure, {
       outage,
-      advice: this.#isForced && reasonOf(failure) === "CONFLICT" ? CANNOT_REPLACE : undefined,
+      advice: cannotReplace && reasonOf(failure) === "CONFLICT" ? CANNOT_REPLACE : undefined,
       kept: error?.kept.map((path) => ({ path: `${host}:${path}` })),
     });
   }
