@@ -89,6 +89,8 @@ function partsOf(given: string): Record<string, string> | undefined {
 }
 
 function isThere(path: string): Deno.FileInfo | undefined {
+  // Where Deno's permissions do not reach, nothing local could be meant.
+  if (Deno.permissions.querySync({ name: "read", path }).state !== "granted") return;
   return bestEffort(() => probe(path, Deno.statSync));
 }
 

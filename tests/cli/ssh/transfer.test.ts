@@ -224,3 +224,19 @@ test("a forced command can run a program, which never touches the connection", a
   );
   assertFails(await box.sluice(["receive", "dump:/etc"]), 5, /chooses what to send/);
 });
+
+test("it runs with the narrow permissions that the manual gives", async () => {
+  await using box = await sshd();
+  plant(box.path, { f: "bytes", back: null });
+  const narrow = (...more) => ({
+    permissions: ["--allow-run=ssh", "--allow-env=SLUICE_CODE", ...more],
+  });
+  assertSucceeds(await box.sluice(["send", "f", "box:~/"], narrow("--allow-read=f")));
+  const pull = ["receive", "box:~/f", "-o", "back/"];
+  for (const more of [["--dry-run"], []]) {
+    assertSucceeds(
+      await box.sluice([...pull, ...more], narrow("--allow-read=back", "--allow-write=back")),
+    );
+  }
+  assert.deepEqual(survey(box.at("back")), { f: "bytes" });
+});
