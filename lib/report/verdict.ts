@@ -247,7 +247,7 @@ export class Tally {
     if (skipped !== ours.skipped || (skipped === 0 && !whole) || present > files) {
       throw violation("a receipt for something else");
     }
-    // A receiver that was started again takes those for files that were there before the job.
+    // A receiver that was started again counts the files of an earlier connection as present.
     if (this.#hasEarlierFiles) present = Math.min(present, ours.present);
     Object.assign(this.#counts, { files, bytes, present, unflushed });
   }

@@ -109,10 +109,11 @@ export class Roster {
   enterImpliedFolders(entry: Entry): void {
     if (!this.disk || (this.#entrance.order === "tree" && !isStream(entry))) return;
     const [{ destination, planner }, { path }] = [this.disk, entry];
-    // The output would name the first folder at first, and be a folder to go into from then on.
+    // An output that does not exist would stand for the first folder. The next stream would then
+    // find it there, and make that folder inside it.
     if (this.#entrance.order === "tree" && path.includes("/") && !destination.isInto) {
       throw new Unstorable(
-        "its name has folders, so the output must be one: end that with a slash",
+        "its name has folders, so the output must be a folder too: give it a slash at its end",
       );
     }
     this.#implied.prepare?.();
@@ -120,7 +121,7 @@ export class Roster {
       const place = destination.locate({ kind: "folder", path: path.slice(0, end) });
       if (!place) continue;
       const plan = planner.folder(place);
-      // Nothing may prove a stream whole, so it takes no file's name for a folder.
+      // A stream may have been cut, so its folder replaces no file, even with `force`.
       if (plan.action === "make" && plan.there && isStream(entry)) {
         throw new Unstorable("a file or a symlink has the name of its folder", "obstacle");
       }

@@ -164,7 +164,7 @@ Deno.test("a stream's folder is not named by the output, and replaces no file", 
     });
   assert.match(
     (await send("2027/mon", temp.at("new"))).sender.error.message,
-    /end that with a slash/,
+    /a slash at its end/,
   );
   assert.deepEqual((await send("p/y", temp.path)).codes, REFUSED);
   assert.deepEqual(survey(temp.path), { p: "precious" });

@@ -43,7 +43,7 @@ export class Total {
     this.#stop.abort();
   }
 
-  /** Tells the receiver, if the total is news. */
+  /** Sends the total to the receiver, if it has changed since the last call. */
   tell(): Promise<void> | undefined {
     if (!this.#isUntold) return;
     this.#isUntold = false;
@@ -52,7 +52,8 @@ export class Total {
 
   /**
    * The offers reach the end of a large tree late, so its total comes from a `walk` of its own.
-   * With `quick` they go as fast as that would, until a file has to be read.
+   * With `quick`,
+   * offers are as fast as a second walk, so that starts only once a file has been read.
    */
   async measure(walk: Iterable<SourceEntry | Promise<unknown>>, { quick }: { quick: boolean }) {
     const [{ signal }, { counts }] = [this.#stop, this.#progress];
