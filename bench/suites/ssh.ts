@@ -13,11 +13,15 @@ export async function ssh(setup: Setup): Promise<void> {
   const rsh = ["ssh", ...sshd.options].join(" ");
   const how = ["--rsh", rsh, "--remote-sluice", deno("../cli.ts").join(" ")];
   const far = (path: string) => `127.0.0.1:${path}`;
-  const push = (...flags: Argv): Contestant => ({
-    name: ["sluice send", ...flags].join(" "),
-    client: ({ source, output }) =>
-      sluice("send", source, far(flags.length > 0 ? dirname(output) : output), ...how, ...flags),
-  });
+  const push: Contestant = {
+    name: "sluice send",
+    client: ({ source, output }) => sluice("send", source, far(output), ...how),
+  };
+  // The output is there already, and so is named by the folder that holds it.
+  const quick: Contestant = {
+    name: "sluice send --quick",
+    client: ({ source, output }) => sluice("send", source, far(dirname(output)), "--quick", ...how),
+  };
   const scp = (...flags: Argv): Contestant => ({
     name: ["scp", ...flags].join(" "),
     client: ({ source, output }) => ["scp", "-q", ...flags, ...sshd.options, source, far(output)],
@@ -29,7 +33,7 @@ export async function ssh(setup: Setup): Promise<void> {
   });
 
   const large = { source: setup.file, bytes: setup.bytes };
-  await race(setup, { ...large, title: "One large file, pushed" }, [push(), scp(), rsync("")]);
+  await race(setup, { ...large, title: "One large file, pushed" }, [push, scp(), rsync("")]);
   await race(setup, { ...large, title: "One large file, pulled" }, [{
     name: "sluice receive",
     client: ({ source, output }) => sluice("receive", far(source), "-o", output, ...how),
@@ -41,14 +45,14 @@ export async function ssh(setup: Setup): Promise<void> {
   // scp follows symlinks, so all three get a copy that has none.
   const source = `${setup.folder}/real`;
   await run(["cp", "-aL", Deno.env.get("BENCH_TREE") ?? "/usr/include", source]);
-  await race(setup, { title: "A real tree, pushed", source }, [push(), scp("-r"), rsync("/")]);
+  await race(setup, { title: "A real tree, pushed", source }, [push, scp("-r"), rsync("/")]);
   await Deno.remove(source, { recursive: true });
 
   using small = tree(setup, UNCHANGED_FILES);
   await run(["find", small.source, "-exec", "touch", "-d", "yesterday", "{}", "+"]);
   const title = `${UNCHANGED_FILES} unchanged files, pushed`;
   await race(setup, { title, source: small.source, before: small.source }, [
-    push("--quick"),
+    quick,
     rsync("/"),
   ]);
 }

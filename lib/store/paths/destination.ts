@@ -158,12 +158,8 @@ export class Destination {
 
   #locateAtTop(entry: Entry, { namesake }: { namesake: boolean }): Place {
     const [{ path: name, kind }, output] = [entry, this.#output];
-    if (name !== (this.#options.askedName ?? name)) {
-      const message = `the other end sent "${
-        printable(name.slice(0, 200))
-      }", which was not asked for`;
-      throw new CorruptError(message, { reason: "UNASKED" });
-    }
+    const { askedName } = this.#options;
+    if (name !== (askedName ?? name)) throw unaskedName(name);
     const isRepeated = this.#rootsSeen.has(name) && !isImplied(entry);
     const mayRepeat = namesake || (kind === "file" && this.#options.keepBoth);
     if (isRepeated && !mayRepeat) throw Unstorable.collision();
@@ -174,7 +170,7 @@ export class Destination {
       const [folder, top] = [this.#top, basename(output)];
       return { entry, folder, disk, name: basename(disk), top, isNamed: true, isRepeated };
     }
-    if (output === undefined && name.startsWith(".")) {
+    if ((output ?? askedName) === undefined && name.startsWith(".")) {
       throw new Unstorable("a name that starts with a dot needs an explicit output folder");
     }
     return { ...placeIn(this.#top, entry, name), top: name, isRepeated };
@@ -215,4 +211,9 @@ export function pathIn({ disk }: Folder, name: string): string {
 
 function unsafe(path: string): Error {
   return violation(`the unsafe name "${printable(path.slice(0, 200))}"`);
+}
+
+function unaskedName(name: string): Error {
+  const message = `the other end sent "${printable(name.slice(0, 200))}", which was not asked for`;
+  return new CorruptError(message, { reason: "UNASKED" });
 }

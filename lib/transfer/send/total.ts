@@ -52,8 +52,7 @@ export class Total {
 
   /**
    * The offers reach the end of a large tree late, so its total comes from a `walk` of its own.
-   * With `quick`,
-   * offers are as fast as a second walk, so that starts only once a file has been read.
+   * With `quick`, offers are as fast as that walk, which therefore waits until a file is read.
    */
   async measure(walk: Iterable<SourceEntry | Promise<unknown>>, { quick }: { quick: boolean }) {
     const [{ signal }, { counts }] = [this.#stop, this.#progress];

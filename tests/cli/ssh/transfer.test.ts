@@ -130,7 +130,13 @@ test("a path stays data, whatever it holds, with a shell at the far end or witho
 
 test("a host that is fetched from can send only the name that was asked for", async () => {
   await using box = await sshd();
-  plant(box.path, { "home/logs/a": "", "home/Makefile": "evil", "here/Makefile": "mine" });
+  plant(box.path, {
+    "home/logs/a": "",
+    "home/.profile": "",
+    "home/Makefile": "evil",
+    "here/Makefile": "mine",
+  });
+  assertSucceeds(await box.sluice(["receive", "box:~/.profile"]));
   const other = ["--remote-sluice", "sluice send --stdio --far-end ~/Makefile #"];
   const fetch = (path, ...flags) =>
     box.sluice(["receive", path, "-o", "here", "--force", ...flags]);
