@@ -122,9 +122,12 @@ function checkGreeting(start: Uint8Array, role: Role): void {
  * wrong bit counts as sluice, as does an end after half of it, so that a damaged greeting fails
  * instead of being saved as data. `stream` must be one of ours, and unread; it loses no byte.
  */
-export async function startsAsSluice(stream: ReadableStream<Uint8Array>): Promise<boolean> {
+export async function startsAsSluice(
+  stream: ReadableStream<Uint8Array>,
+  signal?: AbortSignal,
+): Promise<boolean> {
   const enough = (bytes: Uint8Array) => bytes.length >= MAGIC.length || wrongBits(bytes) > 1;
-  const { bytes } = await startOf(stream, enough);
+  const { bytes } = await startOf(stream, enough, signal);
   if (bytes.length >= MAGIC.length) return wrongBits(bytes) <= 1;
   return bytes.length >= MAGIC.length / 2 && wrongBits(bytes) === 0;
 }

@@ -33,15 +33,18 @@ const PROTOCOLS: [Opening, whole: RegExp, start: RegExp][] = [
 ];
 
 /** Waits only while the bytes could still become something known. `stream` loses none of them. */
-export async function openingOf(stream: ReadableStream<Uint8Array>): Promise<Opening> {
-  const isSluice = await startsAsSluice(stream);
+export async function openingOf(
+  stream: ReadableStream<Uint8Array>,
+  signal?: AbortSignal,
+): Promise<Opening> {
+  const isSluice = await startsAsSluice(stream, signal);
   const textOf = (bytes: Uint8Array) => String.fromCharCode(...bytes.subarray(0, ENOUGH_BYTES));
   // A Sluice client awaits this too. Otherwise it would overtake raw clients that came just before.
   const { bytes } = await startOf(stream, (bytes) => {
     const text = textOf(bytes);
     const mayBeKnown = PROTOCOLS.some(([, , start]) => start.test(text));
     return isSluice || bytes.length >= ENOUGH_BYTES || !mayBeKnown;
-  });
+  }, signal);
   if (isSluice) return "sluice";
   // A request line that has not ended by now is a request all the same.
   if (bytes.length >= ENOUGH_BYTES && /^[A-Z]{3,20} \/[^\0- ]*$/.test(textOf(bytes))) return "http";

@@ -22,7 +22,7 @@ import {
   type OptionKinds,
 } from "../streams/arguments.ts";
 import type { ReadWait } from "../streams/byte_reader.ts";
-import { Deadline, onAbort, WAIT_OPTIONS } from "../streams/waiting.ts";
+import { onAbort, waitWithin } from "../streams/waiting.ts";
 import { Admission } from "./admission.ts";
 import { topicOf } from "./nearby/topic.ts";
 import type { Peer } from "./peer.ts";
@@ -188,9 +188,7 @@ export async function listen(options?: ListenOptions): Promise<Listener> {
       return announcer?.announced ?? false;
     },
     async accept(options) {
-      const { timeout = Infinity, signal } = checkOptions(options, "{ signal }", WAIT_OPTIONS);
-      const deadline = new Deadline(checkPositive("timeout", timeout), "no client came", signal);
-      const peer = await admission.next(deadline.signal).finally(() => deadline.clear());
+      const peer = await waitWithin(options, "no client came", (signal) => admission.next(signal));
       if (peer) return peer;
       throw admission.stopped.reason;
     },

@@ -3,14 +3,13 @@ import { Connection } from "../net/connection.ts";
 import { startsAsSluice } from "../net/greeting.ts";
 import { type Opening, openingOf } from "../net/strays.ts";
 import { pair, type SecureOptions } from "../secure/secure.ts";
-import { checkOptions, checkTimes } from "../streams/arguments.ts";
 import type { ReadWait } from "../streams/byte_reader.ts";
 import type { Duplex } from "../streams/byte_streams.ts";
 import type { FinishOptions } from "../streams/ending.ts";
 import { passFailures } from "../streams/failures.ts";
 import { controlsOf } from "../streams/controls.ts";
 import { release, socketStreams } from "../streams/socket.ts";
-import { abortable, ignore, WAIT_OPTIONS, waitAtMost, within } from "../streams/waiting.ts";
+import { ignore, waitAtMost, waitWithin } from "../streams/waiting.ts";
 import type { WatchedSocket } from "./watched_socket.ts";
 
 /** The other end of a connection: a duplex, inside TLS and the code where those are used. */
@@ -66,11 +65,10 @@ export async function peerOf(
   const { readable, writable } = options.code
     ? await pair(plain, options.code, options, { awaitsEnd: !socket.relayed })
     : plain;
-  const look = async <T>(at: (stream: typeof readable) => Promise<T>, options?: ReadWait) => {
-    const { timeout, signal } = checkOptions(options, "{ timeout: 5000 }", WAIT_OPTIONS);
-    checkTimes({ timeout });
-    return await within(abortable(at(readable), signal), timeout, "no data arrived");
-  };
+  const look =
+    <T>(at: (stream: typeof readable, signal?: AbortSignal) => Promise<T>) =>
+    (options?: ReadWait) =>
+      waitWithin(options, "no data arrived", (signal) => at(readable, signal));
   const { arrived } = Connection.of({ readable, writable });
   let closing: Promise<void> | undefined;
   const peer: Peer = {
@@ -78,8 +76,8 @@ export async function peerOf(
     writable,
     host,
     port,
-    isSluice: (options) => look(startsAsSluice, options),
-    identify: (options) => look(openingOf, options),
+    isSluice: look(startsAsSluice),
+    identify: look(openingOf),
     close() {
       closing ??= deliverAndHangUp(peer, socket, { overridesLock: !options.code });
       // A caller who does not wait for it has chosen not to know, and must not crash for that.

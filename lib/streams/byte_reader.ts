@@ -16,7 +16,7 @@ import { type Controls, controlsOf } from "./controls.ts";
 import { decodeModifiedUtf8 } from "./modified_utf8.ts";
 import { produce } from "./pull_transform.ts";
 import { varintValue, varintWidth } from "./varint.ts";
-import { abortable, Deadline, ignore, WAIT_OPTIONS } from "./waiting.ts";
+import { Deadline, ignore, SharedWait, WAIT_OPTIONS } from "./waiting.ts";
 
 /** The byte order of a number. */
 export interface ByteOrder {
@@ -108,6 +108,7 @@ export class ByteReader implements AsyncDisposable {
   readonly #maxBytes: number;
   readonly #wait: ReadWait;
   readonly #onReading: Controls["onReading"];
+  readonly #waits = new SharedWait();
   #failed = false;
   #busy = false;
   /** Whether a stream is reading on this reader's behalf. */
@@ -413,7 +414,7 @@ export class ByteReader implements AsyncDisposable {
     let deadline: Deadline | undefined;
     if (signal || timeout < Infinity) {
       this.#source.watch = (filling) =>
-        abortable(
+        this.#waits.on(
           filling,
           (deadline ??= new Deadline(timeout, "the read got no answer", signal)).signal,
         );

@@ -106,11 +106,12 @@ export function readableFrom(source: Source): ReadableStream<Uint8Array<ArrayBuf
 export function startOf(
   stream: ReadableStream,
   enough: (bytes: Uint8Array) => boolean,
+  signal?: AbortSignal,
 ): Promise<Start> {
   if (stream.locked) throw new TypeError("the stream is being read, so its start cannot be seen");
   const { preview } = controlsOf(stream);
   if (!preview) throw new TypeError("the stream is not a peer's own, so its start cannot be seen");
-  return preview.until(enough);
+  return preview.until(enough, signal);
 }
 
 /** A stream that completes short writes. */

@@ -1,4 +1,5 @@
 import { concat } from "./bytes.ts";
+import { SharedWait } from "./waiting.ts";
 
 /** The start of a stream, which is still to be read from it. */
 export interface Start {
@@ -16,6 +17,7 @@ const STEP_BYTES = 2048;
 /** Reads ahead of a stream, and later gives it the same bytes, and the same end or failure. */
 export class Preview {
   readonly #read: Read;
+  readonly #looks = new SharedWait();
   #bytes = new Uint8Array();
   #ending: (() => null) | undefined;
   #reading: Promise<void> | undefined;
@@ -28,12 +30,14 @@ export class Preview {
   }
 
   /** It stops early once the stream is read, as a look that was given up must not read on. */
-  async until(enough: (bytes: Uint8Array) => boolean): Promise<Start> {
+  async until(enough: (bytes: Uint8Array) => boolean, signal?: AbortSignal): Promise<Start> {
+    signal?.throwIfAborted();
     for (
       const reads = this.#reads;
       !enough(this.#bytes) && !this.#ending && reads === this.#reads;
     ) {
-      await (this.#reading ??= this.#more().finally(() => this.#reading = undefined));
+      this.#reading ??= this.#more().finally(() => this.#reading = undefined);
+      await this.#looks.on(this.#reading, signal);
     }
     return { bytes: this.#bytes, ended: this.#ending !== undefined, failed: this.#failed };
   }

@@ -1,5 +1,5 @@
 import { TimeoutError } from "../errors.ts";
-import type { OptionKinds } from "./arguments.ts";
+import { checkOptions, checkTimes, type OptionKinds } from "./arguments.ts";
 import { expireAfter } from "./turns.ts";
 
 /** The silence after which a transfer, an upload or a download gives up. */
@@ -26,6 +26,35 @@ export function abortable<T>(work: Promise<T>, signal: AbortSignal | undefined):
     else signal.addEventListener("abort", abort, { once: true });
     work.finally(() => signal.removeEventListener("abort", abort)).then(resolve, reject);
   });
+}
+
+/**
+ * As {@link abortable}, for work that outlasts many waits. A promise keeps every handler until it
+ * settles, so this gives it only one, and a wait that is given up leaves nothing behind.
+ */
+export class SharedWait {
+  #work: Promise<unknown> | undefined;
+  #waiting = new Set<() => void>();
+
+  on<T>(work: Promise<T>, signal: AbortSignal | undefined): Promise<T> {
+    if (!signal) return work;
+    if (work !== this.#work) {
+      const waiting = this.#waiting = new Set();
+      const wake = () => {
+        if (this.#work === work) this.#work = undefined;
+        waiting.forEach((resume) => resume());
+      };
+      (this.#work = work).then(wake, wake);
+    }
+    const waiting = this.#waiting;
+    return new Promise((resolve, reject) => {
+      signal.throwIfAborted();
+      const leave = () => (waiting.delete(resume), reject(signal.reason));
+      const resume = () => (signal.removeEventListener("abort", leave), resolve(work));
+      waiting.add(resume);
+      signal.addEventListener("abort", leave, { once: true });
+    });
+  }
 }
 
 /** Calls `listener` when `signal` aborts, or at once if it has, until the result is disposed of. */
@@ -70,6 +99,26 @@ export class Deadline {
   clear(): void {
     this.#cancel();
     this.#link[Symbol.dispose]();
+  }
+}
+
+/**
+ * Runs `work` for a method that takes `{ timeout, signal }`. The signal that `work` gets aborts
+ * along with the caller's, or with the `TimeoutError` "`what` in N s".
+ */
+export async function waitWithin<T>(
+  options: { timeout?: number; signal?: AbortSignal } | undefined,
+  what: string,
+  work: (signal: AbortSignal | undefined) => Promise<T>,
+): Promise<T> {
+  const { timeout, signal } = checkOptions(options, "{ timeout: 5000 }", WAIT_OPTIONS);
+  if (timeout === undefined) return await work(signal ?? undefined);
+  checkTimes({ timeout });
+  const deadline = new Deadline(timeout, what, signal);
+  try {
+    return await work(deadline.signal);
+  } finally {
+    deadline.clear();
   }
 }
 

@@ -1,9 +1,8 @@
 import { NetworkError } from "../../errors.ts";
 import { greet } from "../../net/greeting.ts";
 import type { Peer } from "../../peers/peer.ts";
-import { checkOptions, checkTimes } from "../../streams/arguments.ts";
 import type { ReadWait } from "../../streams/byte_reader.ts";
-import { abortable, WAIT_OPTIONS, within } from "../../streams/waiting.ts";
+import { waitWithin } from "../../streams/waiting.ts";
 import { peekHello } from "./peek.ts";
 
 /** One call of `receive`, as a table sees it. */
@@ -55,12 +54,10 @@ export class JobTable {
    * `timeout` and `signal` bound the wait for the peer's first bytes.
    */
   async rejoin(peer: Peer, options?: ReadWait): Promise<boolean> {
-    const { timeout, signal } = checkOptions(options, "{ timeout: 5000 }", WAIT_OPTIONS);
-    checkTimes({ timeout });
     if (!await peer.isSluice(options)) return false;
     // A sender may say hello only once it has been greeted.
     await greet(peer, "receiver");
-    const hello = await within(abortable(peekHello(peer), signal), timeout, "no data arrived");
+    const hello = await waitWithin(options, "no data arrived", (signal) => peekHello(peer, signal));
     const job = hello && this.#jobs.values().find((job) => job.has(hello.job));
     await job?.take(peer);
     return job !== undefined;

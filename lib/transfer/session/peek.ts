@@ -8,10 +8,13 @@ import { formatOf, type Hello, signalIn } from "./packets.ts";
 const MAX_OPENING_BYTES = 2048;
 
 /** The hello that a sender opens with, or `undefined` for anything else. No byte is consumed. */
-export async function peekHello({ readable }: Duplex): Promise<Hello | undefined> {
+export async function peekHello(
+  { readable }: Duplex,
+  signal?: AbortSignal,
+): Promise<Hello | undefined> {
   const isEnough = (start: Uint8Array) =>
     start.length >= MAX_OPENING_BYTES || helloIn(start) !== "incomplete";
-  const hello = helloIn((await startOf(readable, isEnough)).bytes);
+  const hello = helloIn((await startOf(readable, isEnough, signal)).bytes);
   return typeof hello === "object" ? hello : undefined;
 }
 
