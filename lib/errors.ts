@@ -290,7 +290,9 @@ export function isLostConnection(error: unknown): boolean {
 /** The system's words for a failure, without the call and paths that Deno adds to them. */
 export function causeOf(error: unknown): string {
   if (error instanceof LocalError && error.cause) return causeOf(error.cause);
-  const message = error instanceof Error ? error.message : String(error);
-  const words = message.replace(/\.? \(os error \d+\)[^]*$/, "");
+  // Node has no message of its own for a host whose addresses have all failed.
+  if (error instanceof AggregateError && !error.message) return causeOf(error.errors[0]);
+  const message = error instanceof Error ? error.message : String(error ?? "");
+  const words = message.replace(/\.? \(os error \d+\)[^]*$/, "") || "no reason was given";
   return /^[A-Z][a-z]/.test(words) ? words[0].toLowerCase() + words.slice(1) : words;
 }

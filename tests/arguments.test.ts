@@ -1,4 +1,5 @@
 import assert from "node:assert/strict";
+import { createSocket } from "node:dgram";
 import * as sluice from "../mod.ts";
 import { collector, manual, readAll, streamOf, text, utf8 } from "./support/bytes.ts";
 import { ROOT } from "./support/cli.ts";
@@ -57,6 +58,32 @@ Deno.test("a wrong argument is a TypeError that says what to pass", async () => 
       [() => sluice.download("http://127.0.0.1:1/"), /destination must be/],
     ]
   ) await assert.rejects(Promise.try(call), { name: "TypeError", message }, `${call}`);
+});
+
+Deno.test("no message stops short of a word, or says that a socket is not one", async () => {
+  const anonymous = new (class {})();
+  const failing = (error) => ({
+    read: () => Promise.reject(error),
+    closeWrite() {},
+    [Symbol.dispose]() {},
+  });
+  const udp = createSocket("udp4");
+  for (
+    const [call, message] of [
+      [() => new sluice.ByteReader(anonymous), /not an Object$/],
+      [() => new sluice.ByteReader(udp), /not this kind of Socket$/],
+      [() => new sluice.FixedSizeDecoderStream(""), /not the string ""$/],
+      [() => new sluice.FixedSizeDecoderStream(1n), /not the bigint 1$/],
+      [() => new sluice.ThrottleStream([]), /not an Array$/],
+      [() => new sluice.LineDecoderStream({ tail: "" }), /not the string ""$/],
+      [() => new sluice.ByteReader(failing(new Error())).read(), /broke: no reason was given$/],
+      [
+        () => new sluice.ByteReader(failing(new AggregateError([new Error("refused")]))).read(),
+        /broke: refused$/,
+      ],
+    ]
+  ) await assert.rejects(Promise.try(call), { message }, `${call}`);
+  udp.close();
 });
 
 Deno.test("copy takes an async iterable, a WholeFile and a duplex", async () => {

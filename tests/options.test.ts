@@ -91,6 +91,26 @@ for (const [name, [call, wrong]] of Object.entries(TAKERS)) {
   });
 }
 
+const encoded = (name) => (value) =>
+  Array.fromAsync(ReadableStream.from([value]).pipeThrough(new sluice[name]()));
+
+/** How to pass each other kind of object, and a right one. */
+const RECORDS = {
+  "a packet": [encoded("PacketEncoderStream"), { type: 1, payload: utf8("a") }],
+  "a large frame": [encoded("LargeFrameEncoderStream"), { length: 0, body: streamOf([]) }],
+  "a datagram": [async (datagram) => {
+    using socket = await sluice.listenDatagrams();
+    await socket.writable.getWriter().write({ ...datagram, port: socket.port });
+  }, { data: utf8("a"), host: "127.0.0.1" }],
+};
+
+for (const [name, [pass, right]] of Object.entries(RECORDS)) {
+  Deno.test(`${name} may have no unknown key`, async () => {
+    const message = /^unknown key "colour": .* is \{ \w+/;
+    await assert.rejects(pass({ ...right, colour: "red" }), { name: "TypeError", message });
+  });
+}
+
 Deno.test("a decoder and its encoder share one object, and the encoder keeps to its limit", async () => {
   for (const [codec, [shared, , ...first]] of Object.entries(CODECS)) {
     made(`${codec}DecoderStream`, ...first)(shared);

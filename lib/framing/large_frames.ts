@@ -1,4 +1,4 @@
-import { checkCount, type OptionKinds } from "../streams/arguments.ts";
+import { checkCount, checkKeys, type OptionKinds } from "../streams/arguments.ts";
 import { ByteSource } from "../streams/byte_source.ts";
 import { readableOf } from "../streams/ends.ts";
 import { reportingTo } from "../streams/failures.ts";
@@ -177,6 +177,7 @@ export class LargeFrameEncoderStream extends PullTransform<LargeFrame, Uint8Arra
           if (chunk?.value) return [chunk.value];
           const { done, value: frame } = await frames.read();
           if (done) return null;
+          checkKeys("a large frame", frame, ["length", "body"]);
           const exact = new ExactLengthStream(checkCount("length", frame.length));
           body = readableOf(frame.body).pipeThrough(exact).getReader();
           return [layout.head(frame.length).bytes];

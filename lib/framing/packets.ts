@@ -1,6 +1,7 @@
 import { CorruptError, LimitError } from "../errors.ts";
 import {
   checkBytes,
+  checkKeys,
   checkLimit,
   checkMarker,
   checkOptions,
@@ -108,7 +109,7 @@ export class PacketFormat {
   }
 
   encode(packet: Packet): Uint8Array {
-    const { type, payload } = packet;
+    const { type, payload } = checkKeys("a packet", packet, ["type", "payload"]);
     const { length } = checkBytes(payload);
     if (type !== (type & 255)) throw new RangeError(`type must be from 0 to 255, not ${type}`);
     if (length > this.limit) throw new LimitError(`a payload of ${length} bytes`, this.limit);

@@ -2,7 +2,14 @@ import type { RemoteInfo, Socket } from "node:dgram";
 import { causeOf, NetworkError } from "../errors.ts";
 import { isDualStack } from "../files/system.ts";
 import { cannot } from "../io/system_errors.ts";
-import { checkBytes, checkCount, checkOptions, type OptionKinds } from "../streams/arguments.ts";
+import {
+  checkBytes,
+  checkCount,
+  checkKeys,
+  checkOptions,
+  checkType,
+  type OptionKinds,
+} from "../streams/arguments.ts";
 import { produce } from "../streams/pull_transform.ts";
 import { Condition } from "../streams/waiting.ts";
 import {
@@ -140,6 +147,8 @@ export async function listenDatagrams(options: DatagramOptions = {}): Promise<Da
   const writable = new WritableStream<Datagram>({
     write: (datagram) =>
       new Promise((sent, failed) => {
+        checkKeys("a datagram", datagram, ["data", "host", "port"]);
+        checkType("host", datagram.host, "string");
         const sending = datagram.host.includes(":") ? socket : second ?? socket;
         sending.send(checkBytes(datagram.data), datagram.port, datagram.host, (cause) => {
           if (!cause) return sent();

@@ -4,7 +4,9 @@ export const DEFAULT_LIMIT = 32 * 1024 * 1024;
 /** Returns `value` if it is a whole number from `least` to 2^53 - 1. */
 export function checkCount(name: string, value: number, least = 0): number {
   if (Number.isSafeInteger(value) && value >= least) return value;
-  throw new RangeError(`${name} must be a whole number from ${least} to 2^53 - 1, not ${value}`);
+  throw new RangeError(
+    `${name} must be a whole number from ${least} to 2^53 - 1, not ${describeValue(value)}`,
+  );
 }
 
 /** Like {@link checkCount}, but `Infinity` is allowed and stands for the largest exact size. */
@@ -15,7 +17,7 @@ export function checkLimit(name: string, value: number): number {
 /** Returns `value` if it is above zero, as a duration or a rate must be. */
 export function checkPositive(name: string, value: number): number {
   if (typeof value === "number" && value > 0) return value;
-  throw new RangeError(`${name} must be a number above zero, not ${value}`);
+  throw new RangeError(`${name} must be a number above zero, not ${describeValue(value)}`);
 }
 
 /** Throws unless each of `times` that is given is zero or more. */
@@ -29,16 +31,19 @@ export function checkTimes(times: Record<string, number | undefined>): void {
 /** Returns `value` if it is one of `choices`. */
 export function checkChoice<T extends string>(name: string, value: T, choices: readonly T[]): T {
   if (choices.includes(value)) return value;
-  throw new RangeError(`${name} must be one of ${choices.join(", ")}, not ${value}`);
+  throw new RangeError(`${name} must be one of ${choices.join(", ")}, not ${describeValue(value)}`);
 }
 
 /** What a wrong argument is, for the message that says what to pass in its place. */
 export function describeValue(value: unknown): string {
   if (typeof value === "string") return `the string ${JSON.stringify(value.slice(0, 40))}`;
   if (typeof value === "function") return "a function";
+  if (typeof value === "bigint") return `the bigint ${value}`;
   if (typeof value !== "object" || value === null) return String(value);
   if (value instanceof Promise) return "a promise: await it first";
-  const name = value.constructor?.name ?? "Object";
+  const name = value.constructor?.name || "Object";
+  // The message has listed the sockets that would do, and their classes may have this same name.
+  if (name.endsWith("Socket")) return `this kind of ${name}`;
   return `${/^[AEIO]/.test(name) ? "an" : "a"} ${name}`;
 }
 
@@ -79,6 +84,19 @@ export function checkOptions<T extends object>(
   if (!kinds) return options;
   for (const name in options) checkOption(name, options[name], kinds);
   return options;
+}
+
+/** As {@link checkOptions}, for a value such as a packet, whose `keys` are checked by its user. */
+export function checkKeys<T extends object>(what: string, value: T, keys: (keyof T)[]): T {
+  const shape = () => `${what} is { ${keys.join(", ")} }`;
+  if (typeof value !== "object" || value === null || Symbol.iterator in value) {
+    throw new TypeError(`${shape()}, not ${describeValue(value)}`);
+  }
+  for (const key in value) {
+    if (keys.includes(key) || value[key] === undefined) continue;
+    throw new TypeError(`unknown key ${JSON.stringify(key)}: ${shape()}`);
+  }
+  return value;
 }
 
 function checkOption(name: string, value: unknown, table: Record<string, Kind | readonly Kind[]>) {

@@ -1,5 +1,12 @@
 import { LimitError } from "../errors.ts";
-import { checkBytes, checkCount, checkOptions, checkType, type OptionKinds } from "./arguments.ts";
+import {
+  checkBytes,
+  checkChoice,
+  checkCount,
+  checkOptions,
+  checkType,
+  type OptionKinds,
+} from "./arguments.ts";
 import type { ByteOrder } from "./byte_reader.ts";
 import { concat } from "./bytes.ts";
 import { type ByteTarget, writableOf } from "./ends.ts";
@@ -48,7 +55,8 @@ export class ByteWriter implements AsyncDisposable {
   readonly #buffer: Uint8Array;
   #length = 0;
   #sent: Promise<void> = Promise.resolve();
-  #ending: Promise<void> | undefined;
+  /** Set by the first of `close`, `release` and `abort`. */
+  #ending: { how: "closed" | "released" | "aborted"; done: Promise<void> } | undefined;
 
   /** Locks `destination`. Closing ends a socket's outgoing direction, and leaves the other open. */
   constructor(destination: ByteTarget, options?: ByteWriterOptions) {
@@ -58,12 +66,12 @@ export class ByteWriter implements AsyncDisposable {
     this.#buffer = new Uint8Array(checkCount("bufferSize", bufferSize));
     this.#stream = writableOf(destination);
     this.#writer = this.#stream.getWriter();
-    offerClose(this.#stream, () => this.close());
+    offerClose(this.#stream, () => this.#ending?.done ?? this.close());
   }
 
   /** Writes all of `bytes`. An array larger than the buffer is passed on without a copy. */
   write(bytes: Uint8Array): Promise<void> {
-    if (this.#ending) throw new TypeError("the writer is closed or released");
+    if (this.#ending) throw endedAs(this.#ending.how);
     if (checkBytes(bytes).length > this.#buffer.length - this.#length) this.flush();
     if (bytes.length > this.#buffer.length) return this.#send(bytes);
     this.#buffer.set(bytes, this.#length);
@@ -82,7 +90,7 @@ export class ByteWriter implements AsyncDisposable {
     if (/[\r\n]/.test(checkType("text", text, "string"))) {
       throw new RangeError("a line must not contain CR or LF");
     }
-    return this.writeText(text + ending);
+    return this.writeText(text + checkChoice("ending", ending, ["\n", "\r\n"]));
   }
 
   /** Writes an unsigned byte. */
@@ -160,12 +168,12 @@ export class ByteWriter implements AsyncDisposable {
 
   /** Flushes, then closes the stream. */
   close(): Promise<void> {
-    return this.#ending ??= this.flush().then(() => this.#writer.close());
+    return this.#end("closed", () => this.#writer.close());
   }
 
   /** Flushes, then unlocks the stream and leaves it open, so that `copy` can follow a header. */
   release(): Promise<void> {
-    return this.#ending ??= this.flush().then(() => {
+    return this.#end("released", () => {
       offerClose(this.#stream, undefined);
       this.#writer.releaseLock();
     });
@@ -173,8 +181,12 @@ export class ByteWriter implements AsyncDisposable {
 
   /** Drops what is gathered and aborts the stream, so that its reader sees a failure. */
   abort(reason?: unknown): Promise<void> {
+    const done = this.#writer.abort(reason);
+    this.#ending ??= { how: "aborted", done };
+    // A later flush must not resolve for bytes that were dropped.
+    if (this.#length > 0) (this.#sent = Promise.reject(reason ?? endedAs("aborted"))).catch(ignore);
     this.#length = 0;
-    return this.#ending = this.#writer.abort(reason);
+    return done;
   }
 
   /**
@@ -186,12 +198,22 @@ export class ByteWriter implements AsyncDisposable {
     if (!this.#ending) await this.close();
   }
 
+  /** A writer that has ended in another way rejects, as `last` will never be done. */
+  #end(how: "closed" | "released", last: () => void | Promise<void>): Promise<void> {
+    const ending = this.#ending ??= { how, done: this.flush().then(last) };
+    return ending.how === how ? ending.done : Promise.reject(endedAs(ending.how));
+  }
+
   #send(chunk: Uint8Array): Promise<void> {
     this.#sent = this.#writer.write(chunk);
     // A failed stream fails every later write too, so the caller cannot miss this one.
     this.#sent.catch(ignore);
     return this.#sent;
   }
+}
+
+function endedAs(how: string): TypeError {
+  return new TypeError(`the writer has been ${how}`);
 }
 
 function integer(value: number | bigint, sign: "u" | "i", bits: number, order?: ByteOrder) {

@@ -91,3 +91,18 @@ Deno.test("ByteWriter: a failed write that nobody awaited fails the close", asyn
   writer.writeUint32(1);
   await assert.rejects(writer.close(), /full/);
 });
+
+Deno.test("no promise resolves for bytes that were dropped, or for a stream that was not closed", async () => {
+  const aborted = new ByteWriter(collector());
+  await aborted.writeText("gathered");
+  await aborted.abort(new Error("given up"));
+  await assert.rejects(aborted.flush(), /given up/);
+  await assert.rejects(aborted.close(), /has been aborted/);
+  await assert.rejects(aborted.release(), /has been aborted/);
+
+  const stream = collector();
+  const released = new ByteWriter(stream);
+  await released.release();
+  await assert.rejects(released.close(), /has been released/);
+  assert.equal(stream.ending, undefined);
+});

@@ -46,7 +46,7 @@ export function reportOf(error: unknown, { interrupted = false } = {}): SignalOf
 export function errorFrom(report: SignalOf<"error">, peer: string): SluiceError {
   const reason = TOLD_REASONS.find((one) => one === report.reason);
   const what = reason === "TURNED_AWAY" ? "turned this transfer away" : "stopped";
-  const message = `the ${peer} ${what}: ${printable(report.message)}`;
+  const message = `the ${peer} ${what}: ${printable(report.message) || "no reason was given"}`;
   switch (report.code) {
     case "CORRUPT":
       return new CorruptError(message, { reason });

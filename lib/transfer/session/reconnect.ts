@@ -82,13 +82,13 @@ export async function runAttempts(first: Transport, role: Role, prepare: Start, 
       await link.refuse(error);
       throw error;
     });
+  if (options.reconnect) checkReconnect(options.reconnect, role);
   const reconnect = options.dryRun ? undefined : options.reconnect;
   const totals = new JobTotals({ deduplicate: reconnect !== undefined });
   if (!reconnect) {
     const link = new Link(duplexOf(first), role, linkOptions(role, options));
     return await runAttempt(await start(link, totals));
   }
-  checkReconnect(reconnect, role);
   await using reconnection = new Reconnection(role, reconnect, options);
   return await reconnection.run(first, start, totals);
 }
