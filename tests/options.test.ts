@@ -5,6 +5,7 @@ import { listen, memoryPair, reservePort } from "./support/system.ts";
 
 const code = "12345-orbit-maple-tide";
 const reader = () => new sluice.ByteReader(streamOf(["\0\x04abcdefgh\n"]));
+const fields = () => new sluice.FieldReader(utf8("ab"));
 const writer = () => new sluice.ByteWriter(collector());
 const made = (name, ...first) => (options) => new sluice[name](...first, options);
 const called = (name, ...first) => (options) => sluice[name](...first, options);
@@ -25,6 +26,11 @@ const TAKERS = {
   ByteWriter: [made("ByteWriter", collector()), { bufferSize: "1" }],
   writeLine: [(options) => writer().writeLine("", options), { ending: 10 }],
   writeInt32: [(options) => writer().writeInt32(1, options), { littleEndian: 1 }],
+  readText: [(options) => reader().readText(1, options), { encoding: 8 }],
+  FieldReader: [made("FieldReader", utf8("")), { littleEndian: 1 }],
+  "a field's byte order": [(order) => fields().readInt16(order), { littleEndian: 1 }],
+  "a field's encoding": [(options) => fields().readText(1, options), { encoding: 8 }],
+  FieldWriter: [made("FieldWriter"), { littleEndian: 1 }],
   DecoderStream: [made("DecoderStream", { decode() {} }), { maxBufferBytes: 1n }],
   copy: [called("copy", streamOf([]), collector()), { preventClose: "no" }],
   fromCommand: [called("fromCommand", ["true"]), { cwd: 1 }],

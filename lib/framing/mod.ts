@@ -9,11 +9,15 @@ export {
   CorruptError,
   type ErrorCode,
   LimitError,
+  NetworkError,
   type Shortfall,
   SluiceError,
+  TimeoutError,
   TruncatedError,
 } from "../errors.ts";
 export type { DecoderInput } from "../streams/byte_buffer.ts";
+export { type ByteOrder, FieldReader, type TextEncoding } from "../streams/field_reader.ts";
+export { FieldWriter, type WriteLineOptions } from "../streams/field_writer.ts";
 export {
   type ChunkedDecoderOptions,
   ChunkedDecoderStream,
@@ -73,4 +77,5 @@ export type { TailPolicy } from "./tail.ts";
 export { type Encoder, EncoderStream } from "./encoder_stream.ts";
 export { type Framed, framed } from "./framed.ts";
 export type { Duplex } from "../streams/byte_streams.ts";
+export type { NodeSocket } from "../streams/node_socket.ts";
 export type { Socket } from "../streams/socket.ts";

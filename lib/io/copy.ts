@@ -10,7 +10,7 @@ import type { ByteOrigin, ByteTarget } from "../streams/ends.ts";
 import { offerClose } from "../streams/controls.ts";
 import { fastPathsOf } from "../streams/fast_paths.ts";
 import { ByteLimitStream, ExactLengthStream } from "../streams/length_streams.ts";
-import { isSocket, release } from "../streams/socket.ts";
+import { closeSocket, isSocket } from "../streams/socket.ts";
 import { ThrottleStream } from "../streams/throttle_stream.ts";
 import { abortable, follow, ignore } from "../streams/waiting.ts";
 import { toReadable, toWritable } from "./ends.ts";
@@ -177,7 +177,7 @@ export async function copy(
     return counts();
   } catch (error) {
     stop.abort(error);
-    if (isSocket(source)) release(source);
+    if (isSocket(source)) closeSocket(source);
     // Not awaited: a stream that is stuck must not delay the failure.
     if ((aborted = !options.preventClose)) writer.abort(error).catch(ignore);
     throw error;

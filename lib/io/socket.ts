@@ -1,5 +1,6 @@
 import { checkOptions, checkTimes, describeValue, type OptionKinds } from "../streams/arguments.ts";
 import type { Duplex } from "../streams/byte_streams.ts";
+import type { NodeSocket } from "../streams/node_socket.ts";
 import { isSocket, socketStreams } from "../streams/socket.ts";
 import { webSocketStreams } from "./websocket.ts";
 
@@ -50,12 +51,14 @@ const OPTIONS: OptionKinds<ToDuplexOptions> = {
  * ```
  */
 export function toDuplex(
-  socket: Deno.Conn | WebSocket,
+  socket: Deno.Conn | NodeSocket | WebSocket,
   options?: ToDuplexOptions,
 ): Duplex<Uint8Array<ArrayBuffer>> {
   options = checkOptions(options, "{ writeTimeout: 5000 }", OPTIONS);
   checkTimes({ writeTimeout: options.writeTimeout });
   if (isSocket(socket)) return socketStreams(socket, options.writeTimeout);
   if (socket instanceof WebSocket) return webSocketStreams(socket, options);
-  throw new TypeError(`toDuplex takes a Deno.Conn or a WebSocket, not ${describeValue(socket)}`);
+  throw new TypeError(
+    `toDuplex takes a socket of node:net, a Deno.Conn or a WebSocket, not ${describeValue(socket)}`,
+  );
 }

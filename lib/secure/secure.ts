@@ -11,7 +11,6 @@ import { duplexOf } from "../streams/ends.ts";
 import { passFailures } from "../streams/failures.ts";
 import { controlsOf, offerClose } from "../streams/controls.ts";
 import { fastPathsOf } from "../streams/fast_paths.ts";
-import { isSocket } from "../streams/socket.ts";
 import { abortable, follow, ignore, lazily, within } from "../streams/waiting.ts";
 import { normalizeCode } from "./code.ts";
 
@@ -79,8 +78,8 @@ export async function pair(
 ): Promise<Duplex<Uint8Array<ArrayBuffer>>> {
   const role = checkChoice("role", options.role, ["initiator", "responder"]);
   const timeout = checkPositive("timeout", options.timeout ?? 10_000);
-  const address = isSocket(peer) && "hostname" in peer.remoteAddr ? peer.remoteAddr.hostname : "";
-  const { client = address } = options;
+  const { remoteAddr, remoteAddress } = Object(peer);
+  const { client = remoteAddr?.hostname ?? remoteAddress ?? "" } = options;
   code = normalizeCode(code);
 
   const { readable, writable } = duplexOf(peer);

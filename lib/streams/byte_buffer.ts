@@ -1,145 +1,162 @@
-import { checkBytes, checkMarker, unshared } from "./arguments.ts";
-import { free, getUint } from "./bytes.ts";
-import { Search } from "./search.ts";
+import { checkBytes, unshared } from "./arguments.ts";
+import { free } from "./bytes.ts";
+import { FieldReader } from "./field_reader.ts";
 
 /**
- * The bytes that have arrived and are not yet consumed, as a decoder sees them. Ask {@link has}
- * first, then parse without waiting; reading past {@link length} is a `RangeError`.
+ * The bytes that have arrived and are not yet consumed, as a decoder sees them. It has the reads of
+ * a {@link FieldReader}, and its `offset` is the position in the stream. Ask {@link has} before you
+ * read, or read inside {@link tryRead}. Otherwise a read past `length` is a `RangeError`.
  */
-export interface DecoderInput {
-  /** How many bytes are here. */
-  readonly length: number;
-  /** The position in the stream of the first of them. */
-  readonly offset: number;
+export interface DecoderInput extends Omit<FieldReader, "atEnd" | "readAll"> {
   /** Whether `count` bytes are here. If not, `count` is what a `TruncatedError` will expect. */
   has(count: number): boolean;
-  /** The unsigned big-endian integer of `width` bytes at `index`, without consuming it. */
-  uint(index: number, width: number): number;
-  /**
-   * The index of the first whole `marker` at or after `from`, or -1. Text is taken as UTF-8, and a
-   * number as one byte. Asking again when more has arrived searches only the new bytes.
-   */
-  indexOf(marker: Uint8Array | string | number, from?: number): number;
-  /** The first `count` bytes, without consuming them. */
-  peek(count: number): Uint8Array<ArrayBuffer>;
-  /** Consumes and returns the first `count` bytes, without copying them. */
+  /** The same as `readExactly`. */
   take(count: number): Uint8Array<ArrayBuffer>;
-  /** Consumes the first `count` bytes. */
-  skip(count: number): void;
+  /**
+   * Returns what `read` returns. If `read` comes to bytes that have not arrived, it is broken off,
+   * nothing is consumed, and the result is `undefined`. Each try starts from the first field.
+   */
+  tryRead<T>(read: (fields: Omit<DecoderInput, "has" | "tryRead">) => T): T | undefined;
 }
 
 /** Room starts small, so that an idle client costs little, and doubles while a stream keeps filling it. */
 const FIRST_ROOM = 4 * 1024;
 
+/** Breaks off a `tryRead`. One error serves all, as making each its own stack would cost microseconds. */
+const NOT_YET = new RangeError("those bytes have not arrived yet");
+
 /**
  * One contiguous run of unread bytes. It is fed either by {@link push}, and then never overwrites
  * a byte that it has handed out, or by {@link room} and {@link filled}, which reuse its storage.
  */
-export class ByteBuffer implements DecoderInput {
-  offset = 0;
-  /** The count that {@link has} last found wanting, or 0 if bytes were consumed since. */
-  wanted = 0;
+export class ByteBuffer extends FieldReader implements DecoderInput {
+  /** The count that was last found wanting, and the offset from which it counts. */
+  #wanted = 0;
+  #wantedFrom = 0;
   /** The largest count that {@link has} grants. */
   #reach = Infinity;
-  #bytes = new Uint8Array();
-  // Kept beside #bytes because reading them from a typed array costs as much as making a view.
-  #storage = this.#bytes.buffer;
-  #base = 0;
-  #start = 0;
-  #end = 0;
-  readonly #search = new Search();
+  /** The offset at which the {@link tryRead} that is under way began, or -1. */
+  #tryFrom = -1;
+  #fellShort = false;
 
-  get length(): number {
-    return this.#end - this.#start;
+  constructor() {
+    super(new Uint8Array());
+  }
+
+  /** The count that was last found wanting, or 0 if bytes were consumed since. */
+  get wanted(): number {
+    return this.#wantedFrom === this.offset ? this.#wanted : 0;
   }
 
   has(count: number): boolean {
-    if (count <= this.#end - this.#start && count <= this.#reach) return true;
+    if (count <= this.end - this.start && count <= this.#reach) return true;
     if (!(count > 0)) throw new RangeError(`has() needs a number of bytes, not ${count}`);
-    this.wanted = count;
+    this.#wanted = count;
+    this.#wantedFrom = this.offset;
     return false;
   }
 
-  uint(index: number, width: number): number {
-    if (index < 0) this.#overrun(index);
-    if (index + width > this.length) this.#overrun(index + width);
-    return getUint(this.#bytes, this.#start + index, width);
-  }
-
-  indexOf(marker: Uint8Array | string | number, from = 0): number {
-    const start = this.#start;
-    this.#search.passed(this.offset);
-    const [offset, bytes] = [this.offset - start, markerOf(marker)];
-    const at = this.#search.find(this.#bytes, offset, start + Math.max(from, 0), this.#end, bytes);
-    return at < 0 ? at : at - start;
-  }
-
-  peek(count: number): Uint8Array<ArrayBuffer> {
-    if (!(count >= 0 && count <= this.length && count % 1 === 0)) this.#overrun(count);
-    return new Uint8Array(this.#storage, this.#base + this.#start, count);
-  }
-
   take(count: number): Uint8Array<ArrayBuffer> {
-    const bytes = this.peek(count);
-    this.skip(count);
-    return bytes;
+    return this.readExactly(count);
   }
 
-  skip(count: number): void {
-    if (!(count >= 0 && count <= this.length && count % 1 === 0)) this.#overrun(count);
-    this.#start += count;
-    this.offset += count;
-    this.wanted = 0;
+  tryRead<T>(read: (fields: DecoderInput) => T): T | undefined {
+    if (this.#tryFrom >= 0) throw new TypeError("tryRead() cannot be called inside tryRead()");
+    const { start } = this;
+    this.#tryFrom = this.offset;
+    try {
+      const result = read(this);
+      // `read` may have caught the error that was to break it off.
+      if (!this.#fellShort) return result;
+    } catch (error) {
+      if (!this.#fellShort) throw error;
+    } finally {
+      if (this.#fellShort) this.start = start;
+      this.#fellShort = false;
+      this.#tryFrom = -1;
+    }
+  }
+
+  /**
+   * Runs `work` as if bytes came one at a time and could not pile up beyond `limit`: it sees one
+   * more than that at most, and waits in vain for a count above it.
+   */
+  within<T>(limit: number, work: () => T): T {
+    const { end } = this;
+    this.end = Math.min(end, this.start + limit + 1);
+    this.#reach = limit;
+    try {
+      return work();
+    } finally {
+      this.end = end;
+      this.#reach = Infinity;
+    }
   }
 
   /** Appends `chunk`. It is copied only if earlier bytes are still waiting. */
   push(chunk: Uint8Array): void {
     checkBytes(chunk);
     if (this.length === 0) {
-      this.#use(unshared(chunk));
-      this.#start = this.#end = 0;
+      this.use(unshared(chunk));
+      this.#rewind();
     } else {
-      if (this.#end + chunk.length > this.#bytes.length) this.#move(this.#capacityFor(chunk));
-      this.#bytes.set(chunk, this.#end);
+      if (this.end + chunk.length > this.bytes.length) this.#move(this.#capacityFor(chunk));
+      this.bytes.set(chunk, this.end);
     }
-    this.#end += chunk.length;
+    this.end += chunk.length;
   }
 
   /** Space for a BYOB read. Every view handed out before is void from here on. */
   room(ample: number): Uint8Array<ArrayBuffer> {
-    const capacity = this.#bytes.length;
+    const capacity = this.bytes.length;
     const needed = Math.max(this.wanted, this.length + 1);
-    if (needed > capacity || (this.#end === capacity && capacity < ample)) {
-      const outgrown = this.#bytes;
+    if (needed > capacity || (this.end === capacity && capacity < ample)) {
+      const outgrown = this.bytes;
       this.#move(
         Math.floor(Math.max(FIRST_ROOM, needed + needed / 64, Math.min(2 * capacity, ample))),
       );
       free(outgrown);
-    } else if (this.length === 0 || this.#start + needed > capacity) {
-      this.#bytes.copyWithin(0, this.#start, this.#end);
-      this.#end = this.length;
-      this.#start = 0;
+    } else if (this.length === 0 || this.start + needed > capacity) {
+      this.bytes.copyWithin(0, this.start, this.end);
+      this.#rewind();
     }
-    return this.#bytes.subarray(this.#end);
+    return this.bytes.subarray(this.end);
   }
 
   /**
    * Moves to new storage, so that {@link room} leaves the views that were handed out as they are.
    */
   leaveStorage(): void {
-    this.#move(this.#bytes.length);
+    this.#move(this.bytes.length);
   }
 
   /** Takes back what {@link room} lent, with the new bytes. A cancelled read gives nothing back. */
   filled(view: Uint8Array<ArrayBuffer> | undefined, { done }: { done: boolean }): void {
     if (view && !(done && this.length === 0)) {
-      this.#use(new Uint8Array(view.buffer));
-      this.#end += view.length;
+      this.use(new Uint8Array(view.buffer));
+      this.end += view.length;
       return;
     }
     if (view) free(view);
-    this.#use(new Uint8Array());
-    this.#start = this.#end = 0;
+    this.use(new Uint8Array());
+    this.end = this.start;
+    this.#rewind();
+  }
+
+  protected override get earliest(): number {
+    return this.#tryFrom < 0 ? this.offset : this.#tryFrom;
+  }
+
+  protected override overrun(count?: number): never {
+    if (this.#tryFrom < 0) {
+      const what = count === undefined ? "the end of the field" : `byte ${count}`;
+      throw new RangeError(`cannot reach ${what} in ${this.length} bytes: ask has() first`);
+    }
+    const wanted = count === undefined ? 0 : this.offset + count - this.#tryFrom;
+    // One byte beyond the limit can be read if it has come, so it must be waited for if it has not.
+    this.#wanted = wanted === this.#reach + 1 ? 0 : wanted;
+    [this.#wantedFrom, this.#fellShort] = [this.#tryFrom, true];
+    throw NOT_YET;
   }
 
   /**
@@ -156,41 +173,15 @@ export class ByteBuffer implements DecoderInput {
 
   #move(capacity: number): void {
     const bytes = new Uint8Array(capacity);
-    bytes.set(this.#bytes.subarray(this.#start, this.#end));
-    this.#end = this.length;
-    this.#start = 0;
-    this.#use(bytes);
+    bytes.set(this.bytes.subarray(this.start, this.end));
+    this.#rewind();
+    this.use(bytes);
   }
 
-  #use(bytes: Uint8Array<ArrayBuffer>): void {
-    this.#bytes = bytes;
-    this.#storage = bytes.buffer;
-    this.#base = bytes.byteOffset;
+  /** Called when the unread bytes have moved to the front of their storage. */
+  #rewind(): void {
+    this.origin += this.start;
+    this.end -= this.start;
+    this.start = 0;
   }
-
-  /**
-   * Runs `work` as if bytes came one at a time and could not pile up beyond `limit`: it sees one
-   * more than that at most, and waits in vain for a count above it.
-   */
-  within<T>(limit: number, work: () => T): T {
-    const end = this.#end;
-    this.#end = Math.min(end, this.#start + limit + 1);
-    this.#reach = limit;
-    try {
-      return work();
-    } finally {
-      this.#end = end;
-      this.#reach = Infinity;
-    }
-  }
-
-  #overrun(count: number): never {
-    throw new RangeError(`cannot reach byte ${count} of ${this.length}: ask has() first`);
-  }
-}
-
-function markerOf(marker: Uint8Array | string | number): Uint8Array {
-  if (marker instanceof Uint8Array && marker.length > 0) return marker;
-  const byte = typeof marker === "number" && marker === (marker & 255);
-  return byte ? Uint8Array.of(marker) : checkMarker("the marker", marker as string);
 }

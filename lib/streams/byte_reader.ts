@@ -1,4 +1,4 @@
-import { CorruptError, LimitError, SluiceError, TimeoutError, TruncatedError } from "../errors.ts";
+import { LimitError, SluiceError, TimeoutError, TruncatedError } from "../errors.ts";
 import {
   checkCount,
   checkLimit,
@@ -13,16 +13,10 @@ import { ByteSource } from "./byte_source.ts";
 import { viewOf } from "./bytes.ts";
 import { type ByteOrigin, readableOf } from "./ends.ts";
 import { type Controls, controlsOf } from "./controls.ts";
-import { decodeModifiedUtf8 } from "./modified_utf8.ts";
+import { type ByteOrder, lineDecoderFor, type TextEncoding } from "./field_reader.ts";
 import { produce } from "./pull_transform.ts";
-import { varintValue, varintWidth } from "./varint.ts";
+import { varintWidth } from "./varint.ts";
 import { Deadline, ignore, SharedWait, WAIT_OPTIONS } from "./waiting.ts";
-
-/** The byte order of a number. */
-export interface ByteOrder {
-  /** Least significant byte first. Default: false, which is network order. */
-  littleEndian?: boolean;
-}
 
 /** A bound on what a read holds in memory. */
 export interface ReadLimit {
@@ -38,11 +32,8 @@ export interface ReadWait {
   signal?: AbortSignal;
 }
 
-/** Options for {@link ByteReader.readLine}. */
-export interface ReadLineOptions extends ReadLimit, ReadWait {
-  /** A `TextDecoder` label for an encoding that includes ASCII. Default: "utf-8". */
-  encoding?: string;
-}
+/** Options for {@link ByteReader.readLine} and {@link ByteReader.readText}. */
+export interface ReadLineOptions extends TextEncoding, ReadLimit, ReadWait {}
 
 /** Sole use of a reader's source, for a stream that reads on its behalf. */
 export interface Loan {
@@ -57,7 +48,6 @@ export interface Loan {
 export let borrow: (reader: ByteReader) => Loan;
 
 const LF = Uint8Array.of(0x0a);
-const CR = 0x0d;
 const LIMITS = "{ maxBytes: 1000, timeout: 5000 }";
 
 /** Every read takes a limit, so that one object can serve them all. */
@@ -206,22 +196,19 @@ export class ByteReader implements AsyncDisposable {
    */
   readLine(options?: ReadLineOptions): Promise<string | null> {
     return this.#alone(options, async () => {
-      const encoding = options?.encoding ?? "utf-8";
-      const decoder = new TextDecoder(encoding, { fatal: true, ignoreBOM: this.offset > 0 });
-      if (decoder.encoding.startsWith("utf-16")) {
-        throw new RangeError("readLine cannot split UTF-16: use LineDecoderStream");
-      }
-      const length = await this.#find(LF, this.#limit(options));
-      if (length === null) return null;
-      const line = this.#buffer.peek(length);
-      try {
-        const text = decoder.decode(line.at(-1) === CR ? line.subarray(0, -1) : line);
-        this.#buffer.skip(length + 1);
-        return text;
-      } catch (cause) {
-        const message = `the line at offset ${this.offset} is not valid ${decoder.encoding}`;
-        throw new CorruptError(message, { cause });
-      }
+      const [text, isFirst] = [{ encoding: options?.encoding }, this.offset === 0];
+      lineDecoderFor(text);
+      if (await this.#find(LF, this.#limit(options)) === null) return null;
+      const line = this.#buffer.readLine(text);
+      return isFirst ? line.replace(/^\ufeff/, "") : line;
+    }, LINE_OPTIONS);
+  }
+
+  /** Reads exactly `count` bytes as text. Invalid text is a `CorruptError`. */
+  readText(count: number, options?: ReadLineOptions): Promise<string> {
+    return this.#alone(options, async () => {
+      await this.#require(this.#bounded(count, options));
+      return this.#buffer.readText(count, { encoding: options?.encoding });
     }, LINE_OPTIONS);
   }
 
@@ -289,14 +276,8 @@ export class ByteReader implements AsyncDisposable {
   /** Reads an unsigned LEB128 integer. One above 2^53 - 1 is a `LimitError`. */
   readVarint(options?: ReadWait): Promise<number> {
     return this.#alone(options, async () => {
-      let width: number;
-      while (!(width = varintWidth(this.#buffer, 0))) await this.#require(this.#buffer.length + 1);
-      const value = varintValue(this.#buffer, 0, width);
-      if (!Number.isSafeInteger(value)) {
-        throw new LimitError(`the varint at offset ${this.offset}`, 53, "bits");
-      }
-      this.#buffer.skip(width);
-      return value;
+      while (!varintWidth(this.#buffer, 0)) await this.#require(this.#buffer.length + 1);
+      return this.#buffer.readVarint();
     }, NUMBER_OPTIONS);
   }
 
@@ -304,14 +285,8 @@ export class ByteReader implements AsyncDisposable {
   readUTF(options?: ReadLimit & ReadWait): Promise<string> {
     return this.#alone(options, async () => {
       await this.#require(2);
-      const size = 2 + this.#bounded(this.#buffer.uint(0, 2), options);
-      await this.#require(size);
-      const text = decodeModifiedUtf8(this.#buffer.peek(size).subarray(2));
-      if (text === undefined) {
-        throw new CorruptError(`the string at offset ${this.offset} is not valid modified UTF-8`);
-      }
-      this.#buffer.skip(size);
-      return text;
+      await this.#require(2 + this.#bounded(this.#buffer.uint(0, 2), options));
+      return this.#buffer.readUTF();
     }, NUMBER_OPTIONS);
   }
 

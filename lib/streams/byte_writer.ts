@@ -1,18 +1,8 @@
-import { LimitError } from "../errors.ts";
-import {
-  checkBytes,
-  checkChoice,
-  checkCount,
-  checkOptions,
-  checkType,
-  type OptionKinds,
-} from "./arguments.ts";
-import type { ByteOrder } from "./byte_reader.ts";
-import { concat } from "./bytes.ts";
-import { type ByteTarget, writableOf } from "./ends.ts";
+import { checkBytes, checkCount, checkOptions } from "./arguments.ts";
 import { offerClose } from "./controls.ts";
-import { encodeModifiedUtf8 } from "./modified_utf8.ts";
-import { encodeVarint } from "./varint.ts";
+import { type ByteTarget, writableOf } from "./ends.ts";
+import type { ByteOrder } from "./field_reader.ts";
+import { FieldWriter, lineBytes, textBytes, type WriteLineOptions } from "./field_writer.ts";
 import { ignore } from "./waiting.ts";
 
 /** Options for {@link ByteWriter}. */
@@ -20,16 +10,6 @@ export interface ByteWriterOptions {
   /** How many bytes are gathered before they are sent without a flush. Default: 64 KiB. */
   bufferSize?: number;
 }
-
-/** Options for {@link ByteWriter.writeLine}. */
-export interface WriteLineOptions {
-  /** Default: LF. */
-  ending?: "\n" | "\r\n";
-}
-
-const ORDER_OPTIONS: OptionKinds<ByteOrder> = { littleEndian: "boolean" };
-
-const utf8 = new TextEncoder();
 
 /**
  * The mirror of `ByteReader`. Small writes are gathered, and sent as one chunk by {@link flush} or
@@ -81,82 +61,72 @@ export class ByteWriter implements AsyncDisposable {
 
   /** Writes `text` as UTF-8. */
   writeText(text: string): Promise<void> {
-    return this.write(utf8.encode(checkType("text", text, "string")));
+    return this.write(textBytes(text));
   }
 
   /** Writes `text` as UTF-8, and a line ending. Text that holds CR or LF is a `RangeError`. */
   writeLine(text: string, options?: WriteLineOptions): Promise<void> {
-    const { ending = "\n" } = checkOptions(options, '{ ending: "\\r\\n" }', { ending: "string" });
-    if (/[\r\n]/.test(checkType("text", text, "string"))) {
-      throw new RangeError("a line must not contain CR or LF");
-    }
-    return this.writeText(text + checkChoice("ending", ending, ["\n", "\r\n"]));
+    return this.write(lineBytes(text, options));
   }
 
   /** Writes an unsigned byte. */
   writeUint8(value: number): Promise<void> {
-    return this.write(integer(value, "u", 8));
+    return this.write(new FieldWriter().writeUint8(value).bytes());
   }
 
   /** Writes a signed byte. */
   writeInt8(value: number): Promise<void> {
-    return this.write(integer(value, "i", 8));
+    return this.write(new FieldWriter().writeInt8(value).bytes());
   }
 
   /** Writes an unsigned 16-bit integer. */
   writeUint16(value: number, order?: ByteOrder): Promise<void> {
-    return this.write(integer(value, "u", 16, order));
+    return this.write(new FieldWriter().writeUint16(value, order).bytes());
   }
 
   /** Writes a signed 16-bit integer. */
   writeInt16(value: number, order?: ByteOrder): Promise<void> {
-    return this.write(integer(value, "i", 16, order));
+    return this.write(new FieldWriter().writeInt16(value, order).bytes());
   }
 
   /** Writes an unsigned 32-bit integer. */
   writeUint32(value: number, order?: ByteOrder): Promise<void> {
-    return this.write(integer(value, "u", 32, order));
+    return this.write(new FieldWriter().writeUint32(value, order).bytes());
   }
 
   /** Writes a signed 32-bit integer. */
   writeInt32(value: number, order?: ByteOrder): Promise<void> {
-    return this.write(integer(value, "i", 32, order));
+    return this.write(new FieldWriter().writeInt32(value, order).bytes());
   }
 
   /** Writes an unsigned 64-bit integer. */
   writeBigUint64(value: bigint, order?: ByteOrder): Promise<void> {
-    return this.write(integer(value, "u", 64, order));
+    return this.write(new FieldWriter().writeBigUint64(value, order).bytes());
   }
 
   /** Writes a signed 64-bit integer. */
   writeBigInt64(value: bigint, order?: ByteOrder): Promise<void> {
-    return this.write(integer(value, "i", 64, order));
+    return this.write(new FieldWriter().writeBigInt64(value, order).bytes());
   }
 
   /** Writes a 32-bit float. */
   writeFloat32(value: number, order?: ByteOrder): Promise<void> {
-    const view = new DataView(new ArrayBuffer(4));
-    view.setFloat32(0, checkType("value", value, "number"), isLittleEndian(order));
-    return this.write(new Uint8Array(view.buffer));
+    return this.write(new FieldWriter().writeFloat32(value, order).bytes());
   }
 
   /** Writes a 64-bit float. */
   writeFloat64(value: number, order?: ByteOrder): Promise<void> {
-    const view = new DataView(new ArrayBuffer(8));
-    view.setFloat64(0, checkType("value", value, "number"), isLittleEndian(order));
-    return this.write(new Uint8Array(view.buffer));
+    return this.write(new FieldWriter().writeFloat64(value, order).bytes());
   }
 
   /** Writes an unsigned LEB128 integer. */
   writeVarint(value: number): Promise<void> {
-    return this.write(encodeVarint(checkCount("a varint", value)));
+    return this.write(new FieldWriter().writeVarint(value).bytes());
   }
 
   /** Writes a string as Java's `DataOutput.writeUTF` does. Over 65,535 bytes is a `LimitError`. */
   writeUTF(text: string): Promise<void> {
-    const bytes = encodeModifiedUtf8(checkType("text", text, "string"));
-    if (bytes.length > 0xffff) throw new LimitError(`a string of ${bytes.length} bytes`, 0xffff);
-    return this.write(concat([integer(bytes.length, "u", 16), bytes]));
+    return this.write(new FieldWriter().writeUTF(text).bytes());
   }
 
   /** Sends what is gathered, and resolves when the stream has taken every write so far. */
@@ -214,20 +184,4 @@ export class ByteWriter implements AsyncDisposable {
 
 function endedAs(how: string): TypeError {
   return new TypeError(`the writer has been ${how}`);
-}
-
-function integer(value: number | bigint, sign: "u" | "i", bits: number, order?: ByteOrder) {
-  const wrap = sign === "u" ? BigInt.asUintN : BigInt.asIntN;
-  const whole = typeof value === "bigint" || Number.isInteger(value);
-  if (!whole || wrap(bits, BigInt(value)) !== BigInt(value)) {
-    throw new RangeError(`${value} does not fit in ${sign}${bits}`);
-  }
-  const view = new DataView(new ArrayBuffer(8));
-  view.setBigUint64(0, BigInt(value), true);
-  const bytes = new Uint8Array(view.buffer, 0, bits / 8);
-  return isLittleEndian(order) ? bytes : bytes.reverse();
-}
-
-function isLittleEndian(order: ByteOrder | undefined): boolean | undefined {
-  return checkOptions(order, "{ littleEndian: true }", ORDER_OPTIONS).littleEndian;
 }

@@ -6,6 +6,7 @@
 
 import { describeValue } from "./arguments.ts";
 import type { Duplex } from "./byte_streams.ts";
+import type { NodeSocket } from "./node_socket.ts";
 import { produce } from "./pull_transform.ts";
 import { isSocket, type Socket, socketStreams } from "./socket.ts";
 import { ignore } from "./waiting.ts";
@@ -14,6 +15,7 @@ import { ignore } from "./waiting.ts";
 export type ByteOrigin =
   | ReadableStream<Uint8Array>
   | Socket
+  | NodeSocket
   | { readonly readable: ReadableStream<Uint8Array> }
   | AsyncIterable<Uint8Array>;
 
@@ -21,6 +23,7 @@ export type ByteOrigin =
 export type ByteTarget =
   | WritableStream<Uint8Array>
   | Socket
+  | NodeSocket
   | { readonly writable: WritableStream<Uint8Array> };
 
 /** The end of a socket's stream leaves the socket open, so that the peer can be answered. */
@@ -49,13 +52,15 @@ export function writableOf(destination: ByteTarget): WritableStream<Uint8Array> 
 }
 
 /** The streams of a socket, or the duplex that was given. */
-export function duplexOf(peer: Duplex | Socket): Duplex {
+export function duplexOf(peer: Duplex | Socket | NodeSocket): Duplex {
   if (isSocket(peer)) return socketStreams(peer);
   const { readable, writable } = Object(peer);
   if (hasMethod(readable, "getReader") && hasMethod(writable, "getWriter")) return peer;
-  const hint = hasMethod(peer, "send") ? ": for a WebSocket, pass toDuplex(socket)" : "";
+  const hint = hasMethod(peer, "send") && "binaryType" in peer
+    ? ": for a WebSocket, pass toDuplex(socket)"
+    : "";
   throw new TypeError(
-    `the peer must be a socket or { readable, writable }, not ${describeValue(peer)}${hint}`,
+    `the peer must be a TCP socket or { readable, writable }, not ${describeValue(peer)}${hint}`,
   );
 }
 

@@ -1,5 +1,6 @@
 import { causeOf, NetworkError, SluiceError } from "../errors.ts";
 import { type Duplex, readableFrom, writableTo } from "./byte_streams.ts";
+import { isNodeSocket, type NodeSocket, NodeSocketAdapter } from "./node_socket.ts";
 import { within } from "./waiting.ts";
 
 /** What Sluice needs of a socket. Every kind of `Deno.Conn` has it. */
@@ -12,8 +13,14 @@ export interface Socket extends Disposable {
   closeWrite(): Promise<void>;
 }
 
-export function isSocket(value: unknown): value is Socket {
-  return typeof (value as Socket | undefined)?.closeWrite === "function";
+export function isSocket(value: unknown): value is Socket | NodeSocket {
+  return typeof (value as Socket | undefined)?.closeWrite === "function" || isNodeSocket(value);
+}
+
+/** Closes a socket of either runtime, which may be closed already. */
+export function closeSocket(socket: Socket | NodeSocket): void {
+  if (isNodeSocket(socket)) socket.destroy();
+  else release(socket);
 }
 
 /** Closes a socket or a file, which may be closed already. */
@@ -33,9 +40,10 @@ function broken(error: unknown): never {
 
 /** The socket closes when both directions have ended, or when `writable` is aborted. */
 export function socketStreams(
-  conn: Socket,
+  socket: Socket | NodeSocket,
   writeTimeout?: number,
 ): Duplex<Uint8Array<ArrayBuffer>> {
+  const conn: Socket = isNodeSocket(socket) ? new NodeSocketAdapter(socket) : socket;
   let reading = true;
   let writing = true;
   const closeIfDone = () => reading || writing || release(conn);

@@ -264,6 +264,48 @@ export const ROWS = {
     () => new sluice.EncoderStream({ encode: (bytes) => [bytes, utf8(";")], end: () => [] }),
     "hello;",
   ),
+  FieldReader: {
+    chunks: "it is given one whole frame",
+    truncation() {
+      const fields = new sluice.FieldReader(utf8("abc"));
+      assert.throws(() => fields.readUint32(), { code: "TRUNCATED", expected: 4, received: 3 });
+    },
+    limit: "it reads from the frame, and allocates nothing for a length that it finds there",
+    ownership() {
+      const frame = noise(50);
+      const fields = new sluice.FieldReader(frame, { littleEndian: true });
+      fields.readBigUint64();
+      assert.deepEqual([fields.readAll(), frame], [noise(50).subarray(8), noise(50)]);
+    },
+    order: "each read returns its value or throws",
+    control: "it never waits",
+    promptness: "it never waits",
+    sizes() {
+      const varint = (value) => new sluice.FieldWriter().writeVarint(value).bytes();
+      assert.equal(new sluice.FieldReader(varint(MAX_SAFE_INTEGER)).readVarint(), MAX_SAFE_INTEGER);
+      const above = Uint8Array.of(...Array(7).fill(0x80), 0x10);
+      assert.throws(() => new sluice.FieldReader(above).readVarint(), { code: "LIMIT" });
+    },
+  },
+  FieldWriter: {
+    chunks() {
+      const fields = new sluice.FieldWriter();
+      for (const part of inChunks(noise(1000), 7)) fields.write(part);
+      assert.deepEqual(fields.bytes(), noise(1000));
+    },
+    truncation: "it has no end",
+    limit: "it holds only what it was given",
+    ownership() {
+      const fields = new sluice.FieldWriter().writeUint8(1);
+      const first = fields.bytes();
+      fields.writeUint8(2).bytes().fill(0);
+      assert.deepEqual([first, fields.bytes()], [Uint8Array.of(1), Uint8Array.of(1, 2)]);
+    },
+    order: "each write is done or throws",
+    control: "it never waits",
+    promptness: "it never waits",
+    sizes: () => assert.throws(() => new sluice.FieldWriter().writeVarint(2 ** 53), RangeError),
+  },
   framed: {
     ...stageRules((source) => {
       const messages = messagesOn(source);
