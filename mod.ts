@@ -7,7 +7,7 @@
 
 export * from "./lib/streams/mod.ts";
 export * from "./lib/framing/mod.ts";
-export { LocalError, NetworkError, RefusedError } from "./lib/errors.ts";
+export { LocalError, RefusedError } from "./lib/errors.ts";
 
 export {
   copy,

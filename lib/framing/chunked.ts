@@ -107,7 +107,7 @@ class ChunkedDecoder implements Decoder<Uint8Array<ArrayBuffer>> {
       }
       const line = this.#line(input);
       if (line === undefined) return;
-      if (this.#state === "header") this.#header(line, offset);
+      if (this.#state === "header") this.#header(line, offset, input);
       else if (line === "") this.done = true;
       else this.#trailer(line, offset);
     }
@@ -121,9 +121,9 @@ class ChunkedDecoder implements Decoder<Uint8Array<ArrayBuffer>> {
     throw new TruncatedError("a chunk", { expected: this.#size, received });
   }
 
-  #header(line: string, offset: number): void {
+  #header(line: string, offset: number, input: DecoderInput): void {
     const [size, extensions] = parseHeader(line, offset);
-    this.#onChunk?.(size, extensions);
+    input.told = this.#onChunk?.(size, extensions);
     this.#size = this.#left = size;
     this.#state = size > 0 ? "data" : "trailers";
   }

@@ -22,8 +22,8 @@ const OPTIONS: OptionKinds<ContentLengthOptions> = {
   onOversized: "function",
 };
 
-const LF = 0x0a;
-const FIELD = /^([!#$%&'*+.^_`|~\w-]+):[ \t]*([^\r]*)\r$/;
+const [LF, CRLF] = [0x0a, 0x0d0a];
+const FIELD = /^([!#$%&'*+.^_`|~\w-]+):[ \t]*([^\r]*)\r?$/;
 
 class ContentLengthDecoder implements Decoder<Uint8Array<ArrayBuffer>> {
   readonly #limit: number;
@@ -43,6 +43,9 @@ class ContentLengthDecoder implements Decoder<Uint8Array<ArrayBuffer>> {
 
   decode(input: DecoderInput): Uint8Array<ArrayBuffer> | undefined {
     if (this.#dropper?.active) return this.#dropper.dropCounted(input);
+    // Some servers print a line ending after each body.
+    const blank = this.#parsed === 0 ? blankLineIn(input) : 0;
+    if (blank > 0) return void input.skip(blank);
     while (!this.#headerEnded) if (!this.#parseLine(input)) return;
     const [header, length] = [this.#parsed, this.#length];
     if (length === undefined) throw malformed(input, "has no Content-Length");
@@ -70,11 +73,11 @@ class ContentLengthDecoder implements Decoder<Uint8Array<ArrayBuffer>> {
     if (end < 0) return false;
     const line = this.#latin1.decode(input.peek(end).subarray(this.#parsed));
     this.#parsed = end + 1;
-    if (line === "\r") return this.#headerEnded = true;
+    if (line === "" || line === "\r") return this.#headerEnded = true;
     const [, name, value] = FIELD.exec(line) ?? [];
     if (!name) {
       const start = JSON.stringify(line.slice(0, 60).replace(/[^\r -~]/g, "?"));
-      throw malformed(input, `has the line ${start}, which is not "Name: value" and CRLF`);
+      throw malformed(input, `has the line ${start}, which is not "Name: value"`);
     }
     if (name.toLowerCase() !== "content-length") return true;
     if (!/^\d+[ \t]*$/.test(value)) {
@@ -85,6 +88,12 @@ class ContentLengthDecoder implements Decoder<Uint8Array<ArrayBuffer>> {
     }
     return true;
   }
+}
+
+/** The length of the empty line at the start of `input`, or 0. */
+function blankLineIn(input: DecoderInput): number {
+  if (input.length >= 1 && input.uint(0, 1) === LF) return 1;
+  return input.length >= 2 && input.uint(0, 2) === CRLF ? 2 : 0;
 }
 
 function malformed({ offset }: DecoderInput, fault: string): CorruptError {
@@ -107,7 +116,7 @@ function malformed({ offset }: DecoderInput, fault: string): CorruptError {
  * ```
  */
 export class ContentLengthDecoderStream extends DecoderStream<Uint8Array<ArrayBuffer>> {
-  /** Names of fields may be in any case, and lines end in CRLF. */
+  /** Names of fields may be in any case, lines end in CRLF or LF, and blank ones may come first. */
   constructor(options?: ContentLengthOptions) {
     super(new ContentLengthDecoder(checkCodecOptions(options, EXAMPLE, OPTIONS)), SELF_LIMITED);
   }

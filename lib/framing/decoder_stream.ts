@@ -1,7 +1,14 @@
-import { CorruptError } from "../errors.ts";
-import { checkLimit, checkOptions, DEFAULT_LIMIT, describeValue } from "../streams/arguments.ts";
+import {
+  checkLimit,
+  checkOptions,
+  checkSynchronous,
+  DEFAULT_LIMIT,
+  describeValue,
+} from "../streams/arguments.ts";
 import { borrow, ByteReader } from "../streams/byte_reader.ts";
 import { ByteSource } from "../streams/byte_source.ts";
+import type { StreamPair } from "../streams/byte_streams.ts";
+import { controlsOf } from "../streams/controls.ts";
 import { reportingTo } from "../streams/failures.ts";
 import { produce, type Producer, PullTransform } from "../streams/pull_transform.ts";
 import { ignore } from "../streams/waiting.ts";
@@ -24,6 +31,9 @@ export const SELF_LIMITED: DecoderOptions = { maxBufferBytes: Infinity };
  * is valid only until the next is read. The source stays open, whatever becomes of the result.
  */
 export let decodeInPlace: <T>(source: ByteSource, stream: DecoderStream<T>) => ReadableStream<T>;
+
+/** Runs `stream`'s decoder over all of `source`, for `framed`. */
+export let driverOf: <T>(source: ByteSource, stream: DecoderStream<T>) => Driver<unknown, T>;
 
 /**
  * Turns a {@link Decoder} into a `TransformStream`. Any split of the input gives the same frames,
@@ -53,14 +63,17 @@ export let decodeInPlace: <T>(source: ByteSource, stream: DecoderStream<T>) => R
  * ```
  */
 export class DecoderStream<T> extends PullTransform<Uint8Array, T> {
-  readonly #decoder: Decoder<T>;
+  readonly #decoder: Decoder<unknown>;
   readonly #limit: number;
+  /** Set by {@link map}. Without it, the decoder's frames are the values. */
+  #parse: ((frame: unknown) => T) | undefined;
 
   static {
     decodeInPlace = (source, stream) => {
-      const driver = new Driver(source, stream.#decoder, stream.#limit);
+      const driver = stream.#drive(source, { takesAll: false });
       return produce({ next: () => driver.next(), cancel: ignore });
     };
+    driverOf = (source, stream) => stream.#drive(source, { takesAll: true });
   }
 
   /** Drives `decoder`. */
@@ -80,10 +93,34 @@ export class DecoderStream<T> extends PullTransform<Uint8Array, T> {
   }
 
   /**
+   * The same decoder, with each frame turned into a value by `parse`. It takes the place of this
+   * stream. If `parse` throws, the stream fails with that error, after the values before it.
+   *
+   * @example
+   * ```ts
+   * import { LineDecoderStream } from "@sluice/sluice/framing";
+   * import assert from "node:assert/strict";
+   *
+   * const json = new LineDecoderStream().map(({ text }) => JSON.parse(text));
+   * const values = new Blob(['{"a":1}\nnull\n']).stream().pipeThrough(json);
+   * assert.deepEqual(await Array.fromAsync(values), [{ a: 1 }, null]);
+   * ```
+   */
+  map<Value>(parse: (frame: T) => Value): DecoderStream<Value> {
+    const [first, second] = [this.#parse, checkSynchronous("parse", parse)];
+    useUp(this);
+    const mapped = new DecoderStream(this.#decoder as Decoder<Value>, {
+      maxBufferBytes: this.#limit,
+    });
+    mapped.#parse = first ? (frame) => second(first(frame)) : second as (frame: unknown) => Value;
+    return mapped;
+  }
+
+  /**
    * Use this in place of the stream itself to get the frames of each chunk as one array, which is
    * several times faster for small frames. Nothing waits for an array to fill.
    */
-  batched(): ReadableWritablePair<T[], Uint8Array> {
+  batched(): StreamPair<T[], Uint8Array> {
     const frames = this.#wholeInput();
     const readable = produce({
       next: () => frames.next().then((batch) => batch && [batch]),
@@ -104,7 +141,7 @@ export class DecoderStream<T> extends PullTransform<Uint8Array, T> {
       );
     }
     const loan = borrow(reader);
-    const driver = new Driver(loan.source, this.#decoder, this.#limit);
+    const driver = this.#drive(loan.source, { takesAll: false });
     return produce({
       async next() {
         await loan.ready();
@@ -118,15 +155,23 @@ export class DecoderStream<T> extends PullTransform<Uint8Array, T> {
 
   #wholeInput(): Producer<T> {
     const source = new ByteSource(reportingTo(this.writable, this.input));
-    const driver = new Driver(source, this.#decoder, this.#limit);
+    const driver = this.#drive(source, { takesAll: true });
     return {
-      async next() {
-        const frames = await driver.next();
-        if (frames !== null || !await source.request(1)) return frames;
-        throw new CorruptError(`bytes follow the end mark, at offset ${source.buffer.offset}`);
-      },
+      next: () => driver.next(),
       cancel: (reason) => driver.cancel(reason),
       closed: source.closed,
     };
   }
+
+  #drive(source: ByteSource, { takesAll }: { takesAll: boolean }): Driver<unknown, T> {
+    const carriesMessages = () => controlsOf(this.writable).carriesMessages ?? false;
+    const [limit, parse] = [this.#limit, this.#parse];
+    return new Driver(source, this.#decoder, { limit, parse, takesAll, carriesMessages });
+  }
+}
+
+/** A decoder keeps the state of one input, so its stream may not be given a second. */
+export function useUp({ writable }: { writable: WritableStream<Uint8Array> }): void {
+  if (writable.locked) throw new TypeError("this decoder is in use: make a new one for each input");
+  writable.getWriter();
 }

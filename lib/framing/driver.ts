@@ -5,7 +5,7 @@
  * @module
  */
 
-import { LimitError, TruncatedError } from "../errors.ts";
+import { CorruptError, LimitError, TruncatedError } from "../errors.ts";
 import { describeValue } from "../streams/arguments.ts";
 import type { DecoderInput } from "../streams/byte_buffer.ts";
 import type { ByteSource } from "../streams/byte_source.ts";
@@ -33,64 +33,102 @@ const MAX_BATCH = 8192;
 /** A decoder that gives this many frames in a row without consuming a byte would never stop. */
 const MAX_STANDING = 65_536;
 
+/** How a {@link Driver} runs its decoder. */
+export interface Driving<Frame, T> {
+  /** The most bytes that the decoder may wait for. Default: no limit. */
+  limit?: number;
+  /** Turns each frame into the value that is given out. */
+  parse?: (frame: Frame) => T;
+  /** Whether bytes after the format's own end mark are an error, and not left for others. */
+  takesAll?: boolean;
+  /** Asked at the end of the input. See `DecoderInput.carriesMessages`. */
+  carriesMessages?(): boolean;
+}
+
 /** Runs a decoder over a source, and yields the frames of each chunk together. */
-export class Driver<T> implements Producer<T> {
+export class Driver<Frame, T = Frame> implements Producer<T> {
   readonly #source: ByteSource;
-  readonly #decoder: Decoder<T>;
-  readonly #limit: number;
+  readonly #decoder: Decoder<Frame>;
+  readonly #how: Driving<Frame, T>;
   #ended = false;
   #failure: { error: unknown } | undefined;
 
-  constructor(source: ByteSource, decoder: Decoder<T>, limit = Number.MAX_SAFE_INTEGER) {
+  constructor(source: ByteSource, decoder: Decoder<Frame>, how: Driving<Frame, T> = {}) {
     this.#source = source;
     this.#decoder = decoder;
-    this.#limit = limit;
+    this.#how = how;
   }
 
   async next(): Promise<T[] | null> {
-    while (true) {
-      if (this.#failure) throw this.#failure.error;
-      const frames: T[] = [];
-      try {
-        this.#decode(frames);
-      } catch (error) {
-        this.#failure = { error };
-      }
-      if (frames.length > 0) return frames;
-      if (this.#failure) continue;
-      if (this.#ended || this.#decoder.done) return null;
-      this.#ended = !await this.#source.fill();
+    let frames: T[] | null | undefined;
+    while ((frames = this.poll(MAX_BATCH)) === undefined) await this.wait();
+    return frames;
+  }
+
+  /**
+   * Gives the frames that are here, and decodes no further once it has `most`. It gives `null` at
+   * the end, and `undefined` if {@link wait} must come first.
+   */
+  poll(most: number): T[] | null | undefined {
+    const input = this.#source.buffer;
+    const frames: T[] = [];
+    try {
+      if (!this.#failure) this.#decode(frames, most);
+    } catch (error) {
+      this.#failure = { error };
     }
+    // Its rejection is met in `wait`, which may be called late or never.
+    if (input.told instanceof Promise) input.told.catch(ignore);
+    if (frames.length > 0) return frames;
+    if (this.#failure) throw this.#failure.error;
+    const isOver = this.#ended || (this.#decoder.done && !this.#how.takesAll);
+    return isOver && !(input.told instanceof Promise) ? null : undefined;
+  }
+
+  /** Waits for the promise of a callback, or else for bytes. A failure is left for {@link poll}. */
+  async wait(): Promise<void> {
+    const input = this.#source.buffer;
+    try {
+      if (input.told instanceof Promise) await input.told.finally(() => input.told = undefined);
+      else this.#ended = !await this.#source.fill();
+    } catch (error) {
+      this.#failure = { error };
+    }
+    if (this.#ended) input.carriesMessages = this.#how.carriesMessages?.() ?? false;
   }
 
   cancel(reason: unknown): Promise<void> {
     return this.#source.cancel(reason);
   }
 
-  #decode(frames: T[]): void {
-    const decoder = this.#decoder;
-    const input = this.#source.buffer;
-    const limited = this.#limit < Number.MAX_SAFE_INTEGER;
+  #decode(frames: T[], most: number): void {
+    const [decoder, input] = [this.#decoder, this.#source.buffer];
+    const { limit = Number.MAX_SAFE_INTEGER, parse, takesAll } = this.#how;
+    const limited = limit < Number.MAX_SAFE_INTEGER;
     const decode = () => decoder.decode(input);
     let standing = 0;
     while (!decoder.done) {
+      if (input.told !== undefined && input.told instanceof Promise) return;
       const { offset } = input;
-      let frame = limited ? input.within(this.#limit, decode) : decoder.decode(input);
+      let frame = limited ? input.within(limit, decode) : decoder.decode(input);
       const waiting = frame === undefined && input.offset === offset;
       if (waiting && this.#ended && !decoder.done) frame = decoder.end?.(input);
-      if (frame !== undefined) frames.push(frame);
       if (input.offset > offset) standing = 0;
       else if (frame === undefined) break;
       else if (++standing === MAX_STANDING || frame instanceof Promise) {
-        frames.length -= standing;
+        frames.length -= standing - 1;
         throw spinning(frame);
       }
-      if (standing === 0 && frames.length >= MAX_BATCH) return;
+      if (frame !== undefined) frames.push(parse ? parse(frame) : frame as T);
+      if (standing === 0 && frames.length >= most) return;
     }
-    if (decoder.done) return;
     const { offset, length, wanted } = input;
-    if (Math.max(length, wanted) > this.#limit) {
-      throw new LimitError(`the frame at offset ${offset}`, this.#limit);
+    if (decoder.done) {
+      if (!takesAll || length === 0) return;
+      throw new CorruptError(`bytes follow the end mark, at offset ${offset}`);
+    }
+    if (Math.max(length, wanted) > limit) {
+      throw new LimitError(`the frame at offset ${offset}`, limit);
     }
     if (this.#ended && length > 0) {
       const expected = wanted > length ? wanted : undefined;

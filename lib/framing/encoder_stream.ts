@@ -1,4 +1,4 @@
-import { checkBytes, describeValue, unshared } from "../streams/arguments.ts";
+import { checkBytes, checkSynchronous, describeValue, unshared } from "../streams/arguments.ts";
 import { concat } from "../streams/bytes.ts";
 import { produce, PullTransform } from "../streams/pull_transform.ts";
 
@@ -28,15 +28,17 @@ export let encoderOf: <T>(stream: EncoderStream<T>) => Encoder<T>;
  * Turns an {@link Encoder} into a `TransformStream`. The frames before a value that cannot be
  * encoded are delivered before its error, and a small frame leaves as one chunk.
  *
- * @example Newline-delimited JSON
+ * @example Netstrings: `5:hello,`
  * ```ts
  * import { EncoderStream } from "@sluice/sluice/framing";
  * import assert from "node:assert/strict";
  *
  * const utf8 = new TextEncoder();
- * const ndjson = new EncoderStream({ encode: (value) => utf8.encode(`${JSON.stringify(value)}\n`) });
- * const wire = ReadableStream.from([{ a: 1 }, null]).pipeThrough(ndjson);
- * assert.equal(await new Response(wire).text(), '{"a":1}\nnull\n');
+ * const netstrings = new EncoderStream({
+ *   encode: (bytes: Uint8Array) => [utf8.encode(`${bytes.length}:`), bytes, utf8.encode(",")],
+ * });
+ * const wire = ReadableStream.from([utf8.encode("hello")]).pipeThrough(netstrings);
+ * assert.equal(await new Response(wire).text(), "5:hello,");
  * ```
  */
 export class EncoderStream<T> extends PullTransform<T, Uint8Array<ArrayBuffer>> {
@@ -73,5 +75,27 @@ export class EncoderStream<T> extends PullTransform<T, Uint8Array<ArrayBuffer>> 
       throw new TypeError(`an encoder is { encode(value) { ... } }, not ${describeValue(encoder)}`);
     }
     this.#encoder = encoder;
+  }
+
+  /**
+   * The same encoder, for the values that `format` turns into its frames. If `format` throws, the
+   * value is one that cannot be encoded.
+   *
+   * @example
+   * ```ts
+   * import { LineEncoderStream } from "@sluice/sluice/framing";
+   * import assert from "node:assert/strict";
+   *
+   * const json = new LineEncoderStream().map(JSON.stringify);
+   * const wire = ReadableStream.from([{ a: 1 }, null]).pipeThrough(json);
+   * assert.equal(await new Response(wire).text(), '{"a":1}\nnull\n');
+   * ```
+   */
+  map<Value>(format: (value: Value) => T): EncoderStream<Value> {
+    const [encoder, frameOf] = [this.#encoder, checkSynchronous("format", format)];
+    return new EncoderStream({
+      encode: (value) => encoder.encode(frameOf(value)),
+      end: () => encoder.end?.() ?? [],
+    });
   }
 }

@@ -1,4 +1,4 @@
-import { checkCount, checkKeys, type OptionKinds } from "../streams/arguments.ts";
+import { checkCount, checkKeys, checkSynchronous, type OptionKinds } from "../streams/arguments.ts";
 import { ByteSource } from "../streams/byte_source.ts";
 import { readableOf } from "../streams/ends.ts";
 import { reportingTo } from "../streams/failures.ts";
@@ -6,6 +6,7 @@ import { ExactLengthStream } from "../streams/length_streams.ts";
 import { produce, type Producer, PullTransform } from "../streams/pull_transform.ts";
 import { Condition, ignore } from "../streams/waiting.ts";
 import { checkCodecOptions } from "./codec_options.ts";
+import { useUp } from "./decoder_stream.ts";
 import { type Decoder, Driver } from "./driver.ts";
 import { LengthLayout, type LengthPrefix } from "./length_layout.ts";
 import { lengthPrefixPieces, type Piece } from "./pieces.ts";
@@ -138,17 +139,41 @@ class Bodies implements Producer<LargeFrame<Uint8Array<ArrayBuffer>>> {
  * }
  * ```
  */
-export class LargeFrameDecoderStream
-  extends PullTransform<Uint8Array, LargeFrame<Uint8Array<ArrayBuffer>>> {
+export class LargeFrameDecoderStream<T = LargeFrame<Uint8Array<ArrayBuffer>>>
+  extends PullTransform<Uint8Array, T> {
+  readonly #options: LargeFrameOptions;
+  #parse = (frame: LargeFrame<Uint8Array<ArrayBuffer>>) => frame as T;
+
   /** By default, a frame is a big-endian 64-bit length and that many bytes. */
   constructor(options: LargeFrameOptions = {}) {
     const decoder = lengthPrefixPieces(layoutOf(options));
     super((input) => {
-      const source = new ByteSource(reportingTo(this.writable, input));
-      return produce(new Bodies(source, decoder));
+      const bodies = new Bodies(new ByteSource(reportingTo(this.writable, input)), decoder);
+      return produce({
+        next: async () => (await bodies.next())?.map(this.#parse) ?? null,
+        cancel: (reason) => bodies.cancel(reason),
+        idle: () => bodies.idle(),
+        closed: bodies.closed,
+      });
     });
+    this.#options = { ...options };
+  }
+
+  /** As `DecoderStream.map`. A body must still be read before the next value is asked for. */
+  map<Value>(parse: (frame: T) => Value): LargeFrameDecoderStream<Value> {
+    const [first, second] = [this.#parse, checkSynchronous("parse", parse)];
+    useUp(this);
+    const mapped = new LargeFrameDecoderStream<Value>(this.#options);
+    mapped.#parse = (frame) => second(first(frame));
+    return mapped;
   }
 }
+
+/** The bytes of one frame, for `framed`. It throws at once for a frame that cannot be begun. */
+export let bytesOfFrame: <T>(
+  encoder: LargeFrameEncoderStream<T>,
+  value: T,
+) => ReadableStream<Uint8Array<ArrayBuffer>>;
 
 /**
  * Writes each frame's length, then streams its body. A body shorter than its `length` is a
@@ -164,29 +189,59 @@ export class LargeFrameDecoderStream
  * assert.equal((await new Response(wire).bytes()).length, 8 + 2);
  * ```
  */
-export class LargeFrameEncoderStream extends PullTransform<LargeFrame, Uint8Array<ArrayBuffer>> {
+export class LargeFrameEncoderStream<T = LargeFrame>
+  extends PullTransform<T, Uint8Array<ArrayBuffer>> {
+  readonly #options: LargeFrameOptions;
+  readonly #layout: LengthLayout;
+  #format = (value: T) => value as LargeFrame;
+
+  static {
+    bytesOfFrame = (encoder, value) => encoder.#bytesOf(value);
+  }
+
   /** By default, a frame is a big-endian 64-bit length and that many bytes. */
   constructor(options: LargeFrameOptions = {}) {
     const layout = layoutOf(options);
     super((input) => {
-      const frames = input.getReader();
-      let body: ReadableStreamDefaultReader<Uint8Array<ArrayBuffer>> | undefined;
+      const values = input.getReader();
+      let frame: ReadableStreamDefaultReader<Uint8Array<ArrayBuffer>> | undefined;
       return produce({
-        async next() {
-          const chunk = await body?.read();
-          if (chunk?.value) return [chunk.value];
-          const { done, value: frame } = await frames.read();
-          if (done) return null;
-          checkKeys("a large frame", frame, ["length", "body"]);
-          const exact = new ExactLengthStream(checkCount("length", frame.length));
-          body = readableOf(frame.body).pipeThrough(exact).getReader();
-          return [layout.head(frame.length).bytes];
+        next: async () => {
+          while (true) {
+            const chunk = await frame?.read();
+            if (chunk?.value) return [chunk.value];
+            const { done, value } = await values.read();
+            if (done) return null;
+            frame = this.#bytesOf(value).getReader();
+          }
         },
-        closed: frames.closed,
+        closed: values.closed,
         async cancel(reason) {
-          await Promise.all([body?.cancel(reason).catch(ignore), frames.cancel(reason)]);
+          await Promise.all([frame?.cancel(reason).catch(ignore), values.cancel(reason)]);
         },
       });
+    });
+    [this.#options, this.#layout] = [{ ...options }, layout];
+  }
+
+  /** As `EncoderStream.map`. */
+  map<Value>(format: (value: Value) => T): LargeFrameEncoderStream<Value> {
+    const [first, second] = [checkSynchronous("format", format), this.#format];
+    const mapped = new LargeFrameEncoderStream<Value>(this.#options);
+    mapped.#format = (value) => second(first(value));
+    return mapped;
+  }
+
+  #bytesOf(value: T): ReadableStream<Uint8Array<ArrayBuffer>> {
+    const { length, body } = checkKeys("a large frame", this.#format(value), ["length", "body"]);
+    const head = [this.#layout.head(checkCount("length", length)).bytes];
+    const rest = readableOf(body).pipeThrough(new ExactLengthStream(length)).getReader();
+    return produce({
+      async next() {
+        const chunk = head.pop() ?? (await rest.read()).value;
+        return chunk ? [chunk] : null;
+      },
+      cancel: (reason) => rest.cancel(reason),
     });
   }
 }

@@ -1,5 +1,11 @@
 import { CorruptError, LimitError } from "../errors.ts";
-import { checkChoice, checkLimit, DEFAULT_LIMIT, type OptionKinds } from "../streams/arguments.ts";
+import {
+  checkChoice,
+  checkLimit,
+  checkType,
+  DEFAULT_LIMIT,
+  type OptionKinds,
+} from "../streams/arguments.ts";
 import type { DecoderInput } from "../streams/byte_buffer.ts";
 import { checkCodecOptions } from "./codec_options.ts";
 import { DecoderStream, SELF_LIMITED } from "./decoder_stream.ts";
@@ -40,7 +46,10 @@ export interface LineOptions extends OversizedOptions {
   invalid?: "error" | "replace";
   /** The most bytes in a line, not counting its ending. Default: 32 MiB. */
   maxLineBytes?: number;
-  /** What becomes of a last line with no ending. Default: "emit". */
+  /**
+   * What becomes of a last line with no ending. Default: "emit", as a file may end so. In `framed`
+   * it is "error", as the peer may have died in the middle of a message.
+   */
   tail?: TailPolicy;
   /** Whether a CR with no LF after it ends a line. If not, it is text, as in JSON. Default: true. */
   crEndsLine?: boolean;
@@ -68,7 +77,7 @@ const CR = 0x0d;
 class LineDecoder implements Decoder<Line> {
   readonly #fatal: boolean;
   readonly #limit: number;
-  readonly #tail: TailPolicy;
+  readonly #tail: TailPolicy | undefined;
   readonly #crEndsLine: boolean;
   readonly #dropper: Dropper | undefined;
   #text!: TextDecoder;
@@ -80,10 +89,10 @@ class LineDecoder implements Decoder<Line> {
   #scanned = 0;
   #lines = 0;
 
-  constructor({ encoding = "utf-8", invalid = "error", tail = "emit", ...options }: LineOptions) {
+  constructor({ encoding = "utf-8", invalid = "error", tail, ...options }: LineOptions) {
     this.#fatal = checkChoice("invalid", invalid, ["error", "replace"]) === "error";
     this.#limit = checkLimit("maxLineBytes", options.maxLineBytes ?? DEFAULT_LIMIT);
-    this.#tail = checkTail(tail);
+    this.#tail = tail === undefined ? tail : checkTail(tail);
     this.#crEndsLine = options.crEndsLine ?? true;
     this.#dropper = Dropper.from(options);
     this.#use(encoding);
@@ -115,8 +124,9 @@ class LineDecoder implements Decoder<Line> {
     const { offset } = input;
     const line = this.decode(input);
     if (line || input.offset > offset) return line;
-    this.#dropper?.end(input, this.#tail);
-    return onTail(this.#tail, () => this.#take(input, input.length, ""))(input);
+    const tail = this.#tail ?? (input.carriesMessages ? "error" : "emit");
+    this.#dropper?.end(input, tail);
+    return onTail(tail, () => this.#take(input, input.length, ""))(input);
   }
 
   #codeAt(bytes: Uint8Array, at: number): number {
@@ -246,8 +256,7 @@ export class LineEncoderStream extends EncoderStream<string> {
     const utf8 = new TextEncoder();
     super({
       encode(text) {
-        if (typeof text !== "string") throw new TypeError(`expected a string, not ${typeof text}`);
-        const index = text.search(/[\r\n\p{Surrogate}]/u);
+        const index = checkType("a line", text, "string").search(/[\r\n\p{Surrogate}]/u);
         if (index >= 0) {
           throw new CorruptError(`a line holds CR, LF or half a surrogate pair, at index ${index}`);
         }

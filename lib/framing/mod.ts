@@ -75,7 +75,7 @@ export {
 export type { Oversized, OversizedOptions } from "./oversized.ts";
 export type { TailPolicy } from "./tail.ts";
 export { type Encoder, EncoderStream } from "./encoder_stream.ts";
-export { type Framed, framed } from "./framed.ts";
-export type { Duplex } from "../streams/byte_streams.ts";
+export { type Framed, framed, type Unframed } from "./framed.ts";
+export type { Duplex, StreamPair } from "../streams/byte_streams.ts";
 export type { NodeSocket } from "../streams/node_socket.ts";
 export type { Socket } from "../streams/socket.ts";

@@ -55,7 +55,7 @@ export class Dropper {
     this.drop(input, count);
     const offset = this.#start!;
     this.#start = this.#end = undefined;
-    this.#report({ offset, length: input.offset - offset });
+    input.told = this.#report({ offset, length: input.offset - offset });
   }
 
   /** Drops what has come of a frame of known `size`, which is needed only at its start. */

@@ -40,7 +40,11 @@ export function describeValue(value: unknown): string {
   if (typeof value === "function") return "a function";
   if (typeof value === "bigint") return `the bigint ${value}`;
   if (typeof value !== "object" || value === null) return String(value);
-  if (value instanceof Promise) return "a promise: await it first";
+  if (value instanceof Promise) {
+    // The error that this goes into is the one to report, and a rejection would end the process.
+    value.catch(() => {});
+    return "a promise: await it first";
+  }
   const name = value.constructor?.name || "Object";
   // The message has listed the sockets that would do, and their classes may have this same name.
   if (name.endsWith("Socket")) return `this kind of ${name}`;
@@ -121,6 +125,22 @@ export function checkType<T>(
   const found: string = typeof value;
   if (found === type) return value;
   throw new TypeError(`${name} must be a ${type}, not ${describeValue(value)}`);
+}
+
+/** Returns a function that calls `convert`, and refuses a promise from it. */
+export function checkSynchronous<From, To>(
+  name: string,
+  convert: (value: From) => To,
+): (value: From) => To {
+  const refusal = () => new TypeError(`${name} must be synchronous, and may not return a promise`);
+  if (checkType(name, convert, "function").constructor.name === "AsyncFunction") throw refusal();
+  return (value) => {
+    const result = convert(value);
+    if (!(result instanceof Promise)) return result;
+    // The refusal is the error to report.
+    result.catch(() => {});
+    throw refusal();
+  };
 }
 
 /** Returns `chunk` if it is bytes. A string or an `ArrayBuffer` would be silently miscounted. */

@@ -17,6 +17,10 @@ export interface DecoderInput extends Omit<FieldReader, "atEnd" | "readAll"> {
    * nothing is consumed, and the result is `undefined`. Each try starts from the first field.
    */
   tryRead<T>(read: (fields: Omit<DecoderInput, "has" | "tryRead">) => T): T | undefined;
+  /** What the last callback returned. If that is a promise, decoding waits for it. @internal */
+  told: unknown;
+  /** Whether the bytes are a connection's messages, and no file's content. @internal */
+  readonly carriesMessages: boolean;
 }
 
 /** Room starts small, so that an idle client costs little, and doubles while a stream keeps filling it. */
@@ -30,6 +34,8 @@ const NOT_YET = new RangeError("those bytes have not arrived yet");
  * a byte that it has handed out, or by {@link room} and {@link filled}, which reuse its storage.
  */
 export class ByteBuffer extends FieldReader implements DecoderInput {
+  told: unknown;
+  carriesMessages = false;
   /** The count that was last found wanting, and the offset from which it counts. */
   #wanted = 0;
   #wantedFrom = 0;

@@ -23,7 +23,8 @@ export class ByteCountStream extends TransformStream<Uint8Array, Uint8Array<Arra
       transform: (chunk, controller) => {
         this.#bytes += checkBytes(chunk).length;
         controller.enqueue(unshared(chunk));
-        onCount?.(this.#bytes);
+        // The stream waits for a promise, and fails if that rejects.
+        return onCount?.(this.#bytes);
       },
     });
   }

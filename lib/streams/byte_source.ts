@@ -124,6 +124,11 @@ export class ByteSource {
     do this.buffer.skip(this.buffer.length); while (await this.fill());
   }
 
+  /** Unlocks the stream. A `fill` that waits rejects, and its bytes stay in the stream. */
+  release(): void {
+    this.#reader.releaseLock();
+  }
+
   throwIfCancelled(): void {
     if (this.#cancelled) throw this.#cancelled.reason;
   }

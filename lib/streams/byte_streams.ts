@@ -20,6 +20,14 @@ export interface Duplex<Chunk extends Uint8Array = Uint8Array> {
   readonly writable: WritableStream<Uint8Array>;
 }
 
+/** A `TransformStream`, or any other two streams of which one gives what the other was given. */
+export interface StreamPair<Output, Input> {
+  /** What comes out. */
+  readonly readable: ReadableStream<Output>;
+  /** What goes in. */
+  readonly writable: WritableStream<Input>;
+}
+
 export type Eventually<T> = T | Promise<T>;
 
 export interface Source {

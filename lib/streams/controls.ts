@@ -21,6 +21,8 @@ export interface Controls {
   onReading?(failure?: { error: unknown }): void;
   /** The `writable` of one of our decoders, which calls the `onReading` that it is given. */
   reportsReading?: true;
+  /** The `writable` of a decoder that `framed` reads, where an unfinished line is no message. */
+  carriesMessages?: true;
 }
 
 /** A symbol keeps them out of the public API of the exported stream classes. */

@@ -47,13 +47,18 @@ export function prioritizeAccepts(): void {
   held = 3;
 }
 
+/** Resolves in the next round of the event loop, when all that needed no waiting has been done. */
+export function nextRound(): Promise<void> {
+  return new Promise((resolve) => later(resolve));
+}
+
 /** Busy, Deno polls its sockets in every 61st round of the event loop. */
 const POLL_ROUNDS = 64;
 
 /** Returns a time by which all that had arrived has been read. */
 export async function pollSockets(): Promise<number> {
   const start = performance.now();
-  for (let round = 0; round < POLL_ROUNDS; round++) await new Promise<void>(later);
+  for (let round = 0; round < POLL_ROUNDS; round++) await nextRound();
   return start;
 }
 

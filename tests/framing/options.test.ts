@@ -81,7 +81,7 @@ Deno.test("a Content-Length header may have other fields, and its faults are nam
   for (
     const [wire, pattern] of [
       ["server started\n", /has the line "server started"/],
-      ["Content-Length: 2\n\nhi", /CRLF/],
+      ["Content-Length: 2\r\r\n\r\nhi", /not "Name: value"/],
       ["A: b\r\n\r\n", /has no Content-Length/],
       [header(-1), /no number/],
       [`Content-Length: 1\r\n${header(2)}`, /two lengths/],
