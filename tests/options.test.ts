@@ -32,6 +32,7 @@ const TAKERS = {
   "a field's encoding": [(options) => fields().readText(1, options), { encoding: 8 }],
   FieldWriter: [made("FieldWriter"), { littleEndian: 1 }],
   DecoderStream: [made("DecoderStream", { decode() {} }), { maxBufferBytes: 1n }],
+  "a packet's layout": [(layout) => new sluice.PacketEncoderStream({ layout }), { prefix: 16 }],
   copy: [called("copy", streamOf([]), collector()), { preventClose: "no" }],
   fromCommand: [called("fromCommand", ["true"]), { cwd: 1 }],
   toCommand: [called("toCommand", ["true"]), { env: "A=1" }],

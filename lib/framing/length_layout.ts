@@ -32,6 +32,11 @@ export interface LengthPrefixOptions {
   lengthAdjustment?: number;
   /** How many bytes are dropped from the front. Default: everything up to the length's end. */
   stripBytes?: number;
+  /**
+   * In place of `stripBytes`: only the length is taken out, so a frame is the `lengthOffset` bytes
+   * and then the body. It suits a type before the length, as in MQTT or PostgreSQL. Default: false.
+   */
+  keepHeader?: boolean;
 }
 
 const WIDTHS = { u8: 1, u16: 2, u24: 3, u32: 4, u64: 8, varint: 0 } as const;
@@ -43,6 +48,8 @@ export const LENGTH_PREFIXES = Object.keys(WIDTHS) as LengthPrefix[];
 export class LengthLayout {
   /** How many bytes to drop from the frame that {@link measure} last measured. */
   strip = 0;
+  /** How many of those bytes, from the first on, are delivered all the same. */
+  readonly kept: number;
   readonly #prefix: LengthPrefix;
   readonly #width: number;
   readonly #littleEndian: boolean;
@@ -60,6 +67,10 @@ export class LengthLayout {
     this.#offset = checkCount("lengthOffset", lengthOffset);
     this.#adjustment = checkCount("lengthAdjustment", lengthAdjustment, -Number.MAX_SAFE_INTEGER);
     this.#strip = stripBytes === undefined ? undefined : checkCount("stripBytes", stripBytes);
+    this.kept = options.keepHeader ? lengthOffset : 0;
+    if (options.keepHeader && (this.kept === 0 || stripBytes !== undefined)) {
+      throw new TypeError("keepHeader needs lengthOffset, and takes the place of stripBytes");
+    }
   }
 
   /** The size on the wire of the next frame, or 0 if its length has not all arrived. */
@@ -70,8 +81,9 @@ export class LengthLayout {
     const value = this.#value(input, width);
     const size = value + this.#adjustment + end;
     this.strip = this.#strip ?? end;
-    if (value > Number.MAX_SAFE_INTEGER || size - this.strip > this.#limit) {
-      const claim = Number.isSafeInteger(size) ? size - this.strip : "2^53 or more";
+    const delivered = size - this.strip + this.kept;
+    if (value > Number.MAX_SAFE_INTEGER || delivered > this.#limit) {
+      const claim = Number.isSafeInteger(size) ? delivered : "2^53 or more";
       throw new LimitError(`the frame of ${claim} bytes at offset ${input.offset}`, this.#limit);
     }
     if (size < end || size < this.strip) {
@@ -83,28 +95,39 @@ export class LengthLayout {
   }
 
   /**
-   * The start of a frame that delivers `length` bytes. If the length field is not stripped, this
-   * covers the first `overlap` delivered bytes too, which are taken from `delivered`.
+   * The start of a frame that delivers `length` bytes. It takes the place of the first `overlap` of
+   * them, which are taken from `delivered`: a header that is kept, or a length that is not stripped.
    */
   head(length: number, stripped?: Uint8Array, delivered?: Uint8Array) {
     if (length > this.#limit) throw new LimitError(`a frame of ${length} bytes`, this.#limit);
+    if (length < this.kept) throw new CorruptError(`a frame of ${length} bytes lacks its header`);
     for (const width of this.#width ? [this.#width] : VARINT_WIDTHS) {
       const end = this.#offset + width;
       const strip = this.#strip ?? end;
-      const value = strip + length - end - this.#adjustment;
-      if (value < 0 || strip + length < end) break;
+      const size = strip + length - this.kept;
+      const value = size - end - this.#adjustment;
+      if (value < 0 || size < end) break;
       if (this.#width && value >= 256 ** width) {
         const most = 256 ** width - 1 - (value - length);
         throw new LimitError(`a frame of ${length} bytes behind a ${this.#prefix} prefix`, most);
       }
       if (!this.#width && encodeVarint(value).length !== width) continue;
       const bytes = new Uint8Array(Math.max(strip, end));
-      const overlap = bytes.length - strip;
+      const [at, overlap] = this.kept ? [0, this.kept] : [strip, bytes.length - strip];
       if (stripped) bytes.set(stripped.subarray(0, strip));
-      if (delivered && overlap > 0) bytes.set(delivered.subarray(0, overlap), strip);
+      if (delivered && overlap > 0) bytes.set(delivered.subarray(0, overlap), at);
       if (this.#width) putUint(bytes, this.#offset, width, value);
       else bytes.set(encodeVarint(value), this.#offset);
       if (this.#littleEndian) bytes.subarray(this.#offset, end).reverse();
+      // Nobody can leave room for a length whose width is not known, so other bytes there are data.
+      if (
+        !this.#width && bytes.subarray(at, at + overlap).some((byte, i) => byte !== delivered![i])
+      ) {
+        throw new CorruptError(
+          "the frame does not hold its own varint length, which would overwrite its data: " +
+            "give keepHeader in place of stripBytes, and leave the length out",
+        );
+      }
       return { bytes, overlap };
     }
     throw new CorruptError(`no ${this.#prefix} length fits a frame of ${length} bytes here`);

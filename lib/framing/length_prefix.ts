@@ -1,4 +1,5 @@
 import { checkBytes, checkLimit, DEFAULT_LIMIT, type OptionKinds } from "../streams/arguments.ts";
+import { concat } from "../streams/bytes.ts";
 import { checkCodecOptions } from "./codec_options.ts";
 import { DecoderStream, SELF_LIMITED } from "./decoder_stream.ts";
 import type { Decoder } from "./driver.ts";
@@ -24,6 +25,7 @@ const OPTIONS: OptionKinds<LengthPrefixDecoderOptions & LengthPrefixEncoderOptio
   lengthOffset: "number",
   lengthAdjustment: "number",
   stripBytes: "number",
+  keepHeader: "boolean",
   header: "bytes",
   onOversized: "function",
 };
@@ -38,10 +40,14 @@ export function lengthPrefixDecoder(
     decode(input) {
       if (dropper?.active) return dropper.dropCounted(input);
       const size = layout.measure(input);
-      if (dropper && size - layout.strip > limit) return dropper.dropCounted(input, size);
-      if (size === 0 || !input.has(size)) return;
-      input.skip(layout.strip);
-      return input.take(size - layout.strip);
+      if (size === 0) return;
+      const { strip, kept } = layout;
+      if (dropper && size - strip + kept > limit) return dropper.dropCounted(input, size);
+      if (!input.has(size)) return;
+      const header = kept > 0 && input.peek(kept);
+      input.skip(strip);
+      const body = input.take(size - strip);
+      return header ? concat([header, body]) : body;
     },
     end: (input) => dropper?.end(input, "error"),
   };
@@ -81,8 +87,9 @@ export class LengthPrefixDecoderStream extends DecoderStream<Uint8Array<ArrayBuf
 
 /**
  * The inverse of {@link LengthPrefixDecoderStream} with the same options: each chunk is what that
- * decoder would deliver. Where the length is not stripped, the chunk holds room for it, and the
- * output has it filled in. A frame over the limit, or too long for the prefix, is a `LimitError`.
+ * decoder would deliver. Where a length of a fixed width is not stripped, the chunk holds room for
+ * it, and the output has it filled in. A varint must be there already: use `keepHeader` to leave it
+ * out. A frame over the limit, or too long for the prefix, is a `LimitError`.
  *
  * @example
  * ```ts
@@ -106,6 +113,9 @@ export class LengthPrefixEncoderStream extends EncoderStream<Uint8Array> {
       throw new TypeError("header needs lengthOffset or stripBytes, or there is no room for it");
     }
     const layout = new LengthLayout(options, DEFAULT_LIMIT);
+    if (header && layout.kept) {
+      throw new TypeError("with keepHeader, each frame has its own header");
+    }
     super({
       encode(frame) {
         const { bytes, overlap } = layout.head(checkBytes(frame).length, header, frame);

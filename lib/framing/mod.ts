@@ -66,12 +66,11 @@ export {
 } from "./lines.ts";
 export {
   type Damage,
-  type Packet,
   type PacketDecoderOptions,
   PacketDecoderStream,
   PacketEncoderStream,
-  type PacketOptions,
 } from "./packets.ts";
+export type { Packet, PacketLayout, PacketOptions } from "./packet_format.ts";
 export type { Oversized, OversizedOptions } from "./oversized.ts";
 export type { TailPolicy } from "./tail.ts";
 export { type Encoder, EncoderStream } from "./encoder_stream.ts";

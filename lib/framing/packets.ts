@@ -1,48 +1,9 @@
-import { CorruptError, LimitError } from "../errors.ts";
-import {
-  checkBytes,
-  checkKeys,
-  checkLimit,
-  checkMarker,
-  checkOptions,
-  checkType,
-  DEFAULT_LIMIT,
-  type OptionKinds,
-} from "../streams/arguments.ts";
+import { CorruptError, LimitError, TruncatedError } from "../errors.ts";
 import type { DecoderInput } from "../streams/byte_buffer.ts";
-import { getUint, putUint } from "../streams/bytes.ts";
-import { crc32 } from "./crc32.ts";
 import { DecoderStream, SELF_LIMITED } from "./decoder_stream.ts";
 import type { Decoder } from "./driver.ts";
 import { EncoderStream } from "./encoder_stream.ts";
-
-/**
- * A typed message. On the wire, with big-endian integers:
- *
- * ```text
- * +-------+---------+------------+-----------------+---------+------------------+
- * | magic | type u8 | length u32 | header check u32| payload | payload check u32|
- * +-------+---------+------------+-----------------+---------+------------------+
- * ```
- *
- * The header check covers the magic, type and length, so a damaged length is never believed.
- */
-export interface Packet<Payload extends Uint8Array = Uint8Array> {
-  /** From 0 to 255. */
-  type: number;
-  /** The content. */
-  payload: Payload;
-}
-
-/** Options for {@link PacketEncoderStream}. */
-export interface PacketOptions {
-  /** The bytes that start every packet. Text is taken as UTF-8. Default: `A5 5A`. */
-  magic?: Uint8Array | string;
-  /** A longer payload is a `LimitError`. Default: 32 MiB. */
-  maxPayloadBytes?: number;
-  /** Any 32-bit checksum. Default: CRC-32; `crc32` of `node:zlib` is the same, and faster. */
-  checksum?: (bytes: Uint8Array) => number;
-}
+import { type Packet, PacketFormat, type PacketOptions } from "./packet_format.ts";
 
 /** A run of bytes that held no valid packet. */
 export interface Damage {
@@ -63,74 +24,16 @@ export interface PacketDecoderOptions extends PacketOptions {
   onDamage?: (damage: Damage) => void;
 }
 
-const OPTIONS: OptionKinds<PacketDecoderOptions> = {
-  magic: ["bytes", "string"],
-  maxPayloadBytes: "number",
-  checksum: "function",
-  onDamage: "function",
-};
-
-/** How many times over the input may be checksummed in vain. This keeps recovery linear. */
-const RESCAN_BUDGET = 4;
-
-/** Marks a packet for {@link inPlace}. */
-const IN_PLACE = Symbol("in place");
-
 /**
- * Lets the encoder write the header and the check into the buffer around the payload, and so spare
- * a copy. The caller vouches that the room is there, and that nothing else uses it.
+ * How many times over the input may be checksummed in vain. This keeps recovery linear. A header
+ * with no check needs more, as each damaged length in it costs as much as it claims.
  */
-export function inPlace(packet: Packet): Packet {
-  return Object.assign(packet, { [IN_PLACE]: true });
-}
-
-/** The layout of a packet. */
-export class PacketFormat {
-  readonly magic: Uint8Array;
-  readonly limit: number;
-  readonly checksum: (bytes: Uint8Array) => number;
-  /** Bytes before the payload, and bytes other than the payload. */
-  readonly headerBytes: number;
-  readonly overhead: number;
-
-  constructor(options: PacketOptions) {
-    const { magic = Uint8Array.of(0xa5, 0x5a) } = checkOptions(
-      options,
-      '{ magic: "PK" }',
-      OPTIONS,
-    );
-    this.magic = checkMarker("magic", magic);
-    const limit = checkLimit("maxPayloadBytes", options.maxPayloadBytes ?? DEFAULT_LIMIT);
-    this.limit = Math.min(limit, 0xffffffff);
-    const checksum = options.checksum ?? crc32;
-    this.checksum = (bytes) => checkType("a checksum", checksum(bytes), "number") >>> 0;
-    this.headerBytes = this.magic.length + 9;
-    this.overhead = this.headerBytes + 4;
-  }
-
-  encode(packet: Packet): Uint8Array {
-    const { type, payload } = checkKeys("a packet", packet, ["type", "payload"]);
-    const { length } = checkBytes(payload);
-    if (type !== (type & 255)) throw new RangeError(`type must be from 0 to 255, not ${type}`);
-    if (length > this.limit) throw new LimitError(`a payload of ${length} bytes`, this.limit);
-    const [start, size] = [this.headerBytes, this.overhead + length];
-    const bytes = IN_PLACE in packet
-      ? new Uint8Array(payload.buffer, payload.byteOffset - start, size)
-      : new Uint8Array(size);
-    if (bytes.buffer !== payload.buffer) bytes.set(payload, start);
-    bytes.set(this.magic);
-    bytes[start - 9] = type;
-    putUint(bytes, start - 8, 4, length);
-    putUint(bytes, start - 4, 4, this.checksum(bytes.subarray(0, start - 4)));
-    putUint(bytes, size - 4, 4, this.checksum(bytes.subarray(start, size - 4)));
-    return bytes;
-  }
-}
+const [RESCAN_BUDGET, UNCHECKED_RESCAN_BUDGET] = [4, 64];
 
 export class PacketDecoder implements Decoder<Packet<Uint8Array<ArrayBuffer>>> {
   readonly #format: PacketFormat;
   readonly #onDamage: PacketDecoderOptions["onDamage"];
-  /** The payload length in the checked header at the front of the input. */
+  /** The payload length in the header at the front of the input. */
   #length: number | undefined;
   #damage: { offset: number; reason: string } | undefined;
   #wasted = 0;
@@ -141,45 +44,45 @@ export class PacketDecoder implements Decoder<Packet<Uint8Array<ArrayBuffer>>> {
   }
 
   decode(input: DecoderInput): Packet<Uint8Array<ArrayBuffer>> | undefined {
-    const { headerBytes, overhead, checksum } = this.#format;
+    const format = this.#format;
+    const { headerBytes, overhead, checksHeader } = format;
     while ((this.#length ??= this.#findHeader(input)) !== undefined) {
-      const size = overhead + this.#length;
+      const [length, size] = [this.#length, overhead + this.#length];
       if (!input.has(size)) return;
       this.#length = undefined;
       const packet = input.peek(size);
-      const payload = packet.subarray(headerBytes, size - 4);
-      if (checksum(payload) === getUint(packet, size - 4, 4)) {
-        this.#report(input);
+      if (format.payloadHolds(packet)) {
+        this.#report(input, input.offset);
         input.skip(size);
-        return { type: packet[headerBytes - 9], payload };
+        const payload = packet.subarray(headerBytes, headerBytes + length);
+        return { type: format.typeIn(packet), payload };
       }
       // Bytes may have been lost, not changed, so the next packet can start inside this one.
       this.#wasted += size;
-      const affordable = this.#wasted <= RESCAN_BUDGET * (input.offset + size);
-      this.#reject(input, affordable ? 1 : size, "the payload fails its checksum");
+      const isTooCostly = checksHeader && this.#wasted > RESCAN_BUDGET * (input.offset + size);
+      this.#reject(input, isTooCostly ? size : 1, "the payload fails its checksum");
     }
   }
 
   end(input: DecoderInput): Packet<Uint8Array<ArrayBuffer>> | undefined {
-    // A packet that lost bytes may hide whole ones behind it. If it hides none, it is a cut.
-    while (this.#onDamage && this.#length !== undefined) {
-      const { magic, headerBytes } = this.#format;
-      let next = 0;
-      do next = input.indexOf(magic, next + 1); while (
-        next > 0 && next + headerBytes <= input.length && !this.#headerHolds(input, next)
-      );
-      if (next < 0 || next + headerBytes > input.length) break;
+    const { offset, length: received } = input;
+    if (!this.#onDamage || this.#length === undefined) return this.#report(input, offset);
+    // A packet that lost bytes, or whose length is wrong, may hide whole ones behind it.
+    const expected = this.#format.overhead + this.#length;
+    while (input.length > 0) {
       this.#length = undefined;
-      this.#reject(input, next, "the payload is incomplete");
+      this.#reject(input, 1, "the payload is incomplete");
       const packet = this.decode(input);
       if (packet) return packet;
     }
-    this.#report(input);
+    this.#report(input, offset);
+    throw new TruncatedError(`the frame at offset ${offset}`, { expected, received });
   }
 
   /** Brings a valid header to the front and returns its length, or returns `undefined` to wait. */
   #findHeader(input: DecoderInput): number | undefined {
-    const { magic, headerBytes, limit } = this.#format;
+    const format = this.#format;
+    const { magic, headerBytes, limit } = format;
     while (input.length > 0) {
       const here = Math.min(magic.length, input.length);
       let matched = 0;
@@ -188,22 +91,29 @@ export class PacketDecoder implements Decoder<Packet<Uint8Array<ArrayBuffer>>> {
         const next = input.indexOf(magic, 1);
         const skipped = next > 0 ? next : Math.max(1, input.length - magic.length + 1);
         this.#reject(input, skipped, "the magic number is wrong");
-      } else if (!input.has(headerBytes)) {
-        return;
-      } else if (!this.#headerHolds(input, 0)) {
-        this.#reject(input, 1, "the header fails its checksum");
-      } else {
-        const length = input.uint(headerBytes - 8, 4);
-        if (length <= limit) return length;
-        throw new LimitError(`the payload of ${length} bytes at offset ${input.offset}`, limit);
+        continue;
       }
+      if (!input.has(headerBytes)) return;
+      const header = input.peek(headerBytes);
+      const length = format.lengthIn(header);
+      if (!format.headerHolds(header)) this.#reject(input, 1, "the header fails its checksum");
+      else if (length < 0 || this.#isDoubtful(length, input.offset)) {
+        this.#reject(input, 1, "the length is wrong");
+      } else if (length <= limit) return length;
+      else throw new LimitError(`the payload of ${length} bytes at offset ${input.offset}`, limit);
     }
   }
 
-  #headerHolds(input: DecoderInput, at: number): boolean {
-    const check = at + this.#format.headerBytes - 4;
-    const header = input.peek(check);
-    return this.#format.checksum(at > 0 ? header.subarray(at) : header) === input.uint(check, 4);
+  /**
+   * Whether an unchecked length is taken for damage at once: if it is over the limit, or if the
+   * budget would not cover its checksum. So a run of false headers does not hide a short packet.
+   */
+  #isDoubtful(length: number, offset: number): boolean {
+    const { checksHeader, limit } = this.#format;
+    if (checksHeader || !this.#onDamage) return false;
+    const budget = UNCHECKED_RESCAN_BUDGET * (offset + Math.min(limit, 65536)) +
+      RESCAN_BUDGET * limit;
+    return length > limit || this.#wasted + length > budget;
   }
 
   #reject(input: DecoderInput, count: number, reason: string): void {
@@ -213,11 +123,12 @@ export class PacketDecoder implements Decoder<Packet<Uint8Array<ArrayBuffer>>> {
     input.skip(count);
   }
 
-  #report(input: DecoderInput): void {
+  /** Reports the damage that lies before `end`, if any does. */
+  #report(input: DecoderInput, end: number): undefined {
     if (!this.#damage) return;
     const { offset, reason } = this.#damage;
     this.#damage = undefined;
-    this.#onDamage?.({ offset, length: input.offset - offset, reason });
+    if (end > offset) input.told = this.#onDamage?.({ offset, length: end - offset, reason });
   }
 }
 
@@ -240,14 +151,14 @@ export class PacketDecoder implements Decoder<Packet<Uint8Array<ArrayBuffer>>> {
  * ```
  */
 export class PacketDecoderStream extends DecoderStream<Packet<Uint8Array<ArrayBuffer>>> {
-  /** The magic and checksum must be those of the encoder. */
+  /** The magic, checksum and layout must be those of the encoder. */
   constructor(options: PacketDecoderOptions = {}) {
     super(new PacketDecoder(new PacketFormat(options), options.onDamage), SELF_LIMITED);
   }
 }
 
 /**
- * Writes checked packets.
+ * Writes checked packets. `type` may be left out only where the layout has none.
  *
  * @example
  * ```ts
@@ -259,7 +170,7 @@ export class PacketDecoderStream extends DecoderStream<Packet<Uint8Array<ArrayBu
  * assert.equal((await new Response(wire).bytes()).length, 2 + 9 + 100 + 4);
  * ```
  */
-export class PacketEncoderStream extends EncoderStream<Packet> {
+export class PacketEncoderStream extends EncoderStream<{ type?: number; payload: Uint8Array }> {
   /** By default, the magic is `A5 5A` and the checksum is CRC-32. */
   constructor(options: PacketOptions = {}) {
     const format = new PacketFormat(options);

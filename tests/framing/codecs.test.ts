@@ -1,9 +1,10 @@
 // The one suite that every codec must pass. To add a codec, add it to CODECS.
 
 import assert from "node:assert/strict";
+import { crc32 } from "node:zlib";
 import fc from "npm:fast-check@^4.3.0";
 import * as framing from "../../lib/framing/mod.ts";
-import { drain, join, manual, readAll, streamOf, text, utf8 } from "../support/bytes.ts";
+import { collector, drain, join, manual, readAll, streamOf, text, utf8 } from "../support/bytes.ts";
 
 const bytes = (constraints) => fc.uint8Array({ maxLength: 20, ...constraints });
 
@@ -23,6 +24,12 @@ function packets(options) {
   };
 }
 
+const NAMED = { null: null, 0: 0, a: "a" };
+const DEVICE = {
+  magic: Uint8Array.of(0xaa, 0x55),
+  layout: { typeBytes: 1, prefix: "u16", littleEndian: true, checksumBytes: 2, checksumFrom: 0 },
+  checksum: crc32,
+};
 const LF = Uint8Array.of(10);
 const word = fc.stringMatching(/^[a-z]{1,7}$/);
 
@@ -50,6 +57,28 @@ const CODECS = {
   "varint prefix": lengthPrefix(
     { prefix: "varint" },
     fc.oneof(bytes(), bytes({ minLength: 126, maxLength: 130 })),
+  ),
+  "a kept header before a varint": lengthPrefix(
+    { prefix: "varint", lengthOffset: 1, keepHeader: true },
+    fc.oneof(bytes({ minLength: 1 }), bytes({ minLength: 127, maxLength: 131 })),
+  ),
+  "mapped frames, undefined included": {
+    frame: fc.constantFrom(undefined, null, 0, "a"),
+    encoder: () => new framing.LengthPrefixEncoderStream().map(utf8).map(String),
+    decoder: () => new framing.LengthPrefixDecoderStream().map(text).map((word) => NAMED[word]),
+  },
+  "mapped large frames": {
+    frame: bytes(),
+    output: readAll,
+    encoder: () =>
+      new framing.LargeFrameEncoderStream()
+        .map((frame) => ({ length: frame.length, body: streamOf([frame]) })),
+    decoder: () => new framing.LargeFrameDecoderStream().map(({ body }) => body),
+  },
+  "a user's fields": naive(
+    bytes({ maxLength: 7 }),
+    (frame) => new framing.FieldWriter().writeUint8(frame.length).write(frame).bytes(),
+    (input) => input.tryRead((fields) => fields.readExactly(fields.readUint8())),
   ),
   "large frames": {
     frame: bytes(),
@@ -120,6 +149,8 @@ const CODECS = {
   },
   packets: packets({}),
   "packets that recover": packets({ magic: "\0", onDamage() {} }),
+  "a device's packets": packets(DEVICE),
+  "a device's packets that recover": packets({ ...DEVICE, onDamage() {} }),
   // It passes data on as it comes, so its frames are compared joined, and only its end mark is whole.
   chunked: {
     frame: bytes({ minLength: 1 }),
@@ -221,6 +252,20 @@ for (const [name, codec] of Object.entries(CODECS)) {
     }));
 
   if (!codec.decoder().batched) continue;
+  Deno.test(`${name}: framed gives the same frames, and its release every byte after them`, () =>
+    check(30, frames, bytes(), sizes, async (values, after, sizes) => {
+      const wire = await encode(values);
+      const readable = streamOf(split(continuous ? wire : join([wire, after]), sizes));
+      const messages = framing.framed(
+        { readable, writable: collector() },
+        codec.decoder(),
+        codec.encoder(),
+      );
+      if (continuous) return assert.deepEqual(await readAll(messages), join(values));
+      for (const value of values) assert.deepEqual(output(await messages.receive()), value);
+      assert.deepEqual(await readAll((await messages.release()).readable), after);
+    }));
+
   Deno.test(`${name}: batches hold the same frames`, () =>
     check(30, frames, sizes, async (values, sizes) => {
       const source = streamOf(split(await encode(values), sizes));

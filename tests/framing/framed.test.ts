@@ -1,7 +1,18 @@
 import assert from "node:assert/strict";
 import * as sluice from "../../mod.ts";
-import { collector, drain, manual, settle, streamOf, text } from "../support/bytes.ts";
-import { socketPair } from "../support/system.ts";
+import { pollSockets } from "../../lib/streams/turns.ts";
+import {
+  collector,
+  drain,
+  join,
+  manual,
+  readAll,
+  settle,
+  streamOf,
+  text,
+  utf8,
+} from "../support/bytes.ts";
+import { memoryPair, socketPair } from "../support/system.ts";
 
 const lines = (peer, options) =>
   sluice.framed(peer, new sluice.LineDecoderStream(options), new sluice.LineEncoderStream());
@@ -125,4 +136,156 @@ Deno.test("disposal that has to cut a close short says so", async () => {
   const closing = messages.close();
   await assert.rejects(messages[Symbol.asyncDispose](), { code: "TIMEOUT" });
   await assert.rejects(closing, { code: "TIMEOUT" });
+});
+
+const json = (peer) =>
+  sluice.framed(
+    peer,
+    new sluice.LineDecoderStream().map(({ text }) => JSON.parse(text)),
+    new sluice.LineEncoderStream().map(JSON.stringify),
+  );
+
+Deno.test("a value that cannot be formatted costs only itself, and a bad one can be answered", async () => {
+  const writable = collector();
+  await using messages = json({ readable: streamOf(["1\nnull\n{\n2\n"]), writable });
+  await assert.rejects(messages.send(1n), /BigInt/);
+  await assert.rejects(messages.send(undefined), /must be a string, not undefined/);
+  const { values, error } = await drain(messages);
+  assert.deepEqual([values, error.name], [[1, null], "SyntaxError"]);
+  await assert.rejects(messages.receive(), SyntaxError);
+  await messages.send({ error: error.name });
+  assert.equal(text(writable.bytes()), '{"error":"SyntaxError"}\n');
+});
+
+Deno.test("map refuses a promise, and a decoder serves one input", async () => {
+  const decoder = new sluice.LineDecoderStream();
+  assert.throws(() => decoder.map(async () => {}), /parse must be synchronous/);
+  assert.throws(() => new sluice.LineEncoderStream().map("text"), /format must be a function/);
+  const late = decoder.map(() => Promise.reject(new Error("late")));
+  assert.match((await drain(streamOf(["a\n"]).pipeThrough(late))).error.message, /synchronous/);
+  assert.throws(() => decoder.map(String), /in use/);
+  assert.throws(
+    () => sluice.framed(memoryPair()[0], late, new sluice.LineEncoderStream()),
+    /in use/,
+  );
+});
+
+Deno.test("a goodbye is told from a cut, also by a read with a timeout", async () => {
+  const readable = manual();
+  await using messages = json({ readable, writable: collector() });
+  await assert.rejects(messages.next({ timeout: 1 }), { code: "TIMEOUT" });
+  readable.feed("null\n");
+  readable.end();
+  const patient = { timeout: 60_000 };
+  assert.deepEqual(await messages.next(patient), { done: false, value: null });
+  for (const _ of "twice") assert.equal((await messages.next(patient)).done, true);
+
+  await using cut = json({ readable: streamOf(["100\n12"]), writable: collector() });
+  assert.equal((await cut.next(patient)).value, 100);
+  await assert.rejects(cut.next(patient), { code: "TRUNCATED", received: 2 });
+});
+
+Deno.test("half a line is no message unless tail says so, in batches too", async () => {
+  const half = () => ({ readable: streamOf(["a\nb"]), writable: collector() });
+  assert.deepEqual(await texts(lines(half(), { tail: "emit" })), ["a", "b"]);
+  const batches = new sluice.LineDecoderStream().batched();
+  const { values, error } = await drain(sluice.framed(half(), batches, new TextEncoderStream()));
+  assert.deepEqual([values.flat().length, error.code], [1, "TRUNCATED"]);
+});
+
+Deno.test("after a release the socket is the caller's, with what was sent and what is unread", async () => {
+  const ends = await socketPair();
+  using conn = ends[0];
+  await using other = lines(ends[1]);
+  await other.send("upgrade");
+  let unread;
+  {
+    await using messages = lines(conn);
+    await messages.receive();
+    messages.send("go ahead");
+    ({ unread } = await messages.release());
+    for (const call of ["receive", "next", "send", "close", "release"]) {
+      await assert.rejects(messages[call](call === "send" ? "" : undefined), /been released/, call);
+    }
+  }
+  assert.deepEqual([unread.length, (await other.receive()).text], [0, "go ahead"]);
+  await other.send("raw");
+  assert.equal(await new sluice.ByteReader(conn).readLine(), "raw");
+});
+
+Deno.test("a release after a stopped receive loses no byte, and says that the socket is busy", async () => {
+  for (const isAnswered of [false, true]) {
+    const ends = await socketPair();
+    using conn = ends[0];
+    using other = ends[1];
+    const messages = lines(conn);
+    await other.write(utf8("half"));
+    const waiting = messages.receive({ timeout: 50 });
+    await assert.rejects(messages.release(), /a receive is waiting/);
+    await assert.rejects(waiting, { code: "TIMEOUT" });
+    const answer = () => sluice.copy(streamOf([" a line\n"]), other);
+    if (isAnswered) await answer().then(pollSockets);
+    const rest = await messages.release();
+    if (isAnswered) assert.equal(text(rest.unread), "half a line\n");
+    else {
+      assert.throws(() => rest.unread, /still reading the socket/);
+      await answer();
+    }
+    assert.equal(text(await readAll(rest.readable)), "half a line\n");
+  }
+});
+
+Deno.test("a codec that may hold bytes cannot be released, and stays usable", async () => {
+  await using messages = piped({ readable: streamOf(["a\n"]), writable: collector() });
+  await assert.rejects(messages.release(), /cannot be released/);
+  assert.deepEqual(await texts(messages), ["a"]);
+});
+
+const twoStages = () => {
+  const { readable, writable } = new TransformStream({}, {}, { highWaterMark: 9 });
+  return { writable, readable: readable.pipeThrough(new TextEncoderStream()) };
+};
+const ENCODERS = {
+  "our encoder": [() => new sluice.LineEncoderStream(), "hi", "hi\n"],
+  "a transform": [() => new TextEncoderStream(), "hi", "hi"],
+  "two transforms with a queue": [twoStages, "hi", "hi"],
+  "large frames": [
+    () =>
+      new sluice.LargeFrameEncoderStream({ prefix: "u8" })
+        .map((text) => ({ length: text.length, body: streamOf(text) })),
+    "hi",
+    "\x02hi",
+  ],
+};
+
+for (const [name, [make, message, wire]] of Object.entries(ENCODERS)) {
+  Deno.test(`${name}: a send resolves only when the connection has taken its bytes`, async () => {
+    const [taken, failure] = [[], new Error("broken pipe")];
+    const write = async (chunk) => {
+      await settle().then(settle);
+      if (join(taken).length >= wire.length) throw failure;
+      taken.push(chunk);
+    };
+    const peer = { readable: manual(), writable: new WritableStream({ write }) };
+    await using messages = sluice.framed(peer, new sluice.LineDecoderStream(), make());
+    await messages.send(message);
+    assert.equal(text(join(taken)), wire);
+    await assert.rejects(messages.send(message), failure);
+  });
+}
+
+Deno.test("a large frame that is refused costs only itself, and one that is cut ends the connection", async () => {
+  const writable = collector();
+  const encoder = new sluice.LargeFrameEncoderStream({ prefix: "u8" });
+  await using messages = sluice.framed(
+    { readable: manual(), writable },
+    new sluice.LineDecoderStream(),
+    encoder,
+  );
+  await assert.rejects(messages.send({ length: 256, body: manual() }), { code: "LIMIT" });
+  const [cut, queued] = [streamOf(["a"]), manual()];
+  const sends = [cut, queued].map((body) => messages.send({ length: 2, body }));
+  for (const send of sends) await assert.rejects(send, { code: "TRUNCATED" });
+  await Promise.all([queued.cancelled, settle()]);
+  assert.deepEqual([text(writable.bytes()), writable.ending], ["\x02a", "aborted"]);
 });

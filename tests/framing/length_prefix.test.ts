@@ -159,3 +159,44 @@ Deno.test("a body of the wrong length fails the large-frame encoder", async () =
     assert.equal((await drain(frames.pipeThrough(new LargeFrameEncoderStream()))).error.code, code);
   }
 });
+
+const MQTT = { prefix: "varint", lengthOffset: 1 };
+const encodeAll = (frames, options) =>
+  drain(streamOf(frames).pipeThrough(new LengthPrefixEncoderStream(options)));
+
+Deno.test("a header that is kept stands before the length in both directions", async () => {
+  const long = "00".repeat(200);
+  for (
+    const [layout, frame, wire] of [
+      [MQTT, "c0", "c0 00"],
+      [MQTT, "30 000161", "30 03 000161"],
+      [MQTT, `30 ${long}`, `30 c801 ${long}`],
+      [{ lengthOffset: 1, lengthAdjustment: -4 }, "51 3b00", "51 00000006 3b00"],
+    ]
+  ) {
+    const options = { ...layout, keepHeader: true };
+    assert.deepEqual(await encodeAll([hex(frame)], options), { values: [hex(wire)] });
+    const decoded = streamOf([hex(wire)]).pipeThrough(new LengthPrefixDecoderStream(options));
+    assert.deepEqual(await drain(decoded), { values: [hex(frame)] });
+  }
+  assert.match((await encodeAll([hex("")], { ...MQTT, keepHeader: true })).error.message, /header/);
+  const limited = new LengthPrefixDecoderStream({ ...MQTT, keepHeader: true, maxFrameBytes: 2 });
+  assert.equal((await drain(streamOf([hex("3002")]).pipeThrough(limited))).error.code, "LIMIT");
+});
+
+Deno.test("the encoder never writes a varint where the caller had data", async () => {
+  for (
+    const [stripBytes, frame] of [[0, "30 000161"], [1, "000161"], [0, `30 ${"00".repeat(200)}`]]
+  ) {
+    const { values, error } = await encodeAll([hex(frame)], { ...MQTT, stripBytes });
+    assert.deepEqual(values, []);
+    assert.match(error.message, /give keepHeader/);
+  }
+  const forwarded = hex("30 03 000161");
+  assert.deepEqual(await encodeAll([forwarded], { ...MQTT, stripBytes: 0 }), {
+    values: [forwarded],
+  });
+  const both = { ...MQTT, header: hex("30"), keepHeader: true };
+  assert.throws(() => new LengthPrefixEncoderStream(both), /its own header/);
+  assert.throws(() => new LengthPrefixDecoderStream({ keepHeader: true }), /needs lengthOffset/);
+});

@@ -78,6 +78,8 @@ Deno.test("a Content-Length header may have other fields, and its faults are nam
   const make = () => new framing.ContentLengthDecoderStream({ maxHeaderBytes: 60 });
   const fine = "Content-Type: a/b\r\ncontent-length:2 \r\n\r\nhi";
   assert.deepEqual((await decodeEveryWay(fine, make))[0], ["hi"]);
+  const loose = "\r\nContent-Length: 1\n\na\n\nA: b\r\nContent-Length: 2\n\r\n\n\n\r\n";
+  assert.deepEqual(await decodeEveryWay(loose, make), [["a", "\n\n"], [], undefined]);
   for (
     const [wire, pattern] of [
       ["server started\n", /has the line "server started"/],

@@ -1,7 +1,8 @@
 // The protocol as bytes, for tests that play one end themselves or look at what passed.
 
 import { NO_ID } from "../../lib/files/owners.ts";
-import { PacketDecoderStream, PacketFormat } from "../../lib/framing/packets.ts";
+import { PacketFormat } from "../../lib/framing/packet_format.ts";
+import { PacketDecoderStream } from "../../lib/framing/packets.ts";
 import { greeting, GREETING_BYTES } from "../../lib/net/greeting.ts";
 import { formatOf, packetOf, signalIn } from "../../lib/transfer/session/packets.ts";
 import { boundOf, MessageDecoderStream, writeMessage } from "../../lib/transfer/wire/batches.ts";

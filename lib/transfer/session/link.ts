@@ -10,7 +10,8 @@ import {
 } from "../../errors.ts";
 import { printable } from "../../files/names.ts";
 import { decodeInPlace } from "../../framing/decoder_stream.ts";
-import { type Packet, PacketDecoderStream } from "../../framing/packets.ts";
+import type { Packet } from "../../framing/packet_format.ts";
+import { PacketDecoderStream } from "../../framing/packets.ts";
 import { isLoopback } from "../../net/address.ts";
 import { Connection } from "../../net/connection.ts";
 import { checkVersion, greet, readGreeting } from "../../net/greeting.ts";

@@ -1,9 +1,5 @@
-import {
-  inPlace,
-  type Packet,
-  PacketEncoderStream,
-  type PacketOptions,
-} from "../../framing/packets.ts";
+import { inPlace, type Packet, type PacketOptions } from "../../framing/packet_format.ts";
+import { PacketEncoderStream } from "../../framing/packets.ts";
 import { copy } from "../../io/copy.ts";
 import { ByteCountStream } from "../../streams/byte_count_stream.ts";
 import { fastPathsOf } from "../../streams/fast_paths.ts";

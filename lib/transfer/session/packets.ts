@@ -6,7 +6,7 @@
  */
 
 import { crc32 } from "node:zlib";
-import type { Packet, PacketOptions } from "../../framing/packets.ts";
+import type { Packet, PacketOptions } from "../../framing/packet_format.ts";
 import { Catalog, type MessageIn } from "../wire/catalog.ts";
 import { bytes, Cursor, flag, list, text, u32, u64, uint } from "../wire/fields.ts";
 import { MAX_DATA_BYTES } from "../wire/messages.ts";

@@ -1,4 +1,5 @@
-import { PacketDecoder, PacketFormat } from "../../framing/packets.ts";
+import { PacketFormat } from "../../framing/packet_format.ts";
+import { PacketDecoder } from "../../framing/packets.ts";
 import { GREETING_BYTES, roleIn } from "../../net/greeting.ts";
 import { ByteBuffer } from "../../streams/byte_buffer.ts";
 import { type Duplex, startOf } from "../../streams/byte_streams.ts";
