@@ -1,5 +1,11 @@
 import { CorruptError, LimitError, TruncatedError } from "../errors.ts";
-import { checkBytes, checkLimit, checkOptions, type OptionKinds } from "../streams/arguments.ts";
+import {
+  checkBytes,
+  checkLimit,
+  checkOptions,
+  checkSynchronous,
+  type OptionKinds,
+} from "../streams/arguments.ts";
 import type { DecoderInput } from "../streams/byte_buffer.ts";
 import { DecoderStream, SELF_LIMITED } from "./decoder_stream.ts";
 import type { Decoder } from "./driver.ts";
@@ -213,7 +219,10 @@ function lineBytes(text: string): Uint8Array {
 export class ChunkedEncoderStream extends EncoderStream<Uint8Array> {
   /** By default there are no extensions and no trailers. */
   constructor(options?: ChunkedEncoderOptions) {
-    const { extensions, trailers } = checkOptions(options, "{ trailers: () => [] }", OPTIONS);
+    const given = checkOptions(options, "{ trailers: () => [] }", OPTIONS);
+    const extensions = given.extensions && checkSynchronous("extensions", given.extensions);
+    const trailers = given.trailers &&
+      checkSynchronous<void, Iterable<Trailer>>("trailers", given.trailers);
     super({
       encode(data) {
         if (checkBytes(data).length === 0) return [];

@@ -20,6 +20,7 @@ import {
 } from "../files/target.ts";
 import { createWholeFile } from "../files/whole_file.ts";
 import { copy } from "../io/copy.ts";
+import { withCallbacks } from "../io/callbacks.ts";
 import { toWritable } from "../io/ends.ts";
 import { checkSha256, isHashed, newSha256 } from "../io/sha256.ts";
 import {
@@ -158,7 +159,11 @@ export async function download(
   options = checkOptions(options, "{ force: true }", OPTIONS);
   checkRuntime();
   const target = typeof output === "string" ? output : toWritable(output);
-  return await new Download(httpUrl(url), target, options).run();
+  return await withCallbacks(
+    options,
+    OPTIONS,
+    (options) => new Download(httpUrl(url), target, options).run(),
+  );
 }
 
 class Download {

@@ -13,6 +13,7 @@ import { ByteLimitStream, ExactLengthStream } from "../streams/length_streams.ts
 import { closeSocket, isSocket } from "../streams/socket.ts";
 import { ThrottleStream } from "../streams/throttle_stream.ts";
 import { abortable, follow, ignore } from "../streams/waiting.ts";
+import { Callbacks } from "./callbacks.ts";
 import { toReadable, toWritable } from "./ends.ts";
 import { intakeOf } from "./intake.ts";
 import { commandOf } from "./running_command.ts";
@@ -109,6 +110,8 @@ export async function copy(
     throw new TypeError("pass transforms as a list in the options: { transforms: [stream] }");
   }
   options = checkOptions(options, "{ transforms: [stream], signal }", OPTIONS);
+  const callbacks = new Callbacks();
+  options = callbacks.guard(options, OPTIONS);
   const { transforms = [], onProgress, idleTimeout, bufferSize = 1024 * 1024 } = options;
   checkCount("bufferSize", bufferSize, 1);
   if (idleTimeout !== undefined) checkPositive("idleTimeout", idleTimeout);
@@ -134,6 +137,7 @@ export async function copy(
 
   // A destination that fails while the source is silent must end the copy too.
   using _link = follow(options.signal, stop);
+  using _failure = follow(callbacks.failure, stop);
   writer.closed.catch((error) => stop.abort(error));
 
   let [written, length] = [0, 0];
@@ -147,12 +151,8 @@ export async function copy(
   const count = () => {
     written += length;
     intake.wrote?.(length);
-    try {
-      onProgress?.(counts());
-      resolve();
-    } catch (error) {
-      fail(error);
-    }
+    onProgress?.(counts());
+    resolve();
   };
   const tail = new WritableStream<Uint8Array>({
     write(chunk) {
@@ -172,6 +172,7 @@ export async function copy(
       intake.stream,
     );
     await abortable(chain.pipeTo(tail, { signal }), signal);
+    await callbacks.settled(signal);
     offerClose(output, undefined);
     if (!options.preventClose) await abortable(writer.close(), signal);
     return counts();

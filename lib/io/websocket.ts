@@ -1,7 +1,7 @@
 /**
  * A WebSocket as byte streams. With flow control, a writer stays within {@link WINDOW} bytes of the
- * reader, which says `read N` in a text message for each N that it takes; `end` ends one direction.
- * Each end opens with {@link HELLO}, by which one without flow control knows to fail.
+ * reader, which says `read N` in a text message for each N that it takes; `end` ends one direction,
+ * and `stop` says that the reader has cancelled it. Each end opens with {@link HELLO}, by which one without flow control knows to fail.
  *
  * @module
  */
@@ -40,6 +40,7 @@ export function webSocketStreams(
   let [queued, taken, credit] = [0, 0, flowControl ? WINDOW : Infinity];
   let [heardEnd, sentEnd, reading] = [false, false, true];
   let [heardMessage, heardSignal, wrote] = [false, false, false];
+  let isStopped = false;
   let failure: unknown;
 
   const fail = (error: unknown, reason?: string) => {
@@ -53,9 +54,13 @@ export function webSocketStreams(
     socket.send(`read ${taken}`);
     taken = 0;
   };
-  const greet = () => flowControl && socket.readyState === socket.OPEN && socket.send(HELLO);
+  const signal = (text: string) =>
+    flowControl && socket.readyState === socket.OPEN && socket.send(text);
+  const tellOfCancel = () => reading || heardEnd || signal("stop");
+  const greet = () => (signal(HELLO), tellOfCancel());
   const onSignal = (text: string) => {
     if (text === "end") heardEnd = true;
+    else if (text === "stop") isStopped = true;
     else if (/^read \d{1,15}$/.test(text)) credit += Number(text.slice(5));
     else {
       const error = new CorruptError("the other end sent text, so it does not use flowControl");
@@ -67,8 +72,8 @@ export function webSocketStreams(
     closeIfDone();
   };
   const onBytes = (bytes: Uint8Array<ArrayBuffer>) => {
-    if (!reading) acknowledge(bytes.length);
-    else if (queued + bytes.length > limit) fail(new LimitError("the unread data", limit));
+    if (!reading) return;
+    if (queued + bytes.length > limit) fail(new LimitError("the unread data", limit));
     else if (bytes.length > 0) {
       queue.push(bytes);
       queued += bytes.length;
@@ -109,6 +114,7 @@ export function webSocketStreams(
 
   const untilRoom = async (needsCredit: boolean) => {
     while (true) {
+      if (isStopped && needsCredit) throw new NetworkError("the other end has stopped reading");
       if (failure) throw failure;
       if (socket.readyState !== socket.OPEN || (needsCredit && credit === 0)) await changed.wait();
       else if (socket.bufferedAmount > (needsCredit ? MESSAGE_BYTES : 0)) await sleep(POLL_MS);
@@ -140,7 +146,7 @@ export function webSocketStreams(
     cancel() {
       reading = false;
       queue = [];
-      acknowledge(queued);
+      tellOfCancel();
       closeIfDone();
       changed.notify();
     },
@@ -166,6 +172,12 @@ export function webSocketStreams(
       closeIfDone();
     },
     abort: (reason) => fail(reason ?? new NetworkError("the WebSocket was given up")),
+    fail(error) {
+      if (!isStopped) return fail(error);
+      // As with a socket, what the other end sends can still be read.
+      sentEnd = true;
+      closeIfDone();
+    },
   });
   return { readable, writable };
 }

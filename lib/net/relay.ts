@@ -86,7 +86,7 @@ export async function relay(
         onProgress({ written }) {
           counts[direction] = written;
           lastMoved = performance.now();
-          options.onProgress?.({ ...counts });
+          return options.onProgress?.({ ...counts });
         },
       });
       await abortable(to.writable.close(), signal);

@@ -1,5 +1,6 @@
 import {
   causeOf,
+  LimitError,
   LocalError,
   NetworkError,
   RefusedError,
@@ -32,6 +33,7 @@ export interface AdmissionOptions extends ClientLimits {
   admit?(peer: Peer, signal: AbortSignal): unknown;
   whileWaiting?(peer: Peer, signal: AbortSignal): Promise<void>;
   onRejected?(client: Address, error: Error): void;
+  onTrouble?(error: Error): void;
 }
 
 interface Entry extends Client {
@@ -45,6 +47,8 @@ interface Entry extends Client {
 const TLS_HANDSHAKE_MS = 10_000;
 /** How often a full listener checks for stalled clients. */
 const CHECK_EVERY_MS = 100;
+/** How seldom a listener that stays full says so. */
+const TELL_AGAIN_MS = 10_000;
 
 /** Takes clients from a port, checks them side by side, and hands them out as places come free. */
 export class Admission {
@@ -55,6 +59,7 @@ export class Admission {
   readonly #change = new Condition();
   readonly #tasks = new Set<Promise<void>>();
   #failure: { error: unknown } | undefined;
+  #toldOfFullness = -Infinity;
 
   constructor(port: Port, options: AdmissionOptions) {
     this.#port = port;
@@ -95,6 +100,12 @@ export class Admission {
     this.#change.notify();
   }
 
+  /** Stops, and has `error` take the place of the next peer. */
+  fail(error: unknown): void {
+    this.#failure ??= { error };
+    this.stop(error);
+  }
+
   async close(grace: number): Promise<void> {
     this.stop();
     const peers = [...this.#clients.served, ...this.#clients.retired];
@@ -131,7 +142,15 @@ export class Admission {
     const hopeless = cause instanceof SluiceError && !(cause instanceof TruncatedError);
     if (hopeless) this.#drop(client, error);
     else this.#clients.retire(client);
-    this.#run(Promise.try(() => this.#options.onRejected?.(client.address, error)));
+    this.#options.onRejected?.(client.address, error);
+  }
+
+  /** A client that is not told to wait can only time out, so the listener's owner must know. */
+  #tellOfFullness(limit: number): void {
+    if (performance.now() < this.#toldOfFullness + TELL_AGAIN_MS) return;
+    this.#toldOfFullness = performance.now();
+    const what = "the listener is full: another client";
+    this.#options.onTrouble?.(new LimitError(what, limit, "at once, and must wait"));
   }
 
   async #acceptAll(): Promise<void> {
@@ -159,7 +178,10 @@ export class Admission {
           this.#clients.lastDisplaced = performance.now();
           this.#reject(stale, new NetworkError("too many clients are waiting to be admitted"));
         } else if (this.#clients.stalePending(performance.now())) polled = await pollSockets();
-        else await waitAtMost(this.#change.wait(), CHECK_EVERY_MS);
+        else {
+          this.#tellOfFullness(this.#clients.size);
+          await waitAtMost(this.#change.wait(), CHECK_EVERY_MS);
+        }
       }
       if (!this.stopped.aborted) this.#run(this.#attend(accepted));
       else {
@@ -191,6 +213,7 @@ export class Admission {
       clients.queue.add(client);
       this.#change.notify();
       if (clients.queue.size <= clients.vacancies) return;
+      this.#tellOfFullness(clients.served.size + clients.vacancies);
       await (client.waiting = this.#options.whileWaiting?.(peer, stop.signal));
     } catch (error) {
       if (!stop.signal.aborted) this.#reject(client, error as Error);
@@ -227,12 +250,9 @@ export class Admission {
     this.#change.notify();
   }
 
-  /** What fails here is the port or the user's `onRejected`. It takes the place of the next peer. */
+  /** What fails here is the port. */
   #run(work: Promise<void>): void {
-    const task = work.catch((error) => {
-      this.#failure ??= { error };
-      this.stop(error);
-    }).finally(() => this.#tasks.delete(task));
+    const task = work.catch((error) => this.fail(error)).finally(() => this.#tasks.delete(task));
     this.#tasks.add(task);
   }
 }

@@ -1,4 +1,5 @@
 import { NetworkError, RefusedError } from "../errors.ts";
+import { Callbacks } from "../io/callbacks.ts";
 import {
   type Address,
   ADDRESS_OPTIONS,
@@ -29,7 +30,10 @@ export interface ConnectOptions extends DenoAddress {
   code?: string;
   /** Speaks TLS. `ca` is PEM text, trusted besides the usual roots. Default: false. */
   tls?: boolean | { ca?: string };
-  /** Milliseconds to wait for an answer, and as long again for TLS. Default: 10,000. */
+  /**
+   * Milliseconds to wait for an answer, and as long again for TLS and for the pairing. Default:
+   * 10,000, except that with `find` each listener has 2,000 to answer.
+   */
   timeout?: number;
   /**
    * In place of an address: takes the listener on this network that has the code, of those that
@@ -91,7 +95,12 @@ const OPTIONS: OptionKinds<ConnectOptions> = {
  */
 export async function connect(options?: ConnectOptions): Promise<Peer> {
   options = checkOptions(options, '{ host: "example.org", port: 8888 }', OPTIONS);
-  const { tls, signal, patience } = options;
+  // The work only begins with the peer, so the promises of callbacks are not waited for.
+  const callbacks = new Callbacks();
+  const { failure } = callbacks;
+  const signal = options.signal ? AbortSignal.any([options.signal, failure]) : failure;
+  options = { ...callbacks.guard(options, OPTIONS), signal };
+  const { tls, patience } = options;
   const address = addressIn(options, { host: LOOPBACK, port: DEFAULT_PORT });
   if (typeof tls === "object") checkOptions(tls, "{ ca }", { ca: "string" });
   checkTimes({ timeout: options.timeout, patience, writeTimeout: options.writeTimeout });
@@ -106,10 +115,9 @@ export async function connect(options?: ConnectOptions): Promise<Peer> {
   if (options.via) return await meetAt(relayAddress(options.via), code, options);
   const { find, SEARCH_MS } = await import("./nearby/find.ts");
   const [topic, { onTrouble }] = [topicOf("find", options.find)!, options];
-  const timeout = options.timeout ?? NEARBY_MS;
   return await find(
     (address, signal, mayGuess) =>
-      reach(address, { ...options, code, signal, timeout, patience: 0 }, mayGuess),
+      reach(address, { ...options, code, signal, patience: 0 }, { mayGuess, within: NEARBY_MS }),
     { code, topic, patience: patience ?? SEARCH_MS, onTrouble, signal },
   );
 }
@@ -117,20 +125,21 @@ export async function connect(options?: ConnectOptions): Promise<Peer> {
 /** A machine on this network answers sooner than this. */
 const NEARBY_MS = 2000;
 
+/** `within` is the default time for an answer. The pairing has a default of its own. */
 async function reach(
   address: Address,
   options: ConnectOptions,
-  mayGuess = () => true,
+  { mayGuess, within }: { mayGuess?(): boolean; within?: number } = {},
 ): Promise<Peer> {
   const { code, tls, signal, timeout, patience, writeTimeout } = options;
   const secured = tls === true ? {} : tls || undefined;
-  const conn = await dial(address, { signal, timeout, patience, tls: secured });
-  if (!mayGuess()) {
+  const conn = await dial(address, { signal, timeout: timeout ?? within, patience, tls: secured });
+  if (mayGuess?.() === false) {
     release(conn);
     throw new NetworkError(`${formatAddress(address)} was not tried`);
   }
   const socket = new WatchedSocket({ conn }, writeTimeout);
-  return await peerOf(socket, address, { code, writeTimeout, signal, role: "initiator" });
+  return await peerOf(socket, address, { code, writeTimeout, signal, timeout, role: "initiator" });
 }
 
 async function meetAt(via: Address, code: string, options: ConnectOptions): Promise<Peer> {
@@ -144,7 +153,7 @@ async function meetAt(via: Address, code: string, options: ConnectOptions): Prom
     const first = role === "responder" || performance.now() - since > LONG_WAIT_MS;
     try {
       const socket = new WatchedSocket({ conn, relayed: true }, writeTimeout);
-      return await peerOf(socket, via, { code, writeTimeout, signal, role });
+      return await peerOf(socket, via, { code, writeTimeout, signal, timeout, role });
     } catch (error) {
       // Of two with different codes, the one that came later is the one that mistyped.
       if (signal?.aborted || (error instanceof RefusedError && !first)) throw error;

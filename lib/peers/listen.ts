@@ -1,3 +1,4 @@
+import { Callbacks } from "../io/callbacks.ts";
 import {
   type Address,
   ADDRESS_OPTIONS,
@@ -53,7 +54,11 @@ export interface ListenOptions extends DenoAddress {
   via?: { host: string; port: number };
   /** With `via`: milliseconds that the relay may be out of reach once it has answered. Default: 0. */
   patience?: number;
-  /** With `via` and `patience`: told when the relay is out of reach, and with no error when it is back. */
+  /**
+   * Told with a `LimitError` when a client must wait because the listener is full, once in 10 s at
+   * most. With `via` and `patience`, it is also told when the relay is out of reach, and with no
+   * error when that is back.
+   */
   onTrouble?: (error?: Error) => void;
   /**
    * A last check, after TLS and the code: return `false`, or throw, to turn the client away. Any
@@ -140,6 +145,8 @@ const OPTIONS: OptionKinds<ListenOptions> = {
  */
 export async function listen(options?: ListenOptions): Promise<Listener> {
   options = checkOptions(options, "{ port: 8888, code }", OPTIONS);
+  const callbacks = new Callbacks();
+  options = callbacks.guard(options, OPTIONS);
   const { tls, signal, patience, writeTimeout } = options;
   const via = options.via && relayAddress(options.via);
   checkTimes({ patience, writeTimeout });
@@ -173,6 +180,7 @@ export async function listen(options?: ListenOptions): Promise<Listener> {
 
   const bound = via ? await portAt(via, code!, options) : await bind(address, tls);
   const admission = new Admission(bound, { ...options, ...limits, code });
+  onAbort(callbacks.failure, () => admission.fail(callbacks.failure.reason));
   const announcer = isLoopback(bound.address.host)
     ? undefined
     : await announcing?.Announcer.start(bound.address, {

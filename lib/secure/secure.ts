@@ -66,6 +66,7 @@ export async function secure(
   options: SecureOptions,
 ): Promise<Duplex<Uint8Array<ArrayBuffer>>> {
   options = checkOptions(options, '{ role: "initiator" }', OPTIONS);
+  checkPositive("timeout", options.timeout ?? Infinity);
   return await pair(peer, code, options, { awaitsEnd: true });
 }
 
@@ -77,7 +78,7 @@ export async function pair(
   ending: { awaitsEnd: boolean },
 ): Promise<Duplex<Uint8Array<ArrayBuffer>>> {
   const role = checkChoice("role", options.role, ["initiator", "responder"]);
-  const timeout = checkPositive("timeout", options.timeout ?? 10_000);
+  const { timeout = 10_000 } = options;
   const { remoteAddr, remoteAddress } = Object(peer);
   const { client = remoteAddr?.hostname ?? remoteAddress ?? "" } = options;
   code = normalizeCode(code);

@@ -56,9 +56,11 @@ export function countIn(text: string | null, name: string): number {
 }
 
 /** A client is told the cause, and nothing of this machine's paths. */
-export function explain(error: unknown): [status: number, message: string] {
+export function explain(error: unknown, signal?: AbortSignal): [status: number, message: string] {
   if (error instanceof Rejection) throw error;
-  if (!(error instanceof SluiceError)) return [503, "the receiver has stopped"];
+  if (!(error instanceof SluiceError)) {
+    return signal?.aborted ? [503, "the receiver has stopped"] : [500, "the receiver has failed"];
+  }
   if (!(error instanceof LocalError)) return [FAILURES[error.code] ?? 400, error.message];
   return [507, `the receiver cannot write it${error.cause ? `: ${causeOf(error)}` : ""}`];
 }

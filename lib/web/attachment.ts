@@ -40,7 +40,10 @@ export function attach(visit: Visit, status: number, body: Body, options: Option
   const percent = (character: string) => `%${character.charCodeAt(0).toString(16)}`;
   const encoded = encodeURIComponent(name).replace(/['()*]/g, percent);
   const served = request.method === "HEAD" ? undefined : pulled(body, visit, options);
-  if (served) options.onDownload({ client, path, bytes, result: served.result });
+  if (served) {
+    const download = { client, path, bytes, result: served.result };
+    Promise.try(() => options.onDownload(download)).catch(served.fail);
+  }
   return answer(status, served?.stream ?? null, {
     "content-type": "application/octet-stream",
     "content-length": `${bytes}`,
@@ -52,7 +55,7 @@ export function attach(visit: Visit, status: number, body: Body, options: Option
 /** Reads on demand, and lets go of the files when the client leaves or stalls. */
 function pulled({ chunks, bytes }: Body, visit: Visit, options: WebOptions) {
   const { idleTimeout = DEFAULT_TIMEOUT_MS, bytesPerSecond, signal } = options;
-  if (bytes === 0) return { stream: null, result: Promise.resolve() };
+  if (bytes === 0) return { stream: null, result: Promise.resolve(), fail: ignore };
   const { promise: result, resolve, reject } = Promise.withResolvers<void>();
   const pacer = bytesPerSecond === undefined ? undefined : new Pacer(bytesPerSecond);
   const stop = new AbortController();
@@ -91,5 +94,5 @@ function pulled({ chunks, bytes }: Body, visit: Visit, options: WebOptions) {
   });
   const link = follow(signal, stop);
   result.catch(ignore).finally(() => (idle!.clear(), release(link)));
-  return { stream, result };
+  return { stream, result, fail: (error: unknown) => stop.abort(error) };
 }

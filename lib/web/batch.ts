@@ -16,6 +16,8 @@ export interface Surroundings {
   listeners: Pick<TransferOptions, "onEntry" | "onRenamed" | "onWarning" | "onProgress">;
   /** Ends all work. */
   signal: AbortSignal;
+  /** Resolves once the promises of the user's callbacks have, and throws if any has failed. */
+  callbacksDone(): Promise<void>;
   /** Whether any batch has the name of `entry` for another file too. */
   hasNamesake(entry: Listed): boolean;
   /** The size of the distinct files that all batches have listed. */
@@ -178,6 +180,7 @@ export abstract class Batch {
       this.manifest.settle({ path, status: "skipped", reason: "its folder is not stored" });
     }
     this.flushed = this.manifest.sent;
+    await this.surroundings.callbacksDone();
   }
 
   /** Gives `file` its next bytes. A client may understate its sizes, so written bytes count too. */

@@ -6,6 +6,7 @@
 
 import { createHash, timingSafeEqual } from "node:crypto";
 import { isLonger, isPlainName, MAX_DEPTH, MAX_PATH_BYTES } from "../files/names.ts";
+import { tell } from "../io/callbacks.ts";
 import { addressOf } from "../net/address.ts";
 import { generateCode } from "../secure/code.ts";
 import { GuessGate } from "../secure/guess_gate.ts";
@@ -135,7 +136,7 @@ export async function gated(
       return response;
     } catch (error) {
       if (!(error instanceof Rejection)) throw error;
-      if (error.status !== 429) onRejected?.(client, error.message);
+      if (error.status !== 429) tell(onRejected, client, error.message);
       return line(error.status, error.message, error.headers);
     }
   };

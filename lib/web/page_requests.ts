@@ -5,9 +5,10 @@
  */
 
 import { RefusedError } from "../errors.ts";
+import { tell } from "../io/callbacks.ts";
 import { SkippedError } from "../report/verdict.ts";
 import { waitAtMost } from "../streams/waiting.ts";
-import { countIn, explain, json, Rejection } from "./answers.ts";
+import { countIn, json, Rejection } from "./answers.ts";
 import type { Visit } from "./gate.ts";
 import { Damaged, type Pack, readPack } from "./pack.ts";
 import { ANSWER_WITHIN_MS, PageBatch } from "./page_batch.ts";
@@ -32,7 +33,7 @@ export class PageRequests {
     } catch (error) {
       if (error instanceof Rejection) throw error;
       if (!(error instanceof Damaged)) return json(408, { retry: "The request did not arrive." });
-      this.#reception.options.onRejected?.(visit.client, error.message);
+      tell(this.#reception.options.onRejected, visit.client, error.message);
       return json(400, { damaged: true });
     }
     const known = this.#reception.find(id);
@@ -52,7 +53,9 @@ export class PageRequests {
     if (upload.isEnding) await waitAtMost(upload.result, ANSWER_WITHIN_MS);
     const standing = batch.standing(pack.heard);
     if (waits) return json(200, { ...standing, retry: "Another upload has its turn." });
-    if (batch.failure) return json(200, { ...standing, failure: explain(batch.failure.error)[1] });
+    if (batch.failure) {
+      return json(200, { ...standing, failure: upload.explain(batch.failure.error)[1] });
+    }
     if (!upload.isEnding) return json(200, standing);
     return json(200, { ...standing, failure: "the receiver has finished" });
   }
@@ -63,6 +66,13 @@ export class PageRequests {
     const { upload, batch } = this.#reception.find(id) ?? {};
     if (!upload || !batch) return json(200, { open: this.#reception.isOpen });
     let answer: object = { working: true };
+    // Each page has been told already of what became of its own entries.
+    const unlessTold = (error: unknown) => {
+      const isOfEntries = error instanceof SkippedError || error instanceof RefusedError;
+      return isOfEntries && !upload.callbacks.failure.aborted
+        ? undefined
+        : upload.explain(error)[1];
+    };
     const closing = upload.close(batch, count).then(async () => {
       const { isEnding, missing } = upload;
       const failure = isEnding ? await upload.result.then(() => undefined, unlessTold) : undefined;
@@ -87,10 +97,4 @@ export class PageRequests {
       this.#reading--;
     }
   }
-}
-
-/** The words for a failure, unless it is about entries, each of which its own page is told of. */
-function unlessTold(error: unknown): string | undefined {
-  const isOfEntries = error instanceof SkippedError || error instanceof RefusedError;
-  return isOfEntries ? undefined : explain(error)[1];
 }

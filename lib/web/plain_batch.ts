@@ -1,6 +1,5 @@
 import { CutError, TimeoutError } from "../errors.ts";
 import type { IncomingFile } from "../store/incoming_file.ts";
-import type { TransferEntry } from "../report/verdict.ts";
 import { copy } from "../io/copy.ts";
 import { writableTo } from "../streams/byte_streams.ts";
 import { DEFAULT_TIMEOUT_MS } from "../streams/waiting.ts";
@@ -13,8 +12,8 @@ export class PlainBatch extends Batch {
   readonly lists = false;
   readonly #stop = new AbortController();
 
-  /** Stores `body` as `path`, and returns the outcome. `size` is `undefined` if it is chunked. */
-  take(path: string, size: number | undefined, body: Body): Promise<TransferEntry> {
+  /** Stores `body` as `path`. `size` is `undefined` if it is chunked. What it throws is its `failure`. */
+  take(path: string, size: number | undefined, body: Body): Promise<void> {
     return this.run(async () => {
       this.surroundings.signal.throwIfAborted();
       this.manifest.add({ kind: "file", path, size, modified: 0, sample: [] });
@@ -26,7 +25,6 @@ export class PlainBatch extends Batch {
       await this.file?.end();
       this.advanceIfDone();
       await this.flush();
-      return this.manifest.entries[0].outcome!;
     });
   }
 

@@ -1,6 +1,7 @@
 import { keptWarning } from "../files/kept_copies.ts";
 import type { TransferEntry } from "../report/verdict.ts";
-import { countIn, explain, line, Rejection } from "./answers.ts";
+import { ignore } from "../streams/waiting.ts";
+import { countIn, line, Rejection } from "./answers.ts";
 import type { Visit } from "./gate.ts";
 import { PlainBatch } from "./plain_batch.ts";
 import type { Reception } from "./reception.ts";
@@ -40,15 +41,17 @@ export async function takeFile(
     (around) => new PlainBatch(around),
     onlyNew ? { force: false, keepBoth: false } : {},
   );
-  try {
-    const outcome = await batch.take(path, size, body);
-    return inWords(outcome, onlyNew ? { conflict: 412 } : {}, batch.keptAs);
-  } catch (error) {
-    const [status, message] = explain(error);
-    return line(status, `Not stored ${path}: ${message}.`);
-  } finally {
-    await upload.close(batch);
-  }
+  await batch.take(path, size, body).catch(ignore);
+  // A failure can come after the file has its name, and a file that is whole is named despite one.
+  await upload.close(batch);
+  const [outcome, { failure }] = [batch.manifest.entries[0]?.outcome, batch];
+  if (!failure) return inWords(outcome!, onlyNew ? { conflict: 412 } : {}, batch.keptAs);
+  const [status, message] = upload.explain(failure.error);
+  const isStored = outcome !== undefined && outcome.reason === undefined;
+  return line(
+    status,
+    isStored ? `Stored ${path}, but then: ${message}.` : `Not stored ${path}: ${message}.`,
+  );
 }
 
 function inWords(

@@ -1,4 +1,4 @@
-import { NetworkError } from "../errors.ts";
+import { causeOf, NetworkError } from "../errors.ts";
 import type { Announced } from "./manifest.ts";
 import { ignore } from "../streams/waiting.ts";
 import { Rejection } from "./answers.ts";
@@ -60,8 +60,18 @@ export class Reception {
     if (joined) return admitted;
     if (this.options.once) this.#only = upload;
     else upload.result.catch(ignore).then(() => this.#retire(id, upload));
-    this.options.onBatch?.(upload);
+    // It is given the result, and may well wait for that. So the upload does not wait for it.
+    Promise.try(() => this.options.onBatch?.(upload)).catch((error) => this.#blame(upload, error));
     return admitted;
+  }
+
+  /** Fails an upload whose `onBatch` has failed. Once it is over, only a warning can tell of that. */
+  async #blame(upload: Upload, error: unknown): Promise<void> {
+    await upload.fail(error);
+    if (await upload.result.then(() => false, (failure) => failure === error)) return;
+    const warn = () => this.options.onWarning?.(`onBatch has failed: ${causeOf(error)}`, upload);
+    // There is nobody left to tell.
+    await Promise.try(warn).catch(ignore);
   }
 
   #retire(id: string, ended: Upload): void {

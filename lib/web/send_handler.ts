@@ -1,6 +1,7 @@
 import { LocalError } from "../errors.ts";
 import { portableMode } from "../files/modes.ts";
 import { isStreamed } from "../files/special.ts";
+import { tell } from "../io/callbacks.ts";
 import { checkRuntime } from "../files/system.ts";
 import { type DiskEntry, type SourceEntry, Tree } from "../sources/walk.ts";
 import { checkOptions, checkType, describeValue, type OptionKinds } from "../streams/arguments.ts";
@@ -80,7 +81,7 @@ export async function sendHandler(
     onDownload(download: WebDownload) {
       running++;
       download.result.catch(ignore).then(() => running--);
-      options.onDownload?.(download);
+      return options.onDownload?.(download);
     },
   };
   const checkOpen = () => {
@@ -90,7 +91,7 @@ export async function sendHandler(
   const look = async (from: SourceEntry[]) => {
     const contents = await contentsOf(tree, from);
     for (const { path, reason } of contents.omitted) {
-      if (!told.has(path) && told.add(path)) onOmitted?.(path, reason);
+      if (!told.has(path) && told.add(path)) tell(onOmitted, path, reason);
     }
     return contents;
   };
@@ -161,7 +162,7 @@ export async function sendHandler(
     checkOpen();
     if (method === "POST" && onDone && steps.length === 0 && query.has("done")) {
       closed = true;
-      onDone();
+      tell(onDone);
       return json(200, { running });
     }
     if (method !== "GET" && method !== "HEAD") {

@@ -8,6 +8,7 @@
 
 import { NetworkError } from "../errors.ts";
 import { printable } from "../files/names.ts";
+import { Callbacks } from "../io/callbacks.ts";
 import { Delivery } from "../store/delivery.ts";
 import { type Announced, distinctBytes } from "./manifest.ts";
 import type { TransferResult } from "../report/verdict.ts";
@@ -16,7 +17,11 @@ import { pauseUnless } from "../streams/turns.ts";
 import { ignore, onAbort } from "../streams/waiting.ts";
 import { explain } from "./answers.ts";
 import type { Batch, Surroundings } from "./batch.ts";
-import type { ReceiveHandlerOptions, UploadBatch } from "./receive_options.ts";
+import {
+  RECEIVE_HANDLER_OPTIONS,
+  type ReceiveHandlerOptions,
+  type UploadBatch,
+} from "./receive_options.ts";
 
 /** A page that is at work is never silent for this long, unless its link is bad. */
 const QUIET_MS = 3000;
@@ -27,6 +32,7 @@ const MOST_NAMED = 3;
 
 export class Upload implements UploadBatch {
   readonly client: string;
+  readonly callbacks: Callbacks = new Callbacks();
   readonly #options: ReceiveHandlerOptions;
   readonly #batches: Batch[] = [];
   readonly #result = Promise.withResolvers<TransferResult>();
@@ -44,7 +50,10 @@ export class Upload implements UploadBatch {
   #ending = false;
 
   constructor(client: string, options: ReceiveHandlerOptions) {
-    [this.client, this.#options] = [client, options];
+    [this.client, this.#options] = [client, this.callbacks.guard(options, RECEIVE_HANDLER_OPTIONS)];
+    const { failure } = this.callbacks;
+    // The callback has been called from the middle of a step, which must end first.
+    onAbort(failure, () => queueMicrotask(() => this.fail(failure.reason)));
     const timer = setInterval(() => this.#review || this.#reviewNow(), REVIEW_EVERY_MS);
     Deno.unrefTimer(timer as unknown as number);
     const link = onAbort(options.signal, () => void this.fail(options.signal?.reason));
@@ -96,6 +105,11 @@ export class Upload implements UploadBatch {
     return entries.length === 0 ? undefined : more > 0 ? `${names} and ${more} more` : names;
   }
 
+  /** The status and the words that its client gets for a failure. */
+  explain(error: unknown): [status: number, message: string] {
+    return explain(error, this.#options.signal);
+  }
+
   /** Whether one of `entries` looks like one that a batch has still to send. */
   awaits(entries: Announced[]): boolean {
     const keyOf = ({ path, size, sample }: Announced) => `${size}/${sample}/${path}`;
@@ -124,6 +138,7 @@ export class Upload implements UploadBatch {
         onProgress: onProgress && ((progress) => onProgress(progress, this)),
       },
       signal: this.#stop.signal,
+      callbacksDone: () => this.callbacks.settled(this.#stop.signal),
       hasNamesake: (entry) => this.#batches.some(({ manifest }) => manifest.hasNamesakeOf(entry)),
       storedBytes: () => this.#storedBytes,
       bytesInAll: () => {
@@ -226,7 +241,7 @@ export class Upload implements UploadBatch {
     if (since.warned) return;
     since.warned = true;
     if (failure) {
-      this.#options.onWarning?.(`an upload has failed: ${explain(failure.error)[1]}`, this);
+      this.#options.onWarning?.(`an upload has failed: ${this.explain(failure.error)[1]}`, this);
     }
     const wait = `waiting up to ${Math.round((patience - silence) / 1000)} s`;
     const whom = this.isStreamed ? "it" : "it, or another,";
@@ -254,7 +269,9 @@ export class Upload implements UploadBatch {
       if (unbegun || deliveries.length === 0) {
         throw new NetworkError("a page has ended before it had named all its files");
       }
-      this.#result.resolve(await Delivery.finishAll(deliveries));
+      const result = await Delivery.finishAll(deliveries);
+      await this.callbacks.settled(this.#stop.signal);
+      this.#result.resolve(result);
     } catch (error) {
       await this.#reject(error);
     }

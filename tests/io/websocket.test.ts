@@ -122,3 +122,28 @@ Deno.test("an end that is wrapped late and missed the hello is sent another", as
   const hello = once(pair.near.socket, "message", { signal: AbortSignal.timeout(5000) });
   await hello.finally(() => near.writable.abort());
 });
+
+Deno.test("with flow control, a cancel fails the writer, and leaves the other direction open", async () => {
+  await using pair = await webSocketPair({ flowControl: true });
+  const source = streamOf(forever(noise(65536)));
+  const copying = assert.rejects(copy(source, pair.near), {
+    code: "NETWORK",
+    message: /stopped reading/,
+  });
+  for await (const _ of pair.far.readable) break;
+  await Promise.all([copying, source.cancelled]);
+  await copy(streamOf(["enough"]), pair.far);
+  assert.equal(text(await readAll(pair.near.readable)), "enough");
+});
+
+Deno.test("with flow control, a cancel after the last byte does not fail the writer's close", async () => {
+  await using pair = await webSocketPair({ flowControl: true });
+  await copy(streamOf(["all"]), pair.near, { preventClose: true });
+  for await (const _ of pair.far.readable) break;
+  await copy(streamOf(["thanks"]), pair.far, { preventClose: true });
+  const answer = pair.near.readable.getReader();
+  await answer.read();
+  await pair.near.writable.close();
+  await pair.far.writable.close();
+  assert.equal((await answer.read()).done, true);
+});

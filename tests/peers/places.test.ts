@@ -100,3 +100,32 @@ testEachWay("a client's end is seen behind any amount that will never be read", 
   await using _next = await clock.during(pair.listener.accept({ timeout: 5000 }));
   await sending;
 });
+
+Deno.test("a listener that is full says so, and not again for each client", async () => {
+  for (const [limits, limit] of [[{ maxPeers: 2 }, 2], [{ maxWaiting: 1 }, 1]]) {
+    const [told, first] = [[], Promise.withResolvers()];
+    const onTrouble = (error) => first.resolve(told.push(error));
+    await using listener = await sluice.listen({
+      port: 0,
+      shutdownTimeout: 0,
+      onTrouble,
+      ...limits,
+    });
+    await using clients = new AsyncDisposableStack();
+    for (const _ of "abcd") clients.use(await sluice.connect({ port: listener.port }));
+    await first.promise;
+    for (let served = 0; served < limit; served++) clients.use(await listener.accept());
+    assert.deepEqual(told.map(({ code, limit }) => [code, limit]), [["LIMIT", limit]]);
+    assert.match(told[0].message, /listener is full/);
+  }
+});
+
+Deno.test("connect's timeout bounds the pairing", async () => {
+  using silent = Deno.listen({ hostname: "127.0.0.1", port: 0 });
+  const connecting = sluice.connect({
+    port: silent.addr.port,
+    code: "orbit-maple-tide",
+    timeout: 300,
+  });
+  await assert.rejects(connecting, { code: "TIMEOUT", message: "pairing got no answer for 0.3 s" });
+});

@@ -47,6 +47,7 @@ export async function awaitOther(work: Work, waiting: Waiting): Promise<void> {
     await waiting.admitUnknown(peer);
   };
   await using listener = await listen({
+    onTrouble: (error) => report.caution(`${error?.message}.`),
     ...options,
     ...work.common,
     ...wanted,

@@ -1,4 +1,4 @@
-import { causeOf, isLostConnection, reasonOf } from "../../errors.ts";
+import { causeOf, isLostConnection, LimitError, reasonOf } from "../../errors.ts";
 import type { Context } from "../context.ts";
 import type { Report } from "../output/report.ts";
 import { formatDuration } from "../units.ts";
@@ -43,7 +43,11 @@ export class RelayWatch {
   };
 
   /** For a listener at the relay. */
-  readonly onTrouble = (error?: Error): void => void (error ? this.#lose(error) : this.onReached());
+  readonly onTrouble = (error?: Error): void => {
+    if (error instanceof LimitError) this.#report.caution(`${error.message}.`);
+    else if (error) this.#lose(error);
+    else this.onReached();
+  };
 
   /** Whether to try again after `error`. */
   persists(error: unknown): boolean {

@@ -78,7 +78,7 @@ async function checkAnswers(peer: Peer, role: "sender" | "receiver", signal: Abo
 
 /** Once the listener has been found, its address is tried first: multicast is the first thing to fail. */
 export function byCode(topic: string, { patient, ...options }: Settings): Route {
-  const timeout = Math.min(options.timeout ?? NEARBY_MS, 2 * NEARBY_MS);
+  const timeout = options.timeout && Math.min(options.timeout, 2 * NEARBY_MS);
   let known: Address | undefined;
   let searched = false;
   const reach = async ({ code, signal, again, onTrouble }: Try) => {
@@ -86,7 +86,7 @@ export function byCode(topic: string, { patient, ...options }: Settings): Route 
     const find = (patience?: number) => connect({ ...given, find: topic, patience });
     if (!again && !patient) return await find();
     if (!again) return await connect({ ...given, find: topic, patience: Infinity, onTrouble });
-    return await connect({ ...given, ...known }).catch((error) => {
+    return await connect({ ...given, ...known, timeout: timeout ?? NEARBY_MS }).catch((error) => {
       // A listener with another code may only have taken the address. One search tells.
       const refused = reasonOf(error) === "WRONG_CODE";
       if (refused && searched) throw error;

@@ -1,4 +1,5 @@
 import { checkRuntime } from "../../files/system.ts";
+import { withCallbacks } from "../../io/callbacks.ts";
 import type { TransferOptions } from "../../report/progress.ts";
 import type { TransferResult } from "../../report/verdict.ts";
 import type { StoreOptions, TreeOptions } from "../../store/entrance.ts";
@@ -7,7 +8,7 @@ import { checkOptions } from "../../streams/arguments.ts";
 import type { Duplex } from "../../streams/byte_streams.ts";
 import { RECEIVE_OPTIONS } from "../options.ts";
 import { type Reconnect, runAttempts } from "../session/reconnect.ts";
-import { Session } from "../session/session.ts";
+import { Session, type Stop } from "../session/session.ts";
 import { MessageDecoderStream, MessageEncoderStream } from "../wire/batches.ts";
 import { ExpandStream } from "../wire/compression.ts";
 import { Receiver } from "./receiver.ts";
@@ -53,10 +54,18 @@ export async function receive(
 ): Promise<TransferResult> {
   checkRuntime();
   options = checkOptions(options, '{ output: "inbox/" }', RECEIVE_OPTIONS);
+  return await withCallbacks(
+    options,
+    RECEIVE_OPTIONS,
+    (options, callbacks) => receiveJob(peer, { ...options, callbacks }),
+  );
+}
+
+async function receiveJob(peer: Duplex | Deno.Conn, options: ReceiveOptions & Stop) {
   const store = new Store(options, { repeats: options.reconnect !== undefined });
   try {
     return await runAttempts(peer, "receiver", (link, totals) => {
-      const session = new Session(link, options.signal);
+      const session = new Session(link, options);
       const receiver = new Receiver(session, store, options, totals);
       return { end: receiver, pipeline: () => pipeline(receiver, session) };
     }, options);

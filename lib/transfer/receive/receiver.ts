@@ -169,6 +169,7 @@ export class Receiver implements End {
       }
       if (!offers.areAllEnded(count)) throw violation("its end too early");
       const finished = await delivery.finish();
+      await this.session.callbacksDone();
       this.#state = { name: "finished", finished };
       this.session.succeed();
       return finished;

@@ -1,4 +1,5 @@
 import { crc32 } from "node:zlib";
+import { withCallbacks } from "../../io/callbacks.ts";
 import { commandOf } from "../../io/running_command.ts";
 import type { TransferResult } from "../../report/verdict.ts";
 import { type NamedStream, Tree } from "../../sources/walk.ts";
@@ -7,7 +8,7 @@ import type { Duplex } from "../../streams/byte_streams.ts";
 import { SEND_OPTIONS } from "../options.ts";
 import type { Contents } from "../session/packets.ts";
 import { runAttempts } from "../session/reconnect.ts";
-import { Session } from "../session/session.ts";
+import { Session, type Stop } from "../session/session.ts";
 import { MessageDecoderStream, MessageEncoderStream } from "../wire/batches.ts";
 import { CompressStream } from "../wire/compression.ts";
 import { CompressionLevel } from "../wire/compression_level.ts";
@@ -45,9 +46,21 @@ export async function send(
     const given = describeValue(sources);
     throw new TypeError(`the sources must be a list such as ["a.txt"], not ${given}`);
   }
-  return await runAttempts(peer, "sender", async (link, totals) => {
+  return await withCallbacks(
+    options,
+    SEND_OPTIONS,
+    (options, callbacks) => sendJob(peer, sources, { ...options, callbacks }),
+  );
+}
+
+function sendJob(
+  peer: Duplex | Deno.Conn,
+  sources: readonly (string | NamedStream)[],
+  options: SendOptions & Stop,
+): Promise<TransferResult> {
+  return runAttempts(peer, "sender", async (link, totals) => {
     const tree = await Tree.of(sources, options.exclude);
-    const session = new Session(link, options.signal, contentsOf(tree, options));
+    const session = new Session(link, options, contentsOf(tree, options));
     const sender = new Sender(session, tree, options, totals);
     return { end: sender, pipeline: () => pipeline(sender, session, options) };
   }, options).finally(() => Promise.all(sources.map(release)));

@@ -27,7 +27,7 @@ import { type Attempt, type End, recoveryBy, runAttempt } from "./attempt.ts";
 import { isTransient } from "./failures.ts";
 import { enter, JobTable } from "./job_table.ts";
 import { Link, type LinkOptions, type Role } from "./link.ts";
-import type { Loss } from "./session.ts";
+import type { Loss, Stop } from "./session.ts";
 
 /**
  * How a transfer goes on after a cut, a timeout or damaged data. A refusal or an abort is final. If
@@ -75,7 +75,12 @@ const RECEIPT_MS = 30_000;
 const REDIAL_PAUSES = { first: 250, longest: 4000 };
 
 /** Runs attempts until one ends the transfer. */
-export async function runAttempts(first: Transport, role: Role, prepare: Start, options: Options) {
+export async function runAttempts(
+  first: Transport,
+  role: Role,
+  prepare: Start,
+  options: Options & Stop,
+) {
   const start: Start = (link, totals) =>
     Promise.try(prepare, link, totals).catch(async (error) => {
       // Hanging up without a word would look, to a plain receiver, like an empty raw stream.
@@ -83,13 +88,17 @@ export async function runAttempts(first: Transport, role: Role, prepare: Start, 
       throw error;
     });
   if (options.reconnect) checkReconnect(options.reconnect, role);
-  const reconnect = options.dryRun ? undefined : options.reconnect;
+  const reconnect = options.dryRun ? undefined : options.reconnect || undefined;
   const totals = new JobTotals({ deduplicate: reconnect !== undefined });
   if (!reconnect) {
     const link = new Link(duplexOf(first), role, linkOptions(role, options));
     return await runAttempt(await start(link, totals));
   }
-  await using reconnection = new Reconnection(role, reconnect, options);
+  await using reconnection = new Reconnection(
+    role,
+    options.callbacks.guard(reconnect, OPTIONS),
+    options,
+  );
   return await reconnection.run(first, start, totals);
 }
 

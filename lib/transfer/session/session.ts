@@ -1,4 +1,5 @@
 import { NetworkError, reasonOf, violation } from "../../errors.ts";
+import type { Callbacks } from "../../io/callbacks.ts";
 import { BLOCK_BYTES } from "../../files/blocks.ts";
 import {
   abortable,
@@ -25,6 +26,12 @@ import {
 } from "./packets.ts";
 import { Pulse } from "./pulse.ts";
 import { Window } from "./window.ts";
+
+/** What ends a session from this side: `signal` aborts for the user, and when a callback fails. */
+export interface Stop {
+  readonly signal: AbortSignal;
+  readonly callbacks: Callbacks;
+}
 
 /** What is known when a job's connection is lost. */
 export interface Loss {
@@ -65,7 +72,7 @@ export class Session implements BatchTarget {
   readonly #pace = new Pace();
   readonly #failed = new AbortController();
   readonly #succeeded = new AbortController();
-  readonly #userSignal: AbortSignal | undefined;
+  readonly #stop: Stop;
   readonly #changed = new Condition();
   /** The connection in use, or the last one. */
   #link: Link;
@@ -84,8 +91,8 @@ export class Session implements BatchTarget {
   #finished = false;
 
   /** A sender gives its `contents`. */
-  constructor(link: Link, signal: AbortSignal | undefined, contents?: Contents) {
-    [this.#link, this.#userSignal, this.contents] = [link, signal, contents];
+  constructor(link: Link, stop: Stop, contents?: Contents) {
+    [this.#link, this.#stop, this.contents] = [link, stop, contents];
     this.readable = this.#arrivals.readable;
     this.writable = new WritableStream({ write: (batch) => this.#write(batch) });
     onAbort(this.signal, () => {
@@ -155,7 +162,7 @@ export class Session implements BatchTarget {
    * settles, the connection's streams have been released.
    */
   async run(pipeline: () => Promise<unknown>): Promise<void> {
-    using _link = follow(this.#userSignal, this.#failed);
+    using _link = follow(this.#stop.signal, this.#failed);
     let [wait, lingers] = [5 * CLOSE_WAIT_MS, false];
     try {
       await abortable(this.#begin(), this.signal);
@@ -164,7 +171,8 @@ export class Session implements BatchTarget {
       this.fail(error);
       wait = CLOSE_WAIT_MS;
       if (this.success.aborted) return;
-      const [link, interrupted] = [this.#link, this.#userSignal?.aborted ?? false];
+      const [link, { signal, callbacks }] = [this.#link, this.#stop];
+      const interrupted = signal.aborted && !callbacks.failure.aborted;
       link.report(error, { interrupted });
       // The report lies behind our data. Without it, the receiver would wait on, or lack the cause.
       const isFinal = link.role === "sender" && (interrupted || !isTransient(error));
@@ -176,6 +184,11 @@ export class Session implements BatchTarget {
       this.fail(new TypeError("the transfer is over"));
       await this.#link.close(wait, { lingers });
     }
+  }
+
+  /** Resolves once the promises of the user's callbacks have. Await it before a success is told. */
+  callbacksDone(): Promise<void> {
+    return this.#stop.callbacks.settled(this.signal);
   }
 
   /** Marks the session as a success. Whatever becomes of the connection no longer matters. */
