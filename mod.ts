@@ -53,7 +53,13 @@ export { generateCode } from "./lib/secure/code.ts";
 export { secure, type SecureOptions } from "./lib/secure/secure.ts";
 
 export { type TransferOptions, type TransferProgress } from "./lib/report/progress.ts";
-export type { StoreOptions, TreeOptions } from "./lib/store/entrance.ts";
+export type {
+  Route,
+  RouteEntry,
+  RouteOptions,
+  StoreOptions,
+  TreeOptions,
+} from "./lib/store/entrance.ts";
 export {
   type PlannedEntry,
   SkippedError,

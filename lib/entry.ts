@@ -39,6 +39,8 @@ export interface Entry extends Attributes {
   size?: number;
   /** Where a symlink leads, or the `path` of the entry that a hard link names too. */
   target?: string;
+  /** Set by a store for a folder that it knows only from the paths in it. */
+  isImplied?: true;
   /**
    * Set by a store that keeps the entry exactly, and never by a sender. It is told of the
    * attributes that the entry does not get, in words such as "owner 1000".

@@ -5,6 +5,8 @@ import { commandOf } from "./running_command.ts";
 
 /** A user's stream in the place of a file. It is closed only if the content is whole. */
 export class StreamOutput {
+  /** Set by {@link abandon}. It resolves when the stream's own `abort` has finished. */
+  protected aborting: Promise<void> | undefined;
   readonly #writer: WritableStreamDefaultWriter<Uint8Array>;
   readonly #lend: boolean;
   readonly #isCommand: boolean;
@@ -34,17 +36,20 @@ export class StreamOutput {
 
   readonly sha256 = (): string => this.#hash!.digest("hex");
 
-  readonly commit = (): Promise<void> => this.#writer.close();
+  commit(): Promise<void> {
+    return this.#writer.close();
+  }
 
   /**
    * For data that its source is still writing. A command would act on its end, so it is stopped.
    */
-  readonly commitUnfinished = (): Promise<void> => {
+  commitUnfinished(): Promise<void> {
     if (!this.#isCommand) return this.commit();
     return this.#writer.abort(this.#unfinished = new Error("its input is not finished"));
-  };
+  }
 
+  /** It does not wait, as the stream may be stuck. `reason` is the failure to report. */
   abandon(reason: unknown): undefined {
-    this.#writer.abort(reason).catch(ignore);
+    this.aborting ??= this.#writer.abort(reason).catch(ignore);
   }
 }

@@ -17,7 +17,7 @@ export interface TransferEntry {
    * is. A sender reports "transferred" when it has sent the last byte: only the result is proof.
    */
   status: "transferred" | "present" | "skipped" | "conflict";
-  /** What it is called at the receiver, if it or its folder has been numbered. Receiver only. */
+  /** What it is called at the receiver, if that was numbered or routed elsewhere. Receiver only. */
   storedAs?: string;
   /** The size of a file that is in place. */
   bytes?: number;
@@ -99,10 +99,11 @@ export class SkippedError extends SluiceError {
 
 /**
  * Why an entry did not arrive. A conflict is with something "in the way" that `force` would
- * replace, with an "obstacle" that it would not, or with a "busy" name.
+ * replace, with an "obstacle" that it would not, or with a "busy" name. What the receiver's `route`
+ * has "refused" is reported as skipped, but fails the job as a conflict does.
  */
 export interface Refusal {
-  readonly kind: "skipped" | "in the way" | "obstacle" | "busy";
+  readonly kind: "skipped" | "in the way" | "obstacle" | "busy" | "refused";
   readonly message: string;
 }
 
@@ -219,7 +220,8 @@ export class Tally {
     this.#settled++;
     if (this.#counts.skipped++ === 0) this.#firstSkip = message;
     if (kind !== "skipped" && this.#conflicts++ === 0) this.#firstConflict = { kind, message };
-    this.#progress.report({ path, status: kind === "skipped" ? kind : "conflict", reason });
+    const status = kind === "skipped" || kind === "refused" ? "skipped" : "conflict";
+    this.#progress.report({ path, status, reason });
   }
 
   /** Announces an entry and refuses it at once. */

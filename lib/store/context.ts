@@ -1,9 +1,11 @@
+import type { StreamOutput } from "../io/stream_output.ts";
 import type { Committer } from "./commit/committer.ts";
 import type { Entrance, Policy } from "./entrance.ts";
 import type { History } from "./history.ts";
 import type { Limits } from "./limits.ts";
 import type { Outcomes } from "./outcomes.ts";
 import type { Destination } from "./paths/destination.ts";
+import type { Place } from "./paths/place.ts";
 import type { Planner } from "./plan/planner.ts";
 
 /** What the deliveries of one job share. */
@@ -27,6 +29,16 @@ export interface Disk {
   readonly committer: Committer;
 }
 
+/** How an incoming file finds its way, which only its delivery knows. */
+export interface Locator {
+  /** Present with `route`. Await it before {@link locate}. */
+  ask?(): Promise<void>;
+  /** Gives `undefined` for a file in a folder that was refused. */
+  locate(): Place | StreamOutput | undefined;
+  /** Checks the folders that lead to it again. */
+  revisit(): void;
+}
+
 /** A file that has no outcome yet, and is not in the batch. */
 export interface OpenFile {
   readonly path: string;
@@ -48,6 +60,8 @@ export interface DeliveryContext {
    * next.
    */
   copyOf(bytes: Uint8Array): Uint8Array;
+  /** Whether `route` may be asked about another file now. */
+  mayRoute(): boolean;
   readonly open: Set<OpenFile>;
   /** The open files that hold a partial file from their offer on. */
   readonly holding: Set<OpenFile>;

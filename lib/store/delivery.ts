@@ -1,5 +1,5 @@
 import type { Entry } from "../entry.ts";
-import { reasonOf } from "../errors.ts";
+import { reasonOf, violation } from "../errors.ts";
 import { digestOf } from "../files/digests.ts";
 import { isHashed } from "../io/sha256.ts";
 import { StreamOutput } from "../io/stream_output.ts";
@@ -10,10 +10,10 @@ import { Committer } from "./commit/committer.ts";
 import type { DeliveryContext, Disk, JobState, OpenFile } from "./context.ts";
 import type { Entrance } from "./entrance.ts";
 import { IncomingFile } from "./incoming_file.ts";
-import { mayHoldMore } from "./large/resume.ts";
 import type { Destination, Location } from "./paths/destination.ts";
 import type { Place } from "./paths/place.ts";
 import { type Offer, Roster } from "./roster.ts";
+import { Router } from "./router.ts";
 import { Unstorable } from "./unstorable.ts";
 
 /** The answer to a folder or a link. "new" is a new folder, whose small files may be pushed. */
@@ -39,6 +39,7 @@ export class Delivery {
   readonly #disk: Disk | undefined;
   readonly #stream: StreamOutput | undefined;
   readonly #roster: Roster;
+  readonly #router: Router | undefined;
 
   constructor(job: JobState, entrance: Entrance, output: Destination | StreamOutput) {
     const { options, writtenNames } = job;
@@ -63,17 +64,16 @@ export class Delivery {
       return (buffer.set(bytes), buffer.subarray(0, bytes.length));
     };
     const [disk, open, holding] = [this.#disk, new Set<OpenFile>(), new Set<OpenFile>()];
-    this.#context = { job, entrance, limits, outcomes, disk, copyOf, open, holding };
+    const router = this.#router = options.route
+      ? new Router(options, entrance, this.#roster)
+      : undefined;
+    const mayRoute = () => router!.isFree;
+    this.#context = { job, entrance, limits, outcomes, disk, copyOf, mayRoute, open, holding };
   }
 
   /** Where it writes, unless that is a stream. */
   get location(): Location | undefined {
     return this.#disk?.destination.location;
-  }
-
-  /** Whether a file whose need is "descriptor" can go on. */
-  get hasDescriptor(): boolean {
-    return mayHoldMore(this.#context);
   }
 
   /** For the store alone. Makes the folder that the entries go into. */
@@ -83,7 +83,8 @@ export class Delivery {
 
   /** Whether a folder that is offered first will be new, as nothing is in the output yet. */
   async isVacant(): Promise<boolean> {
-    return !this.#roster.takesOneFile && await this.#disk?.destination.isVacant() === true;
+    if (this.#router || this.#roster.takesOneFile) return false;
+    return await this.#disk?.destination.isVacant() === true;
   }
 
   /** Takes what the other end now says of the whole delivery. It is held to all of it. */
@@ -100,10 +101,11 @@ export class Delivery {
   file(entry: Entry, offer: Offer = {}): IncomingFile {
     const roster = this.#roster;
     roster.announceFile(entry, offer);
-    return new IncomingFile(entry, offer, this.#context, {
+    const locator = this.#router?.locatorOf(entry, offer) ?? {
       locate: () => this.#stream ?? roster.locate(entry, offer),
       revisit: () => roster.enterImpliedFolders(entry),
-    });
+    };
+    return new IncomingFile(entry, offer, this.#context, locator);
   }
 
   /**
@@ -111,6 +113,7 @@ export class Delivery {
    */
   push(entry: Entry, bytes: Uint8Array): Eventually<void> {
     const { job, limits, outcomes, entrance } = this.#context;
+    if (this.#router) throw violation("a file that was not asked for");
     entrance.progress.moved(bytes.length);
     const place = this.#roster.announceAndLocate(entry);
     if (!place) return;
@@ -129,6 +132,7 @@ export class Delivery {
 
   /** Takes a folder, a link, or an entry of a kind that this version does not know. */
   add(entry: Entry): Eventually<Added> {
+    if (this.#router) return this.#router.add(entry) ? "accepted" : "refused";
     const { outcomes } = this.#context;
     const place = this.#roster.announceAndLocate(entry);
     if (!place) return "refused";
@@ -199,6 +203,7 @@ export class Delivery {
     this.#roster.finish();
     for (const file of open) file.withdraw("it was left unfinished");
     await committer?.batch.commit();
+    await this.#router?.finish();
     for (const path of job.history?.unfinished ?? []) {
       tally.announce();
       outcomes.refuse(
@@ -223,6 +228,7 @@ export class Delivery {
   async interrupt(reason: unknown): Promise<void> {
     const { job, open, outcomes } = this.#context;
     this.#roster.close();
+    this.#router?.abandon(reason);
     for (const file of open) {
       file.interrupt();
       job.history?.unfinished.add(file.path);

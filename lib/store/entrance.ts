@@ -7,6 +7,20 @@ import type { Refusal } from "../report/verdict.ts";
 import { checkLimit, type OptionKinds } from "../streams/arguments.ts";
 import type { ByteTarget } from "../streams/ends.ts";
 
+/** A file that is offered, as `route` is told of it. */
+export interface RouteEntry {
+  /** The sender's name for it, with `/` between folders. It has no `..`, but is otherwise anything. */
+  readonly path: string;
+  /** Its size, to which the sender is held. A stream may have none. */
+  readonly size: number | undefined;
+}
+
+/**
+ * What `route` gives for a file: `true` to store it under its own path, `false` to refuse it,
+ * another path beneath the output, or a stream to write it to.
+ */
+export type Route = boolean | string | ByteTarget;
+
 /** Where entries land, and what is admitted. */
 export interface StoreOptions extends WholeFileOptions {
   /**
@@ -29,6 +43,21 @@ export interface StoreOptions extends WholeFileOptions {
   expectedSha256?: string;
   /** Reports each file's SHA-256 to `onEntry`, which costs another read of it. Default: false. */
   sha256?: boolean;
+}
+
+/** The say that a receiver has over each file. `More` is what else its function is given. */
+export interface RouteOptions<More extends unknown[] = []> {
+  /**
+   * Asked about each file before any of its bytes are taken. A `RefusedError` from it, or from its
+   * stream, refuses that file, and the sender gets its words. Any other error ends the transfer.
+   *
+   * A stream is closed only when its file is whole, and is aborted otherwise. The receipt waits for
+   * its `close`, so commit there. The next file is asked about only when the stream has ended.
+   *
+   * `output` is then a folder. It, and the sender's folders, are made only when a file is stored in
+   * them. Links are skipped. The sender is not told where a file went.
+   */
+  route?: (entry: RouteEntry, ...more: More) => Route | Promise<Route>;
 }
 
 /** The options that need an entrance which tells all of an entry's attributes, as `send` does. */
@@ -60,7 +89,7 @@ export const TREE_OPTIONS: OptionKinds<TreeOptions> = {
 };
 
 /** All the options that a store follows. */
-export type Policy = StoreOptions & TreeOptions;
+export type Policy = StoreOptions & TreeOptions & RouteOptions;
 
 export const STORE_OPTIONS: OptionKinds<StoreOptions> = {
   ...WHOLE_FILE_OPTIONS,
@@ -72,17 +101,20 @@ export const STORE_OPTIONS: OptionKinds<StoreOptions> = {
   sha256: "boolean",
 };
 
-export function checkStoreOptions(options: Policy): void {
-  const { output, force, keepBoth, maxBytes, archive, quick } = options;
+export function checkStoreOptions(options: StoreOptions & TreeOptions & { route?: unknown }): void {
+  const { output, force, keepBoth, maxBytes, archive, quick, route } = options;
   checkLimit("maxBytes", maxBytes ?? Infinity);
   if (keepBoth && force) throw new TypeError("keepBoth contradicts force");
+  if (route && archive) {
+    throw new TypeError("route contradicts archive, which copies a tree as it is");
+  }
   if (archive && system.os === "windows") {
     throw new LocalError(
       "an exact copy cannot be made on Windows, which has no such owners or modes",
     );
   }
   if (quick && isHashed(options)) throw new TypeError("quick reads no file, so it has no SHA-256");
-  const forPaths = keepBoth ? "keepBoth" : archive ? "archive" : quick && "quick";
+  const forPaths = keepBoth ? "keepBoth" : archive ? "archive" : route ? "route" : quick && "quick";
   if (forPaths && output !== undefined && typeof output !== "string") {
     throw new TypeError(`${forPaths} needs a path for its output, and not a stream`);
   }

@@ -1,5 +1,5 @@
 import type { Entry } from "../entry.ts";
-import { violation } from "../errors.ts";
+import { TruncatedError, violation } from "../errors.ts";
 import { BLOCK_BYTES, bytesIn, type Range } from "../files/blocks.ts";
 import type { Chunk } from "../files/chunks.ts";
 import { someZeros } from "../files/holes.ts";
@@ -7,8 +7,9 @@ import { printable } from "../files/names.ts";
 import type { PartialFile } from "../files/partial_file.ts";
 import { StreamOutput } from "../io/stream_output.ts";
 import { attempt } from "../io/system_errors.ts";
+import { checkLength } from "../streams/length_streams.ts";
 import { release } from "../streams/socket.ts";
-import type { DeliveryContext, Disk } from "./context.ts";
+import type { DeliveryContext, Disk, Locator } from "./context.ts";
 import {
   closeStream,
   keepCompared,
@@ -19,7 +20,13 @@ import {
 } from "./endings.ts";
 import { Basis } from "./large/basis.ts";
 import type { ResumableFile } from "./large/resumable_file.ts";
-import { afterResuming, type Beginning, beginWriting, whyUnresumable } from "./large/resume.ts";
+import {
+  afterResuming,
+  type Beginning,
+  beginWriting,
+  mayHoldMore,
+  whyUnresumable,
+} from "./large/resume.ts";
 import { holderOf, outwait } from "./large/rivals.ts";
 import type { Stored } from "./outcomes.ts";
 import { markNamesake, type Place } from "./paths/place.ts";
@@ -46,14 +53,6 @@ import { Unstorable } from "./unstorable.ts";
 const MAX_RESTARTS = 2;
 const NO_BYTES = new Uint8Array();
 
-/** How an incoming file finds its way, which only its delivery knows. */
-export interface Route {
-  /** Gives `undefined` for a file in a folder that was refused. */
-  locate(): Place | StreamOutput | undefined;
-  /** Checks the folders that lead to it again. */
-  revisit(): void;
-}
-
 /**
  * One file, from its offer until it has an outcome or is in the batch. It follows the plan for the
  * file, and says what it needs next. An event that its phase does not take is a violation.
@@ -62,7 +61,9 @@ export class IncomingFile {
   readonly path: string;
   size: number | undefined;
   readonly #context: DeliveryContext;
-  readonly #route: Route;
+  readonly #entry: Entry;
+  readonly #content: KnownContent;
+  readonly #locator: Locator;
   #phase: Phase = { name: "ended", stored: false };
   /** Absent if it goes to a stream. */
   #place: Place | undefined;
@@ -70,29 +71,25 @@ export class IncomingFile {
   #restarts = 0;
   #proof: Proof;
 
-  constructor(entry: Entry, content: KnownContent, context: DeliveryContext, route: Route) {
+  constructor(entry: Entry, content: KnownContent, context: DeliveryContext, locator: Locator) {
     const { path, size } = entry;
     [this.path, this.size, this.#proof] = [path, size, size === undefined ? "unproven" : "whole"];
-    [this.#context, this.#route] = [context, route];
+    [this.#entry, this.#context, this.#locator] = [entry, context, locator];
     context.open.add(this);
-    try {
-      const where = route.locate();
-      if (!where) this.#drop();
-      else if (where instanceof StreamOutput) {
-        this.#enter({ name: "streaming", wanted: allOf(size), stream: where });
-        context.limits.admit(size ?? 0, path);
-      } else {
-        const plan = this.#disk.planner.file(this.#place = where, content);
-        context.limits.admit(size ?? 0, path);
-        this.#follow(plan, content.digest);
-      }
-    } catch (error) {
-      this.#fail(error);
-    }
+    // The digest is only lent, and a file that waits for its turn outlasts that.
+    this.#content = locator.ask ? { ...content, digest: content.digest?.slice() } : content;
+    if (locator.ask) this.#phase = { name: "unrouted" };
+    else this.#begin();
   }
 
   get need(): Need {
     return needOf(this.#phase);
+  }
+
+  /** For the need "turn": whether it can go on now. */
+  get hasTurn(): boolean {
+    const context = this.#context;
+    return this.#phase.name === "unrouted" ? context.mayRoute() : mayHoldMore(context);
   }
 
   /** How many of its bytes the other end no longer has to send. */
@@ -171,9 +168,10 @@ export class IncomingFile {
     this.#proof = allowed ? "growing, as allowed" : "unfinished";
   }
 
-  /** For the needs "rival" and "descriptor". When this resolves, it has a new need. */
+  /** For the needs "rival" and "turn". When this resolves, it has a new need. */
   async wait(): Promise<void> {
     const phase = this.#phase;
+    if (phase.name === "unrouted") return await this.#locator.ask!().then(() => this.#begin());
     if (phase.name !== "waiting" && phase.name !== "queued") return;
     const [{ signal, progress }, hasWaited] = [this.#context.entrance, phase.name === "waiting"];
     const why = "waiting to see whether the connection that has begun it is still there";
@@ -220,6 +218,7 @@ export class IncomingFile {
     // The sender of a stream that has been refused stops early.
     const ended = phase.name !== "dropping";
     this.#context.limits.checkSize(this.#received, { size: this.size, ended });
+    checkLength(this.path, this.#received, this.#content.expectedSize, { ended });
     await this.#guarded(() => this.#complete(phase));
     if (this.#phase.name === "dropping") this.#settle({ stored: false });
   }
@@ -230,6 +229,11 @@ export class IncomingFile {
     const { limits, entrance } = this.#context;
     if (before === undefined) throw violation("a new size for a stream");
     if (phase.name === "dropping") return this.#settle({ stored: false });
+    if (this.#locator.ask) {
+      this.#fail(new Unstorable("it has grown since the receiver accepted it"));
+      // No bytes follow a revision until they are asked for.
+      return void (this.#phase = { name: "ended", stored: false });
+    }
     if (!place && this.#received > 0) throw violation("a new version of bytes that have been used");
     limits.checkSize(size, { ended: true });
     limits.checkRoom(size);
@@ -252,7 +256,8 @@ export class IncomingFile {
     const [phase, { outcomes }] = [this.#phase, this.#context];
     // A file that both ends have given up is counted by both.
     if (phase.name === "dropping") outcomes.tally.announce();
-    outcomes.withheld(this.path, reason, { streamed: phase.name === "streaming" });
+    outcomes.withheld(this.path, reason, { streamed: !this.#context.disk });
+    if (phase.name === "streaming") phase.stream.abandon(this.#cut(reason));
     releaseAll(phase, { keep: this.#isWorthKeeping });
     this.#settle({ stored: false });
   }
@@ -275,7 +280,7 @@ export class IncomingFile {
     const phase = this.#phase;
     const before = phase.name === "suspended" ? this.#phase = phase.before : undefined;
     try {
-      this.#route.revisit();
+      this.#locator.revisit();
       if (!before || this.#isAsLeft(before)) return;
       if (!gaveWay && ++this.#restarts > MAX_RESTARTS) throw Unstorable.busy();
       releaseAll(before, { keep: false });
@@ -287,6 +292,7 @@ export class IncomingFile {
 
   /** Called when another delivery has stored this very file, and answers for it. */
   leaveToOther(): void {
+    if (this.#phase.name === "streaming") this.#phase.stream.abandon(this.#cut("it came twice"));
     releaseAll(this.#phase, { keep: true });
     this.#drop();
   }
@@ -308,6 +314,30 @@ export class IncomingFile {
   /** A long partial file is worth keeping, as whatever has changed will be found by comparing. */
   get #isWorthKeeping(): boolean {
     return this.#phase.name === "resuming" || this.#received >= BLOCK_BYTES;
+  }
+
+  /** What a stream is aborted with, if its file will not be whole. */
+  #cut(why: string): Error {
+    const shortfall = { expected: this.size, received: this.#received };
+    return new TruncatedError(printable(this.path), shortfall, { cause: new Error(why) });
+  }
+
+  #begin(): void {
+    const [{ path, size }, content, { limits }] = [this.#entry, this.#content, this.#context];
+    try {
+      const where = this.#locator.locate();
+      if (!where) this.#drop();
+      else if (where instanceof StreamOutput) {
+        this.#enter({ name: "streaming", wanted: allOf(size), stream: where });
+        limits.admit(size ?? 0, path);
+      } else {
+        const plan = this.#disk.planner.file(this.#place = where, content);
+        limits.admit(size ?? 0, path);
+        this.#follow(plan, content.digest);
+      }
+    } catch (error) {
+      this.#fail(error);
+    }
   }
 
   #plan({ hasStarted = false } = {}): void {
@@ -376,6 +406,7 @@ export class IncomingFile {
     if (!("wanted" in phase)) throw unasked("a block");
     if (this.size === undefined) limits.admit(length);
     limits.checkSize(this.#received + length, { size: this.size, ended: false });
+    checkLength(this.path, this.#received + length, this.#content.expectedSize, { ended: false });
     const [range] = phase.wanted;
     if (offset !== range?.[0] || offset + length > range[1]) throw unasked("a block");
     if ((range[0] += length) === range[1]) phase.wanted.shift();
@@ -481,9 +512,11 @@ export class IncomingFile {
   /** Makes `error` the file's outcome, or throws it if it is about more than this file. */
   #fail(error: unknown): void {
     const phase = this.#phase;
-    if (phase.name === "streaming" || !this.#context.open.has(this)) throw error;
+    const isOfStream = phase.name === "streaming" && !(error instanceof Unstorable);
+    if (isOfStream || !this.#context.open.has(this)) throw error;
     this.#context.disk?.committer.batch.check();
     const why = Unstorable.from(error, this.#shownPath);
+    if (phase.name === "streaming") phase.stream.abandon(this.#cut(why.message));
     // The bytes of a stream exist nowhere else.
     this.#noteKept(phase, releaseAll(phase, { keep: this.size === undefined }));
     this.#settle({ stored: false }, "wanted" in phase ? phase.wanted : undefined);

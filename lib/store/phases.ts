@@ -6,7 +6,8 @@
  *          (the file that is there)  (the partial file)
  * ```
  *
- * In place of all those, a file may be matching, streaming or dropping.
+ * In place of all those, a file may be matching, streaming or dropping. With `route`, it is unrouted
+ * before anything else.
  *
  * @module
  */
@@ -56,6 +57,7 @@ export interface Ending {
 type Suspendable = Comparing | Resuming | (Filling & { name: "writing" });
 
 export type Phase =
+  | { name: "unrouted" }
   | Comparing
   | { name: "outlining"; occupant: Occupant; basis: Basis }
   /** Another connection holds its partial file. */
@@ -69,14 +71,14 @@ export type Phase =
 
 /**
  * What a file needs next from the other end. Bytes for a `patch` are followed by their sum. For
- * "rival", call its `wait`. For "descriptor", call that once its delivery `hasDescriptor`.
+ * "rival", call its `wait`. For "turn", call that once the file `hasTurn`.
  */
 export type Need =
   | { type: "digests"; offset: number; length: number }
   | { type: "chunks"; grain: number; every: number }
   | { type: "bytes"; ranges: Range[]; patch: boolean }
   | { type: "rival" }
-  | { type: "descriptor" }
+  | { type: "turn" }
   | ({ type: "nothing" } & Ending);
 
 export function needOf(phase: Phase): Need {
@@ -92,8 +94,9 @@ export function needOf(phase: Phase): Need {
       return { type: "chunks", ...phase.basis.request };
     case "waiting":
       return { type: "rival" };
+    case "unrouted":
     case "queued":
-      return { type: "descriptor" };
+      return { type: "turn" };
     case "suspended":
       return needOf(phase.before);
     default:

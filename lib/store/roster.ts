@@ -24,6 +24,12 @@ export interface ImpliedFolders {
   enter(plan: FolderPlan): Folder;
 }
 
+/** The path that `route` has given a file, and the sender's entries for the folders on that path. */
+export interface RoutedPath {
+  path: string;
+  folders: ReadonlyMap<string, Entry>;
+}
+
 type Job = Pick<JobState, "options" | "streams" | "device"> & Partial<Pick<JobState, "history">>;
 
 /**
@@ -65,13 +71,22 @@ export class Roster {
     if (entries !== undefined) tally.announce(Math.max(0, entries - tally.announced));
     if (roots === undefined) return;
     if (this.takesOneFile && roots !== 1) throw notOneFile();
-    this.disk?.destination.allowRoots(roots);
+    this.disk?.destination.allowRoots(this.#job.options.route ? Infinity : roots);
+  }
+
+  /** Counts an entry. `mayBeAlone` says whether the entry could be the one file that some options require. */
+  announce(path: string, { mayBeAlone }: { mayBeAlone: boolean }): void {
+    const { tally } = this.outcomes;
+    this.#checkOpen();
+    this.#job.history?.mention(path);
+    if (this.takesOneFile && (tally.announced > 0 || !mayBeAlone)) throw notOneFile();
+    tally.announce();
   }
 
   /** Counts a file that is offered. Call {@link locate} next, unless the output is a stream. */
   announceFile(entry: Entry, { expectedSize }: Offer): void {
     const { path, size } = entry;
-    this.#announce(path, { mayBeAlone: !path.includes("/") || isStream(entry) });
+    this.announce(path, { mayBeAlone: !path.includes("/") || this.#isNamedBySender(entry) });
     if (size === undefined) this.#job.streams = true;
     else this.limits.checkSize(size, { ended: true });
     this.limits.checkRoom(size ?? expectedSize);
@@ -82,7 +97,7 @@ export class Roster {
    */
   announceAndLocate(entry: Entry): Place | undefined {
     const { outcomes } = this;
-    this.#announce(entry.path, { mayBeAlone: false });
+    this.announce(entry.path, { mayBeAlone: false });
     let place: Place | undefined;
     try {
       place = this.locate(entry);
@@ -105,24 +120,61 @@ export class Roster {
     return place;
   }
 
+  /** As {@link locate}, for a file that goes where `route` has said. */
+  locateRouted(entry: Entry, offer: Offer, way: RoutedPath): Place | undefined {
+    const { path } = way;
+    this.enterRouted(way);
+    const place = this.disk!.destination.locate({ ...entry, path }, offer);
+    if (place) place.sample = offer.sample;
+    if (!place || path === entry.path) return place;
+    return { ...place, entry, storedAs: place.storedAs ?? path, isRerouted: true };
+  }
+
+  /** Its folders may end up with no file, so they replace nothing. */
+  enterRouted({ path, folders }: RoutedPath): void {
+    this.#enterAbove(path, { folders, mayReplace: false });
+  }
+
   /** Implied folders are looked at for each entry, as a long time may pass between two. */
   enterImpliedFolders(entry: Entry): void {
-    if (!this.disk || (this.#entrance.order === "tree" && !isStream(entry))) return;
-    const [{ destination, planner }, { path }] = [this.disk, entry];
+    const isInTree = this.#entrance.order === "tree";
+    if (!this.disk || (isInTree && !this.#isNamedBySender(entry))) return;
     // An output that does not exist would stand for the first folder. The next stream would then
     // find it there, and make that folder inside it.
-    if (this.#entrance.order === "tree" && path.includes("/") && !destination.isInto) {
+    if (isInTree && entry.path.includes("/") && !this.disk.destination.isInto) {
       throw new Unstorable(
         "its name has folders, so the output must be a folder too: give it a slash at its end",
       );
     }
+    // A stream may have been cut, so its folder replaces no file, even with `force`.
+    this.#enterAbove(entry.path, { mayReplace: !isStream(entry) });
+  }
+
+  /** Whether it comes from no disk, so that the folders in its name are not announced. */
+  #isNamedBySender(entry: Entry): boolean {
+    return isStream(entry) || (this.#entrance.order === "tree" && entry.mode === undefined);
+  }
+
+  /** Makes or enters each folder of `path`. One that is made gets the attributes in `folders`. */
+  #enterAbove(
+    path: string,
+    { folders, mayReplace }: { folders?: RoutedPath["folders"]; mayReplace: boolean },
+  ): void {
+    const { destination, planner } = this.disk!;
     this.#implied.prepare?.();
     for (let end = path.indexOf("/"); end >= 0; end = path.indexOf("/", end + 1)) {
-      const place = destination.locate({ kind: "folder", path: path.slice(0, end) });
+      const above = path.slice(0, end);
+      const { mode, modified } = folders?.get(above) ?? {};
+      const place = destination.locate({
+        kind: "folder",
+        path: above,
+        mode,
+        modified,
+        isImplied: true,
+      });
       if (!place) continue;
       const plan = planner.folder(place);
-      // A stream may have been cut, so its folder replaces no file, even with `force`.
-      if (plan.action === "make" && plan.there && isStream(entry)) {
+      if (plan.action === "make" && plan.there && !mayReplace) {
         throw new Unstorable("a file or a symlink has the name of its folder", "obstacle");
       }
       const folder = this.#implied.enter(plan);
@@ -151,7 +203,9 @@ export class Roster {
   omit(path: string, reason: string): void {
     this.#checkOpen();
     // Each folder above it is remembered as incomplete, so those must be folders that were offered.
-    if (this.#entrance.order === "tree") this.disk?.destination.checkOnTrail(path);
+    if (this.#entrance.order === "tree" && !this.#job.options.route) {
+      this.disk?.destination.checkOnTrail(path);
+    }
     this.#job.history?.mention(path);
     this.outcomes.tally.announce();
     this.outcomes.withheld(path, reason, { streamed: !this.disk });
@@ -172,14 +226,5 @@ export class Roster {
 
   #checkOpen(): void {
     if (!this.#isOpen) throw new TypeError("the delivery has ended");
-  }
-
-  /** `mayBeAlone` says whether the entry could be the one file that some options require. */
-  #announce(path: string, { mayBeAlone }: { mayBeAlone: boolean }): void {
-    const { tally } = this.outcomes;
-    this.#checkOpen();
-    this.#job.history?.mention(path);
-    if (this.takesOneFile && (tally.announced > 0 || !mayBeAlone)) throw notOneFile();
-    tally.announce();
   }
 }

@@ -83,10 +83,10 @@ export class Store {
   /** Begins a delivery that has up to `roots` entries at the top. */
   async open(roots: number, entrance: Entrance): Promise<Delivery> {
     const { options, history } = this.#job;
-    const { fsync } = options;
+    const { fsync, route } = options;
     const output = typeof options.output === "string" ? options.output : undefined;
     history?.begin(roots);
-    const named = output !== undefined && !meansInto(output);
+    const named = output !== undefined && !route && !meansInto(output);
     const inPlace = named && inspectTarget(output, { force: true }).inPlace;
     const target = inPlace ? (await createWholeFile(output, { fsync })).writable : this.#target;
     if (inPlace) this.#job.device = output;
@@ -97,8 +97,10 @@ export class Store {
       if (entrance.signal.aborted) this.#stream.abandon(entrance.signal.reason);
     }
     const opened = this.#stream ?? new Destination(output, options);
+    // Where `route` has put a file is the receiver's own business.
+    if (route) entrance = { ...entrance, onRenamed: undefined, onDisplaced: undefined };
     const delivery = this.#delivery = new Delivery(this.#job, entrance, opened);
-    delivery.begin();
+    if (!route) delivery.begin();
     delivery.expect({ roots });
     return delivery;
   }

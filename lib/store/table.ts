@@ -94,7 +94,9 @@ export class Table implements Disposable {
     const row = this.#paths.length;
     this.#paths.push(place.entry.path);
     if (row === 0) openTables.add(this);
-    if (place.isNamed || place.original !== undefined) this.#renamed.set(row, place);
+    if (place.isNamed || place.isRerouted || place.original !== undefined) {
+      this.#renamed.set(row, place);
+    }
     if (place.sample) this.#samples.set(place.disk, place.sample);
     this.#folders.push(place.folder);
     const { size = 0, modified = 0, changed = 0, born = 0, ino } = stamp ?? {};

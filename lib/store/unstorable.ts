@@ -28,6 +28,11 @@ export class Unstorable extends Error implements Refusal {
     return new Unstorable("another transfer is writing it", "busy");
   }
 
+  /** The user's `route` has said no, perhaps in `words` of its own. */
+  static refused(words = ""): Unstorable {
+    return new Unstorable(words || "the receiver has refused it", "refused");
+  }
+
   static collision(other?: string): Unstorable {
     const what = other === undefined ? "that of another entry" : `"${other}" on this file system`;
     return new Unstorable(`its name collides with ${what}`);

@@ -44,4 +44,4 @@ export const SEND_OPTIONS = {
   allowGrowing: "boolean",
 } as const;
 
-export const RECEIVE_OPTIONS = { ...EITHER_END, ...STORE_OPTIONS } as const;
+export const RECEIVE_OPTIONS = { ...EITHER_END, ...STORE_OPTIONS, route: "function" } as const;

@@ -1,4 +1,5 @@
 import type { Delivery } from "../store/delivery.ts";
+import type { RouteOptions } from "../store/entrance.ts";
 import { Store } from "../store/store.ts";
 import type { IncomingFile } from "../store/incoming_file.ts";
 import { Progress, type TransferOptions } from "../report/progress.ts";
@@ -12,7 +13,7 @@ import type { ReceiveHandlerOptions } from "./receive_options.ts";
 
 /** What a batch is given by the upload that it is part of. */
 export interface Surroundings {
-  options: ReceiveHandlerOptions;
+  options: Omit<ReceiveHandlerOptions, "route"> & RouteOptions;
   listeners: Pick<TransferOptions, "onEntry" | "onRenamed" | "onWarning" | "onProgress">;
   /** Ends all work. */
   signal: AbortSignal;
@@ -47,6 +48,8 @@ export abstract class Batch {
   closed: { count?: number } | undefined;
   /** The new name of a file that an upload of unknown length has replaced. */
   keptAs: string | undefined;
+  /** Whether `route` has refused any of its files. */
+  isRefused = false;
   /** Whether another batch has worked since this one did. */
   gaveWay = false;
   lastHeard: number = performance.now();
@@ -79,6 +82,11 @@ export abstract class Batch {
   /** For how many milliseconds its client has been waited for. */
   get silence(): number {
     return this.running ? 0 : performance.now() - this.lastHeard;
+  }
+
+  /** An outcome as its client may see it, who is not told where `route` has put a file. */
+  forClient(outcome: TransferEntry): TransferEntry {
+    return this.surroundings.options.route ? { ...outcome, storedAs: undefined } : outcome;
   }
 
   hear(): void {
@@ -138,6 +146,7 @@ export abstract class Batch {
       progress: this.progress,
       signal,
       pause: () => pauseUnless(signal),
+      onRefused: (_path, { kind }) => this.isRefused ||= kind === "refused",
       onDisplaced: (_path, keptAs) => this.keptAs = keptAs,
     });
     this.delivery.expect({ roots, bytes });
@@ -165,6 +174,7 @@ export abstract class Batch {
     }
     const offer = { namesake: this.isNamesake, sample: sample.join() || undefined };
     this.file = delivery.file({ kind, path, size, modified: modified || undefined }, offer);
+    if (this.file.need.type === "turn") await this.file.wait();
     this.advanceIfDone();
   }
 

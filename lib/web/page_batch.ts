@@ -61,7 +61,7 @@ export class PageBatch extends Batch {
   standing(heard: number): Standing {
     const { entries } = this.manifest;
     const outcomes = entries.slice(heard, this.flushed).map(({ outcome }) => {
-      const { status, reason, storedAs } = outcome!;
+      const { status, reason, storedAs } = this.forClient(outcome!);
       return { status, reason, storedAs };
     });
     const known = { listed: entries.length, outcomes };

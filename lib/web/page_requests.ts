@@ -43,7 +43,7 @@ export class PageRequests {
       return json(200, { failure: "the receiver writes to a stream, which cannot start over" });
     }
     const { upload, batch } = known ??
-      this.#reception.admit({ id, client: visit.client }, (around) => new PageBatch(around));
+      this.#reception.admit({ ...visit, id }, (around) => new PageBatch(around));
     if (!(batch instanceof PageBatch)) throw new Rejection(400, "the batch is of another kind");
 
     const mayWork = !upload.isEnding && !batch.closed && !batch.failure;

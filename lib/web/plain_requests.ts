@@ -37,7 +37,7 @@ export async function takeFile(
     request.headers.has("if-unmodified-since");
   const body = bodyOf(request);
   const { batch, upload } = reception.admit(
-    { client },
+    { client, request },
     (around) => new PlainBatch(around),
     onlyNew ? { force: false, keepBoth: false } : {},
   );
@@ -45,7 +45,10 @@ export async function takeFile(
   // A failure can come after the file has its name, and a file that is whole is named despite one.
   await upload.close(batch);
   const [outcome, { failure }] = [batch.manifest.entries[0]?.outcome, batch];
-  if (!failure) return inWords(outcome!, onlyNew ? { conflict: 412 } : {}, batch.keptAs);
+  if (!failure) {
+    const statuses = { ...onlyNew && { conflict: 412 }, ...batch.isRefused && { skipped: 403 } };
+    return inWords(batch.forClient(outcome!), statuses, batch.keptAs);
+  }
   const [status, message] = upload.explain(failure.error);
   const isStored = outcome !== undefined && outcome.reason === undefined;
   return line(

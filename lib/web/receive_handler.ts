@@ -63,8 +63,8 @@ export async function receiveHandler(options: ReceiveHandlerOptions = {}): Promi
  * The output as it will be read for as long as the handler lives. A folder stays one, even if it is
  * removed. A name for one file would have each upload replace the last, so it cannot go with `force`.
  */
-function lastingOutput({ output, force, keepBoth, once }: ReceiveHandlerOptions) {
-  if (typeof output !== "string" || once) return output;
+function lastingOutput({ output, force, keepBoth, once, route }: ReceiveHandlerOptions) {
+  if (typeof output !== "string" || once || route) return output;
   const there = attempt(`write ${output}`, () => probe(output, Deno.statSync));
   if (force && there?.isFile) {
     throw new TypeError(`each upload would replace ${output}: give a folder, or once: true`);

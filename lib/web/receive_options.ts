@@ -1,4 +1,4 @@
-import { STORE_OPTIONS, type StoreOptions } from "../store/entrance.ts";
+import { type RouteOptions, STORE_OPTIONS, type StoreOptions } from "../store/entrance.ts";
 import type { TransferProgress } from "../report/progress.ts";
 import type { TransferEntry, TransferResult } from "../report/verdict.ts";
 import type { OptionKinds } from "../streams/arguments.ts";
@@ -11,6 +11,8 @@ import { WEB_OPTIONS, type WebOptions } from "./gate.ts";
 export interface UploadBatch {
   /** The host of the client that began it. */
   readonly client: string;
+  /** The headers of the request that began it, by which `route` can tell whose it is. */
+  readonly headers: Headers;
   /** Settles as {@link receive} does. It need not be awaited. */
   readonly result: Promise<TransferResult>;
   /** The names at the top that were written or written into. */
@@ -25,7 +27,8 @@ export interface UploadBatch {
 }
 
 /** Options for {@link receiveHandler}. Limits apply to each batch. */
-export interface ReceiveHandlerOptions extends WebOptions, StoreOptions {
+export interface ReceiveHandlerOptions
+  extends WebOptions, StoreOptions, RouteOptions<[batch: UploadBatch]> {
   /** Takes one batch, and refuses others while it is at work and after it. Default: false. */
   once?: boolean;
   /** Milliseconds to wait for a page that has lost its connection. Default: 600,000. */
@@ -45,6 +48,7 @@ export interface ReceiveHandlerOptions extends WebOptions, StoreOptions {
 export const RECEIVE_HANDLER_OPTIONS: OptionKinds<ReceiveHandlerOptions> = {
   ...WEB_OPTIONS,
   ...STORE_OPTIONS,
+  route: "function",
   once: "boolean",
   patience: "number",
   onBatch: "function",

@@ -46,7 +46,11 @@ export class Reception {
 
   /** Begins the batch that `make` returns. `own` are options that hold for it alone. */
   admit<Kind extends Batch>(
-    { id = crypto.randomUUID(), client }: { id?: string; client: string },
+    { id = crypto.randomUUID(), client, request }: {
+      id?: string;
+      client: string;
+      request: Request;
+    },
     make: (surroundings: Surroundings) => Kind,
     own?: ReceiveHandlerOptions,
   ): Admitted<Kind> {
@@ -54,7 +58,7 @@ export class Reception {
     if (!this.isOpen) throw new Rejection(410, "the receiver has finished");
     const isTaken = joined && (!joined.isTurnFree || joined.isStreamed);
     if (this.#admitted.size >= MAX_BATCHES || isTaken) throw busy();
-    const upload = joined ?? new Upload(client, this.options);
+    const upload = joined ?? new Upload({ client, request }, this.options);
     const admitted = { upload, batch: upload.add(make, client, own) };
     this.#admitted.set(id, admitted);
     if (joined) return admitted;

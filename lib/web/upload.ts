@@ -17,6 +17,7 @@ import { pauseUnless } from "../streams/turns.ts";
 import { ignore, onAbort } from "../streams/waiting.ts";
 import { explain } from "./answers.ts";
 import type { Batch, Surroundings } from "./batch.ts";
+import type { Visit } from "./gate.ts";
 import {
   RECEIVE_HANDLER_OPTIONS,
   type ReceiveHandlerOptions,
@@ -32,6 +33,7 @@ const MOST_NAMED = 3;
 
 export class Upload implements UploadBatch {
   readonly client: string;
+  readonly headers: Headers;
   readonly callbacks: Callbacks = new Callbacks();
   readonly #options: ReceiveHandlerOptions;
   readonly #batches: Batch[] = [];
@@ -49,7 +51,12 @@ export class Upload implements UploadBatch {
   #review: Promise<void> | undefined;
   #ending = false;
 
-  constructor(client: string, options: ReceiveHandlerOptions) {
+  constructor(
+    { client, request }: Pick<Visit, "client" | "request">,
+    options: ReceiveHandlerOptions,
+  ) {
+    // A server may not let them be read once the request has been answered.
+    this.headers = new Headers(request.headers);
     [this.client, this.#options] = [client, this.callbacks.guard(options, RECEIVE_HANDLER_OPTIONS)];
     const { failure } = this.callbacks;
     // The callback has been called from the middle of a step, which must end first.
@@ -125,9 +132,9 @@ export class Upload implements UploadBatch {
     client: string,
     own: ReceiveHandlerOptions = {},
   ): Kind {
-    const { onEntry, onRenamed, onWarning, onProgress } = this.#options;
+    const { route, onEntry, onRenamed, onWarning, onProgress } = this.#options;
     const batch = make({
-      options: { ...this.#options, ...own },
+      options: { ...this.#options, ...own, route: route && ((entry) => route(entry, this)) },
       listeners: {
         onEntry: (entry) => {
           if (entry.status === "transferred") this.#storedBytes += entry.bytes ?? 0;

@@ -75,8 +75,9 @@ export class Folders {
 
   /** Records a folder that this delivery has made, once it has its name. */
   made({ entry }: Place, folder: Folder): void {
-    if (isImplied(entry)) return;
-    const rule = excludesOwner(modeToCreate(entry)) ? "narrow" : "keep";
+    if (entry.mode === undefined) return;
+    // An implied folder is on no list of open ones, so a rerun could not write in it if it were shut.
+    const rule = excludesOwner(modeToCreate(entry)) && !isImplied(entry) ? "narrow" : "keep";
     this.#table.unfinishedFolders.push({ folder, entry, rule });
   }
 

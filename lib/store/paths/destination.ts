@@ -39,7 +39,7 @@ export interface Location {
 export class Destination {
   /** The folder that nothing may leave. */
   home: string;
-  /** How many entries there may be at the top. */
+  /** How many entries there may be at the top. It is `Infinity` if nobody knows. */
   roots = 0;
   /** The marker for an output that names the one thing that is sent, if a rerun needs one. */
   marker: NamedOutput | undefined;
@@ -59,7 +59,7 @@ export class Destination {
   constructor(output: string | undefined, options: Policy) {
     [this.#output, this.#options] = [output, options];
     this.home = output ?? ".";
-    this.#meansInto = meansInto(this.home);
+    this.#meansInto = Boolean(options.route) || meansInto(this.home);
     this.#top = { disk: this.home, spellings: new Spellings(), isNew: false };
   }
 
@@ -71,6 +71,8 @@ export class Destination {
   /** Where it writes, for a sender on this machine to leave out, if that is there yet. */
   get location(): Location | undefined {
     const { home } = this;
+    // Such a receiver may have no use for its working folder, and no right to look at it.
+    if (this.#options.route && this.#output === undefined) return undefined;
     const stamp = (path: string) => stampOf(attempt(`write ${home}`, () => Deno.statSync(path)));
     if (this.#meansInto && !bestEffort(() => probe(home))) return undefined;
     if (this.#meansInto) return { folder: stamp(home), name: "" };
@@ -96,7 +98,8 @@ export class Destination {
   /** Sets how many entries there may be at the top. */
   allowRoots(roots: number): void {
     if (roots > 1 && !this.isInto) {
-      throw new RefusedError(`${roots} things were sent, but the output is not a folder`);
+      const what = roots === Infinity ? "several things may be" : `${roots} things were`;
+      throw new RefusedError(`${what} sent, but the output is not a folder`);
     }
     this.roots = Math.max(this.roots, roots);
   }
@@ -209,7 +212,7 @@ export function pathIn({ disk }: Folder, name: string): string {
   return disk.endsWith(sep) ? disk + name : disk + sep + name;
 }
 
-function unsafe(path: string): Error {
+export function unsafe(path: string): Error {
   return violation(`the unsafe name "${printable(path.slice(0, 200))}"`);
 }
 

@@ -33,6 +33,8 @@ export interface Place {
   readonly top?: string;
   /** The sender's path with the numbers added, if it or a folder above is a numbered copy. */
   readonly storedAs?: string;
+  /** Whether `route` has given it another path, from which `storedAs` then starts. */
+  readonly isRerouted?: boolean;
   /** For a numbered copy, the path that it would have had without the number. */
   readonly original?: string;
   /** Whether the user chose its name, as the output. */
@@ -61,8 +63,9 @@ export function markNamesake(place: Place): void {
 }
 
 /**
- * A folder that has no attributes is implied by the paths in it, and may come any number of times.
+ * A folder that is implied by the paths in it, or that has no attributes, may come any number of
+ * times. If it is there already, it stays as it is.
  */
-export function isImplied({ kind, mode }: Entry): boolean {
-  return kind === "folder" && mode === undefined;
+export function isImplied({ kind, mode, isImplied }: Entry): boolean {
+  return kind === "folder" && (isImplied || mode === undefined);
 }

@@ -111,7 +111,8 @@ export class Occupancy {
   copiesOf(place: Place, shape: Shape): Place[] {
     if (!this.keepsBoth(place)) return [];
     // Each of the entries at the top may have this same name.
-    const older = place.top === undefined ? 0 : this.#destination.roots;
+    const { roots } = this.#destination;
+    const older = place.top === undefined || roots === Infinity ? 0 : roots;
     const copies = this.#numbering.copiesOf(place.original ?? place.disk, shape, { older });
     return copies.map((disk) => asCopy(place, disk));
   }

@@ -19,7 +19,7 @@ export class Offers {
   readonly #outbox: Outbox;
   readonly #delivery: Delivery;
   readonly #files = new Map<number, IncomingFile>();
-  /** The files that get their answers once others have closed their partial files. */
+  /** The files that get their answers once others have closed their partial files or streams. */
   readonly #queued = new Set<number>();
   /** The file whose digests or blocks have begun. No other's may come until they end. */
   #active: IncomingFile | undefined;
@@ -35,12 +35,11 @@ export class Offers {
   }
 
   handle(message: Message): void | Promise<void> {
-    if (message.type === "entry") return this.#entry(message);
     if (message.type === "omit") return this.#omit(message);
     if (message.type === "unfinished") return this.#unfinished(message);
-    if (!("id" in message)) throw unexpected(message);
-    const taking = this.#aboutFile(message);
-    return this.#queued.size > 0 ? taking.then(() => this.#answerQueued()) : taking;
+    if (message.type !== "entry" && !("id" in message)) throw unexpected(message);
+    const taking = message.type === "entry" ? this.#entry(message) : this.#aboutFile(message);
+    return this.#queued.size > 0 ? this.#answerQueued(taking) : taking;
   }
 
   #omit({ path, reason }: MessageOf<"omit">): void {
@@ -63,7 +62,10 @@ export class Offers {
       );
     }
     // The message has all the fields of an entry. The store may keep it, but not the lent body.
-    const entry = message satisfies Omit<Required<Entry>, "kind" | "onInexact"> as Entry;
+    const entry = message satisfies Omit<
+      Required<Entry>,
+      "kind" | "isImplied" | "onInexact"
+    > as Entry;
     message.body = NOTHING;
     if (kind === "file") {
       if (pushed) return delivery.push(entry, body);
@@ -93,7 +95,7 @@ export class Offers {
       return this.#settle(id, need);
     }
     this.#files.set(id, file);
-    if (need.type === "descriptor") this.#queued.add(id);
+    if (need.type === "turn") this.#queued.add(id);
     else if (need.type === "digests") this.#outbox.add({ ...need, type: "check", id });
     else if (need.type === "chunks") this.#outbox.add({ ...need, type: "outline", id });
     else {
@@ -103,11 +105,12 @@ export class Offers {
     }
   }
 
-  async #answerQueued(): Promise<void> {
+  async #answerQueued(after: void | Promise<void>): Promise<void> {
+    await after;
     for (const id of this.#queued) {
-      if (!this.#delivery.hasDescriptor) return;
-      this.#queued.delete(id);
       const file = this.#files.get(id)!;
+      if (!file.hasTurn) return;
+      this.#queued.delete(id);
       await file.wait();
       await this.#answer(id, file);
     }

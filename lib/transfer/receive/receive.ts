@@ -2,7 +2,7 @@ import { checkRuntime } from "../../files/system.ts";
 import { withCallbacks } from "../../io/callbacks.ts";
 import type { TransferOptions } from "../../report/progress.ts";
 import type { TransferResult } from "../../report/verdict.ts";
-import type { StoreOptions, TreeOptions } from "../../store/entrance.ts";
+import type { RouteOptions, StoreOptions, TreeOptions } from "../../store/entrance.ts";
 import { Store } from "../../store/store.ts";
 import { checkOptions } from "../../streams/arguments.ts";
 import type { Duplex } from "../../streams/byte_streams.ts";
@@ -14,7 +14,7 @@ import { ExpandStream } from "../wire/compression.ts";
 import { Receiver } from "./receiver.ts";
 
 /** Options for {@link receive}. */
-export interface ReceiveOptions extends TransferOptions, StoreOptions, TreeOptions {
+export interface ReceiveOptions extends TransferOptions, StoreOptions, TreeOptions, RouteOptions {
   /** Goes on over new connections when one is lost. A stream needs it at both ends. Default: no. */
   reconnect?: Reconnect;
   /** Called at the end, after a failure too, with each name at the top that was written. */
@@ -54,6 +54,7 @@ export async function receive(
 ): Promise<TransferResult> {
   checkRuntime();
   options = checkOptions(options, '{ output: "inbox/" }', RECEIVE_OPTIONS);
+  if (options.route && options.dryRun) throw new TypeError("route cannot be asked in a dry run");
   return await withCallbacks(
     options,
     RECEIVE_OPTIONS,

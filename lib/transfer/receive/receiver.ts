@@ -1,4 +1,4 @@
-import { violation } from "../../errors.ts";
+import { RefusedError, violation } from "../../errors.ts";
 import { type JobTotals, Progress, type TransferOptions } from "../../report/progress.ts";
 import type { TransferResult } from "../../report/verdict.ts";
 import type { Delivery, Finished } from "../../store/delivery.ts";
@@ -120,6 +120,10 @@ export class Receiver implements End {
   }
 
   async #openForecast(entrance: Entrance) {
+    // Asking it may open a stream, or change a database.
+    if (this.#options.route) {
+      throw new RefusedError("it decides on each file as that comes, so it cannot do a dry run");
+    }
     this.progress.beginDryRun();
     const { DryOffers } = await import("./dry_offers.ts");
     const offers = new DryOffers(this.#outbox, this.#options, entrance);

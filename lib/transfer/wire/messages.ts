@@ -91,7 +91,7 @@ const TABLE = {
   check: [68, { id, length: u64 }],
   outline: [69, { id, grain: u32, every: u32 }],
   skipped: [70, {
-    kind: oneOf(["skipped", "in the way", "obstacle", "busy"], "skipped"),
+    kind: oneOf(["skipped", "in the way", "obstacle", "busy", "refused"], "skipped"),
     path: entryPath,
     reason: note,
   }],
