@@ -72,4 +72,4 @@ export type { Reconnect } from "./lib/transfer/session/reconnect.ts";
 export { receive, type ReceiveOptions } from "./lib/transfer/receive/receive.ts";
 export { send } from "./lib/transfer/send/send.ts";
 export type { SendOptions } from "./lib/transfer/send/options.ts";
-export type { NamedStream } from "./lib/sources/walk.ts";
+export type { NamedBytes, NamedStream, Source } from "./lib/sources/entries.ts";

@@ -8,7 +8,8 @@ import { TextMap } from "../columns.ts";
 import { SPECIAL } from "../files/modes.ts";
 import type { Stamp } from "../files/stamp.ts";
 import { isExactInode } from "../files/system.ts";
-import type { DiskEntry, SourceEntry, Tree } from "./walk.ts";
+import type { DiskEntry, SourceEntry } from "./entries.ts";
+import type { Tree } from "./walk.ts";
 
 /** Walks `tree`, and turns each later name of a file or a symlink into a hard link to its first. */
 export function* withHardLinks(tree: Tree): Generator<SourceEntry | Promise<unknown>, void> {

@@ -10,7 +10,7 @@ import { abortable } from "../streams/waiting.ts";
 import { needsSnapshot, SourceFile } from "./source_file.ts";
 import { watchWriter } from "./unfinished.ts";
 import { unlessUnsendable, Unsendable } from "./unsendable.ts";
-import type { DiskEntry } from "./walk.ts";
+import type { DiskEntry } from "./entries.ts";
 
 /** One source as plain bytes. */
 export interface Input {

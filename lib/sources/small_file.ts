@@ -2,7 +2,7 @@ import { Buffer } from "node:buffer";
 import { BLOCK_BYTES } from "../files/blocks.ts";
 import { changeIn } from "../files/stamp.ts";
 import { readFully } from "../io/files.ts";
-import type { DiskEntry } from "./walk.ts";
+import type { DiskEntry } from "./entries.ts";
 
 /** Each second read is compared at once, so one buffer serves all. */
 let scratch: Uint8Array | undefined;

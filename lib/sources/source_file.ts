@@ -17,7 +17,7 @@ import { abortable, sleep } from "../streams/waiting.ts";
 import { makeWritesShow } from "./mapped_writes.ts";
 import { Snapshot } from "./snapshot.ts";
 import { Unsendable } from "./unsendable.ts";
-import type { DiskEntry } from "./walk.ts";
+import type { DiskEntry } from "./entries.ts";
 
 /** A file that nothing has written for this long does not count as growing, where that is refused. */
 export const QUIET_MS = 1000;

@@ -9,7 +9,7 @@ import { bestEffort } from "../files/system.ts";
 import type { Eventually } from "../streams/byte_streams.ts";
 import { sleep } from "../streams/waiting.ts";
 import { QUIET_MS, timeLeft } from "./source_file.ts";
-import type { DiskEntry } from "./walk.ts";
+import type { DiskEntry } from "./entries.ts";
 
 /** A writer that has paused for this long, when its file is read, is taken to have finished. */
 const PAUSE_MS = 120_000;

@@ -1,66 +1,21 @@
-import { basename, resolve, sep } from "node:path";
-import { causeOf, LocalError } from "../errors.ts";
-import { isLonger, isPlainPath, MAX_DEPTH, MAX_PATH_BYTES } from "../files/names.ts";
-import { isMangled, isStreamed, NOT_UTF8, sizeOfDisk, specialReadable } from "../files/special.ts";
+import { sep } from "node:path";
+import { causeOf } from "../errors.ts";
+import { isLonger, MAX_DEPTH, MAX_PATH_BYTES } from "../files/names.ts";
+import { NOT_UTF8 } from "../files/special.ts";
 import { HUGE_FOLDER_BYTES, Listings } from "../files/spelling.ts";
-import { type Stamp, stampOf } from "../files/stamp.ts";
-import { bestEffort, readLink } from "../files/system.ts";
-import { toReadable } from "../io/ends.ts";
-import { commandOf } from "../io/running_command.ts";
-import { attempt, probe } from "../io/system_errors.ts";
-import { checkCount, checkType, describeValue } from "../streams/arguments.ts";
-import type { ByteOrigin } from "../streams/ends.ts";
+import type { Stamp } from "../files/stamp.ts";
+import { bestEffort } from "../files/system.ts";
+import { probe } from "../io/system_errors.ts";
+import {
+  classify,
+  type DiskEntry,
+  omitted,
+  rootOf,
+  type Source,
+  type SourceEntry,
+} from "./entries.ts";
 import { type Exclusion, exclusionsOf } from "./exclusions.ts";
-import type { Snapshot } from "./snapshot.ts";
-
-/** Bytes to be sent as a file, of a length that need not be known. */
-export interface NamedStream {
-  /** The file's name at the receiver. Folders before it, as in `db/shop.dump`, are made there. */
-  name: string;
-  /** The content. It is left untouched if the receiver does not ask for it. */
-  stream: ByteOrigin;
-  /** Its length, if known. It gives both ends a total, and any other length is an error. */
-  size?: number;
-  /**
-   * Whether the stream ends only when it is whole, and fails otherwise. If not, a file that it
-   * replaces is kept. Default: true if it has a `size` or is a command's, and false otherwise.
-   */
-  vouched?: boolean;
-}
-
-/** Something on the disk. `path` is its name on the wire, and `disk` its name here. */
-export interface DiskEntry {
-  /** No walk gives a "hardlink": `withHardLinks` puts those in. */
-  kind: "file" | "folder" | "link" | "hardlink";
-  path: string;
-  disk: string;
-  /** The last step of both paths, for a file that is not a root. */
-  name?: string;
-  stamp: Stamp;
-  /** Where a symlink leads, or the `path` of the entry that a hard link names too. */
-  target?: string;
-  /** The version of a file that is offered, if the stamp alone does not stand for it. */
-  snapshot?: Snapshot;
-  /** Whether the snapshot still counts once the file has grown beyond it. */
-  mayGrow?: boolean;
-  /** The file grew before its snapshot was whole. */
-  grew?: boolean;
-  /** It has been seen to hold more than its snapshot. */
-  longer?: boolean;
-}
-
-export interface StreamEntry {
-  kind: "stream";
-  path: string;
-  stream: ReadableStream<Uint8Array>;
-  size?: number;
-  vouched: boolean;
-}
-
-export type SourceEntry =
-  | DiskEntry
-  | StreamEntry
-  | { kind: "omitted"; path: string; reason: string };
+import type { Supply } from "./supply.ts";
 
 /** Whether the entry `name` of `folder`, or with an empty name `folder` itself, is the destination. */
 export type HomeTest = (folder: Stamp, name: string) => boolean;
@@ -68,6 +23,8 @@ export type HomeTest = (folder: Stamp, name: string) => boolean;
 /** What is to be sent: a list of roots, walked afresh each time it is iterated. */
 export class Tree {
   readonly roots: SourceEntry[];
+  /** Set if the roots come from it, in place of the list. The tree can then be walked only once. */
+  supply: Supply | undefined;
   /** Set once the receiver has said where it writes. */
   isHome: HomeTest = () => false;
   /** By the paths of the roots on the disk. */
@@ -101,15 +58,25 @@ export class Tree {
   }
 
   /** Fails with a `LocalError` if a source is missing. A source that is a symlink is followed. */
-  static async of(sources: readonly (string | NamedStream)[], exclude: readonly string[] = []) {
+  static async of(sources: readonly Source[], exclude: readonly string[] = []) {
     const roots = sources.map(rootOf);
     if (exclude.length === 0) return new Tree(roots);
     return new Tree(roots, await exclusionsOf([exclude].flat(), roots));
   }
 
+  static suppliedBy(supply: Supply): Tree {
+    return Object.assign(new Tree([]), { supply });
+  }
+
   /** Depth first, each folder before its content, in the order of names. A promise is to be awaited. */
-  [Symbol.iterator](): Generator<SourceEntry | Promise<unknown>, void> {
-    return this.walk(this.roots);
+  *[Symbol.iterator](): Generator<SourceEntry | Promise<unknown>, void> {
+    yield* this.walk(this.roots);
+    for (let root: SourceEntry | undefined; this.supply;) {
+      yield this.supply.next().then((next) => root = next);
+      if (!root) return;
+      if (root.kind === "folder") this.#rootsByName.set(root.path, root);
+      yield* this.walk([root]);
+    }
   }
 
   /** What a walk would find at `steps` now. It takes only names that a listing gives, and follows no link. */
@@ -187,44 +154,6 @@ function topOf(path: string): string {
   return path.split("/", 1)[0];
 }
 
-function omitted(path: string, reason: string): SourceEntry {
-  return { kind: "omitted", path, reason };
-}
-
-/** A pipe or a device that was named as a source. Inside a folder, such a thing is omitted. */
-export function streamAt(path: string): NamedStream & { stream: ReadableStream<Uint8Array> } {
-  const name = basename(path) || "stream";
-  return { name, stream: specialReadable(path), size: sizeOfDisk(path) };
-}
-
-/** Throws a `RangeError` unless a stream can have `name`. */
-export function checkName(name: string): void {
-  if (isPlainPath(name)) return;
-  const form = "write NAME or FOLDER/NAME, with no . or .. and no slash at either end";
-  throw new RangeError(`${JSON.stringify(name)} is not a file name: ${form}`);
-}
-
-export function rootOf(source: string | NamedStream): SourceEntry {
-  if (typeof source !== "string") {
-    if (typeof source?.name !== "string") {
-      throw new TypeError(`a source is a path or { name, stream }, not ${describeValue(source)}`);
-    }
-    const { name: path, stream, size } = source;
-    checkName(path);
-    if (size) checkCount("size", size);
-    const readable = toReadable(stream);
-    const { vouched = size !== undefined || commandOf(readable) !== undefined } = source;
-    checkType("vouched", vouched, "boolean");
-    return { kind: "stream", path, stream: readable, size, vouched };
-  }
-  if (isMangled(source)) return omitted(basename(source), NOT_UTF8);
-  if (isStreamed(source)) return rootOf(streamAt(source));
-  const info = attempt(`read ${source}`, () => Deno.statSync(source));
-  const name = basename(resolve(source));
-  if (name === "") throw new LocalError(`cannot send ${source}: name the folders in it instead`);
-  return classify(name, source, info);
-}
-
 function list(folder: DiskEntry): string[] | SourceEntry {
   try {
     return Array.from(Deno.readDirSync(folder.disk), ({ name }) => name).sort();
@@ -247,12 +176,4 @@ function inspect(path: string, disk: string, name: string): SourceEntry {
     const mangled = error instanceof Deno.errors.NotFound && path.includes("\ufffd");
     return omitted(path, mangled ? NOT_UTF8 : `cannot read it: ${causeOf(error)}`);
   }
-}
-
-function classify(path: string, disk: string, info: Deno.FileInfo, name?: string): SourceEntry {
-  const stamp = stampOf(info);
-  if (info.isFile) return { kind: "file", path, disk, name, stamp };
-  if (info.isDirectory) return { kind: "folder", path, disk, stamp };
-  if (info.isSymlink) return { kind: "link", path, disk, stamp, target: readLink(disk) };
-  return omitted(path, `it is a ${info.isFifo ? "FIFO" : info.isSocket ? "socket" : "device"}`);
 }

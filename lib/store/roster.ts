@@ -70,7 +70,8 @@ export class Roster {
     if (bytes !== undefined) this.limits.checkTotal(bytes);
     if (entries !== undefined) tally.announce(Math.max(0, entries - tally.announced));
     if (roots === undefined) return;
-    if (this.takesOneFile && roots !== 1) throw notOneFile();
+    // A sender that does not know its count is refused at its second entry.
+    if (this.takesOneFile && roots !== 1 && roots !== Infinity) throw notOneFile();
     this.disk?.destination.allowRoots(this.#job.options.route ? Infinity : roots);
   }
 

@@ -142,15 +142,20 @@ export class Table implements Disposable {
     });
   }
 
-  /** The files and symlinks that are in place for any of the sender's `paths`, by those paths. */
+  /**
+   * The files and symlinks that are in place for any of the sender's `paths`, by those paths. A path
+   * that two entries have is left out.
+   */
   firstNames(paths: ReadonlySet<string>): Map<string, FirstName> {
-    const found = new Map<string, FirstName>();
+    const [found, repeated] = [new Map<string, FirstName>(), new Set<string>()];
     for (let row = 0; paths.size > 0 && row < this.#paths.length; row++) {
       const shape = this.#stateAt(row) === "link" ? "link" : this.#fileAt(row)?.bytes;
       const path = this.#paths.at(row);
       if (shape === undefined || !paths.has(path)) continue;
+      if (found.has(path)) repeated.add(path);
       found.set(path, { disk: this.#diskAt(row), ino: this.#numbers.get(row, INODE), shape });
     }
+    for (const path of repeated) found.delete(path);
     return found;
   }
 

@@ -10,7 +10,8 @@ import { newSha256 } from "../io/sha256.ts";
 import { SourceFile } from "../sources/source_file.ts";
 import { mayBeUnfinished, watchWriter } from "../sources/unfinished.ts";
 import { Unsendable } from "../sources/unsendable.ts";
-import type { DiskEntry, SourceEntry, Tree } from "../sources/walk.ts";
+import type { DiskEntry, SourceEntry } from "../sources/entries.ts";
+import type { Tree } from "../sources/walk.ts";
 import { shareTurn } from "../streams/turns.ts";
 
 const CHUNK_BYTES = 256 * 1024;

@@ -4,7 +4,7 @@ import { openSource } from "../../lib/sources/input.ts";
 import { readSmallFile } from "../../lib/sources/small_file.ts";
 import { SourceFile } from "../../lib/sources/source_file.ts";
 import { unlessUnsendable } from "../../lib/sources/unsendable.ts";
-import { rootOf } from "../../lib/sources/walk.ts";
+import { rootOf } from "../../lib/sources/entries.ts";
 import { noise, readAll, streamOf } from "../support/bytes.ts";
 import { interceptFileCalls } from "../support/file_calls.ts";
 import { age, plant, tempFolder } from "../support/system.ts";
@@ -83,7 +83,7 @@ Deno.test("only a file's own failure is put off until it is read", () => {
 
 Deno.test("a source that cannot be one is refused", () => {
   const stream = streamOf([]);
-  assert.throws(() => rootOf({ stream }), /a source is a path or/);
+  assert.throws(() => rootOf({ stream }), /a source is a path, /);
   assert.throws(() => rootOf({ name: "a/../b", stream }), /not a file name/);
   assert.throws(() => rootOf({ name: "a", stream, size: -1 }), /size/);
   assert.throws(() => rootOf("/"), /name the folders in it/);

@@ -8,7 +8,7 @@ import { onAbort } from "../../streams/waiting.ts";
 import { type Message, type MessageOf, NOTHING, unexpected } from "../wire/messages.ts";
 import { plannedEntry } from "../wire/notices.ts";
 import type { Outbox } from "../wire/outbox.ts";
-import { checkEntry } from "./offers.ts";
+import { checkEntry, withoutDisk } from "./offers.ts";
 
 /**
  * As `Offers`, for a dry run. A file that would be sent is wanted with no ranges, so that its `end`
@@ -47,12 +47,12 @@ export class DryOffers {
   }
 
   #entry(message: MessageOf<"entry">): void {
-    const [{ kind, pushed, path, size, body }, { forecast }] = [message, this];
+    const [{ kind, pushed, body }, { forecast }] = [message, this];
     if (pushed) throw violation("the bytes of a file in a dry run");
     checkEntry(message, { count: this.#count, open: this.#files.size });
     const [id, entry] = [this.#count++, { ...message, body: NOTHING } as Entry];
-    if (kind === "stream") {
-      this.#answer(id, forecast.file({ kind: "file", path }, { expectedSize: size || undefined }));
+    if (kind === "stream" || kind === "bytes") {
+      this.#answer(id, forecast.file(...withoutDisk(message)));
     } else if (kind === "file") {
       this.#answer(id, forecast.file(entry, { digest: body.length > 0 ? body : undefined }));
     } else this.#outbox.add(forecast.add(entry) ? have(id) : { type: "decline", id });

@@ -4,6 +4,7 @@ import { BLOCK_BYTES, DIGEST_BYTES, type Range } from "../../files/blocks.ts";
 import { unfinishedWarning } from "../../files/stamp.ts";
 import type { Added, Delivery } from "../../store/delivery.ts";
 import { type IncomingFile, unasked } from "../../store/incoming_file.ts";
+import type { Offer } from "../../store/roster.ts";
 import {
   MAX_ENTRIES,
   type Message,
@@ -52,14 +53,11 @@ export class Offers {
   }
 
   #entry(message: MessageOf<"entry">): void | Promise<void> {
-    const [{ kind, pushed, path, size, body }, delivery] = [message, this.#delivery];
+    const [{ kind, pushed, body }, delivery] = [message, this.#delivery];
     checkEntry(message, { count: this.#count, open: this.#files.size });
     const id = this.#count++;
-    if (kind === "stream") {
-      return this.#answer(
-        id,
-        delivery.file({ kind: "file", path }, { expectedSize: size || undefined }),
-      );
+    if (kind === "stream" || kind === "bytes") {
+      return this.#answer(id, delivery.file(...withoutDisk(message)));
     }
     // The message has all the fields of an entry. The store may keep it, but not the lent body.
     const entry = message satisfies Omit<
@@ -166,10 +164,16 @@ export function checkEntry(
   if (count === MAX_ENTRIES) throw tooMany();
 }
 
+/** The entry and the offer for a stream, or for bytes in memory. Neither has a mode or an owner. */
+export function withoutDisk({ kind, path, size, modified }: MessageOf<"entry">): [Entry, Offer] {
+  if (kind === "stream") return [{ kind: "file", path }, { expectedSize: size || undefined }];
+  return [{ kind: "file", path, size, modified: modified || undefined }, {}];
+}
+
 /** A pushed file has its content, a small one may have its digest, and nothing else has a body. */
 function hasFittingBody({ kind, pushed, size, body: { length } }: MessageOf<"entry">): boolean {
   if (kind === "unknown") return true;
-  if (kind !== "file") return length === 0 && !(pushed && kind === "stream");
+  if (kind !== "file") return length === 0 && !(pushed && (kind === "stream" || kind === "bytes"));
   return pushed
     ? length === size
     : length === 0 || (length === DIGEST_BYTES && size <= BLOCK_BYTES);

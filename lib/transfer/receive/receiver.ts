@@ -6,6 +6,7 @@ import type { Entrance, Policy } from "../../store/entrance.ts";
 import type { Store } from "../../store/store.ts";
 import { Pacer } from "../../streams/throttle_stream.ts";
 import type { End } from "../session/attempt.ts";
+import { UNCOUNTED } from "../session/packets.ts";
 import type { Session } from "../session/session.ts";
 import type { Group } from "../wire/batches.ts";
 import { homeAt } from "../wire/home.ts";
@@ -85,6 +86,11 @@ export class Receiver implements End {
     return this.#store.interrupt(error);
   }
 
+  get #roots(): number {
+    const { roots } = this.session.contents!;
+    return roots === UNCOUNTED ? Infinity : roots;
+  }
+
   async #open(): Promise<void> {
     const [{ session, progress }, outbox] = [this, this.#outbox];
     const entrance: Entrance = {
@@ -112,7 +118,7 @@ export class Receiver implements End {
   }
 
   async #openStore(entrance: Entrance) {
-    const delivery = await this.#store.open(this.session.contents!.roots, entrance);
+    const delivery = await this.#store.open(this.#roots, entrance);
     this.#state = { name: "receiving", delivery, offers: new Offers(this.#outbox, delivery) };
     this.#tellOfStream();
     const vacant = await delivery.isVacant();
@@ -128,7 +134,7 @@ export class Receiver implements End {
     const { DryOffers } = await import("./dry_offers.ts");
     const offers = new DryOffers(this.#outbox, this.#options, entrance);
     const { forecast } = offers;
-    forecast.expect(this.session.contents!);
+    forecast.expect({ roots: this.#roots });
     this.#state = { name: "receiving", delivery: forecast, offers };
     return { resumable: forecast.resumable, vacant: false, location: forecast.location };
   }

@@ -6,9 +6,15 @@ import { digestOf } from "../../files/digests.ts";
 import { bestEffort } from "../../files/system.ts";
 import { commandOf } from "../../io/running_command.ts";
 import type { Progress } from "../../report/progress.ts";
+import { MemoryFile } from "../../sources/memory_file.ts";
 import { readSmallFile } from "../../sources/small_file.ts";
 import { SourceFile } from "../../sources/source_file.ts";
-import type { DiskEntry, StreamEntry } from "../../sources/walk.ts";
+import {
+  type DiskEntry,
+  type MemoryEntry,
+  sizeOf,
+  type StreamEntry,
+} from "../../sources/entries.ts";
 import { ByteSource } from "../../streams/byte_source.ts";
 import { fastPathsOf } from "../../streams/fast_paths.ts";
 import { checkLength } from "../../streams/length_streams.ts";
@@ -36,14 +42,18 @@ export class Content {
     [this.#total, this.#options] = [parts.total, options];
   }
 
-  async digests({ id, length }: MessageOf<"check">, offered: Offered, entry: DiskEntry) {
-    const { size } = entry.stamp;
+  async digests(
+    { id, length }: MessageOf<"check">,
+    offered: Offered,
+    entry: DiskEntry | MemoryEntry,
+  ) {
+    const size = sizeOf(entry);
     if (length === 0 || length > size || (length < size && length % BLOCK_BYTES !== 0)) {
       throw violation("a check of something other than whole blocks");
     }
-    using file = new SourceFile(entry);
+    using file = open(entry);
     for (let offset = 0; offset < length; offset += BLOCK_BYTES) {
-      const block = file.read(offset, this.#outbox.space(BLOCK_BYTES + 1));
+      const block = await file.read(offset, this.#outbox.space(BLOCK_BYTES + 1));
       const digests = [digestOf(block)];
       this.#progress.checked(block.length);
       if (offset + BLOCK_BYTES >= length) {
@@ -54,14 +64,18 @@ export class Content {
     }
   }
 
-  async outline({ id, grain, every }: MessageOf<"outline">, offered: Offered, entry: DiskEntry) {
+  async outline(
+    { id, grain, every }: MessageOf<"outline">,
+    offered: Offered,
+    entry: DiskEntry | MemoryEntry,
+  ) {
     if (!isGrain(grain) || every === 0) throw violation("a request for chunks of no possible size");
-    using file = new SourceFile(entry);
-    const [cutter, { sparse }] = [new Cutter(grain, every), entry.stamp];
+    using file = open(entry);
+    const [cutter, { size, sparse }] = [new Cutter(grain, every), shapeOf(entry)];
     const tell = (chunks: Chunk[], { last }: { last: boolean }) =>
       this.#outbox.send({ type: "chunks", id, last, sparse, chunks: chunks as Required<Chunk>[] });
-    for (let offset = 0; offset < entry.stamp.size; offset += BLOCK_BYTES) {
-      const block = file.read(offset, this.#outbox.space(BLOCK_BYTES + 1));
+    for (let offset = 0; offset < size; offset += BLOCK_BYTES) {
+      const block = await file.read(offset, this.#outbox.space(BLOCK_BYTES + 1));
       const chunks = cutter.feed(block);
       this.#progress.checked(block.length);
       await (chunks.length > 0 ? tell(chunks, { last: false }) : this.#outbox.pause());
@@ -72,18 +86,22 @@ export class Content {
   }
 
   /** Sends the ranges that are wanted, and returns the `digest` for the file's `end` message. */
-  async ranges({ id, patch, ranges }: MessageOf<"want">, offered: Offered, entry: DiskEntry) {
-    const [{ size, sparse }, session] = [entry.stamp, this.#session];
+  async ranges(
+    { id, patch, ranges }: MessageOf<"want">,
+    offered: Offered,
+    entry: DiskEntry | MemoryEntry,
+  ) {
+    const [{ size, sparse }, session] = [shapeOf(entry), this.#session];
     checkRanges(ranges, size, patch ? 1 : BLOCK_BYTES);
-    using file = new SourceFile(entry);
+    using file = open(entry);
     const feed = new Feed(this.#outbox, id, { sparse });
     offered.counted = size - bytesIn(ranges);
     this.#progress.passed(offered.counted);
-    if (size === 0) file.read(0, this.#outbox.space(1));
+    if (size === 0) await file.read(0, this.#outbox.space(1));
     for (const [start, end] of ranges) {
       for (let offset = start, length; offset < end; offset += length) {
         length = Math.min(session.dataBytes, end - offset);
-        const bytes = file.read(offset, this.#outbox.dataSpace(length + 1));
+        const bytes = await file.read(offset, this.#outbox.dataSpace(length + 1));
         offered.begun = true;
         await feed.put(offset, bytes);
         await this.#moved(offered, length);
@@ -183,11 +201,19 @@ export class Content {
   }
 
   /** Called after the last read of a pass. Throws if what was read is not what was offered. */
-  async #conclude(offered: Offered, file: SourceFile): Promise<void> {
+  async #conclude(offered: Offered, file: SourceFile | MemoryFile): Promise<void> {
     const { signal } = this.#outbox;
     if (this.#options.sha256) offered.sha256 ??= await file.sha256(signal);
     file.verify();
   }
+}
+
+function open(entry: DiskEntry | MemoryEntry): SourceFile | MemoryFile {
+  return entry.kind === "bytes" ? new MemoryFile(entry) : new SourceFile(entry);
+}
+
+function shapeOf(entry: DiskEntry | MemoryEntry): { size: number; sparse: boolean } {
+  return entry.kind === "bytes" ? { size: entry.size, sparse: false } : entry.stamp;
 }
 
 function checkRanges(ranges: Range[], size: number, unit: number): void {

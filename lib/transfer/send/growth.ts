@@ -4,7 +4,7 @@ import type { Tally } from "../../report/verdict.ts";
 import { needsSnapshot, SourceFile } from "../../sources/source_file.ts";
 import { mayBeUnfinished, WatchList, watchWriter } from "../../sources/unfinished.ts";
 import { unlessUnsendable, Unsendable } from "../../sources/unsendable.ts";
-import type { DiskEntry } from "../../sources/walk.ts";
+import type { DiskEntry } from "../../sources/entries.ts";
 import type { Outbox } from "../wire/outbox.ts";
 import type { Offered } from "./offered.ts";
 

@@ -1,11 +1,16 @@
 import { attributesOf } from "../../entry.ts";
 import type { Arrival } from "../../report/verdict.ts";
-import type { DiskEntry, SourceEntry, StreamEntry } from "../../sources/walk.ts";
+import {
+  type DiskEntry,
+  type MemoryEntry,
+  sizeOf,
+  type StreamEntry,
+} from "../../sources/entries.ts";
 import { type MessageOf, NOTHING } from "../wire/messages.ts";
 
 /** An entry that has been offered and is not finished. */
 export interface Offered {
-  entry: DiskEntry | StreamEntry;
+  entry: DiskEntry | MemoryEntry | StreamEntry;
   /** Whether it is the receiver's turn to speak. */
   waiting: boolean;
   /** How many of its bytes the progress has counted. */
@@ -30,10 +35,6 @@ export function arrivalOf(
   return { path: entry.path, status, bytes, ...sha256 && { sha256 }, ...unread && { unread } };
 }
 
-export function sizeOf(entry: SourceEntry): number {
-  return entry.kind === "file" ? entry.stamp.size : entry.kind === "stream" ? entry.size ?? 0 : 0;
-}
-
 export function messageOf(
   entry: Offered["entry"],
   { exact, pushed = false, body = NOTHING }: {
@@ -42,8 +43,9 @@ export function messageOf(
     body?: Uint8Array;
   },
 ): MessageOf<"entry"> {
-  const disk = entry.kind === "stream" ? undefined : entry;
+  const disk = "stamp" in entry ? entry : undefined;
   const [{ kind, path }, size, target] = [entry, sizeOf(entry), disk?.target ?? ""];
-  const { mode, modified, owner, group } = attributesOf(disk?.stamp, { kind, exact });
+  const { mode, modified: stamped, owner, group } = attributesOf(disk?.stamp, { kind, exact });
+  const modified = entry.kind === "bytes" ? entry.modified ?? 0 : stamped;
   return { type: "entry", kind, pushed, mode, modified, size, path, target, body, owner, group };
 }

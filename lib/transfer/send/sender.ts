@@ -6,7 +6,14 @@ import { type Arrival, Tally, type TransferResult } from "../../report/verdict.t
 import { Unkept, withHardLinks } from "../../sources/extras.ts";
 import { SourceFile } from "../../sources/source_file.ts";
 import { Unsendable } from "../../sources/unsendable.ts";
-import type { DiskEntry, SourceEntry, Tree } from "../../sources/walk.ts";
+import {
+  type DiskEntry,
+  isFile,
+  type MemoryEntry,
+  sizeOf,
+  type SourceEntry,
+} from "../../sources/entries.ts";
+import type { Tree } from "../../sources/walk.ts";
 import { release } from "../../streams/socket.ts";
 import { abortable, Condition, ignore, waitAtMost } from "../../streams/waiting.ts";
 import type { End } from "../session/attempt.ts";
@@ -26,7 +33,7 @@ import { plannedEntry, unkeptWarning } from "../wire/notices.ts";
 import { Outbox } from "../wire/outbox.ts";
 import { Content } from "./content.ts";
 import { Growth } from "./growth.ts";
-import { arrivalOf, messageOf, type Offered, sizeOf } from "./offered.ts";
+import { arrivalOf, messageOf, type Offered } from "./offered.ts";
 import type { SendOptions } from "./options.ts";
 import { PresumedFolder } from "./presumed_folder.ts";
 import { bodyOf } from "./small_entry.ts";
@@ -45,6 +52,8 @@ const BATCH = 256;
  * offered without their digests, so that each is opened only when it is sent.
  */
 const LIKELY_NEW = 64;
+/** An iterable is not asked for another source while this much of its memory is still to be sent. */
+const MOST_HELD_BYTES = 16 * 1024 * 1024;
 
 /**
  * The sending end: it gives the messages for a tree, and takes the receiver's answers. Offers run
@@ -68,6 +77,12 @@ export class Sender implements End {
   readonly #total: Total;
   readonly #queue: (Request | Outcome)[] = [];
   #walk: Iterator<SourceEntry | Promise<unknown>> | undefined;
+  /** Whether the walk waits, for a listing or for the next source. Sending goes on meanwhile. */
+  #isWalkWaiting = false;
+  /** What has ended the walk early. The entries before it are sent first. */
+  #walkFailure: { error: unknown } | undefined;
+  /** What the entries that are offered hold in memory. A stream counts as all that may be held. */
+  #held = 0;
   #working: Promise<void> | undefined;
   /** The path that the walk is at, and the start of the paths in a folder that is new there. */
   #reached = "";
@@ -92,7 +107,7 @@ export class Sender implements End {
 
   constructor(session: Session, tree: Tree, options: SendOptions, totals: JobTotals) {
     [this.session, this.#tree, this.#options] = [session, tree, options];
-    this.hasStream = tree.roots.some(({ kind }) => kind === "stream");
+    this.hasStream = tree.supply !== undefined || tree.roots.some(({ kind }) => kind === "stream");
     const outbox = this.#outbox = new Outbox(session, session.signal);
     const progress = this.progress = new Progress(options, totals);
     const tally = this.#tally = new Tally(progress);
@@ -168,7 +183,7 @@ export class Sender implements End {
     if (this.#options.dryRun && !ready.dryRun) throw violation("a real answer to a dry run");
     if (ready.dryRun) this.progress.beginDryRun();
     // A refusal names a path, which must then be that of one entry.
-    const mayFill = !ready.dryRun && this.#tree.repeatedName === undefined;
+    const mayFill = !ready.dryRun && !this.#tree.supply && this.#tree.repeatedName === undefined;
     this.#terms = { ...ready, vacant: ready.vacant && mayFill };
     if (ready.quick && this.#options.sha256) {
       this.progress.caution(
@@ -182,7 +197,7 @@ export class Sender implements End {
     this.#tree.isHome = homeTest(ready);
     if (this.hasStream) this.progress.streaming({ reconnects: this.session.isJob });
     this.#state = "sending";
-    this.#total.measure(this.#entries(), ready).catch(ignore);
+    if (!this.#tree.supply) this.#total.measure(this.#entries(), ready).catch(ignore);
     this.#working = this.#work().catch((error) => this.session.fail(error));
   }
 
@@ -201,6 +216,10 @@ export class Sender implements End {
       if (this.#hasWork() || (!this.#walk && this.#offered.size === 0)) continue;
       await outbox.flush();
       if (!this.#hasWork()) await abortable(this.#changed.wait(), outbox.signal);
+    }
+    if (this.#walkFailure) {
+      await outbox.flush();
+      throw this.#walkFailure.error;
     }
     await this.#growth.finish();
     this.#tellUnkept();
@@ -232,6 +251,7 @@ export class Sender implements End {
     if (this.#first instanceof PresumedFolder ? this.#first.isFull : this.#first?.waiting) {
       return false;
     }
+    if (this.#isWalkWaiting || (this.#tree.supply && this.#held >= MOST_HELD_BYTES)) return false;
     return this.#walk !== undefined && this.#offered.size < WINDOW && this.#queue.length < BATCH;
   }
 
@@ -245,8 +265,8 @@ export class Sender implements End {
         break;
       }
       if (entry instanceof Promise) {
-        await entry;
-        continue;
+        this.#awaitWalk(entry);
+        break;
       }
       if (this.#offers === MAX_ENTRIES) {
         throw new LimitError("the transfer", MAX_ENTRIES, "entries");
@@ -262,11 +282,18 @@ export class Sender implements End {
     await this.#outbox.flush({ more: true });
   }
 
+  async #awaitWalk(step: Promise<unknown>): Promise<void> {
+    this.#isWalkWaiting = true;
+    await step.catch((error) => [this.#walk, this.#walkFailure] = [undefined, { error }]);
+    this.#isWalkWaiting = false;
+    this.#changed.notify();
+  }
+
   /**
    * Offers a folder, a link or a small file with no waiting. Returns false if that cannot be done.
    */
   #offerAtOnce(entry: SourceEntry): boolean {
-    if (entry.kind === "omitted" || entry.kind === "stream") return false;
+    if (!("stamp" in entry)) return false;
     // The first may be all that the receiver takes, and the first folder gets a round trip.
     if (this.#offers === 0 || (entry.kind === "folder" && !this.#first)) return false;
     const pushed = this.#fresh !== undefined;
@@ -327,7 +354,8 @@ export class Sender implements End {
 
   /** Returns the entry's id. */
   #count(entry: Offered["entry"]): number {
-    if (entry.kind !== "stream") this.#unkept?.note(entry);
+    if ("stamp" in entry) this.#unkept?.note(entry);
+    this.#held += heldBy(entry);
     this.#tally.announce();
     this.#total.offered(entry);
     return this.#offers++;
@@ -364,11 +392,11 @@ export class Sender implements End {
     const offered = this.#offered.get(id)!;
     const { entry } = offered;
     if (type === "have" && entry.kind === "stream") throw violation("a claim to have a stream");
-    if (type === "have" && entry.kind === "file") {
+    if (type === "have" && isFile(entry)) {
       // Any other file that the receiver has without a check is an empty one.
       if (unread) offered.unread = true;
       else if (this.#options.sha256) offered.sha256 ??= digestOf(new Uint8Array()).toHex();
-      this.#deliver(offered, "present", entry.stamp.size);
+      this.#deliver(offered, "present", sizeOf(entry));
     } else if (type === "decline") this.#tally.dropped();
     else this.#tally.placed();
     this.#forget(id, offered);
@@ -386,9 +414,9 @@ export class Sender implements End {
         if (offered.refused) this.#tally.dropped();
         else this.#deliver(offered, "transferred", length);
       } else {
-        if (entry.kind !== "file") throw violation(`a request for the bytes of a ${entry.kind}`);
+        if (!isFile(entry)) throw violation(`a request for the bytes of a ${entry.kind}`);
         if (!await this.#serveFile(answer, offered, entry)) return;
-        this.#deliver(offered, "transferred", entry.stamp.size);
+        this.#deliver(offered, "transferred", sizeOf(entry));
       }
     } catch (error) {
       if (!(error instanceof Unsendable)) throw error;
@@ -401,28 +429,35 @@ export class Sender implements End {
   /** For a dry run. It opens a file, leaves a stream alone, and returns the size. */
   async #showReadable(id: number, entry: Offered["entry"]): Promise<number> {
     if (entry.kind === "file") release(new SourceFile(entry));
-    const size = entry.kind === "file" ? entry.stamp.size : 0;
+    const size = isFile(entry) ? sizeOf(entry) : 0;
     await this.#outbox.send({ type: "end", id, size, vouched: false, digest: NOTHING });
     return size;
   }
 
   /** Returns whether the file has been sent. If not, the receiver will answer again. */
-  async #serveFile(request: Request, offered: Offered, entry: DiskEntry): Promise<boolean> {
-    const [content, { size }] = [this.#content, entry.stamp];
+  async #serveFile(
+    request: Request,
+    offered: Offered,
+    entry: DiskEntry | MemoryEntry,
+  ): Promise<boolean> {
+    const [content, size] = [this.#content, sizeOf(entry)];
+    // Only a file on a disk can grow.
+    const disk = entry.kind === "bytes" ? undefined : entry;
     try {
-      const isSent = request.type === "want" && content.small(request, offered, entry);
-      if (!isSent) await this.#growth.beforeReading(entry);
+      const isSent = disk && request.type === "want" && content.small(request, offered, disk);
+      if (disk && !isSent) await this.#growth.beforeReading(disk);
       if (request.type === "check") await content.digests(request, offered, entry);
       else if (request.type === "outline") await content.outline(request, offered, entry);
       else {
         const digest = isSent ? NOTHING : await content.ranges(request, offered, entry);
-        await this.#growth.beforeEnd(entry);
+        if (disk) await this.#growth.beforeEnd(disk);
         await this.#outbox.send({ type: "end", id: request.id, size, vouched: false, digest });
         return true;
       }
     } catch (error) {
-      await this.#growth.revise(request.id, offered, entry, error);
-      this.#total.grew(entry.stamp.size - size);
+      if (!disk) throw error;
+      await this.#growth.revise(request.id, offered, disk, error);
+      this.#total.grew(disk.stamp.size - size);
     }
     return false;
   }
@@ -430,6 +465,7 @@ export class Sender implements End {
   #forget(id: number, offered: Offered): void {
     this.progress.passed(Math.max(0, sizeOf(offered.entry) - offered.counted));
     this.#offered.delete(id);
+    this.#held -= heldBy(offered.entry);
   }
 
   #deliver(offered: Offered, status: Arrival["status"], bytes: number): void {
@@ -440,4 +476,9 @@ export class Sender implements End {
 
 function isRequest(answer: Request | Outcome): answer is Request {
   return !["have", "decline", "fresh"].includes(answer.type);
+}
+
+/** The next source may need what a stream holds, such as a cursor, so none is made before it ends. */
+function heldBy(entry: Offered["entry"]): number {
+  return entry.kind === "stream" ? MOST_HELD_BYTES : entry.kind === "bytes" ? entry.size : 0;
 }

@@ -1,7 +1,7 @@
 import { digestOf } from "../../files/digests.ts";
 import { readSmallFile } from "../../sources/small_file.ts";
 import { QUIET_MS } from "../../sources/source_file.ts";
-import type { DiskEntry } from "../../sources/walk.ts";
+import type { DiskEntry } from "../../sources/entries.ts";
 import { NOTHING } from "../wire/messages.ts";
 import type { Outbox } from "../wire/outbox.ts";
 

@@ -1,9 +1,9 @@
 import type { Progress } from "../../report/progress.ts";
-import type { SourceEntry, Tree } from "../../sources/walk.ts";
+import { sizeOf, type SourceEntry } from "../../sources/entries.ts";
+import type { Tree } from "../../sources/walk.ts";
 import { shareTurn } from "../../streams/turns.ts";
 import { sleep } from "../../streams/waiting.ts";
 import type { Outbox } from "../wire/outbox.ts";
-import { sizeOf } from "./offered.ts";
 
 /** A transfer that is over by now needs no second walk to find its total. */
 const MEASURE_AFTER_MS = 2000;
@@ -13,18 +13,19 @@ export class Total {
   readonly #progress: Progress;
   readonly #outbox: Outbox;
   /** False if a stream has no size. */
-  readonly #isKnowable: boolean;
+  #isKnowable: boolean;
   readonly #stop = new AbortController();
   #offeredBytes = 0;
   #isUntold = false;
 
   constructor({ roots }: Tree, progress: Progress, outbox: Outbox) {
     [this.#progress, this.#outbox] = [progress, outbox];
-    this.#isKnowable = roots.every((root) => root.kind !== "stream" || root.size !== undefined);
+    this.#isKnowable = roots.every(hasSize);
   }
 
   offered(entry: SourceEntry): void {
     this.#offeredBytes += sizeOf(entry);
+    this.#isKnowable &&= hasSize(entry);
   }
 
   /** Called when a file that has been offered has grown. */
@@ -71,4 +72,8 @@ export class Total {
   #learn(bytes: number): void {
     if (this.#isKnowable) [this.#progress.counts.total, this.#isUntold] = [bytes, true];
   }
+}
+
+function hasSize(entry: SourceEntry): boolean {
+  return entry.kind !== "stream" || entry.size !== undefined;
 }

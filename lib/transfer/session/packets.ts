@@ -57,6 +57,8 @@ export type Hello = SignalOf<"hello">;
 
 /** What a sender's hello says of its job. A receiver's has the values of {@link NO_CONTENTS}. */
 export type Contents = Pick<Hello, "roots" | "label" | "dryRun">;
+/** The `roots` of a sender that learns of its sources one by one. */
+export const UNCOUNTED = 2 ** 32 - 1;
 export const NO_CONTENTS: Contents = { roots: 0, label: 0, dryRun: false };
 
 /** The room that a batch needs before it and after it, to become a packet where it lies. */

@@ -45,7 +45,7 @@ const note = text(2 * MAX_PATH_BYTES);
 const upTo = (most: number) => bytes((length) => length <= most);
 const digest = fixed(DIGEST_BYTES);
 const digestOrNothing = bytes((length) => length === 0 || length === DIGEST_BYTES);
-const kind = oneOf(["file", "folder", "link", "stream", "hardlink"], "unknown");
+const kind = oneOf(["file", "folder", "link", "stream", "hardlink", "bytes"], "unknown");
 const change = oneOf(["new", "replaced", "updated"], "updated");
 const chunk = record({ offset: u64, length: u32, crc: u32, digest });
 

@@ -22,7 +22,7 @@ export function plannedEntry(message: MessageOf<"planned">): PlannedEntry {
   return {
     path,
     status,
-    ...kind !== "unknown" && { kind },
+    ...kind !== "unknown" && kind !== "bytes" && { kind },
     ...kind === "file" && { bytes: size },
     ...storedAs && { storedAs },
   };

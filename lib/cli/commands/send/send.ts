@@ -1,6 +1,6 @@
 import { meet } from "../../../net/greeting.ts";
 import type { Peer } from "../../../peers/peer.ts";
-import type { NamedStream } from "../../../sources/walk.ts";
+import type { NamedStream } from "../../../sources/entries.ts";
 import { within } from "../../../streams/waiting.ts";
 import { allowGrowingBy } from "../../args/usage.ts";
 import { dialOther } from "../../connect/dial_other.ts";

@@ -1,0 +1,44 @@
+import { commandOf } from "../io/running_command.ts";
+import { ignore } from "../streams/waiting.ts";
+import { rootOf, type Source, type SourceEntry } from "./entries.ts";
+
+/**
+ * Sources that an iterable gives one by one. Their maker cannot tell what became of them, so a
+ * stream that was never read is cancelled here.
+ */
+export class Supply implements AsyncDisposable {
+  readonly #sources: AsyncIterator<Source> | Iterator<Source>;
+  #last: SourceEntry | undefined;
+  #isOver = false;
+
+  constructor(sources: AsyncIterable<Source> | Iterable<Source>) {
+    this.#sources = Symbol.asyncIterator in sources
+      ? sources[Symbol.asyncIterator]()
+      : sources[Symbol.iterator]();
+  }
+
+  /** The next root, or `undefined` at the end. Call it only once a stream before it is done with. */
+  async next(): Promise<SourceEntry | undefined> {
+    await this.#releaseLast();
+    const { done, value } = await this.#sources.next();
+    this.#last = done ? undefined : rootOf(value);
+    // The transfer may have failed while the source was being made.
+    if (this.#isOver) await this.#releaseLast();
+    return this.#last;
+  }
+
+  async [Symbol.asyncDispose](): Promise<void> {
+    this.#isOver = true;
+    // Not awaited: a generator that is waiting returns only when it next yields.
+    Promise.try(() => this.#sources.return?.()).catch(ignore);
+    await this.#releaseLast();
+  }
+
+  async #releaseLast(): Promise<void> {
+    const stream = this.#last?.kind === "stream" ? this.#last.stream : undefined;
+    this.#last = undefined;
+    // It rejects for a stream that was read, and whoever read it has ended it.
+    stream?.cancel().catch(ignore);
+    await (stream && commandOf(stream)?.stop());
+  }
+}
