@@ -1,6 +1,6 @@
 import { once } from "node:events";
 import { createConnection } from "node:net";
-import { dirname } from "node:path";
+import { dirname, resolve } from "node:path";
 
 /** `dir` is where to make it, if not in the usual place. */
 export function tempFolder(dir) {
@@ -116,7 +116,7 @@ export function wire({ position = Infinity, bit } = {}) {
 export function installed(program) {
   return Deno.env.get("PATH").split(":").some((folder) => {
     try {
-      return Deno.statSync(`${folder}/${program}`).isFile;
+      return Deno.statSync(resolve(folder, program)).isFile;
     } catch {
       return false;
     }
