@@ -6,27 +6,10 @@ import frameStream from "npm:frame-stream@^4.0.1";
 import * as lengthPrefixed from "npm:it-length-prefixed@^11.0.1";
 import * as sluice from "../lib/framing/mod.ts";
 import { chunksOf, streamOf } from "./chunks.ts";
+import { bytesOf, codecsOf, countOf, encoded, expect, repeated } from "./codecs.ts";
 
 const COUNT = 400_000;
 const FRAME = new Uint8Array(50).fill(97);
-
-async function encoded<T>(values: T[], encoder: TransformStream<T, Uint8Array>) {
-  return await new Response(ReadableStream.from(values).pipeThrough(encoder)).bytes();
-}
-
-function repeated(bytes: Uint8Array, times: number): Uint8Array {
-  return new Uint8Array(Buffer.alloc(bytes.length * times, bytes));
-}
-
-function expect(count: number, expected: number): void {
-  if (count !== expected) throw new Error(`got ${count}, not ${expected}`);
-}
-
-async function countOf(frames: AsyncIterable<unknown>): Promise<number> {
-  let count = 0;
-  for await (const _ of frames) count++;
-  return count;
-}
 
 const wireOf = async (prefix: sluice.LengthPrefix) =>
   chunksOf(
@@ -64,74 +47,50 @@ Deno.bench("frame-stream", { group }, async () => {
   expect(count, COUNT * FRAME.length);
 });
 
-interface Codec {
-  encode(frame: Uint8Array): Promise<Uint8Array>;
-  /** Returns how many bytes of frames there were. */
-  decode(wire: ReadableStream<Uint8Array>, size: number): Promise<number>;
-  /** What ends a run of frames. */
-  end?: string;
-}
-
-async function total<T>(frames: ReadableStream<T>, size: (frame: T) => number | Promise<number>) {
-  let bytes = 0;
-  for await (const frame of frames) bytes += await size(frame);
-  return bytes;
-}
-
-const length = (bytes: Uint8Array) => bytes.length;
-const bytesOf = (...parts: (string | Uint8Array)[]) => new Blob(parts as BlobPart[]).bytes();
-const packet = (payload: Uint8Array) =>
-  encoded([{ type: 1, payload }], new sluice.PacketEncoderStream());
-
-const CODECS: Record<string, Codec> = {
-  "length prefix": {
-    encode: (frame) => encoded([frame], new sluice.LengthPrefixEncoderStream()),
-    decode: (wire) => total(wire.pipeThrough(new sluice.LengthPrefixDecoderStream()), length),
+// The function costs next to nothing, so that the difference is the cost of `map` itself.
+const same = (frame: Uint8Array) => frame;
+const decoderOf = (isMapped: boolean) =>
+  isMapped
+    ? new sluice.LengthPrefixDecoderStream().map(same)
+    : new sluice.LengthPrefixDecoderStream();
+const encoderOf = (isMapped: boolean) =>
+  isMapped
+    ? new sluice.LengthPrefixEncoderStream().map(same)
+    : new sluice.LengthPrefixEncoderStream();
+const MAPPED: Record<string, (isMapped: boolean) => Promise<void>> = {
+  async "one at a time"(isMapped) {
+    expect(await countOf(streamOf(u32).pipeThrough(decoderOf(isMapped))), COUNT);
   },
-  "large frames": {
-    encode: (frame) => encoded([frame], new sluice.LengthPrefixEncoderStream({ prefix: "u64" })),
-    decode: (wire) =>
-      total(
-        wire.pipeThrough(new sluice.LargeFrameDecoderStream()),
-        ({ body }) => total(body, length),
-      ),
+  async "in batches"(isMapped) {
+    let count = 0;
+    for await (const { length } of streamOf(u32).pipeThrough(decoderOf(isMapped).batched())) {
+      count += length;
+    }
+    expect(count, COUNT);
   },
-  delimiter: {
-    encode: (frame) => bytesOf(frame, "\r\n"),
-    decode: (wire) => total(wire.pipeThrough(new sluice.DelimiterDecoderStream("\r\n")), length),
+  async "received through framed"(isMapped) {
+    const peer = { readable: streamOf(u32), writable: new WritableStream() };
+    expect(await countOf(sluice.framed(peer, decoderOf(isMapped), encoderOf(isMapped))), COUNT);
   },
-  "fixed size": {
-    encode: bytesOf,
-    decode: (wire, size) =>
-      total(wire.pipeThrough(new sluice.FixedSizeDecoderStream(size)), length),
-  },
-  lines: {
-    encode: (frame) => bytesOf(frame, "\n"),
-    decode: (wire) =>
-      total(wire.pipeThrough(new sluice.LineDecoderStream()), ({ text }) => text.length),
-  },
-  packets: {
-    encode: packet,
-    decode: (wire) =>
-      total(wire.pipeThrough(new sluice.PacketDecoderStream()), ({ payload }) => payload.length),
-  },
-  "packets, each after a damaged one": {
-    encode: async (frame) => bytesOf((await packet(frame)).with(20, 0), await packet(frame)),
-    decode: (wire) =>
-      total(
-        wire.pipeThrough(new sluice.PacketDecoderStream({ onDamage() {} })),
-        ({ payload }) => payload.length,
-      ),
-  },
-  chunked: {
-    encode: (frame) => bytesOf(`${frame.length.toString(16)}\r\n`, frame, "\r\n"),
-    decode: (wire) => total(wire.pipeThrough(new sluice.ChunkedDecoderStream()), length),
-    end: "0\r\n\r\n",
+  async "sent through framed"(isMapped) {
+    let count = 0;
+    const peer = {
+      readable: streamOf([]),
+      writable: new WritableStream({ write: () => void count++ }),
+    };
+    const messages = sluice.framed(peer, decoderOf(isMapped), encoderOf(isMapped));
+    for (let left = COUNT / 10; left > 0; left--) await messages.send(FRAME);
+    expect(count, COUNT / 10);
   },
 };
+// Deno awaits only a function that is declared `async`.
+for (const [name, run] of Object.entries(MAPPED)) {
+  Deno.bench("unmapped", { group: `map: ${name}`, baseline: true }, async () => await run(false));
+  Deno.bench("mapped", { group: `map: ${name}` }, async () => await run(true));
+}
 
 // Linear time shows as "about 10 times faster" in each of these groups.
-for (const [name, { encode, decode, end = "" }] of Object.entries(CODECS)) {
+for (const [name, { encode, decode, end = "" }] of Object.entries(codecsOf(sluice))) {
   for (const shape of ["one frame", "frames of 500 bytes"]) {
     for (const bytes of [1e6, 10e6]) {
       const size = shape === "one frame" ? bytes : 500;

@@ -28,7 +28,7 @@ async function thisTree(folder: string): Promise<Copy> {
   return ["this tree", root];
 }
 
-async function released(folder: string, commit: string): Promise<Copy> {
+export async function released(folder: string, commit: string): Promise<Copy> {
   const root = Deno.makeTempDirSync({ dir: folder });
   await run(["git", "-C", ROOT, "archive", "-o", `${root}.tar`, commit]);
   await run(["tar", "xf", `${root}.tar`, "-C", root]);

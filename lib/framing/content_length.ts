@@ -71,7 +71,7 @@ class ContentLengthDecoder implements Decoder<Uint8Array<ArrayBuffer>> {
       throw new LimitError(`the header at offset ${input.offset}`, this.#headerLimit);
     }
     if (end < 0) return false;
-    const line = this.#latin1.decode(input.peek(end).subarray(this.#parsed));
+    const line = this.#latin1.decode(input.view(this.#parsed, end));
     this.#parsed = end + 1;
     if (line === "" || line === "\r") return this.#headerEnded = true;
     const [, name, value] = FIELD.exec(line) ?? [];

@@ -111,8 +111,9 @@ export class Driver<Frame, T = Frame> implements Producer<T> {
       if (input.told !== undefined && input.told instanceof Promise) return;
       const { offset } = input;
       let frame = limited ? input.within(limit, decode) : decoder.decode(input);
-      const waiting = frame === undefined && input.offset === offset;
-      if (waiting && this.#ended && !decoder.done) frame = decoder.end?.(input);
+      if (frame === undefined && this.#ended && input.offset === offset && !decoder.done) {
+        frame = decoder.end?.(input);
+      }
       if (input.offset > offset) standing = 0;
       else if (frame === undefined) break;
       else if (++standing === MAX_STANDING || frame instanceof Promise) {

@@ -83,14 +83,9 @@ export class LengthLayout {
     this.strip = this.#strip ?? end;
     const delivered = size - this.strip + this.kept;
     if (value > Number.MAX_SAFE_INTEGER || delivered > this.#limit) {
-      const claim = Number.isSafeInteger(size) ? delivered : "2^53 or more";
-      throw new LimitError(`the frame of ${claim} bytes at offset ${input.offset}`, this.#limit);
+      throw tooLong(Number.isSafeInteger(size) ? delivered : "2^53 or more", input, this.#limit);
     }
-    if (size < end || size < this.strip) {
-      throw new CorruptError(
-        `the length ${value} at offset ${input.offset} makes a frame shorter than its header`,
-      );
-    }
+    if (size < end || size < this.strip) throw tooShort(value, input);
     return size;
   }
 
@@ -140,4 +135,16 @@ export class LengthLayout {
     while (width-- > 0) value = value * 256 + input.uint(this.#offset + width, 1);
     return value;
   }
+}
+
+// The errors are made apart from `measure`, so that the compiler finds that small enough to inline.
+
+function tooLong(claim: number | string, { offset }: DecoderInput, limit: number): LimitError {
+  return new LimitError(`the frame of ${claim} bytes at offset ${offset}`, limit);
+}
+
+function tooShort(value: number, { offset }: DecoderInput): CorruptError {
+  return new CorruptError(
+    `the length ${value} at offset ${offset} makes a frame shorter than its header`,
+  );
 }

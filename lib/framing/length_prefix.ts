@@ -44,13 +44,16 @@ export function lengthPrefixDecoder(
       const { strip, kept } = layout;
       if (dropper && size - strip + kept > limit) return dropper.dropCounted(input, size);
       if (!input.has(size)) return;
-      const header = kept > 0 && input.peek(kept);
+      if (kept > 0) return withoutLength(input.take(size), layout);
       input.skip(strip);
-      const body = input.take(size - strip);
-      return header ? concat([header, body]) : body;
+      return input.readExactly(size - strip);
     },
     end: (input) => dropper?.end(input, "error"),
   };
+}
+
+function withoutLength(frame: Uint8Array, { kept, strip }: LengthLayout): Uint8Array<ArrayBuffer> {
+  return concat([frame.subarray(0, kept), frame.subarray(strip)]);
 }
 
 /**

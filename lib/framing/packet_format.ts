@@ -12,7 +12,8 @@ import {
   describeValue,
   type OptionKinds,
 } from "../streams/arguments.ts";
-import { getUint, putUint } from "../streams/bytes.ts";
+import type { DecoderInput } from "../streams/byte_buffer.ts";
+import { putUint } from "../streams/bytes.ts";
 import { crc32 } from "./crc32.ts";
 
 /**
@@ -111,7 +112,7 @@ export function inPlace(packet: Packet): Packet {
   return Object.assign(packet, { [IN_PLACE]: true });
 }
 
-/** Where the fields of a packet lie. Each method takes the bytes from the packet's start on. */
+/** Where the fields of a packet lie. What reads them takes the input at a packet, and consumes nothing. */
 export class PacketFormat {
   readonly magic: Uint8Array;
   readonly limit: number;
@@ -160,31 +161,32 @@ export class PacketFormat {
     this.limit = Math.min(checkLimit("maxPayloadBytes", maxPayloadBytes), longest);
   }
 
-  typeIn(header: Uint8Array): number {
-    return this.#get(header, this.magic.length, this.#typeBytes);
-  }
-
   /** The length of the payload. It is negative if the header claims less than its own fields. */
-  lengthIn(header: Uint8Array): number {
+  lengthIn(input: DecoderInput): number {
     const at = this.magic.length + this.#typeBytes;
-    return this.#get(header, at, this.#lengthBytes) + this.#adjustment;
+    return this.#get(input, at, this.#lengthBytes) + this.#adjustment;
   }
 
-  /** Whether a header passes its check, or has none. */
-  headerHolds(header: Uint8Array): boolean {
+  /** Whether the header passes its check, or has none. */
+  headerHolds(input: DecoderInput): boolean {
     const at = this.headerBytes - HEADER_CHECK_BYTES;
-    return !this.checksHeader || this.#sumOf(header, 0, at) === getUint(header, at, 4);
+    return !this.checksHeader || this.#sumOf(input.peek(at)) === input.uint(at, 4);
   }
 
-  /** Whether a whole packet passes its last check. */
-  payloadHolds(packet: Uint8Array): boolean {
-    const at = packet.length - this.#checksumBytes;
-    return this.#sumOf(packet, this.#checksumFrom, at) ===
-      this.#get(packet, at, this.#checksumBytes);
+  /** The packet whose payload has `length`, unless it fails its last check. */
+  packetIn(input: DecoderInput, length: number): Packet<Uint8Array<ArrayBuffer>> | undefined {
+    const from = this.#checksumFrom;
+    const end = this.headerBytes + length;
+    const sum = this.#get(input, end, this.#checksumBytes);
+    const summed = input.view(from, end);
+    if (this.#sumOf(summed) !== sum) return;
+    const payload = from === this.headerBytes ? summed : summed.subarray(this.headerBytes - from);
+    return { type: this.#get(input, this.magic.length, this.#typeBytes), payload };
   }
 
   encode(packet: { type?: number; payload: Uint8Array }): Uint8Array {
-    const [{ magic, headerBytes: start }, typeBytes] = [this, this.#typeBytes];
+    const { magic, headerBytes: start } = this;
+    const typeBytes = this.#typeBytes;
     const { type = typeBytes ? undefined : 0, payload } = checkKeys("a packet", packet, [
       "type",
       "payload",
@@ -199,7 +201,8 @@ export class PacketFormat {
     if (length < this.#adjustment) {
       throw new RangeError(`a payload of ${length} bytes is shorter than lengthAdjustment`);
     }
-    const [size, end] = [this.overhead + length, start + length];
+    const size = this.overhead + length;
+    const end = start + length;
     const bytes = IN_PLACE in packet
       ? new Uint8Array(payload.buffer, payload.byteOffset - start, size)
       : new Uint8Array(size);
@@ -208,21 +211,27 @@ export class PacketFormat {
     this.#put(bytes, magic.length, typeBytes, type!);
     this.#put(bytes, magic.length + typeBytes, this.#lengthBytes, length - this.#adjustment);
     const check = start - HEADER_CHECK_BYTES;
-    if (this.checksHeader) putUint(bytes, check, 4, this.#sumOf(bytes, 0, check));
-    this.#put(bytes, end, this.#checksumBytes, this.#sumOf(bytes, this.#checksumFrom, end));
+    if (this.checksHeader) putUint(bytes, check, 4, this.#sumOf(bytes.subarray(0, check)));
+    this.#put(
+      bytes,
+      end,
+      this.#checksumBytes,
+      this.#sumOf(bytes.subarray(this.#checksumFrom, end)),
+    );
     return bytes;
   }
 
-  #sumOf(bytes: Uint8Array, start: number, end: number): number {
-    const sum = checkType("a checksum", this.#checksum(bytes.subarray(start, end)), "number");
+  #sumOf(bytes: Uint8Array): number {
+    const sum = this.#checksum(bytes);
+    if (typeof sum !== "number") checkType("a checksum", sum, "number");
     const spareBits = 32 - 8 * this.#checksumBytes;
     return sum << spareBits >>> spareBits;
   }
 
-  #get(bytes: Uint8Array, at: number, width: number): number {
-    if (!this.#littleEndian) return getUint(bytes, at, width);
+  #get(input: DecoderInput, at: number, width: number): number {
+    if (!this.#littleEndian) return input.uint(at, width);
     let value = 0;
-    while (width-- > 0) value = value * 256 + bytes[at + width];
+    while (width-- > 0) value = value * 256 + input.uint(at + width, 1);
     return value;
   }
 

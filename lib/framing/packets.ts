@@ -45,17 +45,17 @@ export class PacketDecoder implements Decoder<Packet<Uint8Array<ArrayBuffer>>> {
 
   decode(input: DecoderInput): Packet<Uint8Array<ArrayBuffer>> | undefined {
     const format = this.#format;
-    const { headerBytes, overhead, checksHeader } = format;
+    const { overhead, checksHeader } = format;
     while ((this.#length ??= this.#findHeader(input)) !== undefined) {
-      const [length, size] = [this.#length, overhead + this.#length];
+      const length = this.#length;
+      const size = overhead + length;
       if (!input.has(size)) return;
       this.#length = undefined;
-      const packet = input.peek(size);
-      if (format.payloadHolds(packet)) {
+      const packet = format.packetIn(input, length);
+      if (packet) {
         this.#report(input, input.offset);
         input.skip(size);
-        const payload = packet.subarray(headerBytes, headerBytes + length);
-        return { type: format.typeIn(packet), payload };
+        return packet;
       }
       // Bytes may have been lost, not changed, so the next packet can start inside this one.
       this.#wasted += size;
@@ -94,9 +94,8 @@ export class PacketDecoder implements Decoder<Packet<Uint8Array<ArrayBuffer>>> {
         continue;
       }
       if (!input.has(headerBytes)) return;
-      const header = input.peek(headerBytes);
-      const length = format.lengthIn(header);
-      if (!format.headerHolds(header)) this.#reject(input, 1, "the header fails its checksum");
+      const length = format.lengthIn(input);
+      if (!format.headerHolds(input)) this.#reject(input, 1, "the header fails its checksum");
       else if (length < 0 || this.#isDoubtful(length, input.offset)) {
         this.#reject(input, 1, "the length is wrong");
       } else if (length <= limit) return length;

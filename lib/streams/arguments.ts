@@ -136,9 +136,10 @@ export function checkSynchronous<From, To>(
   if (checkType(name, convert, "function").constructor.name === "AsyncFunction") throw refusal();
   return (value) => {
     const result = convert(value);
-    if (!(result instanceof Promise)) return result;
+    // This runs for every frame, and a missing property is found faster than a class is ruled out.
+    if (typeof (result as PromiseLike<unknown> | undefined)?.then !== "function") return result;
     // The refusal is the error to report.
-    result.catch(() => {});
+    Promise.resolve(result).catch(() => {});
     throw refusal();
   };
 }

@@ -98,9 +98,10 @@ export class FieldReader {
 
   /** Reads exactly `count` bytes. They are a view, and not a copy. */
   readExactly(count: number): Uint8Array<ArrayBuffer> {
-    const bytes = this.peek(count);
+    this.need(count);
+    const at = this.#base + this.start;
     this.start += count;
-    return bytes;
+    return new Uint8Array(this.#storage, at, count);
   }
 
   /** Reads all that is left. */
@@ -217,7 +218,9 @@ export class FieldReader {
 
   /** The unsigned big-endian integer of `width` bytes at `index`, without consuming it. */
   uint(index: number, width: number): number {
-    this.need(index < 0 ? index : index + width);
+    if (index < 0 || index + width > this.end - this.start) {
+      this.need(index < 0 ? index : index + width);
+    }
     return getUint(this.bytes, this.start + index, width);
   }
 
@@ -233,6 +236,12 @@ export class FieldReader {
     return at < 0 ? at : at - start;
   }
 
+  /** As `peek(end).subarray(start)`, which takes twice as long. @internal */
+  view(start: number, end: number): Uint8Array<ArrayBuffer> {
+    this.need(end);
+    return new Uint8Array(this.#storage, this.#base + this.start + start, end - start);
+  }
+
   /** The offset before which nothing will be read again. @internal */
   protected get earliest(): number {
     return this.offset;
@@ -240,8 +249,8 @@ export class FieldReader {
 
   /** Throws unless `count` bytes are left. @internal */
   protected need(count: number): void {
-    if (!(count >= 0 && count <= this.end - this.start && count % 1 === 0)) {
-      this.overrun(checkCount("count", count));
+    if (!(count >= 0 && count <= this.end - this.start && Number.isInteger(count))) {
+      this.#refuse(count);
     }
   }
 
@@ -256,6 +265,11 @@ export class FieldReader {
     this.bytes = bytes;
     this.#storage = bytes.buffer;
     this.#base = bytes.byteOffset;
+  }
+
+  /** Apart from {@link need}, so that the compiler finds that small enough to inline. */
+  #refuse(count: number): never {
+    this.overrun(checkCount("count", count));
   }
 
   /** Consumes `width` bytes, and returns a view that has them with the most significant first. */

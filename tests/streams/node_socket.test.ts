@@ -71,11 +71,11 @@ testInNode(
   "frames that the system still holds at a reset are not lost to a write that fails",
   `
   const messages = lines(socket);
-  const sent = Array.from({ length: 60 }, (_, index) => String(index).padEnd(999, "."));
-  for (const line of sent) {
-    await new Promise((written) => client.write(line + "\\n", written));
-    await new Promise(setImmediate);
-  }
+  // Node stops reading once it holds the first, so the second stays with the system.
+  const sent = ["a".repeat(socket.readableHighWaterMark), "b"];
+  client.setNoDelay().write(sent[0] + "\\n");
+  while (socket.readableLength <= sent[0].length) await new Promise(setImmediate);
+  await new Promise((written) => client.write(sent[1] + "\\n", written));
   client.resetAndDestroy();
   await closed(client);
   await assert.rejects(messages.send("answer"), NetworkError);
