@@ -71,7 +71,7 @@ export class Driver<Frame, T = Frame> implements Producer<T> {
    */
   poll(most: number): T[] | null | undefined {
     const input = this.#source.buffer;
-    const frames: T[] = [];
+    const frames: Frame[] = [];
     try {
       if (!this.#failure) this.#decode(frames, most);
     } catch (error) {
@@ -79,7 +79,8 @@ export class Driver<Frame, T = Frame> implements Producer<T> {
     }
     // Its rejection is met in `wait`, which may be called late or never.
     if (input.told instanceof Promise) input.told.catch(ignore);
-    if (frames.length > 0) return frames;
+    const values = this.#parse(frames);
+    if (values.length > 0) return values;
     if (this.#failure) throw this.#failure.error;
     const isOver = this.#ended || (this.#decoder.done && !this.#how.takesAll);
     return isOver && !(input.told instanceof Promise) ? null : undefined;
@@ -101,9 +102,22 @@ export class Driver<Frame, T = Frame> implements Producer<T> {
     return this.#source.cancel(reason);
   }
 
-  #decode(frames: T[], most: number): void {
+  /** Turns `frames` into values in place. A failure drops the frames from its own on. */
+  #parse(frames: Frame[]): T[] {
+    const [{ parse }, values] = [this.#how, frames as unknown as T[]];
+    let index = 0;
+    try {
+      for (; parse && index < frames.length; index++) values[index] = parse(frames[index]);
+    } catch (error) {
+      this.#failure = { error };
+      values.length = index;
+    }
+    return values;
+  }
+
+  #decode(frames: Frame[], most: number): void {
     const [decoder, input] = [this.#decoder, this.#source.buffer];
-    const { limit = Number.MAX_SAFE_INTEGER, parse, takesAll } = this.#how;
+    const { limit = Number.MAX_SAFE_INTEGER, takesAll } = this.#how;
     const limited = limit < Number.MAX_SAFE_INTEGER;
     const decode = () => decoder.decode(input);
     let standing = 0;
@@ -120,7 +134,7 @@ export class Driver<Frame, T = Frame> implements Producer<T> {
         frames.length -= standing - 1;
         throw spinning(frame);
       }
-      if (frame !== undefined) frames.push(parse ? parse(frame) : frame as T);
+      if (frame !== undefined) frames.push(frame);
       if (standing === 0 && frames.length >= most) return;
     }
     const { offset, length, wanted } = input;
