@@ -35,6 +35,7 @@ import { Content } from "./content.ts";
 import { Growth } from "./growth.ts";
 import { arrivalOf, messageOf, type Offered } from "./offered.ts";
 import type { SendOptions } from "./options.ts";
+import { PacedWalk } from "./paced_walk.ts";
 import { PresumedFolder } from "./presumed_folder.ts";
 import { bodyOf } from "./small_entry.ts";
 import { Total } from "./total.ts";
@@ -52,8 +53,6 @@ const BATCH = 256;
  * offered without their digests, so that each is opened only when it is sent.
  */
 const LIKELY_NEW = 64;
-/** An iterable is not asked for another source while this much of its memory is still to be sent. */
-const MOST_HELD_BYTES = 16 * 1024 * 1024;
 
 /**
  * The sending end: it gives the messages for a tree, and takes the receiver's answers. Offers run
@@ -76,13 +75,8 @@ export class Sender implements End {
   readonly #changed = new Condition();
   readonly #total: Total;
   readonly #queue: (Request | Outcome)[] = [];
-  #walk: Iterator<SourceEntry | Promise<unknown>> | undefined;
-  /** Whether the walk waits, for a listing or for the next source. Sending goes on meanwhile. */
-  #isWalkWaiting = false;
-  /** What has ended the walk early. The entries before it are sent first. */
-  #walkFailure: { error: unknown } | undefined;
-  /** What the entries that are offered hold in memory. A stream counts as all that may be held. */
-  #held = 0;
+  /** Set once the receiver has said that it is ready. */
+  #walk!: PacedWalk;
   #working: Promise<void> | undefined;
   /** The path that the walk is at, and the start of the paths in a folder that is new there. */
   #reached = "";
@@ -165,7 +159,7 @@ export class Sender implements End {
         this.#presumed?.refused(message.path);
         if (this.#streaming?.entry.path === message.path) {
           this.#streaming.refused = true;
-          this.#streaming.onRefused?.({ isLast: !this.#walk && this.#offered.size === 1 });
+          this.#streaming.onRefused?.({ isLast: this.#walk.isOver && this.#offered.size === 1 });
         }
         return this.#tally.missed(message.path, { kind: message.kind, message: message.reason });
       case "done":
@@ -190,7 +184,10 @@ export class Sender implements End {
         "The receiver has --quick, so a file that is left unread gets no SHA-256.",
       );
     }
-    this.#walk = this.#entries()[Symbol.iterator]();
+    this.#walk = new PacedWalk(this.#entries(), {
+      isSupplied: this.#tree.supply !== undefined,
+      onReady: () => this.#changed.notify(),
+    });
     if (ready.resumable && !ready.archive) this.#unkept = new Unkept();
     this.hasStream ||= !ready.resumable;
     this.#growth.rewinds = ready.resumable;
@@ -206,20 +203,20 @@ export class Sender implements End {
   }
 
   async #work(): Promise<void> {
-    const outbox = this.#outbox;
-    while (this.#walk || this.#offered.size > 0) {
+    const [outbox, walk] = [this.#outbox, this.#walk];
+    while (!walk.isOver || this.#offered.size > 0) {
       await this.#offerMore();
       for (const answer of this.#queue.splice(0, BATCH)) {
         if (isRequest(answer)) await this.#serve(answer);
         else this.#close(answer);
       }
-      if (this.#hasWork() || (!this.#walk && this.#offered.size === 0)) continue;
+      if (this.#hasWork() || (walk.isOver && this.#offered.size === 0)) continue;
       await outbox.flush();
       if (!this.#hasWork()) await abortable(this.#changed.wait(), outbox.signal);
     }
-    if (this.#walkFailure) {
+    if (walk.failure) {
       await outbox.flush();
-      throw this.#walkFailure.error;
+      throw walk.failure.error;
     }
     await this.#growth.finish();
     this.#tellUnkept();
@@ -251,23 +248,15 @@ export class Sender implements End {
     if (this.#first instanceof PresumedFolder ? this.#first.isFull : this.#first?.waiting) {
       return false;
     }
-    if (this.#isWalkWaiting || (this.#tree.supply && this.#held >= MOST_HELD_BYTES)) return false;
-    return this.#walk !== undefined && this.#offered.size < WINDOW && this.#queue.length < BATCH;
+    return this.#walk.isReady && this.#offered.size < WINDOW && this.#queue.length < BATCH;
   }
 
   /** Offers a batch at a time, so that the receiver has work from the start. */
   async #offerMore(): Promise<void> {
     for (let count = 0; count < BATCH && this.#canOffer(); count++) {
-      const { done, value: entry } = this.#walk!.next();
-      if (done) {
-        this.#walk = undefined;
-        this.#total.allOffered();
-        break;
-      }
-      if (entry instanceof Promise) {
-        this.#awaitWalk(entry);
-        break;
-      }
+      const entry = this.#walk.next();
+      if (this.#walk.isOver) this.#total.allOffered();
+      if (!entry) break;
       if (this.#offers === MAX_ENTRIES) {
         throw new LimitError("the transfer", MAX_ENTRIES, "entries");
       }
@@ -280,13 +269,6 @@ export class Sender implements End {
     }
     await this.#total.tell();
     await this.#outbox.flush({ more: true });
-  }
-
-  async #awaitWalk(step: Promise<unknown>): Promise<void> {
-    this.#isWalkWaiting = true;
-    await step.catch((error) => [this.#walk, this.#walkFailure] = [undefined, { error }]);
-    this.#isWalkWaiting = false;
-    this.#changed.notify();
   }
 
   /**
@@ -355,7 +337,6 @@ export class Sender implements End {
   /** Returns the entry's id. */
   #count(entry: Offered["entry"]): number {
     if ("stamp" in entry) this.#unkept?.note(entry);
-    this.#held += heldBy(entry);
     this.#tally.announce();
     this.#total.offered(entry);
     return this.#offers++;
@@ -465,7 +446,7 @@ export class Sender implements End {
   #forget(id: number, offered: Offered): void {
     this.progress.passed(Math.max(0, sizeOf(offered.entry) - offered.counted));
     this.#offered.delete(id);
-    this.#held -= heldBy(offered.entry);
+    this.#walk.finished(offered.entry);
   }
 
   #deliver(offered: Offered, status: Arrival["status"], bytes: number): void {
@@ -476,9 +457,4 @@ export class Sender implements End {
 
 function isRequest(answer: Request | Outcome): answer is Request {
   return !["have", "decline", "fresh"].includes(answer.type);
-}
-
-/** The next source may need what a stream holds, such as a cursor, so none is made before it ends. */
-function heldBy(entry: Offered["entry"]): number {
-  return entry.kind === "stream" ? MOST_HELD_BYTES : entry.kind === "bytes" ? entry.size : 0;
 }
