@@ -1,6 +1,7 @@
 // What a throw and a rejection do, for every callback. An unhandled rejection fails the whole file.
 
 import assert from "node:assert/strict";
+import { PacketFormat } from "../lib/framing/packet_format.ts";
 import * as sluice from "../mod.ts";
 import { collector, drain, noise, readAll, settle, streamOf, utf8 } from "./support/bytes.ts";
 import { head, httpServer } from "./support/http.ts";
@@ -165,6 +166,20 @@ Deno.test("the frames before a callback's failure are delivered, and none after 
     const decoder = new sluice.DelimiterDecoderStream(";", { maxFrameBytes: 1, onOversized });
     const frames = streamOf(["a;long;b;"]).pipeThrough(decoder);
     assert.deepEqual(await drain(frames), { values: [utf8("a")], error: failure });
+  }
+  const packet = new PacketFormat({}).encode({ type: 1, payload: utf8("a") });
+  for (const fail of Object.values(FAILING)) {
+    for (
+      const [wire, decoder] of [
+        [["noise", packet], new sluice.PacketDecoderStream({ onDamage: fail })],
+        [["1\r\na\r\n"], new sluice.ChunkedDecoderStream({ onChunk: fail })],
+      ]
+    ) {
+      assert.deepEqual(await drain(streamOf(wire).pipeThrough(decoder)), {
+        values: [],
+        error: failure,
+      });
+    }
   }
 });
 

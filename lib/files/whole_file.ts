@@ -73,7 +73,7 @@ export async function createWholeFile(
   path: string,
   options: CreateWholeFileOptions = {},
 ): Promise<WholeFile> {
-  checkType("path", path, "string");
+  if (checkType("path", path, "string") === "") throw new RangeError("the path must not be empty");
   return await startWholeFile(path, checkOptions(options, "{ force: true }", OPTIONS));
 }
 

@@ -6,7 +6,7 @@ import {
   checkSynchronous,
   type OptionKinds,
 } from "../streams/arguments.ts";
-import type { DecoderInput } from "../streams/byte_buffer.ts";
+import type { ByteBuffer } from "../streams/byte_buffer.ts";
 import { DecoderStream, SELF_LIMITED } from "./decoder_stream.ts";
 import type { Decoder } from "./driver.ts";
 import { EncoderStream } from "./encoder_stream.ts";
@@ -93,8 +93,8 @@ class ChunkedDecoder implements Decoder<Uint8Array<ArrayBuffer>> {
     this.#limit = checkLimit("maxHeaderBytes", maxHeaderBytes);
   }
 
-  decode(input: DecoderInput): Uint8Array<ArrayBuffer> | undefined {
-    while (input.length > 0 && !this.done) {
+  decode(input: ByteBuffer): Uint8Array<ArrayBuffer> | undefined {
+    while (input.length > 0 && !this.done && !input.pause) {
       const { offset } = input;
       if (this.#state === "data") {
         const data = input.take(Math.min(this.#left, input.length));
@@ -119,7 +119,7 @@ class ChunkedDecoder implements Decoder<Uint8Array<ArrayBuffer>> {
     }
   }
 
-  end(input: DecoderInput): never {
+  end(input: ByteBuffer): never {
     if (this.#state !== "data") {
       throw new TruncatedError("the chunked body", { received: input.offset + input.length });
     }
@@ -127,9 +127,9 @@ class ChunkedDecoder implements Decoder<Uint8Array<ArrayBuffer>> {
     throw new TruncatedError("a chunk", { expected: this.#size, received });
   }
 
-  #header(line: string, offset: number, input: DecoderInput): void {
+  #header(line: string, offset: number, input: ByteBuffer): void {
     const [size, extensions] = parseHeader(line, offset);
-    input.told = this.#onChunk?.(size, extensions);
+    input.pauseFor(this.#onChunk?.(size, extensions));
     this.#size = this.#left = size;
     this.#state = size > 0 ? "data" : "trailers";
   }
@@ -140,7 +140,7 @@ class ChunkedDecoder implements Decoder<Uint8Array<ArrayBuffer>> {
     this.trailers.push(parseTrailer(line, offset));
   }
 
-  #line(input: DecoderInput): string | undefined {
+  #line(input: ByteBuffer): string | undefined {
     const index = input.indexOf(CRLF[1]);
     if ((index < 0 ? input.length : index) > this.#limit) {
       throw new LimitError(`the header line at offset ${input.offset}`, this.#limit);

@@ -1,6 +1,6 @@
 import { CorruptError, LimitError } from "../errors.ts";
 import { checkBytes, checkLimit, DEFAULT_LIMIT, type OptionKinds } from "../streams/arguments.ts";
-import type { DecoderInput } from "../streams/byte_buffer.ts";
+import type { ByteBuffer } from "../streams/byte_buffer.ts";
 import { checkCodecOptions } from "./codec_options.ts";
 import { DecoderStream, SELF_LIMITED } from "./decoder_stream.ts";
 import type { Decoder } from "./driver.ts";
@@ -41,7 +41,7 @@ class ContentLengthDecoder implements Decoder<Uint8Array<ArrayBuffer>> {
     this.#dropper = Dropper.from(options);
   }
 
-  decode(input: DecoderInput): Uint8Array<ArrayBuffer> | undefined {
+  decode(input: ByteBuffer): Uint8Array<ArrayBuffer> | undefined {
     if (this.#dropper?.active) return this.#dropper.dropCounted(input);
     // Some servers print a line ending after each body.
     const blank = this.#parsed === 0 ? blankLineIn(input) : 0;
@@ -60,12 +60,12 @@ class ContentLengthDecoder implements Decoder<Uint8Array<ArrayBuffer>> {
     return input.take(length);
   }
 
-  end(input: DecoderInput): undefined {
+  end(input: ByteBuffer): undefined {
     this.#dropper?.end(input, "error");
   }
 
   /** Line by line, so that a peer that prints something else fails at once, and does not hang. */
-  #parseLine(input: DecoderInput): boolean {
+  #parseLine(input: ByteBuffer): boolean {
     const end = input.indexOf(LF, this.#parsed);
     if ((end < 0 ? input.length : end) > this.#headerLimit + 1) {
       throw new LimitError(`the header at offset ${input.offset}`, this.#headerLimit);
@@ -91,12 +91,12 @@ class ContentLengthDecoder implements Decoder<Uint8Array<ArrayBuffer>> {
 }
 
 /** The length of the empty line at the start of `input`, or 0. */
-function blankLineIn(input: DecoderInput): number {
+function blankLineIn(input: ByteBuffer): number {
   if (input.length >= 1 && input.uint(0, 1) === LF) return 1;
   return input.length >= 2 && input.uint(0, 2) === CRLF ? 2 : 0;
 }
 
-function malformed({ offset }: DecoderInput, fault: string): CorruptError {
+function malformed({ offset }: ByteBuffer, fault: string): CorruptError {
   return new CorruptError(`the header at offset ${offset} ${fault}`);
 }
 

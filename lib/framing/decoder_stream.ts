@@ -32,7 +32,7 @@ export const SELF_LIMITED: DecoderOptions = { maxBufferBytes: Infinity };
  */
 export let decodeInPlace: <T>(source: ByteSource, stream: DecoderStream<T>) => ReadableStream<T>;
 
-/** Runs `stream`'s decoder over all of `source`, for `framed`. */
+/** Runs `stream`'s decoder over `source`, for `framed`. */
 export let driverOf: <T>(source: ByteSource, stream: DecoderStream<T>) => Driver<unknown, T>;
 
 /**
@@ -73,7 +73,7 @@ export class DecoderStream<T> extends PullTransform<Uint8Array, T> {
       const driver = stream.#drive(source, { takesAll: false });
       return produce({ next: () => driver.next(), cancel: ignore });
     };
-    driverOf = (source, stream) => stream.#drive(source, { takesAll: true });
+    driverOf = (source, stream) => stream.#drive(source, { takesAll: false });
   }
 
   /** Drives `decoder`. */
@@ -140,6 +140,7 @@ export class DecoderStream<T> extends PullTransform<Uint8Array, T> {
         `from() takes a ByteReader, not ${describeValue(reader)}: for a stream, use pipeThrough()`,
       );
     }
+    checkUnused(this);
     const loan = borrow(reader);
     const driver = this.#drive(loan.source, { takesAll: false });
     return produce({
@@ -171,7 +172,11 @@ export class DecoderStream<T> extends PullTransform<Uint8Array, T> {
 }
 
 /** A decoder keeps the state of one input, so its stream may not be given a second. */
-export function useUp({ writable }: { writable: WritableStream<Uint8Array> }): void {
+export function useUp(decoder: { writable: WritableStream<Uint8Array> }): void {
+  checkUnused(decoder);
+  decoder.writable.getWriter();
+}
+
+function checkUnused({ writable }: { writable: WritableStream<Uint8Array> }): void {
   if (writable.locked) throw new TypeError("this decoder is in use: make a new one for each input");
-  writable.getWriter();
 }

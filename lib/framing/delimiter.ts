@@ -6,7 +6,7 @@ import {
   DEFAULT_LIMIT,
   type OptionKinds,
 } from "../streams/arguments.ts";
-import { ByteBuffer, type DecoderInput } from "../streams/byte_buffer.ts";
+import { ByteBuffer } from "../streams/byte_buffer.ts";
 import { concat } from "../streams/bytes.ts";
 import { checkCodecOptions } from "./codec_options.ts";
 import { DecoderStream, SELF_LIMITED } from "./decoder_stream.ts";
@@ -51,7 +51,7 @@ class DelimiterDecoder implements Decoder<Uint8Array<ArrayBuffer>> {
     this.#dropper = Dropper.from(options);
   }
 
-  decode(input: DecoderInput): Uint8Array<ArrayBuffer> | undefined {
+  decode(input: ByteBuffer): Uint8Array<ArrayBuffer> | undefined {
     // The frame has at least `length` bytes, and exactly so many if a `width` of delimiter follows.
     let [length, width] = [input.length, 0];
     for (const marker of this.#markers) {
@@ -72,7 +72,7 @@ class DelimiterDecoder implements Decoder<Uint8Array<ArrayBuffer>> {
     return frame;
   }
 
-  end(input: DecoderInput): Uint8Array<ArrayBuffer> | undefined {
+  end(input: ByteBuffer): Uint8Array<ArrayBuffer> | undefined {
     this.#ended = true;
     const { offset } = input;
     const frame = this.decode(input);
@@ -83,7 +83,7 @@ class DelimiterDecoder implements Decoder<Uint8Array<ArrayBuffer>> {
 }
 
 /** Where the last bytes of `input` could still grow into `marker`, or -1. */
-function startOfPart(input: DecoderInput, marker: Uint8Array): number {
+function startOfPart(input: ByteBuffer, marker: Uint8Array): number {
   for (let at = Math.max(0, input.length - marker.length + 1); at < input.length; at++) {
     let matched = 0;
     while (at + matched < input.length && input.uint(at + matched, 1) === marker[matched]) {

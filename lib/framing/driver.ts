@@ -41,7 +41,7 @@ export interface Driving<Frame, T> {
   parse?: (frame: Frame) => T;
   /** Whether bytes after the format's own end mark are an error, and not left for others. */
   takesAll?: boolean;
-  /** Asked at the end of the input. See `DecoderInput.carriesMessages`. */
+  /** Asked at the end of the input. See `ByteBuffer.carriesMessages`. */
   carriesMessages?(): boolean;
 }
 
@@ -52,6 +52,11 @@ export class Driver<Frame, T = Frame> implements Producer<T> {
   readonly #how: Driving<Frame, T>;
   #ended = false;
   #failure: { error: unknown } | undefined;
+  /**
+   * A failure of the source that waits until the decoder's `end` has run. That is only for a decoder
+   * with `endFindsOnlyWholeFrames`, as any other may take the tail for a frame.
+   */
+  #sourceFailure: { error: unknown } | undefined;
 
   constructor(source: ByteSource, decoder: Decoder<Frame>, how: Driving<Frame, T> = {}) {
     this.#source = source;
@@ -77,23 +82,26 @@ export class Driver<Frame, T = Frame> implements Producer<T> {
     } catch (error) {
       this.#failure = { error };
     }
-    // Its rejection is met in `wait`, which may be called late or never.
-    if (input.told instanceof Promise) input.told.catch(ignore);
     const values = this.#parse(frames);
     if (values.length > 0) return values;
-    if (this.#failure) throw this.#failure.error;
     const isOver = this.#ended || (this.#decoder.done && !this.#how.takesAll);
-    return isOver && !(input.told instanceof Promise) ? null : undefined;
+    if (!this.#failure && (!isOver || input.pause)) return undefined;
+    const failure = this.#sourceFailure ?? this.#failure;
+    if (failure) throw failure.error;
+    return null;
   }
 
   /** Waits for the promise of a callback, or else for bytes. A failure is left for {@link poll}. */
   async wait(): Promise<void> {
     const input = this.#source.buffer;
+    const { pause } = input;
     try {
-      if (input.told instanceof Promise) await input.told.finally(() => input.told = undefined);
+      if (pause) await pause.finally(() => input.pause = undefined);
       else this.#ended = !await this.#source.fill();
     } catch (error) {
-      this.#failure = { error };
+      const mayHideFrames = !pause && "endFindsOnlyWholeFrames" in this.#decoder;
+      if (mayHideFrames) [this.#ended, this.#sourceFailure] = [true, { error }];
+      else this.#failure = { error };
     }
     if (this.#ended) input.carriesMessages = this.#how.carriesMessages?.() ?? false;
   }
@@ -122,10 +130,13 @@ export class Driver<Frame, T = Frame> implements Producer<T> {
     const decode = () => decoder.decode(input);
     let standing = 0;
     while (!decoder.done) {
-      if (input.told !== undefined && input.told instanceof Promise) return;
+      if (input.pause !== undefined) return;
       const { offset } = input;
       let frame = limited ? input.within(limit, decode) : decoder.decode(input);
-      if (frame === undefined && this.#ended && input.offset === offset && !decoder.done) {
+      if (
+        frame === undefined && this.#ended && input.offset === offset && !decoder.done &&
+        !input.pause
+      ) {
         frame = decoder.end?.(input);
       }
       if (input.offset > offset) standing = 0;
@@ -137,7 +148,8 @@ export class Driver<Frame, T = Frame> implements Producer<T> {
       if (frame !== undefined) frames.push(frame);
       if (standing === 0 && frames.length >= most) return;
     }
-    const { offset, length, wanted } = input;
+    const { offset, length, wanted, pause } = input;
+    if (pause) return;
     if (decoder.done) {
       if (!takesAll || length === 0) return;
       throw new CorruptError(`bytes follow the end mark, at offset ${offset}`);

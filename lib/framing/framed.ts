@@ -2,12 +2,12 @@ import { TimeoutError, TruncatedError } from "../errors.ts";
 import { unshared } from "../streams/arguments.ts";
 import type { ReadWait } from "../streams/byte_reader.ts";
 import type { Duplex, StreamPair } from "../streams/byte_streams.ts";
-import { addControls, offerClose, reportFailure } from "../streams/controls.ts";
+import { addControls, controlsOf, offerClose, reportFailure } from "../streams/controls.ts";
 import { duplexOf } from "../streams/ends.ts";
 import type { NodeSocket } from "../streams/node_socket.ts";
 import { produce } from "../streams/pull_transform.ts";
-import { isSocket, type Socket } from "../streams/socket.ts";
-import { abortable, ignore, waitAtMost, waitWithin } from "../streams/waiting.ts";
+import type { Socket } from "../streams/socket.ts";
+import { ignore, waitAtMost, waitWithin } from "../streams/waiting.ts";
 import { DecoderStream } from "./decoder_stream.ts";
 import type { Decoder } from "./driver.ts";
 import { type Encoder, encoderOf, EncoderStream } from "./encoder_stream.ts";
@@ -54,7 +54,10 @@ export interface Framed<In, Out> extends AsyncIterable<In>, AsyncDisposable {
   [Symbol.asyncDispose](): Promise<void>;
 }
 
-/** A connection after its last message. Its `readable` begins with the first byte after that. */
+/**
+ * A connection after its last message. Its `readable` begins with the first byte that the decoder has
+ * not consumed. That is the one after the message, unless a later `receive` has skipped some.
+ */
 export interface Unframed extends Duplex<Uint8Array<ArrayBuffer>> {
   /**
    * For going on with the socket or stream itself, and not with `readable`: the bytes that have
@@ -109,6 +112,9 @@ export function framed<In, Out>(
   const outlet = outletOf<Out>(encoding, writer);
 
   const [aborted, broken] = [new AbortController(), new AbortController()];
+  // Node prints a warning for a signal with many listeners, so the calls that wait are kept here.
+  const [rejectSends, warnReads] = [new Set<(error: unknown) => void>(), new Set<() => void>()];
+  broken.signal.addEventListener("abort", () => warnReads.forEach((warn) => warn()));
   let [closing, sent]: (Promise<void> | undefined)[] = [];
   let [received, isClosed, isReleased] = [0, false, false];
 
@@ -123,10 +129,14 @@ export function framed<In, Out>(
   };
   outlet.piped?.catch(breakOff);
   // Node's `Duplex.toWeb` aborts its idle writable when the peer says a normal goodbye.
-  writer.closed.catch((error) => isReleased || error?.name === "AbortError" || breakOff(error));
+  writer.closed.catch((error) => isReleased || error?.code === "ABORT_ERR" || breakOff(error));
   /** A failure of the connection rejects all that follows, so it cannot be missed. */
   const reported = (work: Promise<unknown>) => {
-    const result = abortable(work.then(ignore), aborted.signal);
+    const result = new Promise<void>((resolve, reject) => {
+      if (aborted.signal.aborted) reject(aborted.signal.reason);
+      rejectSends.add(reject);
+      work.then(() => resolve(), reject).then(() => rejectSends.delete(reject));
+    });
     result.catch(breakOff);
     return result;
   };
@@ -144,7 +154,7 @@ export function framed<In, Out>(
     // The peer's reason for not listening may be on its way.
     const onBroken = () => lastWords = setTimeout(() => leave(broken.signal.reason), LAST_WORDS_MS);
     if (broken.signal.aborted) onBroken();
-    else broken.signal.addEventListener("abort", onBroken);
+    else warnReads.add(onBroken);
     signal?.addEventListener("abort", onStopped);
     try {
       const next = await result;
@@ -156,7 +166,7 @@ export function framed<In, Out>(
       throw broken.signal.aborted && !signal?.aborted ? broken.signal.reason : error;
     } finally {
       clearTimeout(lastWords);
-      broken.signal.removeEventListener("abort", onBroken);
+      warnReads.delete(onBroken);
       signal?.removeEventListener("abort", onStopped);
     }
   };
@@ -172,6 +182,7 @@ export function framed<In, Out>(
   ) => {
     if (isReleased) return;
     aborted.abort(reason);
+    for (const reject of rejectSends) reject(aborted.signal.reason);
     stopSending(reason);
     readers.dismiss(reason);
     inlet.cancel(reason);
@@ -213,7 +224,10 @@ export function framed<In, Out>(
       offerClose(writable, undefined);
       writer.releaseLock();
       const { unread, isReading } = await remainder;
-      return unframed({ readable, writable }, unread, { isBusy: isReading && isSocket(peer) });
+      const { letGoOfSocket } = controlsOf(readable);
+      letGoOfSocket?.();
+      const isBusy = isReading && letGoOfSocket !== undefined;
+      return unframed({ readable, writable }, unread, { isBusy });
     },
     abort,
     async [Symbol.asyncDispose]() {

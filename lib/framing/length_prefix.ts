@@ -1,4 +1,5 @@
 import { checkBytes, checkLimit, DEFAULT_LIMIT, type OptionKinds } from "../streams/arguments.ts";
+import type { ByteBuffer } from "../streams/byte_buffer.ts";
 import { concat } from "../streams/bytes.ts";
 import { checkCodecOptions } from "./codec_options.ts";
 import { DecoderStream, SELF_LIMITED } from "./decoder_stream.ts";
@@ -37,7 +38,7 @@ export function lengthPrefixDecoder(
   const limit = checkLimit("maxFrameBytes", options.maxFrameBytes ?? DEFAULT_LIMIT);
   const layout = new LengthLayout({ ...options, maxFrameBytes: dropper ? Infinity : limit }, limit);
   return {
-    decode(input) {
+    decode(input: ByteBuffer) {
       if (dropper?.active) return dropper.dropCounted(input);
       const size = layout.measure(input);
       if (size === 0) return;
@@ -48,7 +49,7 @@ export function lengthPrefixDecoder(
       input.skip(strip);
       return input.readExactly(size - strip);
     },
-    end: (input) => dropper?.end(input, "error"),
+    end: (input: ByteBuffer) => dropper?.end(input, "error"),
   };
 }
 

@@ -6,7 +6,7 @@ import {
   DEFAULT_LIMIT,
   type OptionKinds,
 } from "../streams/arguments.ts";
-import type { DecoderInput } from "../streams/byte_buffer.ts";
+import type { ByteBuffer } from "../streams/byte_buffer.ts";
 import { checkCodecOptions } from "./codec_options.ts";
 import { DecoderStream, SELF_LIMITED } from "./decoder_stream.ts";
 import type { Decoder } from "./driver.ts";
@@ -98,7 +98,7 @@ class LineDecoder implements Decoder<Line> {
     this.#use(encoding);
   }
 
-  decode(input: DecoderInput): Line | undefined {
+  decode(input: ByteBuffer): Line | undefined {
     if (!this.#sniffed && !this.#sniff(input)) return;
     const bytes = input.peek(input.length);
     const unit = this.#unit;
@@ -119,7 +119,7 @@ class LineDecoder implements Decoder<Line> {
     if (dropping) this.#dropper!.drop(input, at);
   }
 
-  end(input: DecoderInput): Line | undefined {
+  end(input: ByteBuffer): Line | undefined {
     this.#ended = true;
     const { offset } = input;
     const line = this.decode(input);
@@ -134,7 +134,7 @@ class LineDecoder implements Decoder<Line> {
   }
 
   /** Consumes a byte order mark, if any. Returns false while the bytes could still become one. */
-  #sniff(input: DecoderInput): boolean {
+  #sniff(input: ByteBuffer): boolean {
     for (const [encoding, mark] of MARKS) {
       const start = input.peek(Math.min(mark.length, input.length));
       if (!start.every((byte, index) => byte === mark[index])) continue;
@@ -163,7 +163,7 @@ class LineDecoder implements Decoder<Line> {
     throw new LimitError(`line ${this.#lines + 1}`, this.#limit);
   }
 
-  #take(input: DecoderInput, length: number, ending: Line["ending"]): Line | undefined {
+  #take(input: ByteBuffer, length: number, ending: Line["ending"]): Line | undefined {
     const dropping = this.#isOversized(length);
     this.#lines++;
     this.#scanned = 0;

@@ -45,6 +45,7 @@ export function streamingOutlet<T>(
   writer: Writer,
 ): Outlet<T> {
   const unsent = new Set<ReadableStreamDefaultReader<Uint8Array>>();
+  const stop = new AbortController();
   let last: Promise<unknown> = Promise.resolve();
   return {
     write(message) {
@@ -52,11 +53,16 @@ export function streamingOutlet<T>(
       unsent.add(reader);
       return last = last.then(async () => {
         for (let next; !(next = await reader.read()).done;) await writer.write(next.value);
+        // A stream that was cancelled ends as a whole one does.
+        stop.signal.throwIfAborted();
         unsent.delete(reader);
       });
     },
     end: () => last,
-    abort: (reason) => unsent.forEach((reader) => reader.cancel(reason).catch(ignore)),
+    abort(reason) {
+      stop.abort(reason);
+      for (const reader of unsent) reader.cancel(reason).catch(ignore);
+    },
   };
 }
 

@@ -6,7 +6,7 @@
 
 import { TruncatedError } from "../errors.ts";
 import { checkType } from "../streams/arguments.ts";
-import type { DecoderInput } from "../streams/byte_buffer.ts";
+import type { ByteBuffer } from "../streams/byte_buffer.ts";
 import type { TailPolicy } from "./tail.ts";
 
 /** A frame that was dropped. */
@@ -45,28 +45,28 @@ export class Dropper {
   }
 
   /** Drops `count` bytes of a frame that goes on. */
-  drop(input: DecoderInput, count: number): undefined {
+  drop(input: ByteBuffer, count: number): undefined {
     this.#start ??= input.offset;
     input.skip(count);
   }
 
   /** Drops the last `count` bytes of a frame, and reports it. */
-  finish(input: DecoderInput, count: number): undefined {
+  finish(input: ByteBuffer, count: number): undefined {
     this.drop(input, count);
     const offset = this.#start!;
     this.#start = this.#end = undefined;
-    input.told = this.#report({ offset, length: input.offset - offset });
+    input.pauseFor(this.#report({ offset, length: input.offset - offset }));
   }
 
   /** Drops what has come of a frame of known `size`, which is needed only at its start. */
-  dropCounted(input: DecoderInput, size = 0): undefined {
+  dropCounted(input: ByteBuffer, size = 0): undefined {
     const left = (this.#end ??= input.offset + size) - input.offset;
     if (left <= input.length) this.finish(input, left);
     else this.drop(input, input.length);
   }
 
   /** Called at the end of the stream. A frame that is partly dropped is an unfinished one. */
-  end(input: DecoderInput, tail: TailPolicy): undefined {
+  end(input: ByteBuffer, tail: TailPolicy): undefined {
     const start = this.#start;
     if (start === undefined) return;
     if (tail !== "error") return this.finish(input, input.length);

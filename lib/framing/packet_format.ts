@@ -12,12 +12,13 @@ import {
   describeValue,
   type OptionKinds,
 } from "../streams/arguments.ts";
-import type { DecoderInput } from "../streams/byte_buffer.ts";
+import type { ByteBuffer } from "../streams/byte_buffer.ts";
 import { putUint } from "../streams/bytes.ts";
 import { crc32 } from "./crc32.ts";
 
 /**
- * A typed message. Unless a {@link PacketLayout} is given, it is this on the wire, with big-endian integers:
+ * A typed message. Unless a {@link PacketLayout} is given, it is this on the wire, with big-endian
+ * integers:
  *
  * ```text
  * +-------+---------+------------+-----------------+---------+------------------+
@@ -162,19 +163,19 @@ export class PacketFormat {
   }
 
   /** The length of the payload. It is negative if the header claims less than its own fields. */
-  lengthIn(input: DecoderInput): number {
+  lengthIn(input: ByteBuffer): number {
     const at = this.magic.length + this.#typeBytes;
     return this.#get(input, at, this.#lengthBytes) + this.#adjustment;
   }
 
   /** Whether the header passes its check, or has none. */
-  headerHolds(input: DecoderInput): boolean {
+  headerHolds(input: ByteBuffer): boolean {
     const at = this.headerBytes - HEADER_CHECK_BYTES;
     return !this.checksHeader || this.#sumOf(input.peek(at)) === input.uint(at, 4);
   }
 
   /** The packet whose payload has `length`, unless it fails its last check. */
-  packetIn(input: DecoderInput, length: number): Packet<Uint8Array<ArrayBuffer>> | undefined {
+  packetIn(input: ByteBuffer, length: number): Packet<Uint8Array<ArrayBuffer>> | undefined {
     const from = this.#checksumFrom;
     const end = this.headerBytes + length;
     const sum = this.#get(input, end, this.#checksumBytes);
@@ -193,9 +194,8 @@ export class PacketFormat {
     ]);
     const { length } = checkBytes(payload);
     if (!Number.isInteger(type) || type! < 0 || type! >= 256 ** typeBytes) {
-      throw new RangeError(
-        `type must be from 0 to ${256 ** typeBytes - 1}, not ${describeValue(type)}`,
-      );
+      const wanted = typeBytes ? `from 0 to ${256 ** typeBytes - 1}` : "0, as the layout has none";
+      throw new RangeError(`type must be ${wanted}, not ${describeValue(type)}`);
     }
     if (length > this.limit) throw new LimitError(`a payload of ${length} bytes`, this.limit);
     if (length < this.#adjustment) {
@@ -228,7 +228,7 @@ export class PacketFormat {
     return sum << spareBits >>> spareBits;
   }
 
-  #get(input: DecoderInput, at: number, width: number): number {
+  #get(input: ByteBuffer, at: number, width: number): number {
     if (!this.#littleEndian) return input.uint(at, width);
     let value = 0;
     while (width-- > 0) value = value * 256 + input.uint(at + width, 1);

@@ -1,5 +1,5 @@
 import { CorruptError, LimitError, TruncatedError } from "../errors.ts";
-import type { DecoderInput } from "../streams/byte_buffer.ts";
+import type { ByteBuffer } from "../streams/byte_buffer.ts";
 import { DecoderStream, SELF_LIMITED } from "./decoder_stream.ts";
 import type { Decoder } from "./driver.ts";
 import { EncoderStream } from "./encoder_stream.ts";
@@ -31,6 +31,7 @@ export interface PacketDecoderOptions extends PacketOptions {
 const [RESCAN_BUDGET, UNCHECKED_RESCAN_BUDGET] = [4, 64];
 
 export class PacketDecoder implements Decoder<Packet<Uint8Array<ArrayBuffer>>> {
+  readonly endFindsOnlyWholeFrames = true;
   readonly #format: PacketFormat;
   readonly #onDamage: PacketDecoderOptions["onDamage"];
   /** The payload length in the header at the front of the input. */
@@ -43,7 +44,7 @@ export class PacketDecoder implements Decoder<Packet<Uint8Array<ArrayBuffer>>> {
     this.#onDamage = onDamage;
   }
 
-  decode(input: DecoderInput): Packet<Uint8Array<ArrayBuffer>> | undefined {
+  decode(input: ByteBuffer): Packet<Uint8Array<ArrayBuffer>> | undefined {
     const format = this.#format;
     const { overhead, checksHeader } = format;
     while ((this.#length ??= this.#findHeader(input)) !== undefined) {
@@ -54,6 +55,8 @@ export class PacketDecoder implements Decoder<Packet<Uint8Array<ArrayBuffer>>> {
       const packet = format.packetIn(input, length);
       if (packet) {
         this.#report(input, input.offset);
+        // The packet is found again once the callback has finished.
+        if (input.pause) return;
         input.skip(size);
         return packet;
       }
@@ -64,7 +67,7 @@ export class PacketDecoder implements Decoder<Packet<Uint8Array<ArrayBuffer>>> {
     }
   }
 
-  end(input: DecoderInput): Packet<Uint8Array<ArrayBuffer>> | undefined {
+  end(input: ByteBuffer): Packet<Uint8Array<ArrayBuffer>> | undefined {
     const { offset, length: received } = input;
     if (!this.#onDamage || this.#length === undefined) return this.#report(input, offset);
     // A packet that lost bytes, or whose length is wrong, may hide whole ones behind it.
@@ -73,14 +76,14 @@ export class PacketDecoder implements Decoder<Packet<Uint8Array<ArrayBuffer>>> {
       this.#length = undefined;
       this.#reject(input, 1, "the payload is incomplete");
       const packet = this.decode(input);
-      if (packet) return packet;
+      if (packet || input.pause) return packet;
     }
     this.#report(input, offset);
     throw new TruncatedError(`the frame at offset ${offset}`, { expected, received });
   }
 
   /** Brings a valid header to the front and returns its length, or returns `undefined` to wait. */
-  #findHeader(input: DecoderInput): number | undefined {
+  #findHeader(input: ByteBuffer): number | undefined {
     const format = this.#format;
     const { magic, headerBytes, limit } = format;
     while (input.length > 0) {
@@ -115,7 +118,7 @@ export class PacketDecoder implements Decoder<Packet<Uint8Array<ArrayBuffer>>> {
     return length > limit || this.#wasted + length > budget;
   }
 
-  #reject(input: DecoderInput, count: number, reason: string): void {
+  #reject(input: ByteBuffer, count: number, reason: string): void {
     const { offset } = input;
     if (!this.#onDamage) throw new CorruptError(`damaged packet at offset ${offset}: ${reason}`);
     this.#damage ??= { offset, reason };
@@ -123,11 +126,11 @@ export class PacketDecoder implements Decoder<Packet<Uint8Array<ArrayBuffer>>> {
   }
 
   /** Reports the damage that lies before `end`, if any does. */
-  #report(input: DecoderInput, end: number): undefined {
+  #report(input: ByteBuffer, end: number): undefined {
     if (!this.#damage) return;
     const { offset, reason } = this.#damage;
     this.#damage = undefined;
-    if (end > offset) input.told = this.#onDamage?.({ offset, length: end - offset, reason });
+    if (end > offset) input.pauseFor(this.#onDamage?.({ offset, length: end - offset, reason }));
   }
 }
 

@@ -63,6 +63,7 @@ class Run {
       );
     }
     this.#command = command.map((word) => checkType("a word of the command", word, "string"));
+    if (command[0] === "") throw new RangeError("the program of a command must not be empty");
     this.#options = checkOptions(options, '{ cwd: "/srv" }', OPTIONS);
     checkChoice("shares", this.#options.shares ?? "all", Object.keys(SHARED));
   }

@@ -1,7 +1,8 @@
 /**
  * A WebSocket as byte streams. With flow control, a writer stays within {@link WINDOW} bytes of the
  * reader, which says `read N` in a text message for each N that it takes; `end` ends one direction,
- * and `stop` says that the reader has cancelled it. Each end opens with {@link HELLO}, by which one without flow control knows to fail.
+ * and `stop` says that a reader which has cancelled is throwing bytes away. Each end opens with
+ * {@link HELLO}, by which one without flow control knows to fail.
  *
  * @module
  */
@@ -40,7 +41,8 @@ export function webSocketStreams(
   let [queued, taken, credit] = [0, 0, flowControl ? WINDOW : Infinity];
   let [heardEnd, sentEnd, reading] = [false, false, true];
   let [heardMessage, heardSignal, wrote] = [false, false, false];
-  let isStopped = false;
+  let [heardStop, sentStop] = [false, false];
+  let failWritable: (error: unknown) => void;
   let failure: unknown;
 
   const fail = (error: unknown, reason?: string) => {
@@ -56,12 +58,18 @@ export function webSocketStreams(
   };
   const signal = (text: string) =>
     flowControl && socket.readyState === socket.OPEN && socket.send(text);
-  const tellOfCancel = () => reading || heardEnd || signal("stop");
-  const greet = () => (signal(HELLO), tellOfCancel());
+  const greet = () => signal(HELLO);
+  const tellOfLoss = () => {
+    if (!sentStop) signal("stop");
+    sentStop = true;
+  };
+  const stopped = () => new NetworkError("the other end has stopped reading");
   const onSignal = (text: string) => {
     if (text === "end") heardEnd = true;
-    else if (text === "stop") isStopped = true;
-    else if (/^read \d{1,15}$/.test(text)) credit += Number(text.slice(5));
+    else if (text === "stop") {
+      heardStop = true;
+      if (!sentEnd) failWritable(stopped());
+    } else if (/^read \d{1,15}$/.test(text)) credit += Number(text.slice(5));
     else {
       const error = new CorruptError("the other end sent text, so it does not use flowControl");
       return fail(error, MISMATCH);
@@ -72,7 +80,7 @@ export function webSocketStreams(
     closeIfDone();
   };
   const onBytes = (bytes: Uint8Array<ArrayBuffer>) => {
-    if (!reading) return;
+    if (!reading) return tellOfLoss();
     if (queued + bytes.length > limit) fail(new LimitError("the unread data", limit));
     else if (bytes.length > 0) {
       queue.push(bytes);
@@ -114,7 +122,7 @@ export function webSocketStreams(
 
   const untilRoom = async (needsCredit: boolean) => {
     while (true) {
-      if (isStopped && needsCredit) throw new NetworkError("the other end has stopped reading");
+      if (heardStop) throw stopped();
       if (failure) throw failure;
       if (socket.readyState !== socket.OPEN || (needsCredit && credit === 0)) await changed.wait();
       else if (socket.bufferedAmount > (needsCredit ? MESSAGE_BYTES : 0)) await sleep(POLL_MS);
@@ -131,27 +139,28 @@ export function webSocketStreams(
     while (!heardSignal && !failure) await changed.wait();
   };
 
-  let handedOver = 0;
+  /** Messages are handed over one by one, so that a cancel knows whether any are unread. */
+  let ready: typeof queue = [];
   const readable = produce({
     async next() {
-      // What was handed over last time has been read by now.
-      queued -= handedOver;
-      acknowledge(handedOver);
-      while (queue.length === 0 && !heardEnd && !failure && reading) await changed.wait();
-      if (queue.length === 0 && !heardEnd) throw failure;
-      const chunks = queue;
-      [queue, handedOver] = [[], queued];
-      return chunks.length > 0 ? chunks : null;
+      while (queued === 0 && !heardEnd && !failure && reading) await changed.wait();
+      if (ready.length === 0) [ready, queue] = [queue.reverse(), []];
+      const chunk = ready.pop();
+      if (!chunk && !heardEnd) throw failure;
+      queued -= chunk?.length ?? 0;
+      acknowledge(chunk?.length ?? 0);
+      return chunk ? [chunk] : null;
     },
     cancel() {
       reading = false;
-      queue = [];
-      tellOfCancel();
+      if (queued > 0) tellOfLoss();
+      [ready, queue, queued] = [[], [], 0];
       closeIfDone();
       changed.notify();
     },
   });
   const writable = writableTo({
+    start: (fail) => failWritable = fail,
     async write(bytes) {
       await room("data");
       const message = bytes.slice(0, Math.min(credit, MESSAGE_BYTES));
@@ -173,7 +182,7 @@ export function webSocketStreams(
     },
     abort: (reason) => fail(reason ?? new NetworkError("the WebSocket was given up")),
     fail(error) {
-      if (!isStopped) return fail(error);
+      if (!heardStop) return fail(error);
       // As with a socket, what the other end sends can still be read.
       sentEnd = true;
       closeIfDone();

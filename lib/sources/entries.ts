@@ -117,6 +117,7 @@ export function checkName(name: string): void {
 
 export function rootOf(source: Source): SourceEntry {
   if (typeof source !== "string") return namedRootOf(source);
+  if (source === "") throw new LocalError("cannot read a source whose path is empty");
   if (isMangled(source)) return omitted(basename(source), NOT_UTF8);
   if (isStreamed(source)) return rootOf(streamAt(source));
   const info = attempt(`read ${source}`, () => Deno.statSync(source));

@@ -31,7 +31,8 @@ export function checkTimes(times: Record<string, number | undefined>): void {
 /** Returns `value` if it is one of `choices`. */
 export function checkChoice<T extends string>(name: string, value: T, choices: readonly T[]): T {
   if (choices.includes(value)) return value;
-  throw new RangeError(`${name} must be one of ${choices.join(", ")}, not ${describeValue(value)}`);
+  const shown = choices.map((choice) => /\w/.test(choice) ? choice : JSON.stringify(choice));
+  throw new RangeError(`${name} must be one of ${shown.join(", ")}, not ${describeValue(value)}`);
 }
 
 /** What a wrong argument is, for the message that says what to pass in its place. */
@@ -45,6 +46,7 @@ export function describeValue(value: unknown): string {
     value.catch(() => {});
     return "a promise: await it first";
   }
+  if (Array.isArray(value) && value.length === 0) return "an empty list";
   const name = value.constructor?.name || "Object";
   // The message has listed the sockets that would do, and their classes may have this same name.
   if (name.endsWith("Socket")) return `this kind of ${name}`;

@@ -1,6 +1,7 @@
-import { checkBytes, unshared } from "./arguments.ts";
+import { checkBytes, checkSynchronous, unshared } from "./arguments.ts";
 import { free } from "./bytes.ts";
 import { FieldReader } from "./field_reader.ts";
+import { ignore } from "./waiting.ts";
 
 /**
  * The bytes that have arrived and are not yet consumed, as a decoder sees them. It has the reads of
@@ -16,11 +17,7 @@ export interface DecoderInput extends Omit<FieldReader, "atEnd" | "readAll"> {
    * Returns what `read` returns. If `read` comes to bytes that have not arrived, it is broken off,
    * nothing is consumed, and the result is `undefined`. Each try starts from the first field.
    */
-  tryRead<T>(read: (fields: Omit<DecoderInput, "has" | "tryRead">) => T): T | undefined;
-  /** What the last callback returned. If that is a promise, decoding waits for it. @internal */
-  told: unknown;
-  /** Whether the bytes are a connection's messages, and no file's content. @internal */
-  readonly carriesMessages: boolean;
+  tryRead<T>(read: (fields: FieldReader) => T): T | undefined;
 }
 
 /** Room starts small, so that an idle client costs little, and doubles while a stream keeps filling it. */
@@ -34,7 +31,9 @@ const NOT_YET = new RangeError("those bytes have not arrived yet");
  * a byte that it has handed out, or by {@link room} and {@link filled}, which reuse its storage.
  */
 export class ByteBuffer extends FieldReader implements DecoderInput {
-  told: unknown;
+  /** What a decoder's callback has promised. Nothing is decoded until it settles. */
+  pause: Promise<unknown> | undefined;
+  /** Whether the bytes are a connection's messages, and no file's content. */
   carriesMessages = false;
   /** The count that was last found wanting, and the offset from which it counts. */
   #wanted = 0;
@@ -66,12 +65,12 @@ export class ByteBuffer extends FieldReader implements DecoderInput {
     return this.readExactly(count);
   }
 
-  tryRead<T>(read: (fields: DecoderInput) => T): T | undefined {
+  tryRead<T>(read: (fields: FieldReader) => T): T | undefined {
     if (this.#tryFrom >= 0) throw new TypeError("tryRead() cannot be called inside tryRead()");
     const { start } = this;
     this.#tryFrom = this.offset;
     try {
-      const result = read(this);
+      const result = checkSynchronous("the function of tryRead()", read)(this);
       // `read` may have caught the error that was to break it off.
       if (!this.#fellShort) return result;
     } catch (error) {
@@ -81,6 +80,28 @@ export class ByteBuffer extends FieldReader implements DecoderInput {
       this.#fellShort = false;
       this.#tryFrom = -1;
     }
+  }
+
+  override atEnd(): boolean {
+    return (this.#checkNotTrying("atEnd"), super.atEnd());
+  }
+
+  override readAll(): Uint8Array<ArrayBuffer> {
+    return (this.#checkNotTrying("readAll"), super.readAll());
+  }
+
+  /** As `peek(end).subarray(start)`, which takes twice as long. */
+  view(start: number, end: number): Uint8Array<ArrayBuffer> {
+    this.need(end);
+    return this.viewOf(start, end - start);
+  }
+
+  /** Takes what a decoder's callback has returned. Returns whether decoding must wait for that. */
+  pauseFor(result: unknown): boolean {
+    if (typeof (result as PromiseLike<unknown> | undefined)?.then !== "function") return false;
+    // The driver meets its rejection, but may come to it late or never.
+    (this.pause = Promise.resolve(result)).catch(ignore);
+    return true;
   }
 
   /**
@@ -163,6 +184,11 @@ export class ByteBuffer extends FieldReader implements DecoderInput {
     this.#wanted = wanted === this.#reach + 1 ? 0 : wanted;
     [this.#wantedFrom, this.#fellShort] = [this.#tryFrom, true];
     throw NOT_YET;
+  }
+
+  #checkNotTrying(method: string): void {
+    if (this.#tryFrom < 0) return;
+    throw new TypeError(`${method}() cannot be used in tryRead(), as more may be on its way`);
   }
 
   /**

@@ -19,6 +19,8 @@ export interface Controls {
    * `failure`, that reading goes on. A cancel cannot say so once the stream has ended.
    */
   onReading?(failure?: { error: unknown }): void;
+  /** The `readable` of a socket. Call it before other code reads the socket itself. */
+  letGoOfSocket?(): void;
   /** The `writable` of one of our decoders, which calls the `onReading` that it is given. */
   reportsReading?: true;
   /** The `writable` of a decoder that `framed` reads, where an unfinished line is no message. */

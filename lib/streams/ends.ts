@@ -6,7 +6,7 @@
 
 import { describeValue } from "./arguments.ts";
 import type { Duplex } from "./byte_streams.ts";
-import type { NodeSocket } from "./node_socket.ts";
+import { isNodePipe, type NodeSocket } from "./node_socket.ts";
 import { produce } from "./pull_transform.ts";
 import { isSocket, type Socket, socketStreams } from "./socket.ts";
 import { ignore } from "./waiting.ts";
@@ -29,7 +29,7 @@ export type ByteTarget =
 /** The end of a socket's stream leaves the socket open, so that the peer can be answered. */
 export function readableOf(source: ByteOrigin): ReadableStream<Uint8Array> {
   if (hasMethod(source, "getReader")) return source as ReadableStream<Uint8Array>;
-  if (isSocket(source)) return socketStreams(source).readable;
+  if (isSocket(source) && !isNodePipe(source)) return socketStreams(source).readable;
   const { readable } = Object(source);
   if (hasMethod(readable, "getReader")) return readable;
   if (hasMethod(source, Symbol.asyncIterator)) return iterate(source as AsyncIterable<Uint8Array>);

@@ -87,7 +87,7 @@ export class FieldReader {
   /** Returns the next `count` bytes and leaves them unread. They are a view, and not a copy. */
   peek(count: number): Uint8Array<ArrayBuffer> {
     this.need(count);
-    return new Uint8Array(this.#storage, this.#base + this.start, count);
+    return this.viewOf(0, count);
   }
 
   /** Discards exactly `count` bytes. */
@@ -218,7 +218,7 @@ export class FieldReader {
 
   /** The unsigned big-endian integer of `width` bytes at `index`, without consuming it. */
   uint(index: number, width: number): number {
-    if (index < 0 || index + width > this.end - this.start) {
+    if (!(index >= 0 && index + width <= this.end - this.start)) {
       this.need(index < 0 ? index : index + width);
     }
     return getUint(this.bytes, this.start + index, width);
@@ -236,10 +236,9 @@ export class FieldReader {
     return at < 0 ? at : at - start;
   }
 
-  /** As `peek(end).subarray(start)`, which takes twice as long. @internal */
-  view(start: number, end: number): Uint8Array<ArrayBuffer> {
-    this.need(end);
-    return new Uint8Array(this.#storage, this.#base + this.start + start, end - start);
+  /** A view of `count` unread bytes from `index` on, which must be there. @internal */
+  protected viewOf(index: number, count: number): Uint8Array<ArrayBuffer> {
+    return new Uint8Array(this.#storage, this.#base + this.start + index, count);
   }
 
   /** The offset before which nothing will be read again. @internal */

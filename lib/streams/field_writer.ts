@@ -116,7 +116,12 @@ export class FieldWriter {
 
   /** Writes a 32-bit float. */
   writeFloat32(value: number, order?: ByteOrder): this {
-    scratch.setFloat32(4, checkType("value", value, "number"));
+    if (
+      Number.isFinite(checkType("value", value, "number")) && !Number.isFinite(Math.fround(value))
+    ) {
+      throw new RangeError(`${value} does not fit in f32`);
+    }
+    scratch.setFloat32(4, value);
     return this.#number(4, order);
   }
 

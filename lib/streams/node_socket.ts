@@ -5,7 +5,7 @@
  * @module
  */
 
-import { ignore } from "./waiting.ts";
+import { Condition, ignore } from "./waiting.ts";
 
 /** What Sluice needs of a Node socket. Those of `node:net` and `node:tls` have it. */
 export interface NodeSocket {
@@ -40,9 +40,17 @@ export interface NodeSocket {
 }
 
 export function isNodeSocket(value: unknown): value is NodeSocket {
-  const { allowHalfOpen, read, write } = Object(value);
-  return typeof allowHalfOpen === "boolean" && typeof read === "function" &&
-    typeof write === "function";
+  const { allowHalfOpen, setNoDelay } = Object(value);
+  return typeof allowHalfOpen === "boolean" && typeof setNoDelay === "function";
+}
+
+/**
+ * Whether it has the class of a socket, but no address and no server, as a child's stdout and our
+ * stdin have. Whoever reads such a pipe closes it, as nothing will be written back.
+ */
+export function isNodePipe(value: unknown): boolean {
+  const { destroyed, connecting, server, localPort } = Object(value);
+  return isNodeSocket(value) && !destroyed && !connecting && !server && localPort === undefined;
 }
 
 /** On a socket: the error of a write that has failed. Its reader may be another adapter. */
@@ -58,12 +66,13 @@ type Writing = NodeSocket & {
 
 const READ_EVENTS = ["readable", "end", "close"];
 
-/** It listens only while a read waits, so that the socket can go on to TLS or to other code. */
 export class NodeSocketAdapter {
   readonly #socket: Writing;
-  /** Ends the wait of the read that is under way. */
-  #wake: () => void = ignore;
+  readonly #changed = new Condition();
+  readonly #wake = () => this.#changed.notify();
+  #isListening = false;
   #isReading = true;
+  #isWaiting = false;
 
   constructor(socket: NodeSocket) {
     this.#socket = socket as Writing;
@@ -75,25 +84,33 @@ export class NodeSocketAdapter {
 
   async read(buffer: Uint8Array): Promise<number | null> {
     const socket = this.#socket;
+    // The listeners stay between reads, as without them a `resume()` would throw data away.
+    this.#listen("on");
     while (this.#isReading) {
       // A socket that has failed still gives what came before the failure.
       const chunk = socket.read(Math.min(buffer.length, socket.readableLength || 1));
       if (chunk instanceof Uint8Array) return (buffer.set(chunk), chunk.length);
-      if (chunk !== null) throw new TypeError("it gives text, as setEncoding() was called on it");
+      if (chunk !== null) {
+        throw new TypeError("the socket gives text: do not call its setEncoding()");
+      }
       if (socket.readableEnded) return await this.#endUnlessReset();
       if (socket.destroyed) throw this.#failure();
-      const wake = await new Promise<() => void>((resolve) => {
-        const wake = this.#wake = () => resolve(wake);
-        for (const event of READ_EVENTS) socket.on(event, wake);
-      });
-      for (const event of READ_EVENTS) socket.off(event, wake);
+      this.#isWaiting = true;
+      await this.#changed.wait();
+      this.#isWaiting = false;
     }
     return null;
   }
 
   stopReading(): void {
     this.#isReading = false;
+    this.#listen("off");
     this.#wake();
+  }
+
+  /** Lets other code read the socket, unless a read waits. The next read takes it back. */
+  letGo(): void {
+    if (!this.#isWaiting) this.#listen("off");
   }
 
   write(bytes: Uint8Array): Promise<number> {
@@ -143,13 +160,20 @@ export class NodeSocketAdapter {
     this.#socket.destroy();
   }
 
+  #listen(how: "on" | "off"): void {
+    if (this.#isListening === (how === "on")) return;
+    this.#isListening = how === "on";
+    for (const event of READ_EVENTS) this.#socket[how](event, this.#wake);
+  }
+
   /** Node takes a reset that comes right after data for a normal end. An empty write finds it. */
   async #endUnlessReset(): Promise<null> {
     const socket = this.#socket;
-    const isIdle = !socket.writableEnded && socket.writableLength === 0;
-    // Its failure is looked at next. Any but a reset came after the peer's own end.
+    const isIdle = !socket.writableEnded && socket.writableLength === 0 && !socket[WRITE_FAILURE];
     if (isIdle) await this.write(new Uint8Array()).catch(ignore);
     if (socket[WRITE_FAILURE]?.code === "ECONNRESET") throw socket[WRITE_FAILURE];
+    // Any other failure of that write says nothing. Deno's TLS refuses every empty one.
+    if (isIdle) socket[WRITE_FAILURE] = undefined;
     return null;
   }
 

@@ -1,5 +1,6 @@
 import { causeOf, NetworkError, SluiceError } from "../errors.ts";
 import { type Duplex, readableFrom, writableTo } from "./byte_streams.ts";
+import { addControls } from "./controls.ts";
 import { isNodeSocket, type NodeSocket, NodeSocketAdapter } from "./node_socket.ts";
 import { within } from "./waiting.ts";
 
@@ -43,7 +44,10 @@ export function socketStreams(
   socket: Socket | NodeSocket,
   writeTimeout?: number,
 ): Duplex<Uint8Array<ArrayBuffer>> {
-  const conn: Socket = isNodeSocket(socket) ? new NodeSocketAdapter(socket) : socket;
+  const adapter = isNodeSocket(socket) ? new NodeSocketAdapter(socket) : undefined;
+  const conn = adapter ?? socket as Socket;
+  const unreadable = (error: unknown) =>
+    adapter && error instanceof TypeError ? Promise.reject(error) : broken(error);
   let reading = true;
   let writing = true;
   const closeIfDone = () => reading || writing || release(conn);
@@ -52,15 +56,16 @@ export function socketStreams(
   } catch {
     // The socket is busy or already reset. If that matters, the next read or write reports it.
   }
+  const readable = readableFrom({
+    read: (buffer) => conn.read(buffer).catch(unreadable),
+    finish() {
+      reading = false;
+      (conn as { stopReading?(): void }).stopReading?.();
+      closeIfDone();
+    },
+  });
   return {
-    readable: readableFrom({
-      read: (buffer) => conn.read(buffer).catch(broken),
-      finish() {
-        reading = false;
-        (conn as { stopReading?(): void }).stopReading?.();
-        closeIfDone();
-      },
-    }),
+    readable: addControls(readable, { letGoOfSocket: () => adapter?.letGo() }),
     writable: writableTo({
       write: (bytes) =>
         within(conn.write(bytes), writeTimeout, "the peer took no data").catch(broken),

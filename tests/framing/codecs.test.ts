@@ -151,6 +151,10 @@ const CODECS = {
   "packets that recover": packets({ magic: "\0", onDamage() {} }),
   "a device's packets": packets(DEVICE),
   "a device's packets that recover": packets({ ...DEVICE, onDamage() {} }),
+  "a device's packets with a callback that waits": packets({
+    ...DEVICE,
+    onDamage: () => Promise.resolve(),
+  }),
   // It passes data on as it comes, so its frames are compared joined, and only its end mark is whole.
   chunked: {
     frame: bytes({ minLength: 1 }),
@@ -255,14 +259,14 @@ for (const [name, codec] of Object.entries(CODECS)) {
   Deno.test(`${name}: framed gives the same frames, and its release every byte after them`, () =>
     check(30, frames, bytes(), sizes, async (values, after, sizes) => {
       const wire = await encode(values);
-      const readable = streamOf(split(continuous ? wire : join([wire, after]), sizes));
+      const readable = streamOf(split(join([wire, after]), sizes));
       const messages = framing.framed(
         { readable, writable: collector() },
         codec.decoder(),
         codec.encoder(),
       );
-      if (continuous) return assert.deepEqual(await readAll(messages), join(values));
-      for (const value of values) assert.deepEqual(output(await messages.receive()), value);
+      if (continuous) assert.deepEqual(await readAll(messages), join(values));
+      else for (const value of values) assert.deepEqual(output(await messages.receive()), value);
       assert.deepEqual(await readAll((await messages.release()).readable), after);
     }));
 

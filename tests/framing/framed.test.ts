@@ -289,3 +289,24 @@ Deno.test("a large frame that is refused costs only itself, and one that is cut 
   await Promise.all([queued.cancelled, settle()]);
   assert.deepEqual([text(writable.bytes()), writable.ending], ["\x02a", "aborted"]);
 });
+
+Deno.test("a connection that fails while nothing is written fails the send or read that waits", async () => {
+  const failing = (error) => {
+    let fail;
+    const writable = new WritableStream({
+      start: (controller) => void (fail = () => controller.error(error)),
+    });
+    const encoder = new sluice.LargeFrameEncoderStream();
+    return [
+      sluice.framed({ readable: manual(), writable }, new sluice.LineDecoderStream(), encoder),
+      fail,
+    ];
+  };
+  for (const error of [new Error("gone"), AbortSignal.abort().reason]) {
+    const [[messages, fail], body] = [failing(error), manual()];
+    body.feed("half");
+    const calls = [messages.send({ length: 8, body }), messages.receive()];
+    await settle().then(fail);
+    for (const call of calls) await assert.rejects(call, (found) => found === error);
+  }
+});

@@ -178,3 +178,15 @@ Deno.test("a layout that cannot work is refused, as is a packet that it cannot h
   assert.throws(() => new PacketFormat(DEVICE).encode({ type: 1, payload: hex("") }), RangeError);
   assert.throws(() => format.encode({ payload: hex("") }), /from 0 to 255, not undefined/);
 });
+
+Deno.test("the packets behind a damaged length come before the failure of their source", async () => {
+  const [failure, good] = [new Error("unplugged"), [1, 2].map((byte) => Uint8Array.of(byte))];
+  const wire = join([fromDevice(hex("00")).with(3, 60), ...good.map(fromDevice), hex("aa")]);
+  const decoder = new PacketDecoderStream({ ...DEVICE, onDamage() {} }).map(({ payload }) =>
+    payload
+  );
+  assert.deepEqual(await drain(streamOf([wire], failure).pipeThrough(decoder)), {
+    values: good,
+    error: failure,
+  });
+});

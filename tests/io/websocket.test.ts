@@ -147,3 +147,12 @@ Deno.test("with flow control, a cancel after the last byte does not fail the wri
   await pair.far.writable.close();
   assert.equal((await answer.read()).done, true);
 });
+
+Deno.test("with flow control, a cancel that drops bytes fails a writer that is idle", async () => {
+  await using pair = await webSocketPair({ flowControl: true });
+  const writer = pair.near.writable.getWriter();
+  for (const _ of "ab") await writer.write(noise(9));
+  for await (const _ of pair.far.readable) break;
+  await assert.rejects(writer.closed, /stopped reading/);
+  await pair.far.writable.close();
+});

@@ -36,13 +36,13 @@ const IN_DENO = `
 const IN_NODE = `
   import { connect, createServer, type AddressInfo } from "node:net";
   import type { TLSSocket } from "node:tls";
-  import { DecoderStream, FieldWriter, framed, LineDecoderStream, LineEncoderStream, NetworkError }
+  import { DecoderStream, type FieldReader, FieldWriter, framed, LineDecoderStream, LineEncoderStream, NetworkError }
     from "@sluice/sluice/framing";
   import { ByteReader, ByteWriter } from "@sluice/sluice/streams";
   ${MESSAGES}
   export const others = (socket: TLSSocket) => [
     new ByteWriter(socket).write(new FieldWriter().writeUint8(1).bytes()),
-    new DecoderStream({ decode: (input) => input.tryRead((fields) => fields.readInt16()) })
+    new DecoderStream({ decode: (input) => input.tryRead((fields: FieldReader) => fields.readInt16()) })
       .from(new ByteReader(socket)) satisfies ReadableStream<number>,
     NetworkError,
   ];

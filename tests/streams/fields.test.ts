@@ -99,6 +99,19 @@ Deno.test("a decoder that catches everything still waits, and its cut is an erro
   assert.deepEqual([values, error.expected, error.received], [["ab"], 4, 2]);
 });
 
+Deno.test("tryRead refuses what would depend on the chunks", async () => {
+  for (
+    const read of [
+      (fields) => fields.readAll(),
+      (fields) => fields.atEnd(),
+      async (fields) => await fields.readUint32(),
+    ]
+  ) {
+    const decoder = new DecoderStream({ decode: (input) => input.tryRead(read) });
+    assert.equal((await drain(streamOf(["a"]).pipeThrough(decoder))).error.name, "TypeError");
+  }
+});
+
 Deno.test("text, lines and delimiters", () => {
   const writer = new FieldWriter().writeText("é\0").writeLine("one", { ending: "\r\n" });
   const reader = new FieldReader(writer.writeText("\ufeff!").write(hex("e9")).bytes());
@@ -138,6 +151,7 @@ Deno.test("a read that fails consumes nothing, and a write that fails adds nothi
       ["BigInt64", 2n ** 63n],
       ["BigUint64", 2n ** 64n],
       ["Varint", -1],
+      ["Float32", 1e40],
     ]
   ) assert.throws(() => writer[`write${type}`](value), RangeError, `${type} ${value}`);
   assert.equal(writer.length, 0);

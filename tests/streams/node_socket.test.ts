@@ -1,8 +1,12 @@
 // Each body runs in Node itself, on the two ends of a real connection.
 
 import assert from "node:assert/strict";
+import { once } from "node:events";
+import tls from "node:tls";
 import * as framing from "../../lib/framing/mod.ts";
 import * as streams from "../../lib/streams/mod.ts";
+import { connect, copy } from "../../mod.ts";
+import { collector, readAll, streamOf, text } from "../support/bytes.ts";
 import { inNode } from "../support/node.ts";
 import { certificate, installed, tempFolder } from "../support/system.ts";
 
@@ -138,6 +142,51 @@ testInNode(
 );
 
 testInNode(
+  "many calls may wait at once, and nothing is printed",
+  `
+  process.on("warning", assert.fail);
+  const [asking, serving, many] = [lines(client), lines(socket), Array(50).fill("x")];
+  const answers = many.map(() => serving.receive());
+  await Promise.all(many.map((text) => asking.send(text)));
+  assert.deepEqual(await Promise.all(answers), many);
+  await new Promise(setImmediate);
+  for (const end of [asking, serving]) end.abort();`,
+);
+
+testInNode(
+  "no byte is lost to a resume, and a released socket flows again",
+  `
+  const messages = lines(socket);
+  client.write("a\\n");
+  await messages.receive();
+  socket.resume();
+  client.write("b\\n");
+  while (socket.bytesRead < 4) await new Promise(setImmediate);
+  assert.equal(await messages.receive({ timeout: 5000 }), "b");
+  await messages.release();
+  client.end("raw");
+  assert.equal(String(await once(socket, "data")), "raw");
+  socket.end();`,
+);
+
+testInNode(
+  "a child's output and a transform are read as iterables, and not as sockets",
+  `
+  for (const end of [client, socket]) end.destroy();
+  const { spawn } = await import("node:child_process");
+  const child = spawn("sh", ["-c", "echo first; read go; echo second"]);
+  const [reader, ended] = [new ByteReader(child.stdout), once(child, "close")];
+  assert.equal(await reader.readLine(), "first");
+  child.stdin.end("\\n");
+  await once(child, "exit");
+  await new Promise(setImmediate);
+  assert.deepEqual([await reader.readLine(), await reader.readLine()], ["second", null]);
+  await ended;
+  const { createGunzip } = await import("node:zlib");
+  await assert.rejects(new ByteReader(createGunzip().end("junk")).read(), { code: "Z_DATA_ERROR" });`,
+);
+
+testInNode(
   "both ends go on to TLS after a release",
   `
   const [asking, serving] = [lines(client), lines(socket)];
@@ -161,6 +210,27 @@ testInNode(
     },
   },
 );
+
+Deno.test("in Deno, a socket of node:tls can answer after its peer's end", {
+  ignore: !installed("openssl"),
+}, async () => {
+  using temp = tempFolder();
+  const files = await certificate(temp, "server");
+  const [cert, key] = [files.cert, files.key].map((path) => Deno.readTextFileSync(path));
+  const server = tls.createServer({ cert, key }).listen(0, "127.0.0.1");
+  await once(server, "listening");
+  const accepting = once(server, "secureConnection");
+  await using client = await connect({ port: server.address().port, tls: { ca: cert } });
+  const [socket] = await accepting;
+  const closed = once(socket, "close");
+  const copying = copy(socket, collector());
+  await copy(streamOf(["question"]), client);
+  await copying;
+  await copy(streamOf(["answer"]), socket);
+  assert.equal(text(await readAll(client.readable)), "answer");
+  socket.destroy();
+  await Promise.all([closed, new Promise((done) => server.close(done))]);
+});
 
 Deno.test("each portable entry point exports the errors that it can throw", () => {
   const errors = ["Corrupt", "Limit", "Network", "Sluice", "Timeout", "Truncated"];
