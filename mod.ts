@@ -37,7 +37,7 @@ export { download, type DownloadOptions, type DownloadResult } from "./lib/http/
 export { type RequestOptions, resolveUrl } from "./lib/http/request.ts";
 export type { WebDownload } from "./lib/web/attachment.ts";
 export type { WebHandler, WebOptions } from "./lib/web/gate.ts";
-export type { ReceiveHandlerOptions, UploadBatch } from "./lib/web/receive_options.ts";
+export type { ReceiveHandlerOptions, UploadBatch, Uploader } from "./lib/web/receive_options.ts";
 export { receiveHandler } from "./lib/web/receive_handler.ts";
 export { sendHandler, type SendHandlerOptions } from "./lib/web/send_handler.ts";
 export { relay, type RelayOptions, type RelayResult } from "./lib/net/relay.ts";
@@ -55,6 +55,7 @@ export { secure, type SecureOptions } from "./lib/secure/secure.ts";
 export { type TransferOptions, type TransferProgress } from "./lib/report/progress.ts";
 export type {
   Route,
+  RouteContext,
   RouteEntry,
   RouteOptions,
   StoreOptions,

@@ -4,6 +4,7 @@
  * @module
  */
 
+import { RefusedError } from "../errors.ts";
 import { abortable, follow, ignore } from "../streams/waiting.ts";
 
 type Callback = (...values: never[]) => unknown;
@@ -19,6 +20,20 @@ export class Callbacks {
   /** Aborts with the first error of any callback. */
   get failure(): AbortSignal {
     return this.#failed.signal;
+  }
+
+  /** Takes an error from any other code of the user's as that of a callback. */
+  readonly fail = (error: unknown): void => {
+    this.#failed.abort(error ?? new Error("a callback has failed"));
+  };
+
+  /**
+   * What the other end may be told of `error`. The words of the user's own errors stay here, as they
+   * may name a database, unless they are those of a refusal.
+   */
+  forOtherEnd(error: unknown): unknown {
+    const isUsers = this.failure.aborted && error === this.failure.reason;
+    return isUsers && !(error instanceof RefusedError) ? new Error("a callback has failed") : error;
   }
 
   /** A copy of `options` whose callbacks are guarded. `kinds` has the names of all the options. */
@@ -42,8 +57,7 @@ export class Callbacks {
   }
 
   #guarded(callback: Callback): Callback {
-    const fail = (error: unknown) =>
-      this.#failed.abort(error ?? new Error("a callback has failed"));
+    const { fail } = this;
     return (...values) => {
       try {
         const result = callback(...values);

@@ -149,8 +149,8 @@ export class Admission {
   #tellOfFullness(limit: number): void {
     if (performance.now() < this.#toldOfFullness + TELL_AGAIN_MS) return;
     this.#toldOfFullness = performance.now();
-    const what = "the listener is full: another client";
-    this.#options.onTrouble?.(new LimitError(what, limit, "at once, and must wait"));
+    const error = new LimitError("the number of clients", limit, "at once, so new ones must wait");
+    this.#options.onTrouble?.(error);
   }
 
   async #acceptAll(): Promise<void> {

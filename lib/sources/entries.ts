@@ -24,7 +24,7 @@ export type Source = string | File | NamedBytes | NamedStream;
 export interface NamedBytes {
   /** The file's name at the receiver. Folders before it, as in `db/shop.dump`, are made there. */
   name: string;
-  /** The content. It is not copied, so do not change it during the transfer. */
+  /** The content. Do not change it during the transfer, though a generator may once it is resumed. */
   bytes: Uint8Array | Blob;
 }
 

@@ -2,6 +2,9 @@ import { commandOf } from "../io/running_command.ts";
 import { ignore } from "../streams/waiting.ts";
 import { rootOf, type Source, type SourceEntry } from "./entries.ts";
 
+/** An iterable is not asked for another source while this much of its memory is still to be sent. */
+export const MOST_HELD_BYTES = 16 * 1024 * 1024;
+
 /**
  * Sources that an iterable gives one by one. Their maker cannot tell what became of them, so a
  * stream that was never read is cancelled here.
@@ -21,7 +24,7 @@ export class Supply implements AsyncDisposable {
   async next(): Promise<SourceEntry | undefined> {
     await this.#releaseLast();
     const { done, value } = await this.#sources.next();
-    this.#last = done ? undefined : rootOf(value);
+    this.#last = done ? undefined : takeOver(value);
     // The transfer may have failed while the source was being made.
     if (this.#isOver) await this.#releaseLast();
     return this.#last;
@@ -40,5 +43,19 @@ export class Supply implements AsyncDisposable {
     // It rejects for a stream that was read, and whoever read it has ended it.
     stream?.cancel().catch(ignore);
     await (stream && commandOf(stream)?.stop());
+  }
+}
+
+function takeOver(source: Source): SourceEntry {
+  try {
+    const root = rootOf(source);
+    // A generator may fill the same array again. It is not resumed before a larger one has been sent.
+    const isExposed = root.kind === "bytes" && root.bytes instanceof Uint8Array &&
+      root.size < MOST_HELD_BYTES;
+    return isExposed ? { ...root, bytes: new Uint8Array(root.bytes as Uint8Array) } : root;
+  } catch (error) {
+    const { stream } = Object(source);
+    if (stream instanceof ReadableStream) stream.cancel(error).catch(ignore);
+    throw error;
   }
 }

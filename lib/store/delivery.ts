@@ -76,6 +76,11 @@ export class Delivery {
     return this.#disk?.destination.location;
   }
 
+  /** Whether a stream that `route` gave is still being closed, so that its file may yet be stored. */
+  get isUndecided(): boolean {
+    return this.#router?.isUndecided ?? false;
+  }
+
   /** For the store alone. Makes the folder that the entries go into. */
   begin(): void {
     this.#disk?.committer.makeOutput();
@@ -228,7 +233,7 @@ export class Delivery {
   async interrupt(reason: unknown): Promise<void> {
     const { job, open, outcomes } = this.#context;
     this.#roster.close();
-    this.#router?.abandon(reason);
+    if (this.#router) await this.#router.interrupt(reason);
     for (const file of open) {
       file.interrupt();
       job.history?.unfinished.add(file.path);

@@ -45,8 +45,14 @@ export interface StoreOptions extends WholeFileOptions {
   sha256?: boolean;
 }
 
-/** The say that a receiver has over each file. `More` is what else its function is given. */
-export interface RouteOptions<More extends unknown[] = []> {
+/** What `route` is told of the transfer. */
+export interface RouteContext {
+  /** Aborts when the transfer has failed, so that a wait, as for a pool, can be given up. */
+  readonly signal: AbortSignal;
+}
+
+/** The say that a receiver has over each file. */
+export interface RouteOptions<Context extends RouteContext = RouteContext> {
   /**
    * Asked about each file before any of its bytes are taken. A `RefusedError` from it, or from its
    * stream, refuses that file, and the sender gets its words. Any other error ends the transfer.
@@ -57,7 +63,7 @@ export interface RouteOptions<More extends unknown[] = []> {
    * `output` is then a folder. It, and the sender's folders, are made only when a file is stored in
    * them. Links are skipped. The sender is not told where a file went.
    */
-  route?: (entry: RouteEntry, ...more: More) => Route | Promise<Route>;
+  route?: (entry: RouteEntry, context: Context) => Route | Promise<Route>;
 }
 
 /** The options that need an entrance which tells all of an entry's attributes, as `send` does. */
@@ -156,6 +162,10 @@ export interface Entrance {
   readonly pause: Pause;
   /** Lets a job that has connected again take its partial file back from this delivery. */
   readonly line?: Line;
+  /** Milliseconds that `route` or its stream may take, for an entrance that cannot see its client go. */
+  readonly routePatience?: number;
+  /** Told of an error that has come from the user's code, before it is thrown. */
+  onUserError?(error: unknown): void;
   /** Told of each entry that this end will not store. */
   onRefused?(path: string, why: Refusal): void;
   /** Told of each entry that is stored without some of the attributes that `archive` asks for. */

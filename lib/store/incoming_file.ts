@@ -1,5 +1,5 @@
 import type { Entry } from "../entry.ts";
-import { TruncatedError, violation } from "../errors.ts";
+import { CorruptError, violation } from "../errors.ts";
 import { BLOCK_BYTES, bytesIn, type Range } from "../files/blocks.ts";
 import type { Chunk } from "../files/chunks.ts";
 import { someZeros } from "../files/holes.ts";
@@ -84,6 +84,11 @@ export class IncomingFile {
 
   get need(): Need {
     return needOf(this.#phase);
+  }
+
+  /** Whether it has been refused while its bytes were on their way. */
+  get isDropping(): boolean {
+    return this.#phase.name === "dropping";
   }
 
   /** For the need "turn": whether it can go on now. */
@@ -215,7 +220,7 @@ export class IncomingFile {
   async end(): Promise<void> {
     const phase = this.#phase;
     if (!("wanted" in phase)) throw violation("the end of a file before its bytes");
-    // The sender of a stream that has been refused stops early.
+    // The sender of a file that has been refused stops early.
     const ended = phase.name !== "dropping";
     this.#context.limits.checkSize(this.#received, { size: this.size, ended });
     checkLength(this.path, this.#received, this.#content.expectedSize, { ended });
@@ -318,8 +323,7 @@ export class IncomingFile {
 
   /** What a stream is aborted with, if its file will not be whole. */
   #cut(why: string): Error {
-    const shortfall = { expected: this.size, received: this.#received };
-    return new TruncatedError(printable(this.path), shortfall, { cause: new Error(why) });
+    return new CorruptError(printable(`${this.path} did not arrive: ${why}`));
   }
 
   #begin(): void {

@@ -2,7 +2,7 @@
  * The option `route`: the user's say over each file, before any of its bytes.
  *
  * Only files are asked about, so a folder must not reach the disk unasked. It is made when a file
- * needs it, and an empty one follows the folder that it is in.
+ * needs it. An empty one is made only beside a file that `route` has let in.
  *
  * @module
  */
@@ -10,7 +10,6 @@
 import { createHash } from "node:crypto";
 import { posix, sep } from "node:path";
 import type { Entry } from "../entry.ts";
-import { RefusedError } from "../errors.ts";
 import { isPlainPath } from "../files/names.ts";
 import { toWritable } from "../io/ends.ts";
 import { isHashed } from "../io/sha256.ts";
@@ -21,7 +20,7 @@ import type { Locator } from "./context.ts";
 import type { Entrance, Policy } from "./entrance.ts";
 import { unsafe } from "./paths/destination.ts";
 import type { Offer, Roster, RoutedPath } from "./roster.ts";
-import { RoutedStream } from "./routed_stream.ts";
+import { outcomeOf, RoutedStream } from "./routed_stream.ts";
 import { Unstorable } from "./unstorable.ts";
 
 export class Router {
@@ -30,8 +29,10 @@ export class Router {
   readonly #roster: Roster;
   /** The folders that the sender has announced, by their paths. */
   readonly #folders = new Map<string, Entry>();
-  /** The sender's folders that hold a file, each with its path here if one of those has come to it. */
-  readonly #filled = new Map<string, string | undefined>();
+  /** Those of them that have a file anywhere beneath them. */
+  readonly #filled = new Set<string>();
+  /** Those that have had one of their own files stored under their name, with their paths here. */
+  readonly #homes = new Map<string, string>();
   /** The last stream that `route` gave. */
   #stream: RoutedStream | undefined;
 
@@ -64,9 +65,7 @@ export class Router {
   /** For a file that has been announced. Its `ask` must be awaited before it is located. */
   locatorOf(entry: Entry, offer: Offer): Locator {
     for (const folder of foldersAbove(checked(entry).path)) {
-      if (this.#folders.has(folder) && !this.#filled.has(folder)) {
-        this.#filled.set(folder, undefined);
-      }
+      if (this.#folders.has(folder)) this.#filled.add(folder);
     }
     let way: RoutedPath | RoutedStream | Unstorable;
     return {
@@ -79,28 +78,36 @@ export class Router {
     };
   }
 
-  /** Aborts the stream that is open, if one is. */
-  abandon(reason: unknown): void {
-    this.#stream?.abandon(reason);
+  /** Whether a stream's `close` has been called, and has not said yet what became of its file. */
+  get isUndecided(): boolean {
+    return this.#stream?.isClosing ?? false;
+  }
+
+  /** Aborts the stream that is open, if one is, and gives its `abort` or `close` a while to end. */
+  async interrupt(reason: unknown): Promise<void> {
+    await this.#stream?.interrupt(reason);
   }
 
   /** Called when every file has ended. Makes the empty folders. */
   async finish(): Promise<void> {
-    await this.#stream?.ended;
+    await this.#stream?.untilAborted();
     for (const path of this.#folders.keys()) {
-      if (this.#filled.has(path)) continue;
-      const above = foldersAbove(path);
-      const parent = above.find((folder) => this.#filled.has(folder));
-      const home = parent && this.#filled.get(parent);
-      if (home) this.#makeEmpty(path, home + path.slice(parent.length));
-      else if (!parent && !this.#folders.has(above[0])) {
-        this.#refuseFolder(
-          path,
-          new Unstorable("it holds no file, and the receiver takes only files"),
-        );
-      }
+      if (!this.#filled.has(path)) this.#placeEmpty(path);
       await this.#entrance.pause();
     }
+  }
+
+  #placeEmpty(path: string): void {
+    const above = foldersAbove(path);
+    const parent = above.find((folder) => this.#filled.has(folder));
+    const home = parent && this.#homes.get(parent);
+    if (home) return this.#makeEmpty(path, home + path.slice(parent.length));
+    // A receiver that keeps no folders lacks none. Of several empty ones, the outermost is named.
+    const isMissed = parent === undefined || this.#homes.size > 0;
+    const isOutermost = above[0] === parent || !this.#folders.has(above[0]);
+    if (!isMissed || !isOutermost) return;
+    const why = "it holds no file, and the receiver makes such a folder only beside a file";
+    this.#refuseFolder(path, new Unstorable(why));
   }
 
   async #ask(
@@ -108,16 +115,14 @@ export class Router {
     size: number | undefined,
   ): Promise<RoutedPath | RoutedStream | Unstorable> {
     const { signal } = this.#entrance;
-    await this.#stream?.ended;
+    await this.#stream?.untilAborted();
     signal.throwIfAborted();
-    const asking = Promise.try(this.#options.route!, { path, size });
+    const asking = Promise.try(this.#options.route!, { path, size }, { signal });
     let answer: Awaited<typeof asking>;
     try {
-      answer = await abortable(asking, signal);
+      answer = await abortable(outcomeOf(asking, this.#entrance, "route"), signal);
     } catch (error) {
-      if (error instanceof RefusedError && !signal.aborted) {
-        return Unstorable.refused(error.message);
-      }
+      if (error instanceof Unstorable) return error;
       // A stream that comes too late must not stay open. Any other answer, or failure, is moot.
       asking.then((late) => toWritable(late as ByteTarget).abort(error)).catch(ignore);
       throw error;
@@ -131,7 +136,7 @@ export class Router {
       throw new TypeError(`route must give ${kinds}, not ${describeValue(answer)}`);
     }
     const hash = isHashed(this.#options) ? createHash("sha256") : undefined;
-    return this.#stream = new RoutedStream(toWritable(answer), signal, hash);
+    return this.#stream = new RoutedStream(toWritable(answer), this.#entrance, hash);
   }
 
   /** `given` is where the sender's `own` path is to go. */
@@ -139,12 +144,11 @@ export class Router {
     const slashed = given === own ? own : given.replaceAll(sep, "/");
     const path = posix.normalize(slashed);
     if (!isPlainPath(path) || slashed.split("/").includes("..")) {
-      return Unstorable.refused("the receiver's path for it is not beneath the output");
+      return Unstorable.refused("the receiver's path for it names no file beneath the output");
     }
     const folders = this.#counterparts(own, path);
-    for (const [here, folder] of folders) {
-      if (!this.#filled.get(folder.path)) this.#filled.set(folder.path, here);
-    }
+    const parent = folders.get(posix.dirname(path));
+    if (parent && !this.#homes.has(parent.path)) this.#homes.set(parent.path, posix.dirname(path));
     return { path, folders };
   }
 

@@ -1,3 +1,4 @@
+import type { Callbacks } from "../io/callbacks.ts";
 import type { Delivery } from "../store/delivery.ts";
 import type { RouteOptions } from "../store/entrance.ts";
 import { Store } from "../store/store.ts";
@@ -6,7 +7,7 @@ import { Progress, type TransferOptions } from "../report/progress.ts";
 import { Manifest } from "./manifest.ts";
 import type { TransferEntry } from "../report/verdict.ts";
 import { pauseUnless } from "../streams/turns.ts";
-import { ignore } from "../streams/waiting.ts";
+import { DEFAULT_TIMEOUT_MS, ignore } from "../streams/waiting.ts";
 import { objectionTo } from "./gate.ts";
 import type { Listed } from "./pack.ts";
 import type { ReceiveHandlerOptions } from "./receive_options.ts";
@@ -17,8 +18,9 @@ export interface Surroundings {
   listeners: Pick<TransferOptions, "onEntry" | "onRenamed" | "onWarning" | "onProgress">;
   /** Ends all work. */
   signal: AbortSignal;
-  /** Resolves once the promises of the user's callbacks have, and throws if any has failed. */
-  callbacksDone(): Promise<void>;
+  callbacks: Callbacks;
+  /** Milliseconds for which a silent page is waited for. */
+  patience: number;
   /** Whether any batch has the name of `entry` for another file too. */
   hasNamesake(entry: Listed): boolean;
   /** The size of the distinct files that all batches have listed. */
@@ -138,7 +140,7 @@ export abstract class Batch {
 
   /** Holds the client to at most `roots` things at the top, and to `bytes` in all. */
   protected async expect(roots: number, bytes: number | undefined): Promise<void> {
-    const { signal } = this.surroundings;
+    const { signal, callbacks, patience, options } = this.surroundings;
     this.delivery ??= await this.store.open(roots, {
       name: "the upload",
       describes: this.lists ? "blocks" : "nothing",
@@ -146,6 +148,8 @@ export abstract class Batch {
       progress: this.progress,
       signal,
       pause: () => pauseUnless(signal),
+      routePatience: Math.max(patience, options.idleTimeout ?? DEFAULT_TIMEOUT_MS),
+      onUserError: callbacks.fail,
       onRefused: (_path, { kind }) => this.isRefused ||= kind === "refused",
       onDisplaced: (_path, keptAs) => this.keptAs = keptAs,
     });
@@ -190,7 +194,7 @@ export abstract class Batch {
       this.manifest.settle({ path, status: "skipped", reason: "its folder is not stored" });
     }
     this.flushed = this.manifest.sent;
-    await this.surroundings.callbacksDone();
+    await this.surroundings.callbacks.settled(this.surroundings.signal);
   }
 
   /** Gives `file` its next bytes. A client may understate its sizes, so written bytes count too. */

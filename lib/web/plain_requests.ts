@@ -50,11 +50,9 @@ export async function takeFile(
     return inWords(batch.forClient(outcome!), statuses, batch.keptAs);
   }
   const [status, message] = upload.explain(failure.error);
-  const isStored = outcome !== undefined && outcome.reason === undefined;
-  return line(
-    status,
-    isStored ? `Stored ${path}, but then: ${message}.` : `Not stored ${path}: ${message}.`,
-  );
+  if (outcome && !outcome.reason) return line(status, `Stored ${path}, but then: ${message}.`);
+  const verdict = batch.delivery?.isUndecided ? "It is not known what became of" : "Not stored";
+  return line(status, `${verdict} ${path}: ${message}.`);
 }
 
 function inWords(

@@ -1,4 +1,9 @@
-import { type RouteOptions, STORE_OPTIONS, type StoreOptions } from "../store/entrance.ts";
+import {
+  type RouteContext,
+  type RouteOptions,
+  STORE_OPTIONS,
+  type StoreOptions,
+} from "../store/entrance.ts";
 import type { TransferProgress } from "../report/progress.ts";
 import type { TransferEntry, TransferResult } from "../report/verdict.ts";
 import type { OptionKinds } from "../streams/arguments.ts";
@@ -11,8 +16,6 @@ import { WEB_OPTIONS, type WebOptions } from "./gate.ts";
 export interface UploadBatch {
   /** The host of the client that began it. */
   readonly client: string;
-  /** The headers of the request that began it, by which `route` can tell whose it is. */
-  readonly headers: Headers;
   /** Settles as {@link receive} does. It need not be awaited. */
   readonly result: Promise<TransferResult>;
   /** The names at the top that were written or written into. */
@@ -26,12 +29,22 @@ export interface UploadBatch {
   readonly kept: string | undefined;
 }
 
+/** Whose file it is, for `route`: the plain `PUT`, or the first request of the page, that brings it. */
+export interface Uploader extends RouteContext {
+  /** The host of the client. */
+  readonly client: string;
+  /** The headers of that request. */
+  readonly headers: Headers;
+}
+
 /** Options for {@link receiveHandler}. Limits apply to each batch. */
-export interface ReceiveHandlerOptions
-  extends WebOptions, StoreOptions, RouteOptions<[batch: UploadBatch]> {
+export interface ReceiveHandlerOptions extends WebOptions, StoreOptions, RouteOptions<Uploader> {
   /** Takes one batch, and refuses others while it is at work and after it. Default: false. */
   once?: boolean;
-  /** Milliseconds to wait for a page that has lost its connection. Default: 600,000. */
+  /**
+   * Milliseconds to wait for a page that has lost its connection. `route` and its stream get as long
+   * for each answer, or `idleTimeout` if that is longer. Default: 600,000.
+   */
   patience?: number;
   /** Called as each batch begins. */
   onBatch?: (batch: UploadBatch) => void;

@@ -58,8 +58,8 @@ export class Reception {
     if (!this.isOpen) throw new Rejection(410, "the receiver has finished");
     const isTaken = joined && (!joined.isTurnFree || joined.isStreamed);
     if (this.#admitted.size >= MAX_BATCHES || isTaken) throw busy();
-    const upload = joined ?? new Upload({ client, request }, this.options);
-    const admitted = { upload, batch: upload.add(make, client, own) };
+    const upload = joined ?? new Upload(client, this.options);
+    const admitted = { upload, batch: upload.add(make, { client, request }, own) };
     this.#admitted.set(id, admitted);
     if (joined) return admitted;
     if (this.options.once) this.#only = upload;

@@ -69,7 +69,7 @@ export async function sendHandler(
   options = checkOptions(options, '{ exclude: [".git"] }', OPTIONS);
   const { exclude, onDone, onOmitted } = options;
   if (!Array.isArray(paths)) throw new TypeError(`paths is a list, not ${describeValue(paths)}`);
-  const streamed = paths.find((path) => isStreamed(checkType("a path", path, "string")));
+  const streamed = paths.find((path) => checkType("a path", path, "string") && isStreamed(path));
   if (streamed) throw new LocalError(`cannot offer ${streamed}: it is not a file or a folder`);
   const tree = await Tree.of(paths, exclude);
   const names = tree.roots.map(({ path }) => path);

@@ -33,7 +33,6 @@ const MOST_NAMED = 3;
 
 export class Upload implements UploadBatch {
   readonly client: string;
-  readonly headers: Headers;
   readonly callbacks: Callbacks = new Callbacks();
   readonly #options: ReceiveHandlerOptions;
   readonly #batches: Batch[] = [];
@@ -51,12 +50,7 @@ export class Upload implements UploadBatch {
   #review: Promise<void> | undefined;
   #ending = false;
 
-  constructor(
-    { client, request }: Pick<Visit, "client" | "request">,
-    options: ReceiveHandlerOptions,
-  ) {
-    // A server may not let them be read once the request has been answered.
-    this.headers = new Headers(request.headers);
+  constructor(client: string, options: ReceiveHandlerOptions) {
     [this.client, this.#options] = [client, this.callbacks.guard(options, RECEIVE_HANDLER_OPTIONS)];
     const { failure } = this.callbacks;
     // The callback has been called from the middle of a step, which must end first.
@@ -114,7 +108,7 @@ export class Upload implements UploadBatch {
 
   /** The status and the words that its client gets for a failure. */
   explain(error: unknown): [status: number, message: string] {
-    return explain(error, this.#options.signal);
+    return explain(this.callbacks.forOtherEnd(error), this.#options.signal);
   }
 
   /** Whether one of `entries` looks like one that a batch has still to send. */
@@ -129,12 +123,18 @@ export class Upload implements UploadBatch {
   /** Adds the batch that `make` returns. `own` are options that hold for that one alone. */
   add<Kind extends Batch>(
     make: (surroundings: Surroundings) => Kind,
-    client: string,
+    { client, request }: Pick<Visit, "client" | "request">,
     own: ReceiveHandlerOptions = {},
   ): Kind {
     const { route, onEntry, onRenamed, onWarning, onProgress } = this.#options;
+    // A server may not let them be read once the request has been answered.
+    const headers = new Headers(request.headers);
     const batch = make({
-      options: { ...this.#options, ...own, route: route && ((entry) => route(entry, this)) },
+      options: {
+        ...this.#options,
+        ...own,
+        route: route && ((entry, { signal }) => route(entry, { signal, client, headers })),
+      },
       listeners: {
         onEntry: (entry) => {
           if (entry.status === "transferred") this.#storedBytes += entry.bytes ?? 0;
@@ -145,7 +145,8 @@ export class Upload implements UploadBatch {
         onProgress: onProgress && ((progress) => onProgress(progress, this)),
       },
       signal: this.#stop.signal,
-      callbacksDone: () => this.callbacks.settled(this.#stop.signal),
+      callbacks: this.callbacks,
+      patience: this.#patience,
       hasNamesake: (entry) => this.#batches.some(({ manifest }) => manifest.hasNamesakeOf(entry)),
       storedBytes: () => this.#storedBytes,
       bytesInAll: () => {
@@ -206,6 +207,10 @@ export class Upload implements UploadBatch {
     await this.#reject(reason);
   }
 
+  get #patience(): number {
+    return Math.max(this.#options.patience ?? 600_000, QUIET_MS);
+  }
+
   /** The batches from which more may come. */
   get #open(): Batch[] {
     return this.#batches.filter(({ closed, failure }) => !closed && !failure);
@@ -233,7 +238,7 @@ export class Upload implements UploadBatch {
     since.searched = true;
     if (this.#ending || since !== this.#since || !this.#batches.every(isQuiet)) return;
 
-    const patience = Math.max(this.#options.patience ?? 600_000, QUIET_MS);
+    const patience = this.#patience;
     const silence = Math.min(...this.#batches.map((batch) => batch.silence));
     const open = this.#open;
     const isOvertaken = open.every(({ lastHeard }) => lastHeard <= this.#lastClosed);

@@ -116,7 +116,7 @@ Deno.test("a listener that is full says so, and not again for each client", asyn
     await first.promise;
     for (let served = 0; served < limit; served++) clients.use(await listener.accept());
     assert.deepEqual(told.map(({ code, limit }) => [code, limit]), [["LIMIT", limit]]);
-    assert.match(told[0].message, /listener is full/);
+    assert.match(told[0].message, /clients is over the limit of \d at once, so new ones must wait/);
   }
 });
 

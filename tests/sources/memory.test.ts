@@ -177,6 +177,23 @@ Deno.test("a source is delivered while the iterable waits, and its failure comes
   assert.equal(Object.keys(survey(out.path)).length, 51);
 });
 
+Deno.test("a generator may fill one array again, and a stream of a source that is refused is cancelled", async () => {
+  using out = tempFolder();
+  const stream = manual();
+  const sources = function* () {
+    for (const bytes of [new Uint8Array(1), new Uint8Array(17 * MIB)]) {
+      for (const name of "abc") {
+        yield { name: name + bytes.length, bytes: bytes.fill(name.charCodeAt(0)) };
+      }
+    }
+    yield { name: "d", stream, colour: "red" };
+  };
+  const { sender } = await transfer(sources(), out.path);
+  assert.equal(await stream.cancelled, sender.error);
+  const ends = Object.values(survey(out.path)).map((content) => content[0] + content.at(-1));
+  assert.deepEqual(ends, ["aa", "aa", "bb", "bb", "cc", "cc"]);
+});
+
 Deno.test("an iterable is held back by the receiver, and ended by a failure", async () => {
   const stop = new AbortController();
   let [made, isEnded] = [0, false];

@@ -1,9 +1,10 @@
 import assert from "node:assert/strict";
-import { receive, receiveHandler, RefusedError, send } from "../../mod.ts";
+import { NetworkError, receive, receiveHandler, RefusedError, send } from "../../mod.ts";
 import { collector, manual, noise, settle, sha256, streamOf, text } from "../support/bytes.ts";
 import { ROOT } from "../support/cli.ts";
+import { fakeClock } from "../support/clock.ts";
 import { ENTRANCES } from "../support/entrances.ts";
-import { choose, receiver } from "../support/page.ts";
+import { choose, lockAfter, receiver } from "../support/page.ts";
 import {
   age,
   memoryPair,
@@ -19,6 +20,10 @@ import { ending, entry, hello, play, script } from "../support/wire.ts";
 
 const LARGE = noise(3_000_000);
 const note = (name, content = "hello") => ({ name, stream: streamOf([content]) });
+
+async function idle() {
+  for (let round = 0; round < 50; round++) await settle();
+}
 
 /** A route that gives each file a stream, and keeps those by path. */
 function objectStore() {
@@ -194,6 +199,7 @@ Deno.test("each file of a tree goes its own way, and the sender hears only of re
   assert.deepEqual(sender.entries.flatMap(({ reason }) => reason ?? []), [
     "no programs",
     "the receiver takes no links",
+    "it holds no file, and the receiver makes such a folder only beside a file",
   ]);
   assert.deepEqual(survey(temp.out), {
     moved: "mine",
@@ -225,6 +231,154 @@ Deno.test("a folder with no file at all is not taken for stored", async () => {
   assert.match(sender.error.message, /^skipped t: it holds no file/);
 });
 
+Deno.test("an empty folder is made only beside a file that route has let in", async () => {
+  using temp = tree({ "ann/f": "1", "ann/mine": null, "bob/report.pdf/deep": null });
+  const route = ({ path }) => path.startsWith("t/ann/");
+  const { sender } = await transfer([temp.root], temp.out, { receiving: { route } });
+  assert.match(sender.error.message, /^skipped t\/bob: it holds no file, .* beside a file$/);
+  assert.deepEqual(Object.keys(survey(temp.out)), ["t", "t/ann", "t/ann/f", "t/ann/mine"]);
+});
+
+Deno.test("the refusal of one file stops that file, and no other of its name", async () => {
+  const [refused, second, kept] = [Promise.withResolvers(), manual(), collector()];
+  const refusing = new WritableStream({ close: () => Promise.reject(new RefusedError("no")) });
+  const streams = [refusing, kept].values();
+  const sources = [note("a"), { name: "a", stream: second }];
+  const sending = { onEntry: ({ reason }) => reason && refused.resolve() };
+  const ended = transfer(sources, undefined, {
+    sending,
+    receiving: { route: () => streams.next().value },
+  });
+  await refused.promise.then(idle);
+  second.feed("whole");
+  second.end();
+  await ended;
+  assert.deepEqual([text(kept.bytes()), kept.ending], ["whole", "closed"]);
+
+  using out = tempFolder();
+  plant(out.path, { a: "mine" });
+  const [slow, ways] = [manual(), [true, "b"].values()];
+  const receiving = { route: () => ways.next().value };
+  const late = transfer([note("a"), { name: "a", stream: slow }], out.path, { receiving });
+  await idle();
+  slow.feed("whole");
+  slow.end();
+  await late;
+  assert.deepEqual(survey(out.path), { a: "mine", b: "whole" });
+});
+
+Deno.test("a large file that is refused midway is not sent to its end, nor called transferred", async () => {
+  const route = () => new WritableStream({ write: () => Promise.reject(new RefusedError("no")) });
+  let sent = 0;
+  const sending = { onProgress: ({ transferred }) => sent = transferred };
+  const { sender } = await transfer([{ name: "a", bytes: noise(3e7) }], undefined, {
+    sending,
+    receiving: { route },
+  });
+  assert.deepEqual([sender.entries.map(({ status }) => status), sender.error.code, sent < 3e7], [
+    ["skipped"],
+    "REFUSED",
+    true,
+  ]);
+});
+
+Deno.test("a close or an abort that is under way is waited for, and its outcome is told", async () => {
+  const slowly = (ended, how) => () => idle().then(() => ended.push(how));
+  for (
+    const [when, how, statuses] of [["write", "aborted", []], ["close", "closed", ["transferred"]]]
+  ) {
+    const [stop, ended] = [new AbortController(), []];
+    const sink = { write() {}, close: slowly(ended, "closed"), abort: slowly(ended, "aborted") };
+    const route = () => new WritableStream({ ...sink, [when]: () => (stop.abort(), sink[when]()) });
+    const entries = [];
+    const [near, far] = memoryPair();
+    const sending = send(near, [note("a")]).catch(() => {});
+    const onEntry = ({ status }) => entries.push(status);
+    await assert.rejects(receive(far, { route, onEntry, signal: stop.signal }), {
+      name: "AbortError",
+    });
+    assert.deepEqual([ended, entries], [[how], statuses]);
+    await sending;
+  }
+});
+
+Deno.test("the answer to a PUT is true when its stream is slow or stuck", async () => {
+  const never = () => new Promise(() => {});
+  for (
+    const [make, status, words] of [
+      [
+        (stop) =>
+          new WritableStream({
+            close: () => (stop(), new Promise((end) => setTimeout(end, 2000))),
+          }),
+        503,
+        /^Stored a, but then/,
+      ],
+      [
+        (stop) => new WritableStream({ close: () => (stop(), never()) }),
+        503,
+        /^It is not known what became of a/,
+      ],
+      [() => new WritableStream({ write: never }), 500, /^Not stored a/],
+      [never, 500, /^Not stored a/],
+    ]
+  ) {
+    using clock = fakeClock();
+    const stop = new AbortController();
+    let given;
+    const route = (_, { signal }) => (given = signal, make(() => stop.abort()));
+    const handler = await receiveHandler({
+      secret: false,
+      route,
+      signal: stop.signal,
+      patience: 0,
+      idleTimeout: 4000,
+    });
+    const request = new Request("http://here/a", {
+      method: "PUT",
+      body: "1",
+      headers: { "content-length": "1" },
+    });
+    const response = await clock.until(handler(request));
+    assert.match(await response.text(), words);
+    assert.deepEqual([response.status, given.aborted], [status, true]);
+  }
+});
+
+Deno.test("the other end hears no words of route's errors but a refusal's", async () => {
+  const failure = new NetworkError("cannot reach db.internal");
+  const route = () => Promise.reject(failure);
+  const { sender, receiver } = await transfer([note("a")], undefined, { receiving: { route } });
+  assert.deepEqual([sender.error.message, receiver.error], [
+    "the receiver stopped: it failed",
+    failure,
+  ]);
+  const handler = await receiveHandler({ secret: false, route });
+  const response = await handler(
+    new Request("http://here/a", { method: "PUT", headers: { "content-length": "0" } }),
+  );
+  assert.deepEqual([response.status, await response.text()], [
+    500,
+    "Not stored a: the receiver has failed.\n",
+  ]);
+});
+
+Deno.test("a client that joins an upload is routed by its own headers", async () => {
+  using clock = fakeClock();
+  const [seen, stop] = [[], new AbortController()];
+  const route = (_, { headers }) => (seen.push(headers.get("x-user")), collector());
+  const { handler, ask, ended } = await receiver({ route, signal: stop.signal });
+  const link = lockAfter(2, ask);
+  choose([["large", LARGE]], link);
+  await clock.until(link.reached);
+  await clock.until(clock.sleep(4000));
+  const headers = { "content-length": "1", "x-user": "stranger" };
+  await clock.until(handler(new Request("http://here/a", { method: "PUT", body: "1", headers })));
+  assert.deepEqual(seen, [null, "stranger"]);
+  stop.abort();
+  await clock.until(ended);
+});
+
 Deno.test("one stream is open at a time, so a pool of one serves any number of files", async () => {
   const files = Object.fromEntries(
     Array.from({ length: 300 }, (_, index) => [`f${index}`, `${index}`]),
@@ -253,9 +407,6 @@ Deno.test("no byte leaves before route has answered, and no receipt before the c
     send(near, [temp.root]).then(() => isSent = true),
     receive(far, { route }),
   ]);
-  const idle = async () => {
-    for (let round = 0; round < 50; round++) await settle();
-  };
   const hasLeft = () => there.seen.some((chunk) => text(chunk).includes("a secret"));
   await asked.promise.then(idle);
   assert.equal(hasLeft(), false);
@@ -299,9 +450,10 @@ Deno.test("an abort ends the wait for route or its stream, and a late stream is 
       (stop) => new WritableStream({ close: () => (stop(), never()) }),
     ]
   ) {
+    using clock = fakeClock();
     const stop = new AbortController();
     const receiving = { signal: stop.signal, route: () => make(() => stop.abort()) };
-    const { receiver, sender } = await transfer([note("a")], undefined, { receiving });
+    const { receiver, sender } = await clock.until(transfer([note("a")], undefined, { receiving }));
     assert.deepEqual([receiver.error, sender.error.code], [stop.signal.reason, "NETWORK"]);
   }
   answer.resolve(late);

@@ -114,6 +114,17 @@ export class Offers {
     }
   }
 
+  /** Runs a `write`. If that has the file refused, its sender is told to stop. */
+  async #fill(
+    id: number,
+    file: IncomingFile,
+    write: () => Promise<void> | undefined,
+  ): Promise<void> {
+    const wasDropping = file.isDropping;
+    await write();
+    if (file.isDropping && !wasDropping) this.#outbox.add({ type: "decline", id });
+  }
+
   async #aboutFile(message: Message & { id: number }): Promise<void> {
     const { id } = message;
     const file = this.#files.get(id);
@@ -131,14 +142,16 @@ export class Offers {
         return this.#answer(id, file);
       case "zeros":
         if (message.length > roomAt(file, message.offset)) throw unasked("a block");
-        return await file.writeZeros(message.offset, message.length, message);
+        return await this.#fill(
+          id,
+          file,
+          () => file.writeZeros(message.offset, message.length, message),
+        );
       case "data":
         if (message.bytes.length > roomAt(file, message.offset)) throw unasked("a block");
-        return await file.write(message.offset, message.bytes);
+        return await this.#fill(id, file, () => file.write(message.offset, message.bytes));
       case "end":
-        if (message.size !== file.received || (file.size !== undefined && file.next)) {
-          throw violation("the end of a file before its bytes");
-        }
+        checkEnd(message, file);
         if (message.digest.length > 0) await file.takeSum(message.digest);
         if (message.vouched && file.size === undefined) file.vouch();
         await file.end();
@@ -177,6 +190,12 @@ function hasFittingBody({ kind, pushed, size, body: { length } }: MessageOf<"ent
   return pushed
     ? length === size
     : length === 0 || (length === DIGEST_BYTES && size <= BLOCK_BYTES);
+}
+
+/** Only a file that has been declined may end early. */
+function checkEnd({ size }: MessageOf<"end">, file: IncomingFile): void {
+  const isWhole = size === file.received && (file.size === undefined || !file.next);
+  if (!isWhole && !file.isDropping) throw violation("the end of a file before its bytes");
 }
 
 /** How many bytes from `offset` on `file` has asked for, without a gap. */

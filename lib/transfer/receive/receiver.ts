@@ -101,6 +101,7 @@ export class Receiver implements End {
       signal: session.signal,
       pause: outbox.pause,
       line: session,
+      onUserError: session.callbacks.fail,
       onBroken: (error) => session.fail(error),
       onRenamed: (path, storedAs) => outbox.add({ type: "renamed", path, storedAs }),
       onDisplaced: (path, keptAs) => outbox.add({ type: "displaced", path, keptAs }),
@@ -179,7 +180,7 @@ export class Receiver implements End {
       }
       if (!offers.areAllEnded(count)) throw violation("its end too early");
       const finished = await delivery.finish();
-      await this.session.callbacksDone();
+      await this.session.callbacks.settled(this.session.signal);
       this.#state = { name: "finished", finished };
       this.session.succeed();
       return finished;

@@ -100,6 +100,7 @@ export class Content {
     if (size === 0) await file.read(0, this.#outbox.space(1));
     for (const [start, end] of ranges) {
       for (let offset = start, length; offset < end; offset += length) {
+        if (offered.refused) return NOTHING;
         length = Math.min(session.dataBytes, end - offset);
         const bytes = await file.read(offset, this.#outbox.dataSpace(length + 1));
         offered.begun = true;

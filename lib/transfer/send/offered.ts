@@ -22,7 +22,7 @@ export interface Offered {
   begun?: boolean;
   /** Whether it is a small file that had settled when it was offered. */
   isSmall?: boolean;
-  /** Set for a stream that the receiver has refused while it was being sent. */
+  /** Set for a file or a stream that the receiver has refused while it was being sent. */
   refused?: boolean;
   onRefused?: (how: { isLast: boolean }) => void;
 }

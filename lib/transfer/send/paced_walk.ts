@@ -1,7 +1,5 @@
 import type { SourceEntry } from "../../sources/entries.ts";
-
-/** An iterable is not asked for another source while this much of its memory is still to be sent. */
-const MOST_HELD_BYTES = 16 * 1024 * 1024;
+import { MOST_HELD_BYTES } from "../../sources/supply.ts";
 
 /**
  * A sender's way through its tree. It never makes the sender wait: while it has no entry to give,

@@ -87,8 +87,6 @@ export class Sender implements End {
    * The first folder. It is answered before anything more is offered, unless the output is vacant.
    */
   #first: Offered | PresumedFolder | undefined;
-  /** The stream that is being sent, or that was last. */
-  #streaming: Offered | undefined;
   /** What the receiver has said of itself. With `quick`, no file is read before it is asked for. */
   #terms = { vacant: false, quick: false, archive: false, dryRun: false };
   /** Set if the receiver stores files, and makes no exact copy. */
@@ -157,10 +155,6 @@ export class Sender implements End {
         return this.#tally.inexact(message.path, message.reason);
       case "skipped":
         this.#presumed?.refused(message.path);
-        if (this.#streaming?.entry.path === message.path) {
-          this.#streaming.refused = true;
-          this.#streaming.onRefused?.({ isLast: this.#walk.isOver && this.#offered.size === 1 });
-        }
         return this.#tally.missed(message.path, { kind: message.kind, message: message.reason });
       case "done":
         if (this.#state !== "finishing") throw violation("a receipt before the end");
@@ -204,15 +198,17 @@ export class Sender implements End {
 
   async #work(): Promise<void> {
     const [outbox, walk] = [this.#outbox, this.#walk];
-    while (!walk.isOver || this.#offered.size > 0) {
+    const isDone = () => walk.isOver && this.#offered.size === 0;
+    // The walk may end, by failing, at any moment.
+    const mustWait = () => !this.#hasWork() && !isDone();
+    while (!isDone()) {
       await this.#offerMore();
       for (const answer of this.#queue.splice(0, BATCH)) {
         if (isRequest(answer)) await this.#serve(answer);
         else this.#close(answer);
       }
-      if (this.#hasWork() || (walk.isOver && this.#offered.size === 0)) continue;
-      await outbox.flush();
-      if (!this.#hasWork()) await abortable(this.#changed.wait(), outbox.signal);
+      if (mustWait()) await outbox.flush();
+      if (mustWait()) await abortable(this.#changed.wait(), outbox.signal);
     }
     if (walk.failure) {
       await outbox.flush();
@@ -352,6 +348,7 @@ export class Sender implements End {
       return folder.answer(answer.type);
     }
     const offered = this.#offered.get(id);
+    if (type === "decline" && !offered?.waiting && id < this.#offers) return this.#stop(offered);
     if (!offered?.waiting) throw violation("an answer to no question");
     offered.waiting = false;
     if (offered.entry.kind === "file") {
@@ -366,6 +363,13 @@ export class Sender implements End {
     // The walk may have left it already.
     const isInside = id >= this.#rootId && `${this.#reached}/`.startsWith(`${path}/`);
     if (isInside) this.#fresh ??= `${path}/`;
+  }
+
+  /** The receiver drops the rest of a file that it had wanted. That may have been sent by now. */
+  #stop(offered: Offered | undefined): void {
+    if (!offered) return;
+    offered.refused = true;
+    offered.onRefused?.({ isLast: this.#walk.isOver && this.#offered.size === 1 });
   }
 
   /** Finishes an entry that needs nothing sent. */
@@ -391,13 +395,14 @@ export class Sender implements End {
       if (answer.type === "want" && this.#terms.dryRun) {
         this.#deliver(offered, "transferred", await this.#showReadable(id, entry));
       } else if (answer.type === "want" && entry.kind === "stream") {
-        const length = await this.#content.stream(id, this.#streaming = offered, entry);
+        const length = await this.#content.stream(id, offered, entry);
         if (offered.refused) this.#tally.dropped();
         else this.#deliver(offered, "transferred", length);
       } else {
         if (!isFile(entry)) throw violation(`a request for the bytes of a ${entry.kind}`);
         if (!await this.#serveFile(answer, offered, entry)) return;
-        this.#deliver(offered, "transferred", sizeOf(entry));
+        if (offered.refused) this.#tally.dropped();
+        else this.#deliver(offered, "transferred", sizeOf(entry));
       }
     } catch (error) {
       if (!(error instanceof Unsendable)) throw error;
@@ -431,7 +436,7 @@ export class Sender implements End {
       else if (request.type === "outline") await content.outline(request, offered, entry);
       else {
         const digest = isSent ? NOTHING : await content.ranges(request, offered, entry);
-        if (disk) await this.#growth.beforeEnd(disk);
+        if (disk && !offered.refused) await this.#growth.beforeEnd(disk);
         await this.#outbox.send({ type: "end", id: request.id, size, vouched: false, digest });
         return true;
       }

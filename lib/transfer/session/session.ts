@@ -173,7 +173,7 @@ export class Session implements BatchTarget {
       if (this.success.aborted) return;
       const [link, { signal, callbacks }] = [this.#link, this.#stop];
       const interrupted = signal.aborted && !callbacks.failure.aborted;
-      link.report(error, { interrupted });
+      link.report(callbacks.forOtherEnd(error), { interrupted });
       // The report lies behind our data. Without it, the receiver would wait on, or lack the cause.
       const isFinal = link.role === "sender" && (interrupted || !isTransient(error));
       const isNeeded = isFinal && !interrupted && (this.isJob || reasonOf(error) === "COMMAND");
@@ -186,9 +186,9 @@ export class Session implements BatchTarget {
     }
   }
 
-  /** Resolves once the promises of the user's callbacks have. Await it before a success is told. */
-  callbacksDone(): Promise<void> {
-    return this.#stop.callbacks.settled(this.signal);
+  /** The user's callbacks. Await their promises before a success is told. */
+  get callbacks(): Callbacks {
+    return this.#stop.callbacks;
   }
 
   /** Marks the session as a success. Whatever becomes of the connection no longer matters. */
