@@ -190,8 +190,8 @@ Deno.test("a generator may fill one array again, and a stream of a source that i
   };
   const { sender } = await transfer(sources(), out.path);
   assert.equal(await stream.cancelled, sender.error);
-  const ends = Object.values(survey(out.path)).map((content) => content[0] + content.at(-1));
-  assert.deepEqual(ends, ["aa", "aa", "bb", "bb", "cc", "cc"]);
+  const ends = Object.entries(survey(out.path)).map(([name, all]) => name[0] + all[0] + all.at(-1));
+  assert.deepEqual(ends.sort(), ["aaa", "aaa", "bbb", "bbb", "ccc", "ccc"]);
 });
 
 Deno.test("an iterable is held back by the receiver, and ended by a failure", async () => {
