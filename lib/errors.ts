@@ -18,6 +18,7 @@ export type Reason =
   // On a connection.
   | "NOT_SLUICE"
   | "HUNG_UP"
+  | "NOT_READING"
   | "DAMAGED"
   | "VIOLATION"
   | "PEER_INTERRUPTED"

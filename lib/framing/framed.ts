@@ -1,9 +1,9 @@
-import { TimeoutError, TruncatedError } from "../errors.ts";
+import { reasonOf, TimeoutError, TruncatedError } from "../errors.ts";
 import { unshared } from "../streams/arguments.ts";
 import type { ReadWait } from "../streams/byte_reader.ts";
 import type { Duplex, StreamPair } from "../streams/byte_streams.ts";
 import { addControls, controlsOf, offerClose, reportFailure } from "../streams/controls.ts";
-import { duplexOf } from "../streams/ends.ts";
+import { closeWriter, duplexOf } from "../streams/ends.ts";
 import type { NodeSocket } from "../streams/node_socket.ts";
 import { produce } from "../streams/pull_transform.ts";
 import type { Socket } from "../streams/socket.ts";
@@ -128,8 +128,7 @@ export function framed<In, Out>(
     stopSending(error);
   };
   outlet.piped?.catch(breakOff);
-  // Node's `Duplex.toWeb` aborts its idle writable when the peer says a normal goodbye.
-  writer.closed.catch((error) => isReleased || error?.code === "ABORT_ERR" || breakOff(error));
+  writer.closed.catch((error) => isReleased || leavesReadingWhole(error) || breakOff(error));
   /** A failure of the connection rejects all that follows, so it cannot be missed. */
   const reported = (work: Promise<unknown>) => {
     const result = new Promise<void>((resolve, reject) => {
@@ -174,7 +173,7 @@ export function framed<In, Out>(
   const close = () => {
     if (isReleased) return Promise.reject(new TypeError("the connection has been released"));
     return closing ??= reported(
-      outlet.end().then(() => writer.close()).finally(() => isClosed = true),
+      outlet.end().then(() => closeWriter(writer)).finally(() => isClosed = true),
     );
   };
   const abort = (
@@ -240,6 +239,14 @@ export function framed<In, Out>(
   };
 }
 
+/**
+ * Whether `writable` has failed in a way after which the peer may still answer. Node's `Duplex.toWeb`
+ * aborts it when the peer says a normal goodbye. The next `send` or `close` reports either.
+ */
+function leavesReadingWhole(error: unknown): boolean {
+  return reasonOf(error) === "NOT_READING" || Object(error).code === "ABORT_ERR";
+}
+
 function isPair<Output, Input>(half: unknown): half is StreamPair<Output, Input> {
   return "readable" in Object(half);
 }
@@ -269,6 +276,8 @@ function unframed(
     },
     cancel: (reason) => (reader ?? readable).cancel(reason),
   });
+  // It may be framed, and released, again.
+  addControls(rest, { letGoOfSocket: controlsOf(readable).letGoOfSocket });
   const unreadUnlessBusy = () => {
     if (!isBusy) return unread;
     throw new TypeError("a receive that was stopped is still reading the socket: use `readable`");

@@ -63,7 +63,8 @@ export function webSocketStreams(
     if (!sentStop) signal("stop");
     sentStop = true;
   };
-  const stopped = () => new NetworkError("the other end has stopped reading");
+  const stopped = () =>
+    new NetworkError("the other end has stopped reading", { reason: "NOT_READING" });
   const onSignal = (text: string) => {
     if (text === "end") heardEnd = true;
     else if (text === "stop") {

@@ -49,7 +49,8 @@ export class Supply implements AsyncDisposable {
 function takeOver(source: Source): SourceEntry {
   try {
     const root = rootOf(source);
-    // A generator may fill the same array again. It is not resumed before a larger one has been sent.
+    // A generator may fill the same array again. An array of `MOST_HELD_BYTES` or more needs no
+    // copy, as the generator is not resumed until that has been sent.
     const isExposed = root.kind === "bytes" && root.bytes instanceof Uint8Array &&
       root.size < MOST_HELD_BYTES;
     return isExposed ? { ...root, bytes: new Uint8Array(root.bytes as Uint8Array) } : root;

@@ -33,6 +33,8 @@ export class Router {
   readonly #filled = new Set<string>();
   /** Those that have had one of their own files stored under their name, with their paths here. */
   readonly #homes = new Map<string, string>();
+  /** For `route`. The signal of an entrance may abort after a success too. */
+  readonly #failed = new AbortController();
   /** The last stream that `route` gave. */
   #stream: RoutedStream | undefined;
 
@@ -85,6 +87,7 @@ export class Router {
 
   /** Aborts the stream that is open, if one is, and gives its `abort` or `close` a while to end. */
   async interrupt(reason: unknown): Promise<void> {
+    this.#failed.abort(reason);
     await this.#stream?.interrupt(reason);
   }
 
@@ -102,7 +105,8 @@ export class Router {
     const parent = above.find((folder) => this.#filled.has(folder));
     const home = parent && this.#homes.get(parent);
     if (home) return this.#makeEmpty(path, home + path.slice(parent.length));
-    // A receiver that keeps no folders lacks none. Of several empty ones, the outermost is named.
+    // If no file has kept its folder, as in an object store, an empty folder among them is no loss.
+    // Of empty folders inside each other, only the outermost is reported.
     const isMissed = parent === undefined || this.#homes.size > 0;
     const isOutermost = above[0] === parent || !this.#folders.has(above[0]);
     if (!isMissed || !isOutermost) return;
@@ -117,7 +121,9 @@ export class Router {
     const { signal } = this.#entrance;
     await this.#stream?.untilAborted();
     signal.throwIfAborted();
-    const asking = Promise.try(this.#options.route!, { path, size }, { signal });
+    const asking = Promise.try(this.#options.route!, { path, size }, {
+      signal: this.#failed.signal,
+    });
     let answer: Awaited<typeof asking>;
     try {
       answer = await abortable(outcomeOf(asking, this.#entrance, "route"), signal);

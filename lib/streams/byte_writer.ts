@@ -1,6 +1,6 @@
 import { checkBytes, checkCount, checkOptions } from "./arguments.ts";
 import { offerClose } from "./controls.ts";
-import { type ByteTarget, writableOf } from "./ends.ts";
+import { type ByteTarget, closeWriter, writableOf } from "./ends.ts";
 import type { ByteOrder } from "./field_reader.ts";
 import { FieldWriter, lineBytes, textBytes, type WriteLineOptions } from "./field_writer.ts";
 import { ignore } from "./waiting.ts";
@@ -138,7 +138,7 @@ export class ByteWriter implements AsyncDisposable {
 
   /** Flushes, then closes the stream. */
   close(): Promise<void> {
-    return this.#end("closed", () => this.#writer.close());
+    return this.#end("closed", () => closeWriter(this.#writer));
   }
 
   /** Flushes, then unlocks the stream and leaves it open, so that `copy` can follow a header. */

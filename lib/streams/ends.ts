@@ -29,7 +29,8 @@ export type ByteTarget =
 /** The end of a socket's stream leaves the socket open, so that the peer can be answered. */
 export function readableOf(source: ByteOrigin): ReadableStream<Uint8Array> {
   if (hasMethod(source, "getReader")) return source as ReadableStream<Uint8Array>;
-  if (isSocket(source) && !isNodePipe(source)) return socketStreams(source).readable;
+  if (isNodePipe(source)) return pipeOrSocket(source as NodeSocket);
+  if (isSocket(source)) return socketStreams(source).readable;
   const { readable } = Object(source);
   if (hasMethod(readable, "getReader")) return readable;
   if (hasMethod(source, Symbol.asyncIterator)) return iterate(source as AsyncIterable<Uint8Array>);
@@ -62,6 +63,24 @@ export function duplexOf(peer: Duplex | Socket | NodeSocket): Duplex {
   throw new TypeError(
     `the peer must be a TCP socket or { readable, writable }, not ${describeValue(peer)}${hint}`,
   );
+}
+
+/** As `writer.close()`, which for a stream that has failed gives a `TypeError` and not the cause. */
+export async function closeWriter(writer: WritableStreamDefaultWriter<Uint8Array>): Promise<void> {
+  await Promise.all([writer.closed, writer.close()]);
+}
+
+/** By its first read, a writer may have shown that it is a socket, as of the Unix domain. */
+function pipeOrSocket(source: NodeSocket): ReadableStream<Uint8Array> {
+  const open = () =>
+    isNodePipe(source)
+      ? iterate(source as NodeSocket & AsyncIterable<Uint8Array>)
+      : socketStreams(source).readable;
+  let reader: ReadableStreamDefaultReader<Uint8Array> | undefined;
+  return produce({
+    next: () => (reader ??= open().getReader()).read().then(({ value }) => value ? [value] : null),
+    cancel: (reason) => (reader ?? open()).cancel(reason),
+  });
 }
 
 function hasMethod(value: unknown, name: string | symbol): boolean {

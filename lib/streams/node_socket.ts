@@ -45,12 +45,12 @@ export function isNodeSocket(value: unknown): value is NodeSocket {
 }
 
 /**
- * Whether it has the class of a socket, but no address and no server, as a child's stdout and our
- * stdin have. Whoever reads such a pipe closes it, as nothing will be written back.
+ * Whether it has the class of a socket, but nothing shows that it will be written to, as with a
+ * child's stdout and our stdin. Whoever reads such a pipe closes it.
  */
 export function isNodePipe(value: unknown): boolean {
-  const { destroyed, connecting, server, localPort } = Object(value);
-  return isNodeSocket(value) && !destroyed && !connecting && !server && localPort === undefined;
+  const { allowHalfOpen, pending, server, localPort } = Object(value);
+  return isNodeSocket(value) && !allowHalfOpen && !pending && !server && localPort === undefined;
 }
 
 /** On a socket: the error of a write that has failed. Its reader may be another adapter. */

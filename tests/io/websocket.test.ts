@@ -1,7 +1,8 @@
 import assert from "node:assert/strict";
 import { once } from "node:events";
-import { copy, toDuplex } from "../../mod.ts";
+import { copy, framed, LineDecoderStream, LineEncoderStream, toDuplex } from "../../mod.ts";
 import { drain, forever, join, noise, readAll, streamOf, text } from "../support/bytes.ts";
+import { fakeClock } from "../support/clock.ts";
 import { plant, tempFolder } from "../support/system.ts";
 import { OK, transfer } from "../support/transfer.ts";
 
@@ -155,4 +156,21 @@ Deno.test("with flow control, a cancel that drops bytes fails a writer that is i
   for await (const _ of pair.far.readable) break;
   await assert.rejects(writer.closed, /stopped reading/);
   await pair.far.writable.close();
+});
+
+Deno.test("a peer that stops reading can still answer, and framed's close tells of the loss", async () => {
+  await using pair = await webSocketPair({ flowControl: true });
+  const messages = framed(pair.near, new LineDecoderStream(), new LineEncoderStream());
+  for (const text of ["request", "extra"]) await messages.send(text);
+  const [reply, stopped] = [messages.receive(), Promise.withResolvers()];
+  pair.near.socket.addEventListener("message", ({ data }) => data === "stop" && stopped.resolve());
+  {
+    using clock = fakeClock();
+    for await (const _ of pair.far.readable) break;
+    await stopped.promise;
+    await clock.until(clock.sleep(5000));
+  }
+  await copy(streamOf(["reply\n"]), pair.far);
+  assert.equal((await reply).text, "reply");
+  await assert.rejects(messages.close(), { code: "NETWORK", message: /stopped reading/ });
 });

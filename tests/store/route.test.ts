@@ -400,7 +400,7 @@ Deno.test("no byte leaves before route has answered, and no receipt before the c
   using temp = tree({ f: "a secret" });
   const [there, asked, closing] = [wire(), Promise.withResolvers(), Promise.withResolvers()];
   const [answer, closed] = [Promise.withResolvers(), Promise.withResolvers()];
-  const route = () => (asked.resolve(), answer.promise);
+  const route = (_, { signal }) => (asked.resolve(signal), answer.promise);
   const [near, far] = memoryPair(there);
   let isSent = false;
   const both = Promise.all([
@@ -415,6 +415,7 @@ Deno.test("no byte leaves before route has answered, and no receipt before the c
   assert.deepEqual([hasLeft(), isSent], [true, false]);
   closed.resolve();
   await both;
+  assert.equal((await asked.promise).aborted, false);
 });
 
 Deno.test("a stream is aborted, and never closed, unless its file is whole", async () => {

@@ -163,7 +163,10 @@ testInNode(
   client.write("b\\n");
   while (socket.bytesRead < 4) await new Promise(setImmediate);
   assert.equal(await messages.receive({ timeout: 5000 }), "b");
-  await messages.release();
+  const again = lines(await messages.release());
+  client.write("c\\n");
+  await again.receive();
+  await again.release();
   client.end("raw");
   assert.equal(String(await once(socket, "data")), "raw");
   socket.end();`,
@@ -184,6 +187,27 @@ testInNode(
   await ended;
   const { createGunzip } = await import("node:zlib");
   await assert.rejects(new ByteReader(createGunzip().end("junk")).read(), { code: "Z_DATA_ERROR" });`,
+);
+
+testInNode(
+  "a socket that has no address yet, or is of the Unix domain, can answer too",
+  `
+  for (const end of [client, socket]) end.destroy();
+  for (const address of [{ host: "127.0.0.1", port: 0 }, { path: import.meta.dirname + "/socket" }]) {
+    const server = net.createServer({ allowHalfOpen: true }).listen(address);
+    await once(server, "listening");
+    const [near, accepting] = [new net.Socket(), once(server, "connection")];
+    if (address.path) await once(near.connect(address), "connect");
+    const [reader, writer] = [new ByteReader(near), new ByteWriter(near)];
+    if (!address.path) near.connect(server.address().port, address.host);
+    const [far] = await accepting;
+    far.end("question");
+    assert.equal((await reader.readAll()).length, 8);
+    await writer.writeText("answer");
+    await writer.close();
+    assert.equal(String(await once(far, "data")), "answer");
+    server.close();
+  }`,
 );
 
 testInNode(
