@@ -120,7 +120,7 @@ const CHECKS = {
     const until = async (pattern) => {
       while (!pattern.test((await log.next()).value.text));
     };
-    await until(/running/);
+    await until(/version .* running/);
     using conn = await connect(reserved.number);
     assert.deepEqual(await run({ conn }), [["rooms/küche", "21.5 ".repeat(99)]]);
     await until(/Client recipe disconnected\.$/);

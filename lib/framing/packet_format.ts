@@ -98,6 +98,7 @@ const LAYOUT_OPTIONS: OptionKinds<PacketLayout> = {
   littleEndian: "boolean",
 };
 
+const KEYS = ["type", "payload"] as const;
 const PREFIXES = ["u8", "u16", "u24", "u32"] as const;
 const OUR_LAYOUT: PacketLayout = { prefix: "u32", checksumBytes: 4, typeBytes: 1 };
 const HEADER_CHECK_BYTES = 4;
@@ -124,6 +125,7 @@ export class PacketFormat {
   readonly checksHeader: boolean;
   readonly #checksum: (bytes: Uint8Array) => number;
   readonly #typeBytes: number;
+  readonly #lastType: number;
   readonly #lengthBytes: number;
   readonly #checksumBytes: number;
   readonly #checksumFrom: number;
@@ -147,6 +149,7 @@ export class PacketFormat {
     this.checksHeader = !layout;
     this.#checksum = checksum ?? crc32;
     this.#typeBytes = checkWidth("typeBytes", typeBytes, 0);
+    this.#lastType = 256 ** typeBytes - 1;
     this.#lengthBytes = 1 + PREFIXES.indexOf(checkChoice("prefix", prefix, PREFIXES));
     this.#checksumBytes = checkWidth("checksumBytes", checksumBytes, 1);
     this.#adjustment = checkCount("lengthAdjustment", lengthAdjustment, -Number.MAX_SAFE_INTEGER);
@@ -188,13 +191,10 @@ export class PacketFormat {
   encode(packet: { type?: number; payload: Uint8Array }): Uint8Array {
     const { magic, headerBytes: start } = this;
     const typeBytes = this.#typeBytes;
-    const { type = typeBytes ? undefined : 0, payload } = checkKeys("a packet", packet, [
-      "type",
-      "payload",
-    ]);
+    const { type = typeBytes ? undefined : 0, payload } = checkKeys("a packet", packet, KEYS);
     const { length } = checkBytes(payload);
-    if (!Number.isInteger(type) || type! < 0 || type! >= 256 ** typeBytes) {
-      const wanted = typeBytes ? `from 0 to ${256 ** typeBytes - 1}` : "0, as the layout has none";
+    if (!Number.isInteger(type) || type! < 0 || type! > this.#lastType) {
+      const wanted = typeBytes ? `from 0 to ${this.#lastType}` : "0, as the layout has none";
       throw new RangeError(`type must be ${wanted}, not ${describeValue(type)}`);
     }
     if (length > this.limit) throw new LimitError(`a payload of ${length} bytes`, this.limit);

@@ -93,7 +93,7 @@ export function checkOptions<T extends object>(
 }
 
 /** As {@link checkOptions}, for a value such as a packet, whose `keys` are checked by its user. */
-export function checkKeys<T extends object>(what: string, value: T, keys: (keyof T)[]): T {
+export function checkKeys<T extends object>(what: string, value: T, keys: readonly (keyof T)[]): T {
   const shape = () => `${what} is { ${keys.join(", ")} }`;
   if (typeof value !== "object" || value === null || Symbol.iterator in value) {
     throw new TypeError(`${shape()}, not ${describeValue(value)}`);

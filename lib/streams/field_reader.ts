@@ -308,8 +308,13 @@ export function lineDecoderFor(options: TextEncoding | undefined): typeof utf8 {
   throw new RangeError("readLine cannot split UTF-16: use LineDecoderStream");
 }
 
+/** The markers of one byte, by its value. To make one costs more than most searches do. */
+const ONE_BYTE: Uint8Array[] = [];
+
 function markerOf(marker: Uint8Array | string | number): Uint8Array {
   if (marker instanceof Uint8Array && marker.length > 0) return marker;
   const byte = typeof marker === "number" && marker === (marker & 255);
-  return byte ? Uint8Array.of(marker) : checkMarker("the marker", marker as string);
+  return byte
+    ? ONE_BYTE[marker] ??= Uint8Array.of(marker)
+    : checkMarker("the marker", marker as string);
 }
