@@ -5,6 +5,7 @@ import assert from "node:assert/strict";
 import * as sluice from "../mod.ts";
 import { ROOT } from "./support/cli.ts";
 import { ROWS } from "./support/rule_rows.ts";
+import { VARIANTS } from "./support/rule_variants.ts";
 
 const RULES = [
   "chunks",
@@ -35,7 +36,7 @@ Deno.test("every export has a row, and every row a cell for each rule of the man
   assert.deepEqual([...Object.keys(ROWS), ...COVERED_ELSEWHERE].sort(), names.sort());
   const manual = Deno.readTextFileSync(`${ROOT}/docs/library.md`);
   assert.equal(manual.match(/^\d+\. /gm).length, RULES.length);
-  for (const [name, row] of Object.entries(ROWS)) {
+  for (const [name, row] of Object.entries({ ...ROWS, ...VARIANTS })) {
     assert.deepEqual([...Object.keys(row), "quiet"].sort(), RULES.toSorted(), name);
   }
 });
@@ -65,7 +66,7 @@ async function noisesOf(check) {
   return noises;
 }
 
-for (const [name, row] of Object.entries(ROWS)) {
+for (const [name, row] of Object.entries({ ...ROWS, ...VARIANTS })) {
   for (const [rule, check] of Object.entries(row)) {
     if (typeof check === "string") continue;
     // The ninth rule is watched during each of the others.

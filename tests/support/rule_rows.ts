@@ -27,7 +27,7 @@ const code = "orbit-maple-tide";
  * `open(source)` gives a disposable whose `output` is what the stage makes of `source`. `unit` is a
  * piece of input that stands alone, and `result` its output. `splits` are chunk sizes to try.
  */
-function stageRules(open, { unit, result = unit, splits = [1, 2, 3, 7, 1000] }) {
+export function stageRules(open, { unit, result = unit, splits = [1, 2, 3, 7, 1000] }) {
   const times = (bytes, count) => join(Array(count).fill(bytes));
   return {
     async chunks() {
@@ -72,11 +72,11 @@ function stageRules(open, { unit, result = unit, splits = [1, 2, 3, 7, 1000] }) 
   };
 }
 
-const through = (make) => (source) => ({
+export const through = (make) => (source) => ({
   output: source.pipeThrough(make()),
   [Symbol.dispose]() {},
 });
-const failureOf = async (stream) => (await drain(stream)).error;
+export const failureOf = async (stream) => (await drain(stream)).error;
 
 const output = (script) => sluice.fromCommand(["sh", "-c", script]);
 const input = (script) => sluice.toCommand(["sh", "-c", script]);
