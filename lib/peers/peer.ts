@@ -68,7 +68,7 @@ export async function peerOf(
   const look =
     <T>(at: (stream: typeof readable, signal?: AbortSignal) => Promise<T>) =>
     (options?: ReadWait) =>
-      waitWithin(options, "no data arrived", (signal) => at(readable, signal));
+      waitWithin(options, "no data arrived", (signal) => at(readable, signal), { allowZero: true });
   const { arrived } = Connection.of({ readable, writable });
   let closing: Promise<void> | undefined;
   const peer: Peer = {

@@ -1,5 +1,5 @@
 import { TimeoutError } from "../errors.ts";
-import { checkOptions, checkTimes, type OptionKinds } from "./arguments.ts";
+import { checkOptions, checkPositive, checkTimes, type OptionKinds } from "./arguments.ts";
 import { expireAfter } from "./turns.ts";
 
 /** The silence after which a transfer, an upload or a download gives up. */
@@ -104,16 +104,19 @@ export class Deadline {
 
 /**
  * Runs `work` for a method that takes `{ timeout, signal }`. The signal that `work` gets aborts
- * along with the caller's, or with the `TimeoutError` "`what` in N s".
+ * along with the caller's, or with the `TimeoutError` "`what` in N s". A timeout of zero is refused
+ * unless `allowZero` is set.
  */
 export async function waitWithin<T>(
   options: { timeout?: number; signal?: AbortSignal } | undefined,
   what: string,
   work: (signal: AbortSignal | undefined) => Promise<T>,
+  { allowZero = false } = {},
 ): Promise<T> {
   const { timeout, signal } = checkOptions(options, "{ timeout: 5000 }", WAIT_OPTIONS);
   if (timeout === undefined) return await work(signal ?? undefined);
-  checkTimes({ timeout });
+  if (allowZero) checkTimes({ timeout });
+  else checkPositive("timeout", timeout);
   const deadline = new Deadline(timeout, what, signal);
   try {
     return await work(deadline.signal);

@@ -310,3 +310,13 @@ Deno.test("a connection that fails while nothing is written fails the send or re
     for (const call of calls) await assert.rejects(call, (found) => found === error);
   }
 });
+
+Deno.test("next and receive refuse a timeout that is not above zero", async () => {
+  const [near] = memoryPair();
+  await using connection = lines(near);
+  for (const timeout of [0, -1, NaN]) {
+    const refusal = { name: "RangeError", message: /timeout must be a number above zero/ };
+    await assert.rejects(connection.next({ timeout }), refusal);
+    await assert.rejects(connection.receive({ timeout }), refusal);
+  }
+});

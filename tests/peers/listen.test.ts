@@ -224,3 +224,11 @@ Deno.test("an accept or a look that times out loses no client and no byte", asyn
   await copy(streamOf([" it"]), client);
   assert.equal(text(await readAll(peer.readable)), "GET it");
 });
+
+Deno.test("accept refuses a timeout that is not above zero", async () => {
+  await using listener = await listen({ port: 0 });
+  for (const timeout of [0, -1, NaN]) {
+    const refusal = { name: "RangeError", message: /timeout must be a number above zero/ };
+    await assert.rejects(listener.accept({ timeout }), refusal);
+  }
+});

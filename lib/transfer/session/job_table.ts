@@ -57,7 +57,8 @@ export class JobTable {
     if (!await peer.isSluice(options)) return false;
     // A sender may say hello only once it has been greeted.
     await greet(peer, "receiver");
-    const hello = await waitWithin(options, "no data arrived", (signal) => peekHello(peer, signal));
+    const peek = (signal?: AbortSignal) => peekHello(peer, signal);
+    const hello = await waitWithin(options, "no data arrived", peek, { allowZero: true });
     const job = hello && this.#jobs.values().find((job) => job.has(hello.job));
     await job?.take(peer);
     return job !== undefined;
