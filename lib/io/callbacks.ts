@@ -5,6 +5,7 @@
  */
 
 import { RefusedError } from "../errors.ts";
+import { isThenable } from "../streams/arguments.ts";
 import { abortable, follow, ignore } from "../streams/waiting.ts";
 
 type Callback = (...values: never[]) => unknown;
@@ -61,7 +62,7 @@ export class Callbacks {
     return (...values) => {
       try {
         const result = callback(...values);
-        if (typeof (result as PromiseLike<unknown> | undefined)?.then !== "function") return;
+        if (!isThenable(result)) return;
         const waiting: Promise<void> = Promise.resolve(result).catch(fail)
           .then(() => void this.#pending.delete(waiting));
         this.#pending.add(waiting);

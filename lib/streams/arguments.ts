@@ -129,6 +129,12 @@ export function checkType<T>(
   throw new TypeError(`${name} must be a ${type}, not ${describeValue(value)}`);
 }
 
+/** Whether `value` is a promise, or something that `await` treats as one. */
+export function isThenable(value: unknown): boolean {
+  // This runs for every frame, and a missing property is found faster than a class is ruled out.
+  return typeof (value as PromiseLike<unknown> | undefined)?.then === "function";
+}
+
 /** Returns a function that calls `convert`, and refuses a promise from it. */
 export function checkSynchronous<From, To>(
   name: string,
@@ -138,8 +144,7 @@ export function checkSynchronous<From, To>(
   if (checkType(name, convert, "function").constructor.name === "AsyncFunction") throw refusal();
   return (value) => {
     const result = convert(value);
-    // This runs for every frame, and a missing property is found faster than a class is ruled out.
-    if (typeof (result as PromiseLike<unknown> | undefined)?.then !== "function") return result;
+    if (!isThenable(result)) return result;
     // The refusal is the error to report.
     Promise.resolve(result).catch(() => {});
     throw refusal();

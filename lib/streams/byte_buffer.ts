@@ -1,4 +1,4 @@
-import { checkBytes, checkSynchronous, unshared } from "./arguments.ts";
+import { checkBytes, checkSynchronous, isThenable, unshared } from "./arguments.ts";
 import { free } from "./bytes.ts";
 import { FieldReader } from "./field_reader.ts";
 import { ignore } from "./waiting.ts";
@@ -96,12 +96,11 @@ export class ByteBuffer extends FieldReader implements DecoderInput {
     return this.viewOf(start, end - start);
   }
 
-  /** Takes what a decoder's callback has returned. Returns whether decoding must wait for that. */
-  pauseFor(result: unknown): boolean {
-    if (typeof (result as PromiseLike<unknown> | undefined)?.then !== "function") return false;
+  /** Makes decoding wait for what a decoder's callback has returned, if that is a promise. */
+  pauseFor(result: unknown): void {
+    if (!isThenable(result)) return;
     // The driver meets its rejection, but may come to it late or never.
     (this.pause = Promise.resolve(result)).catch(ignore);
-    return true;
   }
 
   /**
