@@ -2,20 +2,8 @@ import assert from "node:assert/strict";
 import fc from "npm:fast-check@^4.3.0";
 import { ByteReader, ByteWriter, DecoderStream, FieldReader, FieldWriter } from "../../mod.ts";
 import { drain, hex, inChunks, streamOf, text, utf8 } from "../support/bytes.ts";
+import { between, NUMBERS } from "../support/numbers.ts";
 
-const between = (min, max) => fc.integer({ min, max });
-const NUMBERS = {
-  Uint8: between(0, 255),
-  Int8: between(-128, 127),
-  Uint16: between(0, 65535),
-  Int16: between(-32768, 32767),
-  Uint32: between(0, 2 ** 32 - 1),
-  Int32: between(-(2 ** 31), 2 ** 31 - 1),
-  BigUint64: fc.bigInt(0n, 2n ** 64n - 1n),
-  BigInt64: fc.bigInt(-(2n ** 63n), 2n ** 63n - 1n),
-  Float32: fc.float(),
-  Float64: fc.double(),
-};
 const VALUES = { ...NUMBERS, Varint: fc.maxSafeNat(), UTF: fc.string({ unit: "binary" }) };
 const fields = fc.array(
   fc.oneof(
