@@ -77,7 +77,8 @@ const CLOSING_MS = 5000;
  * plain `Decoder` or `Encoder` of your own format.
  *
  * `for await` gives the peer's messages until it closes; leaving the loop leaves the connection
- * open. A failure of either direction rejects it, after the messages that had arrived.
+ * open. A failure of either direction rejects it, after the messages that had arrived. The
+ * exception is a peer that has only stopped reading: it may still answer, so the loop goes on.
  *
  * @example
  * ```ts

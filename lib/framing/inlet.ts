@@ -28,7 +28,10 @@ export interface Inlet<T> {
   /** Never rejects: a failure is thrown by the next {@link poll}. */
   wait(): Promise<void>;
   cancel(reason: unknown): void;
-  /** Unlocks the stream, or throws at once. Absent if bytes may be held where they cannot be reached. */
+  /**
+   * Unlocks the stream, or throws at once. This method is absent if bytes may be held where they
+   * cannot be reached.
+   */
   release?(): Promise<Remainder>;
 }
 

@@ -114,7 +114,10 @@ export function inPlace(packet: Packet): Packet {
   return Object.assign(packet, { [IN_PLACE]: true });
 }
 
-/** Where the fields of a packet lie. What reads them takes the input at a packet, and consumes nothing. */
+/**
+ * Where the fields of a packet lie. The methods that read a field expect the input to be at the
+ * start of a packet, and consume nothing.
+ */
 export class PacketFormat {
   readonly magic: Uint8Array;
   readonly limit: number;

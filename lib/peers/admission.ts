@@ -250,7 +250,7 @@ export class Admission {
     this.#change.notify();
   }
 
-  /** What fails here is the port. */
+  /** Runs `work` in the background. If it fails, the whole listener fails. */
   #run(work: Promise<void>): void {
     const task = work.catch((error) => this.fail(error)).finally(() => this.#tasks.delete(task));
     this.#tasks.add(task);

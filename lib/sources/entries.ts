@@ -32,7 +32,10 @@ export interface NamedBytes {
 export interface NamedStream {
   /** The file's name at the receiver. Folders before it, as in `db/shop.dump`, are made there. */
   name: string;
-  /** The content. It is left untouched if the receiver does not ask for it. */
+  /**
+   * The content. If the receiver does not ask for it, the stream is left untouched, unless it came
+   * from an iterable that gives its sources one by one. Then it is cancelled.
+   */
   stream: ByteOrigin;
   /** Its length, if known. It gives both ends a total, and any other length is an error. */
   size?: number;

@@ -9,7 +9,10 @@ import type { ByteTarget } from "../streams/ends.ts";
 
 /** A file that is offered, as `route` is told of it. */
 export interface RouteEntry {
-  /** The sender's name for it, with `/` between folders. It has no `..`, but is otherwise anything. */
+  /**
+   * The sender's name for the file, with `/` between folders. No part of it is `..`, but the sender
+   * is otherwise free to choose it.
+   */
   readonly path: string;
   /** Its size, to which the sender is held. A stream may have none. */
   readonly size: number | undefined;
@@ -162,7 +165,10 @@ export interface Entrance {
   readonly pause: Pause;
   /** Lets a job that has connected again take its partial file back from this delivery. */
   readonly line?: Line;
-  /** Milliseconds that `route` or its stream may take, for an entrance that cannot see its client go. */
+  /**
+   * How many milliseconds `route` or its stream may take. An entrance sets this if it cannot tell
+   * when its client has gone.
+   */
   readonly routePatience?: number;
   /** Told of an error that has come from the user's code, before it is thrown. */
   onUserError?(error: unknown): void;

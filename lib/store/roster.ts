@@ -75,7 +75,10 @@ export class Roster {
     this.disk?.destination.allowRoots(this.#job.options.route ? Infinity : roots);
   }
 
-  /** Counts an entry. `mayBeAlone` says whether the entry could be the one file that some options require. */
+  /**
+   * Counts an entry. Some options allow only a single file, and `mayBeAlone` says whether this
+   * entry could be that file.
+   */
   announce(path: string, { mayBeAlone }: { mayBeAlone: boolean }): void {
     const { tally } = this.outcomes;
     this.#checkOpen();

@@ -29,11 +29,11 @@ export class Router {
   readonly #roster: Roster;
   /** The folders that the sender has announced, by their paths. */
   readonly #folders = new Map<string, Entry>();
-  /** Those of them that have a file anywhere beneath them. */
+  /** The announced folders that have a file anywhere beneath them. */
   readonly #filled = new Set<string>();
-  /** Those that have had one of their own files stored under their name, with their paths here. */
+  /** The paths here of announced folders that have had a file stored under the folder's name. */
   readonly #homes = new Map<string, string>();
-  /** For `route`. The signal of an entrance may abort after a success too. */
+  /** Tells `route` of a failure. The entrance's signal cannot, as it may abort after a success. */
   readonly #failed = new AbortController();
   /** The last stream that `route` gave. */
   #stream: RoutedStream | undefined;
@@ -64,7 +64,7 @@ export class Router {
     return true;
   }
 
-  /** For a file that has been announced. Its `ask` must be awaited before it is located. */
+  /** Returns the locator of an announced file. Await its `ask` before you call its `locate`. */
   locatorOf(entry: Entry, offer: Offer): Locator {
     for (const folder of foldersAbove(checked(entry).path)) {
       if (this.#folders.has(folder)) this.#filled.add(folder);

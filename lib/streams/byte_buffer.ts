@@ -23,7 +23,7 @@ export interface DecoderInput extends Omit<FieldReader, "atEnd" | "readAll"> {
 /** Room starts small, so that an idle client costs little, and doubles while a stream keeps filling it. */
 const FIRST_ROOM = 4 * 1024;
 
-/** Breaks off a `tryRead`. One error serves all, as making each its own stack would cost microseconds. */
+/** The error that breaks off a `tryRead`. It is made once, as each stack costs microseconds. */
 const NOT_YET = new RangeError("those bytes have not arrived yet");
 
 /**

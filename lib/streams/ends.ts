@@ -70,7 +70,10 @@ export async function closeWriter(writer: WritableStreamDefaultWriter<Uint8Array
   await Promise.all([writer.closed, writer.close()]);
 }
 
-/** By its first read, a writer may have shown that it is a socket, as of the Unix domain. */
+/**
+ * Reads what may be a pipe or a socket of the Unix domain. The choice waits for the first read,
+ * since by then a writer may have taken `source`, which shows that it is a socket.
+ */
 function pipeOrSocket(source: NodeSocket): ReadableStream<Uint8Array> {
   const open = () =>
     isNodePipe(source)

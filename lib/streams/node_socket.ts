@@ -45,7 +45,7 @@ export function isNodeSocket(value: unknown): value is NodeSocket {
 }
 
 /**
- * Whether it has the class of a socket, but nothing shows that it will be written to, as with a
+ * Whether `value` has the class of a socket, but nothing shows that it will be written to, like a
  * child's stdout and our stdin. Whoever reads such a pipe closes it.
  */
 export function isNodePipe(value: unknown): boolean {
@@ -66,6 +66,7 @@ type Writing = NodeSocket & {
 
 const READ_EVENTS = ["readable", "end", "close"];
 
+/** Reads, writes and ends a Node socket through the methods of a `Socket`. */
 export class NodeSocketAdapter {
   readonly #socket: Writing;
   readonly #changed = new Condition();

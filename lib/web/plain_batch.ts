@@ -12,7 +12,10 @@ export class PlainBatch extends Batch {
   readonly lists = false;
   readonly #stop = new AbortController();
 
-  /** Stores `body` as `path`. `size` is `undefined` if it is chunked. What it throws is its `failure`. */
+  /**
+   * Stores `body` as `path`. `size` is `undefined` if the body is chunked. An error that this
+   * throws is also the batch's `failure`.
+   */
   take(path: string, size: number | undefined, body: Body): Promise<void> {
     return this.run(async () => {
       this.surroundings.signal.throwIfAborted();

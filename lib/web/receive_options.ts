@@ -29,7 +29,7 @@ export interface UploadBatch {
   readonly kept: string | undefined;
 }
 
-/** Whose file it is, for `route`: the plain `PUT`, or the first request of the page, that brings it. */
+/** Tells `route` who sends a file: the plain `PUT` that brings it, or the page's first request. */
 export interface Uploader extends RouteContext {
   /** The host of the client. */
   readonly client: string;

@@ -64,7 +64,7 @@ export class Reception {
     if (joined) return admitted;
     if (this.options.once) this.#only = upload;
     else upload.result.catch(ignore).then(() => this.#retire(id, upload));
-    // It is given the result, and may well wait for that. So the upload does not wait for it.
+    // `onBatch` may wait for the upload's result, so the upload must not wait for `onBatch`.
     Promise.try(() => this.options.onBatch?.(upload)).catch((error) => this.#blame(upload, error));
     return admitted;
   }

@@ -71,7 +71,7 @@ export class Destination {
   /** Where it writes, for a sender on this machine to leave out, if that is there yet. */
   get location(): Location | undefined {
     const { home } = this;
-    // Such a receiver may have no use for its working folder, and no right to look at it.
+    // With `route` and no `output`, the working folder may be unused, and even unreadable.
     if (this.#options.route && this.#output === undefined) return undefined;
     const stamp = (path: string) => stampOf(attempt(`write ${home}`, () => Deno.statSync(path)));
     if (this.#meansInto && !bestEffort(() => probe(home))) return undefined;

@@ -127,7 +127,7 @@ export class Receiver implements End {
   }
 
   async #openForecast(entrance: Entrance) {
-    // Asking it may open a stream, or change a database.
+    // A call of `route` may open a stream or change a database, which a dry run must not do.
     if (this.#options.route) {
       throw new RefusedError("it decides on each file as that comes, so it cannot do a dry run");
     }
