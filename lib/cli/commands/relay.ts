@@ -15,7 +15,7 @@ export async function run({ flags, report, signal }: Context): Promise<void> {
   const wanted = listeningAddress(flags);
   const exposed = isExposed(wanted.host);
   if (exposed) requireNoCode("a relay", flags);
-  const onTrouble = (error?: Error) => report.caution(`Full: ${error?.message}.`);
+  const onTrouble = report.cautionFull;
   await using listener = await listen({ ...wanted, code: false, signal, onTrouble });
   const address = { host: listener.host, port: listener.port };
   const here = target.host.replace(/^localhost$/i, "127.0.0.1") === address.host ||

@@ -47,7 +47,7 @@ export async function awaitOther(work: Work, waiting: Waiting): Promise<void> {
     await waiting.admitUnknown(peer);
   };
   await using listener = await listen({
-    onTrouble: (error) => report.caution(`Full: ${error?.message}.`),
+    onTrouble: report.cautionFull,
     ...options,
     ...work.common,
     ...wanted,

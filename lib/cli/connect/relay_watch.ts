@@ -44,7 +44,7 @@ export class RelayWatch {
 
   /** For a listener at the relay. */
   readonly onTrouble = (error?: Error): void => {
-    if (error instanceof LimitError) this.#report.caution(`Full: ${error.message}.`);
+    if (error instanceof LimitError) this.#report.cautionFull(error);
     else if (error) this.#lose(error);
     else this.onReached();
   };

@@ -139,6 +139,9 @@ export class Report {
     this.warn(message);
   };
 
+  /** Warns that a listener is turning clients away. `error` names the limit that it has reached. */
+  readonly cautionFull = (error?: Error): void => this.caution(`Full: ${error?.message}.`);
+
   /**
    * A line that another program has written for the user. A program of the user's gets a warning.
    */
